@@ -1,0 +1,38 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test soak lint constraints
+
+run: $(VENV)/.local
+	@exec $(BIN)/stepwell dev $(ARGS)
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n 3 $(ARGS)
+
+soak: $(VENV)/.dev
+	$(BIN)/pytest -n 2 -m "soak or not soak" --crash-all --timeout 3600 --ignore tests/soak $(ARGS)
+	$(BIN)/pytest -m soak -s --timeout 3600 tests/soak
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+# Needs uv. Add ARGS=--upgrade to move the pins on.
+constraints:
+	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 --no-header --no-annotate \
+		--no-emit-package stepwell --quiet -o constraints.txt $(ARGS)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Stepwell needs Python 3.11 or later. Name one: make PYTHON=python3.12")'
+	@if command -v uv >/dev/null; then uv venv --quiet --seed --python "$$(command -v $(PYTHON))" $(VENV); \
+	else $(PYTHON) -m venv $(VENV) || { rm -rf $(VENV); exit 1; }; fi
+
+# .local and .dev mark that the extra of that name is installed.
+$(VENV)/.local $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+	@echo "Installing into $(VENV)…"
+	@if command -v uv >/dev/null; then uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt -e '.[$*]'; \
+	else $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$*]'; fi
+	@touch $@ $(VENV)/.local

@@ -1,0 +1,1 @@
+"""The shop's steps, models, tables and migrations."""

@@ -1,0 +1,27 @@
+"""Alembic's entry point. `stepwell migrate` supplies the connection; the `alembic` command reads DATABASE_URL."""
+
+import os
+from contextlib import nullcontext
+
+from alembic import context
+from sqlalchemy import create_engine, make_url
+
+from activities.tables import Table
+
+
+def is_ours(name: str | None, kind: str, _parents: object) -> bool:
+    """Keeps autogenerate from dropping LangGraph's tables, which share the schema."""
+    return kind != "table" or name in Table.metadata.tables
+
+
+if supplied := context.config.attributes.get("connection"):
+    connecting = nullcontext(supplied)
+elif url := os.environ.get("DATABASE_URL"):
+    connecting = create_engine(make_url(url).set(drivername="postgresql+psycopg")).connect()
+else:
+    raise SystemExit("Set DATABASE_URL. `stepwell dev` prints the one for its own database.")
+
+with connecting as connection:
+    context.configure(connection=connection, target_metadata=Table.metadata, include_name=is_ours)
+    with context.begin_transaction():
+        context.run_migrations()

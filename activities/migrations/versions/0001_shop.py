@@ -1,0 +1,32 @@
+"""The shop's tables."""
+
+import sqlalchemy as sa
+from alembic import op
+
+revision = "0001"
+down_revision = None
+
+
+def upgrade() -> None:
+    op.create_table(
+        "accounts",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("balance", sa.Numeric, nullable=False, server_default="0"),
+        sa.Column("version", sa.Integer, nullable=False, server_default="1"),
+    )
+    op.create_table(
+        "inventory",
+        sa.Column("sku", sa.Text, primary_key=True),
+        sa.Column("available", sa.Integer, nullable=False, server_default="0"),
+        sa.CheckConstraint("available >= 0", name="stock_is_not_negative"),
+    )
+    op.create_table(
+        "orders",
+        sa.Column("id", sa.Text, primary_key=True),
+        sa.Column("status", sa.Text, nullable=False, server_default="pending"),
+        sa.Column("reason", sa.Text),
+        sa.Column("customer_id", sa.Text),
+        sa.Column("total", sa.Numeric),
+        sa.Column("workflow_id", sa.Text),
+        sa.Column("created_at", sa.DateTime(timezone=True), nullable=False, server_default=sa.func.now()),
+    )

@@ -1,0 +1,40 @@
+"""Steps that move an order's money."""
+
+from decimal import Decimal
+
+from sqlalchemy import Update, update
+
+from activities.events import PaymentProcessed, PaymentRefunded
+from activities.models import Progress, Status
+from activities.status import advance, retreat
+from activities.tables import Account
+from stepwell import Refused, StepwellError, Transaction, step
+
+
+@step
+async def charge(tx: Transaction, order_id: str, customer_id: str, amount: Decimal) -> Progress:
+    """Debit the customer's account."""
+    progress = await advance(tx, order_id, Status.PAYMENT_PROCESSED)
+    if progress.done_here:
+        balance = await tx.scalar(_add(customer_id, -amount).returning(Account.balance))
+        if balance is None:
+            raise Refused("unknown_customer")
+        if balance < 0 < amount:
+            raise Refused("insufficient_funds")  # which discards the debit, and the new status with it
+        tx.emit(PaymentProcessed(order_id=order_id, customer_id=customer_id, amount=amount), key=order_id)
+    return progress
+
+
+@charge.undo
+async def refund(tx: Transaction, order_id: str, customer_id: str, amount: Decimal, progress: Progress) -> None:
+    """Refund the payment."""
+    if progress.done_here:
+        await retreat(tx, order_id, Status.PAYMENT_PROCESSED)
+        if await tx.scalar(_add(customer_id, amount).returning(Account.id)) is None:
+            raise StepwellError(f"the account {customer_id} is gone, and is owed {amount}")
+        tx.emit(PaymentRefunded(order_id=order_id, customer_id=customer_id, amount=amount), key=order_id)
+
+
+def _add(account_id: str, amount: Decimal) -> Update:
+    account = update(Account).where(Account.id == account_id)
+    return account.values(balance=Account.balance + amount, version=Account.version + 1)

@@ -1,0 +1,49 @@
+"""A Temporal workflow step as one Postgres commit."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from stepwell.app import App, Sample, Samples
+    from stepwell.definitions import Step, step
+    from stepwell.errors import Refused, SetupError, StepwellError
+    from stepwell.events import Event
+    from stepwell.plugin import Stepwell
+    from stepwell.protocol import Decision
+    from stepwell.saga.mirror import mirror_checkpoint
+    from stepwell.saga.saga import Saga
+    from stepwell.steps.transaction import SyncTransaction, Transaction
+
+__all__ = [
+    # In steps
+    "step",
+    "Step",
+    "Transaction",
+    "SyncTransaction",
+    "Event",
+    "Refused",
+    # In workflows
+    "Saga",
+    "Decision",
+    "mirror_checkpoint",
+    "StepwellError",
+    # In workers
+    "Stepwell",
+    "App",
+    "Sample",
+    "Samples",
+    "SetupError",
+]
+
+_MODULES = "app definitions errors events plugin protocol saga.mirror saga.saga steps.transaction"
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        # Late, so that the command line starts quickly; all at once, so that none loads inside a workflow sandbox.
+        if name not in __all__:
+            raise AttributeError(f"module 'stepwell' has no attribute {name!r}")
+        for module in _MODULES.split():
+            names = vars(import_module(f"stepwell.{module}"))
+            globals().update({export: names[export] for export in __all__ if export in names})
+        return globals()[name]

@@ -1,0 +1,50 @@
+"""Tables for people and JSON for scripts."""
+
+import sys
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+
+import typer
+from pydantic_core import to_json
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from stepwell.text import printable
+
+_COLOURS = {
+    "completed": "green",
+    "waiting": "yellow",
+    "undone": "cyan",
+    "needs_attention": "red",
+    "refused": "yellow",
+    "failed": "red",
+}
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, wrap: Sequence[str] = ()) -> None:
+    """Only the columns in `wrap` give way to a narrow terminal. The others, ids among them, are never cut."""
+    table = Table(box=None, pad_edge=False, header_style="bold")
+    cells = [[_cell(value) for value in row] for row in rows]
+    fixed = 0
+    for index, heading in enumerate(headings):
+        table.add_column(heading, no_wrap=heading not in wrap, overflow="fold")
+        widest = max(row[index].cell_len for row in [[Text(h) for h in headings], *cells])
+        fixed += 2 + (min(widest, 24) if heading in wrap else widest)
+    for row in cells:
+        table.add_row(*row)
+    console = Console(highlight=False)
+    console.size = (max(console.width, fixed) if sys.stdout.isatty() else 100_000, console.height)
+    console.print(table)
+
+
+def print_json(value: object) -> None:
+    typer.echo(to_json(value, indent=2, ensure_ascii=True))
+
+
+def _cell(value: object) -> Text:
+    if isinstance(value, datetime):
+        value = value.astimezone().strftime("%Y-%m-%d %H:%M:%S")
+    # `Text`, so that brackets in users' text are not read as markup.
+    text = "" if value is None else printable(str(value))
+    return Text(text, style=_COLOURS.get(text, ""))

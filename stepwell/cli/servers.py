@@ -1,0 +1,42 @@
+"""Which servers a command talks to: those in the environment, or else those of `stepwell dev` in this folder."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from sqlalchemy import Connection
+
+from stepwell.errors import SetupError
+from stepwell.store.database import sync_engine
+from stepwell.store.readiness import require_migrated
+
+DEV_FOLDER = Path(".stepwell")
+DEV_SERVERS = DEV_FOLDER / "servers.json"
+
+
+def setting(name: str) -> str | None:
+    if value := os.environ.get(name, "").strip():
+        return value
+    try:
+        return str(json.loads(DEV_SERVERS.read_text())[name])
+    except (FileNotFoundError, KeyError):
+        return None
+
+
+def database_url() -> str:
+    if url := setting("DATABASE_URL"):
+        return url
+    raise SetupError("There is no database to use. Set DATABASE_URL, or start `stepwell dev` in this folder.")
+
+
+@contextmanager
+def migrated_database(url: str | None = None) -> Iterator[Connection]:
+    engine = sync_engine(url or database_url())
+    try:
+        with engine.connect() as connection:
+            require_migrated(connection)
+            yield connection
+    finally:
+        engine.dispose()

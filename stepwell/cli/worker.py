@@ -1,0 +1,100 @@
+"""`stepwell worker`."""
+
+import asyncio
+import logging
+import os
+import signal
+import time
+from collections.abc import AsyncIterator, Awaitable
+from contextlib import asynccontextmanager
+from functools import partial
+from typing import Any
+
+from temporalio.api.workflowservice.v1 import DescribeNamespaceRequest
+from temporalio.client import Client
+from temporalio.envconfig import ClientConfig
+from temporalio.service import RPCError, RPCStatusCode
+
+from stepwell.app import App, load_app
+from stepwell.cli.servers import database_url, setting
+from stepwell.errors import SetupError
+from stepwell.plugin import STARTUP_PATIENCE_SECONDS, Stepwell
+from stepwell.store.readiness import require_migrated
+from stepwell.text import printable
+
+logger = logging.getLogger("stepwell")
+
+
+def run_worker(app_name: str | None) -> None:
+    start_logging(logging.INFO)
+    url, app = database_url(), load_app(app_name)
+
+    async def work() -> None:
+        async with serving(app, url, temporal_settings()) as client:
+            logger.info("Serving the task queue %r of the namespace %r.", app.task_queue, client.namespace)
+            await asyncio.Future()
+
+    asyncio.run(until_told_to_stop(work()))
+
+
+def start_logging(level: int) -> None:
+    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
+    for name in ("stepwell", "temporalio.workflow"):
+        logging.getLogger(name).setLevel(level)
+
+
+async def until_told_to_stop(work: Awaitable[None]) -> None:
+    """The first SIGINT or SIGTERM cancels `work` and waits for it to clean up. Later ones change nothing."""
+    task = asyncio.ensure_future(work)
+    for stop_signal in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        asyncio.get_running_loop().add_signal_handler(stop_signal, lambda: task.cancelling() or task.cancel())
+    await asyncio.wait([task])
+    if not task.cancelled():
+        task.result()
+
+
+def temporal_settings() -> dict[str, Any]:
+    """Temporal's standard variables and configuration file."""
+    given = {name: value for name, value in os.environ.items() if name.startswith("TEMPORAL_") and value.strip()}
+    if address := setting("TEMPORAL_ADDRESS"):
+        given["TEMPORAL_ADDRESS"] = address
+    try:
+        found = ClientConfig.load_client_connect_config(override_env_vars=given)
+    except (RuntimeError, ValueError, OSError) as error:
+        raise SetupError(f"Temporal's settings are not usable: {error}") from None
+    return {"target_host": "localhost:7233", "namespace": "default"} | {k: v for k, v in found.items() if v is not None}
+
+
+@asynccontextmanager
+async def serving(app: App, url: str, temporal: dict[str, Any]) -> AsyncIterator[Client]:
+    """Run a worker. Leaving the block finishes the work in flight."""
+    plugin = app.plugin(url)
+    await plugin.wait_for_database(partial(require_migrated, app_migrations=app.migrations))
+    client = await _connect(temporal, plugin)
+    await plugin.admit(client.namespace)
+    async with app.worker(client):
+        try:
+            yield client
+        finally:
+            logger.info("Finishing the work in flight.")
+
+
+async def _connect(settings: dict[str, Any], plugin: Stepwell) -> Client:
+    address, namespace = settings["target_host"], settings["namespace"]
+    deadline = time.monotonic() + STARTUP_PATIENCE_SECONDS
+    while True:
+        try:
+            client = await Client.connect(**settings, plugins=[plugin])
+            await client.workflow_service.describe_namespace(DescribeNamespaceRequest(namespace=namespace))
+            return client
+        except (RuntimeError, ValueError, RPCError) as error:
+            status = error.status if isinstance(error, RPCError) else None
+            if status is RPCStatusCode.PERMISSION_DENIED:
+                return client  # some keys may run workers, and may not describe their namespace
+            if status is RPCStatusCode.NOT_FOUND:
+                raise SetupError(f"Temporal at {address} has no namespace {namespace!r}.") from None
+            cause = "connection refused" if "ConnectionRefused" in str(error) else printable(str(error), limit=300)
+            if isinstance(error, ValueError) or time.monotonic() > deadline:
+                raise SetupError(f"Cannot reach Temporal at {address}: {cause}") from None
+            logger.warning("Waiting for Temporal at %s: %s", address, cause)
+            await asyncio.sleep(1)

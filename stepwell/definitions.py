@@ -1,0 +1,158 @@
+"""What a step is. Both sides read this: workflows to call it, activities to run it."""
+
+import inspect
+from collections.abc import Awaitable, Callable, Sequence
+from datetime import timedelta
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, TypeVarTuple, get_type_hints, overload
+
+from pydantic import TypeAdapter
+
+from stepwell.text import printable
+from stepwell.values import Json, from_plain
+
+if TYPE_CHECKING:
+    from stepwell.steps.transaction import SyncTransaction, Transaction
+
+Args = TypeVarTuple("Args")
+Result = TypeVar("Result")
+
+DEFAULT_TIMEOUT = timedelta(seconds=10)
+_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+
+
+class Step(Generic[*Args, Result]):
+    """A function that commits exactly once for each time that a saga runs it. Made by `@step`."""
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        name: str | None,
+        version: int,
+        point_of_no_return: bool,
+        local: bool,
+        timeout: timedelta,
+    ) -> None:
+        self.function = function
+        self.undo_function: Callable[..., Any] | None = None
+        self.name = name or function.__name__
+        self.version = version
+        self.point_of_no_return = point_of_no_return
+        self.local = local
+        self.timeout = timeout
+        self.summary = summary_of(function)
+        self.__doc__ = function.__doc__
+
+        if not self.name.replace("-", "_").replace(".", "_").isidentifier():
+            raise ValueError(f"{self.name!r} cannot name a step. Use letters, digits, '_', '-' and '.'.")
+        if timeout <= timedelta(0):
+            raise ValueError(f"The timeout of step {self.name} must be above zero.")
+        parameters = list(inspect.signature(function).parameters.values())
+        if not parameters or any(parameter.kind not in _POSITIONAL for parameter in parameters):
+            raise TypeError(f"Step {self.name} must take a transaction, and then only plain positional parameters.")
+        self._signature = inspect.Signature(parameters[1:])
+
+    @overload
+    def undo(
+        self, function: "Callable[[Transaction, *Args, Result], Awaitable[None]]", /
+    ) -> "Callable[[Transaction, *Args, Result], Awaitable[None]]": ...
+
+    @overload
+    def undo(
+        self, function: "Callable[[SyncTransaction, *Args, Result], None]", /
+    ) -> "Callable[[SyncTransaction, *Args, Result], None]": ...
+
+    def undo(self, function: Callable[..., Any], /) -> Callable[..., Any]:
+        """Runs once if this step committed and its saga is undone. It is given the step's arguments and result."""
+        if self.point_of_no_return:
+            raise TypeError(f"Step {self.name} is a point of no return, so an undo of it would never run.")
+        if self.undo_function:
+            raise TypeError(f"Step {self.name} already has the undo {self.undo_function.__name__}.")
+        expected = ["tx", *self._signature.parameters, "result"]
+        try:
+            inspect.signature(function).bind(*expected)
+        except TypeError:
+            raise TypeError(f"The undo of {self.name} must take ({', '.join(expected)}).") from None
+        self.undo_function = function
+        return function
+
+    def check_call(self, args: Sequence[object]) -> None:
+        try:
+            self._signature.bind(*args)
+        except TypeError as error:
+            raise TypeError(f"Step {self.name}: {error}") from None
+
+    def read_arguments(self, plain: Sequence[Json]) -> list[Any]:
+        """Typed arguments. Defaults fill in for parameters that were added since they were recorded."""
+        adapters = self.parameter_adapters
+        bound = self._signature.bind(*plain)
+        for name, value in bound.arguments.items():
+            bound.arguments[name] = from_plain(value, adapters[name])
+        bound.apply_defaults()
+        return list(bound.args)
+
+    @cached_property
+    def hints(self) -> dict[str, Any]:
+        return get_type_hints(self.function, include_extras=True)
+
+    @cached_property
+    def parameter_adapters(self) -> dict[str, TypeAdapter[Any]]:
+        return {name: TypeAdapter(self.hints.get(name, Any)) for name in self._signature.parameters}
+
+    @cached_property
+    def result_adapter(self) -> TypeAdapter[Result]:
+        return TypeAdapter(self.hints.get("return", Any))
+
+    def __repr__(self) -> str:
+        return f"<step {self.name}>"
+
+
+AnyStep = Step[*tuple[Any, ...], Any]
+
+
+def summary_of(function: Callable[..., Any]) -> str:
+    """The line that Temporal's web UI shows beside a step or an undo."""
+    line = (inspect.getdoc(function) or function.__name__.replace("_", " ").capitalize()).splitlines()[0]
+    return printable(line.rstrip("."), limit=100)
+
+
+class _StepDecorator:
+    """Makes a function a step: one database transaction, committed exactly once.
+
+    Use it bare, or with options:
+
+    - `name`: what the journal calls it; the function's name by default. Keep the old one when you rename.
+    - `version`: recorded with each commit, for people who read the journal. It is no part of the step's identity.
+    - `point_of_no_return`: once it commits, the saga only goes forward, and nothing before it is undone.
+    - `local`: whether to try it first as a local activity. Turn that off for a step that takes seconds.
+    - `timeout`: how long one attempt may take, and so how long a frozen worker keeps its locks; 10 seconds by default.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self._options = options
+
+    @overload
+    def __call__(self, function: "Callable[[Transaction, *Args], Awaitable[Result]]", /) -> Step[*Args, Result]: ...
+
+    @overload
+    def __call__(self, function: "Callable[[SyncTransaction, *Args], Result]", /) -> Step[*Args, Result]: ...
+
+    @overload
+    def __call__(
+        self,
+        /,
+        *,
+        name: str = ...,
+        version: int = ...,
+        point_of_no_return: bool = ...,
+        local: bool = ...,
+        timeout: timedelta = ...,
+    ) -> "_StepDecorator": ...
+
+    def __call__(self, function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+        options = self._options | options
+        return _StepDecorator(**options) if function is None else Step(function, **options)
+
+
+step = _StepDecorator(name=None, version=1, point_of_no_return=False, local=True, timeout=DEFAULT_TIMEOUT)

@@ -1,0 +1,1 @@
+"""The embedded servers: a real Postgres and a real Temporal, on loopback."""

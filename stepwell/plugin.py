@@ -1,0 +1,141 @@
+"""The plugin: all that a client and its workers need."""
+
+import asyncio
+import sys
+import time
+from collections.abc import Awaitable, Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from importlib.metadata import version
+from typing import Any, TypeVar
+
+from pydantic import BaseModel
+from sqlalchemy import Connection
+from sqlalchemy.exc import SQLAlchemyError
+from temporalio import workflow
+from temporalio.contrib.pydantic import PydanticPayloadConverter
+from temporalio.converter import DataConverter, DefaultPayloadConverter
+from temporalio.plugin import SimplePlugin
+from temporalio.worker import ReplayerConfig, Worker, WorkerConfig
+from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
+
+import stepwell
+from stepwell.definitions import AnyStep
+from stepwell.errors import SetupError
+from stepwell.registry import Registry
+from stepwell.saga.inputs import FailsOnBadInput
+from stepwell.saga.interceptor import SagaInterceptor
+from stepwell.sandbox import passing_through
+from stepwell.steps.activities import activities
+from stepwell.steps.attempts import logger
+from stepwell.steps.commit import Runtime
+from stepwell.steps.transaction import is_blocking
+from stepwell.store import readiness
+from stepwell.store.database import Database, DatabaseSource
+from stepwell.store.faults import describe, is_starting_up
+
+Config = TypeVar("Config", WorkerConfig, ReplayerConfig)
+
+STARTUP_PATIENCE_SECONDS = 60
+
+
+class Stepwell(SimplePlugin):
+    """Makes a Temporal client, and each worker made from it, run sagas: `Client.connect(..., plugins=[Stepwell(...)])`.
+
+    - `database`: a Postgres URL, or your own psycopg engine: an `AsyncEngine` for `async def` steps, an `Engine` for
+      plain ones, or a list of both.
+    - `steps`: every step that the workflows run, or that a saga still open may have to undo.
+    - `states`: the models that workflows pass as `state`.
+    - `resources`: objects that steps ask for by type, with `tx.resource`.
+    """
+
+    def __init__(
+        self,
+        database: DatabaseSource,
+        *,
+        steps: Iterable[AnyStep] = (),
+        states: Iterable[type[BaseModel]] = (),
+        resources: Iterable[object] = (),
+    ) -> None:
+        self._runtime = Runtime(Database(database), Registry(steps, states, resources))
+        _require_engines(self._runtime)
+        super().__init__(
+            "stepwell", version=version("stepwell"), data_converter=_converter, activities=activities(self._runtime)
+        )
+
+    def configure_worker(self, config: WorkerConfig) -> WorkerConfig:
+        return self._with_sagas(super().configure_worker(config))
+
+    def configure_replayer(self, config: ReplayerConfig) -> ReplayerConfig:
+        return self._with_sagas(super().configure_replayer(config))
+
+    def _with_sagas(self, config: Config) -> Config:
+        registry, workflows = self._runtime.registry, config.get("workflows", [])
+        saga_workflows = {name for kind in workflows if _mentions_saga(kind) and (name := _type_name(kind))}
+        theirs: Any = config.get("interceptors", [])
+        config["interceptors"] = [*theirs, SagaInterceptor(registry, saga_workflows)]
+        runner = config.get("workflow_runner") or SandboxedWorkflowRunner()
+        config["workflow_runner"] = passing_through(runner, registry, workflows)
+        return config
+
+    async def run_worker(self, worker: Worker, next: Callable[[Worker], Awaitable[None]]) -> None:
+        try:
+            try:
+                await self.admit(worker.client.namespace)
+            except Exception:
+                # `async with Worker(...)` waits for a shutdown, and only a worker that has run can finish one.
+                await asyncio.gather(worker.shutdown(), next(worker))
+                raise
+            await next(worker)
+        finally:
+            await self._runtime.database.close()
+
+    async def admit(self, namespace: str) -> None:
+        """Raise `SetupError` unless the database is migrated and serves this namespace. Each worker does this first."""
+        if namespace not in self._runtime.admitted_namespaces:
+            await self.wait_for_database(readiness.require_migrated)
+            await self.wait_for_database(partial(readiness.bind_namespace, namespace=namespace))
+            self._runtime.admitted_namespaces.add(namespace)
+
+    async def wait_for_database(self, check: Callable[[Connection], None]) -> None:
+        """Run `check`, giving a database that is still starting up to a minute."""
+        deadline = time.monotonic() + STARTUP_PATIENCE_SECONDS
+        while True:
+            try:
+                return await self._runtime.database.run(check)
+            except SQLAlchemyError as error:
+                if not is_starting_up(error) or time.monotonic() > deadline:
+                    raise SetupError(f"Cannot use the database: {describe(error)}") from None
+                logger.warning("Waiting for the database: %s", describe(error))
+                await asyncio.sleep(1)
+
+
+def _require_engines(runtime: Runtime) -> None:
+    database = runtime.database
+    for step in runtime.registry.steps.values():
+        for function in filter(None, (step.function, step.undo_function)):
+            if not (database.sync_engine if is_blocking(function) else database.async_engine):
+                needs = "an Engine" if is_blocking(function) else "an AsyncEngine"
+                raise SetupError(
+                    f"{function.__name__} needs {needs}. Pass a URL, or one engine of each kind in a list."
+                )
+
+
+def _converter(existing: DataConverter | None) -> DataConverter:
+    """Pydantic's conversion, unless the user has their own. Their codec and the rest stay as they are."""
+    converter = existing or DataConverter.default
+    theirs = converter.payload_converter_class
+    if issubclass(theirs, FailsOnBadInput):
+        return converter
+    base = PydanticPayloadConverter if theirs is DefaultPayloadConverter else theirs
+    return replace(converter, payload_converter_class=type(base.__name__, (FailsOnBadInput, base), {}))
+
+
+def _mentions_saga(kind: type) -> bool:
+    modules = (vars(sys.modules[base.__module__]) for base in kind.__mro__ if base.__module__ in sys.modules)
+    saga = stepwell.Saga
+    return any(value is saga or value is stepwell for module in modules for value in list(module.values()))
+
+
+def _type_name(kind: type) -> str | None:
+    return workflow._Definition.must_from_class(kind).name

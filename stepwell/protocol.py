@@ -1,0 +1,170 @@
+"""What workflows and activities say to each other.
+
+These messages, and the activity names, are in the histories of running workflows: only ever add a field, with a
+default. They are dataclasses of plain JSON so that any payload converter can carry them.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+ASK = "approval:ask"
+DECIDE = "approval:decide"
+BEGIN_UNDO = "saga:undo"
+CLOSE = "saga:close"
+MIRROR = "mirror_checkpoint"
+UNDO_UNKNOWN = "saga:undo_unknown_step"
+
+
+def numbered_key(name: str, occurrence: int) -> str:
+    return f"{name}#{occurrence}"
+
+
+def given_key(name: str, key: str) -> str:
+    return f"{name}@{key}"
+
+
+def step_name_in(key: str) -> str:
+    return key.partition("#")[0].partition("@")[0]
+
+
+def undo_activity(step_name: str) -> str:
+    return f"undo:{step_name}"
+
+
+@dataclass(frozen=True)
+class SagaRef:
+    """Sent with every call. The saga's id is not here: an activity takes it from its workflow."""
+
+    opening: str | None = None
+    """The digest of the saga's input, until a reply shows that the database has accepted it."""
+    state: str | None = None
+    seed: str | None = None
+
+
+@dataclass(frozen=True)
+class Cause:
+    """Why a call has no result, or why a saga was undone. After `stopped`, this run may not go on."""
+
+    kind: Literal["refused", "failed", "cancelled", "stopped"]
+    reason: str
+    detail: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.reason}: {self.detail}" if self.detail else self.reason
+
+
+@dataclass(frozen=True)
+class Reply:
+    result: Any = None
+    cause: Cause | None = None
+
+
+@dataclass(frozen=True)
+class StepCall:
+    saga: SagaRef
+    key: str
+    args: list[Any]
+
+
+@dataclass(frozen=True)
+class MirrorCall:
+    """Without `saga`, the workflow has none. Without `key`, the activity's id tells one call from the next."""
+
+    update: dict[str, Any] = field(default_factory=dict)
+    state: str | None = None
+    key: str | None = None
+    saga: SagaRef | None = None
+
+
+@dataclass(frozen=True)
+class AskCall:
+    saga: SagaRef
+    key: str
+    name: str
+    subject: Any
+    timeout_seconds: float | None
+    takes_unnamed: bool
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How an approval ends, before that is recorded."""
+
+    outcome: Literal["approved", "rejected", "expired", "withdrawn"]
+    by: str | None = None
+    reason: str | None = None
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The one recorded answer to an approval: who decided, why, and when (ISO 8601, by the database's clock)."""
+
+    id: str
+    outcome: Literal["approved", "rejected", "expired", "withdrawn"]
+    by: str | None
+    reason: str | None
+    at: str
+
+
+@dataclass(frozen=True)
+class DecideCall:
+    saga: SagaRef
+    id: str
+    verdict: Verdict
+
+
+@dataclass(frozen=True)
+class Approval:
+    id: str
+    name: str
+    takes_unnamed: bool
+    seconds_left: float | None
+    decision: Decision | None
+
+
+@dataclass(frozen=True)
+class ApprovalReply:
+    approval: Approval | None = None
+    cause: Cause | None = None
+
+
+@dataclass(frozen=True)
+class BeginUndoCall:
+    saga: SagaRef
+    cause: Cause
+    may_go_on: bool = False
+    """The workflow can still go forward if it is too late to undo, so that needs nobody's attention."""
+    before: int | None = None
+    """List only the steps before this place in the journal."""
+
+
+@dataclass(frozen=True)
+class Undoable:
+    key: str
+    seq: int
+    activity: str
+    summary: str
+    local: bool
+    timeout_seconds: float
+
+
+@dataclass(frozen=True)
+class UndoPlan:
+    """With `undoing`, the saga is fenced, `cause` is the first one recorded, and `steps` are newest first."""
+
+    standing: Literal["undoing", "too_late", "foreign"]
+    cause: Cause | None = None
+    steps: list[Undoable] = field(default_factory=list)
+    more: bool = False
+
+
+@dataclass(frozen=True)
+class UndoCall:
+    saga: SagaRef
+    keys: list[str]
+
+
+@dataclass(frozen=True)
+class CloseCall:
+    saga: SagaRef
+    status: Literal["completed", "undone"]

@@ -1,0 +1,57 @@
+"""What one worker knows by name."""
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+from pydantic import BaseModel, PydanticUserError, ValidationError
+
+from stepwell.definitions import AnyStep, Step
+from stepwell.errors import SetupError, problems
+
+Named = TypeVar("Named")
+
+
+class Registry:
+    def __init__(
+        self, steps: Iterable[AnyStep], states: Iterable[type[BaseModel]], resources: Iterable[object]
+    ) -> None:
+        self.steps = _by_name("steps", ((_checked_step(step).name, step) for step in steps))
+        self.states = _by_name("states", ((_checked_state(state).__name__, state) for state in states))
+        self.resources = tuple(resources)
+        self.undoable = [name for name, step in self.steps.items() if step.undo_function]
+
+    def require_step(self, name: str) -> None:
+        if name not in self.steps:
+            raise SetupError(f"This worker does not know the step {name}. Add it to steps=[...].")
+
+    def state(self, name: str | None) -> type[BaseModel] | None:
+        if name is not None and name not in self.states:
+            raise SetupError(f"This worker does not know the state {name}. Add it to states=[...].")
+        return None if name is None else self.states[name]
+
+
+def _by_name(kind: str, named: Iterable[tuple[str, Named]]) -> dict[str, Named]:
+    found: dict[str, Named] = {}
+    for name, item in named:
+        if found.setdefault(name, item) is not item:
+            raise SetupError(f"Two {kind} are named {name}. Rename one.")
+    return found
+
+
+def _checked_step(step: AnyStep) -> AnyStep:
+    if not isinstance(step, Step):
+        raise SetupError(f"{step!r} is not a step. Decorate it with @step; an undo needs no listing.")
+    try:
+        _ = step.parameter_adapters, step.result_adapter
+    except (NameError, PydanticUserError) as error:
+        cause = str(error).splitlines()[0]
+        raise SetupError(f"Step {step.name} must take and return types that Pydantic can store: {cause}") from error
+    return step
+
+
+def _checked_state(state: type[BaseModel]) -> type[BaseModel]:
+    try:
+        state()
+    except ValidationError as error:
+        raise SetupError(f"Each channel of {state.__name__} needs a default ({problems(error)}).") from None
+    return state

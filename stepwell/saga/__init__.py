@@ -1,0 +1,1 @@
+"""What runs inside workflows: deterministic, with no I/O."""

@@ -1,0 +1,92 @@
+"""A saga's calls to its journal, and what a cancel does to those in flight."""
+
+import asyncio
+from collections.abc import Coroutine
+from typing import Any, TypeVar
+
+from temporalio import workflow
+
+from stepwell.protocol import BEGIN_UNDO, BeginUndoCall, Cause, SagaRef, UndoPlan
+from stepwell.saga.causes import CANCELLED, error_for
+from stepwell.saga.dispatch import despite_cancels, forget_cancel, start
+from stepwell.saga.run import Run
+from stepwell.text import printable
+
+Answer = TypeVar("Answer")
+
+
+class Calls:
+    def __init__(self, run: Run, state: str | None) -> None:
+        self.run = run
+        self.stopped: Cause | None = None
+        self._state = state
+        self._in_flight: dict[asyncio.Task[Any], bool] = {}
+        self._fencing: asyncio.Task[UndoPlan] | None = None
+        self._leaving = False
+
+    def ref(self) -> SagaRef:
+        # There is no call that only opens a saga: whichever comes first does that too.
+        opening = self.run.input_digest if self.run.stage == "new" else None
+        return SagaRef(opening, self._state, str(workflow.random_seed()))
+
+    def check_open(self) -> None:
+        if self.stopped:
+            raise error_for(self.stopped)
+        if self._leaving:
+            raise error_for(Cause("failed", "SagaEnded", "This saga has ended: call it inside `async with`."))
+
+    def heard(self, cause: Cause | None) -> None:
+        """Take note of a reply, and raise its cause if it has one."""
+        if cause and cause.kind == "stopped":
+            self.stopped = cause  # catching the error does not let the run go on
+        elif self.run.stage == "new":
+            self.run.stage = "opened"
+        if cause:
+            raise error_for(cause)
+
+    async def guard(self, work: Coroutine[Any, Any, Answer], *, waits: bool = False) -> Answer:
+        """Run one call. A cancel of the workflow gets through only once the database has fenced the saga.
+
+        The journal can be ahead of the workflow, so only it knows whether the point of no return is past.
+        """
+        task = start(work)
+        self._in_flight[task] = waits
+        task.add_done_callback(self._in_flight.pop)
+        while True:
+            try:
+                await workflow.wait([task])
+            except asyncio.CancelledError:
+                if not await self._too_late_to_cancel():
+                    task.cancel()
+                    raise
+                forget_cancel()
+            if task.done():
+                return task.result()
+
+    async def _too_late_to_cancel(self) -> bool:
+        cancel_was_handled = self._fencing is not None and self._fencing.done()
+        if workflow.cancellation_reason() is None or cancel_was_handled or self._leaving:
+            return False  # the workflow is cancelling one of its own tasks
+        self._fencing = self._fencing or start(self.fence(CANCELLED, may_go_on=True))
+        if (await despite_cancels(self._fencing)).standing != "too_late":
+            return False
+        workflow.logger.warning("The cancel came after the point of no return, so the saga goes on.")
+        return True
+
+    async def fence(self, cause: Cause, *, may_go_on: bool = False, before: int | None = None) -> UndoPlan:
+        """Stop all forward steps, unless it is too late, and learn what there is to undo."""
+        if may_go_on:
+            summary = "Cancel requested: undo, unless past the point of no return"
+        else:
+            summary = printable(f"Begin undoing: {cause}" if before is None else "Find more to undo", limit=100)
+        call = BeginUndoCall(self.ref(), cause, may_go_on, before)
+        return await self.run.dispatcher.call(BEGIN_UNDO, call, UndoPlan, summary)
+
+    async def leave(self, *, finish_steps: bool) -> None:
+        """Take no more calls, and give up waiting for people. Steps in flight finish, or are left to the fence."""
+        self._leaving = True
+        for task, waits in list(self._in_flight.items()):
+            if waits or not finish_steps:
+                task.cancel()
+        if self._in_flight:
+            await workflow.wait(list(self._in_flight))

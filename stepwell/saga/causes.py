@@ -1,0 +1,50 @@
+"""Exceptions as the journal records them, and back."""
+
+import asyncio
+
+from temporalio import workflow
+from temporalio.exceptions import ApplicationError, is_cancelled_exception
+
+from stepwell.errors import Refused, StepwellError
+from stepwell.protocol import Cause
+from stepwell.text import printable
+
+CANCELLED = Cause("cancelled", "cancelled")
+
+
+def ends_the_workflow(error: BaseException) -> bool:
+    """False for a bug that fails only the workflow task, for cache eviction and for continue-as-new."""
+    return isinstance(error, asyncio.CancelledError) or workflow.is_failure_exception(error)
+
+
+def first_ending(error: BaseException) -> BaseException:
+    """What an `asyncio.TaskGroup` failed with, provided that none of its tasks met a bug."""
+    if isinstance(error, BaseExceptionGroup):
+        inner = [first_ending(one) for one in error.exceptions]
+        if all(ends_the_workflow(one) for one in inner):
+            return inner[0]
+    return error
+
+
+def cause_of(error: BaseException) -> Cause:
+    if isinstance(error, Refused):
+        return Cause("refused", error.reason, error.detail)
+    if is_cancelled_exception(error):
+        return CANCELLED
+    # An activity's or a child's failure says what went wrong only in its cause.
+    while not isinstance(error, ApplicationError) and error.__cause__:
+        error = error.__cause__
+    if isinstance(error, ApplicationError):
+        return Cause("failed", printable(error.type or "ApplicationError"), printable(error.message))
+    return Cause("failed", type(error).__name__, printable(str(error)))
+
+
+def error_for(cause: Cause) -> BaseException:
+    if cause.kind == "refused":
+        return Refused(cause.reason, cause.detail)
+    if cause.kind != "cancelled":
+        return StepwellError(cause.detail, type=cause.reason)
+    if workflow.cancellation_reason() is not None:
+        return asyncio.CancelledError()
+    saga = workflow.info().workflow_id
+    return StepwellError(f"{saga} was cancelled and undone. See `stepwell show {saga}`.", type="SagaCancelled")

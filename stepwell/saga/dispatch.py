@@ -1,0 +1,115 @@
+"""How a workflow reaches Stepwell's activities: the local fast path, and its fall-back."""
+
+import asyncio
+from collections.abc import Coroutine
+from datetime import timedelta
+from typing import Any, TypeVar
+
+from temporalio import workflow
+from temporalio.common import RetryPolicy
+from temporalio.exceptions import ActivityError, ApplicationError, FailureError
+
+from stepwell.definitions import DEFAULT_TIMEOUT
+from stepwell.errors import StepwellError
+from stepwell.values import as_text
+
+Answer = TypeVar("Answer")
+
+# Signals wait while a local activity runs, so it gets one short attempt.
+LOCAL_TIMEOUT = timedelta(seconds=2)
+_ONCE = RetryPolicy(maximum_attempts=1)
+_UNTIL_IT_PASSES = RetryPolicy(initial_interval=timedelta(milliseconds=250), maximum_interval=timedelta(seconds=10))
+# An attempt times itself out first, and then has this long to record why.
+_GRACE = timedelta(seconds=3)
+
+# Local results reach Temporal together, in one message of at most 4 MB. A regular activity ends that message.
+_LOCAL_BYTES = 1_000_000
+_MARKER_BYTES = 1_000
+
+
+class Dispatcher:
+    def __init__(self) -> None:
+        self._local: asyncio.Future[Any] | None = None
+        self._local_bytes = 0
+
+    async def call(
+        self,
+        activity: str,
+        call: object,
+        answer_type: type[Answer],
+        summary: str,
+        *,
+        local: bool = True,
+        timeout: timedelta = DEFAULT_TIMEOUT,
+    ) -> Answer:
+        """Every one of these activities is harmless to repeat, which is what makes the fast path safe."""
+        answer: Answer
+        # Overlapping local activities can swap results on replay, so only one is in flight.
+        if local and (self._local is None or self._local.done()) and self._local_bytes < _LOCAL_BYTES:
+            self._local = attempt = workflow.start_local_activity(
+                activity,
+                call,
+                result_type=answer_type,
+                summary=summary,
+                start_to_close_timeout=LOCAL_TIMEOUT,
+                retry_policy=_ONCE,
+            )
+            attempt.add_done_callback(_mark_seen)
+            # Not `await attempt`: if the caller is cancelled, the attempt is left to end by itself.
+            await workflow.wait([attempt])
+            try:
+                answer = attempt.result()
+            except FailureError:
+                pass
+            else:
+                self._local_bytes += _MARKER_BYTES + _size(answer)
+                return answer
+
+        self._local_bytes = 0
+        try:
+            answer = await workflow.execute_activity(
+                activity,
+                call,
+                result_type=answer_type,
+                summary=summary,
+                start_to_close_timeout=timeout + _GRACE,
+                retry_policy=_UNTIL_IT_PASSES,
+            )
+        except ActivityError as error:
+            if isinstance(error.cause, ApplicationError):
+                raise StepwellError(f"{activity} failed: {error.cause.message}") from None
+            raise
+        return answer
+
+
+def _size(answer: object) -> int:
+    steps = getattr(answer, "steps", ())
+    return len(as_text(getattr(answer, "result", None)).encode()) + _MARKER_BYTES * len(steps)
+
+
+def start(work: Coroutine[Any, Any, Answer]) -> asyncio.Task[Answer]:
+    """Run `work` as a task that may outlive whoever waits for it."""
+    task = asyncio.create_task(work)
+    task.add_done_callback(_mark_seen)
+    return task
+
+
+async def despite_cancels(task: asyncio.Task[Answer]) -> Answer:
+    """Wait for `task` to end, however often the waiter is cancelled. Cache eviction cancels `task` too."""
+    while not task.done():
+        try:
+            await workflow.wait([task])
+        except asyncio.CancelledError:
+            forget_cancel()
+    return task.result()
+
+
+def forget_cancel() -> None:
+    if task := asyncio.current_task():
+        task.uncancel()
+
+
+def _mark_seen(task: asyncio.Future[Any]) -> None:
+    # Or asyncio logs the exception of a task that nobody waits for any more.
+    if not task.cancelled():
+        task.exception()

@@ -1,0 +1,77 @@
+"""Gives each workflow run its `Run`, and carries that across continue-as-new."""
+
+from collections.abc import Collection
+from typing import Any, NoReturn
+
+from temporalio import worker, workflow
+from temporalio.api.common.v1 import Payload
+
+from stepwell.registry import Registry
+from stepwell.saga.inputs import check_argument_count, mark_starting
+from stepwell.saga.run import CURRENT, Run
+
+
+class SagaInterceptor(worker.Interceptor):
+    def __init__(self, registry: Registry, saga_workflows: Collection[str]) -> None:
+        class Inbound(_Inbound):
+            def __init__(self, following: worker.WorkflowInboundInterceptor) -> None:
+                super().__init__(following, Run(registry), saga_workflows)
+
+        self._inbound = Inbound
+
+    def workflow_interceptor_class(
+        self, _input: worker.WorkflowInterceptorClassInput
+    ) -> type[worker.WorkflowInboundInterceptor]:
+        return self._inbound
+
+
+class _Inbound(worker.WorkflowInboundInterceptor):
+    def __init__(self, following: worker.WorkflowInboundInterceptor, run: Run, saga_workflows: Collection[str]) -> None:
+        super().__init__(following)
+        self._run = run
+        self._saga_workflows = saga_workflows
+        self._next_headers: dict[str, Payload] = {}
+
+    def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
+        super().init(_Outbound(outbound, self._next_headers))
+        info = outbound.info()
+        self._run.take_over(info.headers)
+        # A continued run's input came from the workflow's own code, so a mismatch there is a bug for a deploy to fix.
+        if not info.continued_run_id:
+            mark_starting(info.workflow_type)
+        # The SDK sorts signals that have no handler yet by name, which loses who decided first.
+        if info.workflow_type in self._saga_workflows:
+            self._run.mailbox.listen()
+
+    async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
+        mark_starting(None)
+        if not workflow.info().continued_run_id:
+            check_argument_count(input.run_fn, input.args)
+        CURRENT.set(self._run)
+        try:
+            return await super().execute_workflow(input)
+        except workflow.ContinueAsNewError:
+            # Only now, because decisions can still arrive while the exception makes its way out.
+            self._next_headers.update(self._run.carry_over())
+            raise
+        finally:
+            self._run.mailbox.close("The workflow has ended, and waits for no decision.")
+
+    async def handle_signal(self, input: worker.HandleSignalInput) -> None:
+        CURRENT.set(self._run)
+        await super().handle_signal(input)
+
+    async def handle_update_handler(self, input: worker.HandleUpdateInput) -> Any:
+        CURRENT.set(self._run)
+        return await super().handle_update_handler(input)
+
+
+class _Outbound(worker.WorkflowOutboundInterceptor):
+    def __init__(self, following: worker.WorkflowOutboundInterceptor, headers: dict[str, Payload]) -> None:
+        super().__init__(following)
+        self._headers = headers
+
+    def continue_as_new(self, input: worker.ContinueAsNewInput) -> NoReturn:
+        self._headers.update(input.headers)
+        input.headers = self._headers
+        super().continue_as_new(input)

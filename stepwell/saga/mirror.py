@@ -1,0 +1,29 @@
+"""Checkpoints from workflow code."""
+
+from pydantic import BaseModel
+from temporalio import workflow
+
+from stepwell.protocol import MIRROR, MirrorCall, Reply
+from stepwell.saga.run import current_run
+from stepwell.text import printable
+from stepwell.values import to_plain
+
+
+async def mirror_checkpoint(state: type[BaseModel] | None = None, /, **channels: object) -> None:
+    """Append one checkpoint with these changes to the workflow's LangGraph thread, once. It needs no saga.
+
+    `state` is the model whose reducers and validation apply. Inside a saga, it is the saga's by default.
+    """
+    run = current_run()
+    name = state.__name__ if state else None
+    run.registry.state(name)
+    update = to_plain(channels, "The checkpoint")
+    summary = printable(f"Checkpoint: {', '.join(channels)}", limit=100)
+    if calls := run.calls:
+        calls.check_open()
+        call = MirrorCall(update, name, run.key_for("mirror"), calls.ref())
+        calls.heard((await calls.guard(run.dispatcher.call(MIRROR, call, Reply, summary))).cause)
+    else:
+        # With no saga, an id that is used again is a new story on the same thread, and not a repeat of the old one.
+        key = f"{workflow.info().first_execution_run_id}:{run.key_for('mirror')}"
+        await run.dispatcher.call(MIRROR, MirrorCall(update, name, key), Reply, summary)

@@ -1,0 +1,85 @@
+"""What Stepwell keeps for one run of a workflow, and hands on across continue-as-new."""
+
+import json
+from collections import Counter
+from collections.abc import Mapping
+from contextvars import ContextVar
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Literal
+
+from temporalio.api.common.v1 import Payload
+
+from stepwell.errors import SetupError, StepwellError
+from stepwell.protocol import Verdict, given_key, numbered_key
+from stepwell.registry import Registry
+from stepwell.saga.dispatch import Dispatcher
+from stepwell.saga.mailbox import Ballot, Mailbox
+from stepwell.saga.votes import Vote
+from stepwell.text import printable
+
+if TYPE_CHECKING:
+    from stepwell.saga.calls import Calls
+
+LONGEST_KEY = 200
+_HEADER = "stepwell-carried"
+
+
+@dataclass
+class Run:
+    registry: Registry
+    dispatcher: Dispatcher = field(default_factory=Dispatcher)
+    mailbox: Mailbox = field(default_factory=Mailbox)
+    counts: Counter[str] = field(default_factory=Counter)
+    interrupted: dict[str, list[str]] = field(default_factory=dict)
+    """The keys of approvals that were left undecided, by name and subject, so that asking again resumes them."""
+    stage: Literal["new", "opened", "ended"] = "new"
+    input_digest: str | None = None
+    calls: "Calls | None" = None
+    """Set while the workflow is inside its saga."""
+
+    def key_for(self, name: str, given: object = None) -> str:
+        if given is None:
+            self.counts[name] += 1
+            return numbered_key(name, self.counts[name])
+        key = str(given)
+        if not key or key != printable(key, LONGEST_KEY):
+            raise StepwellError(f"The key given to {name} must be 1 to {LONGEST_KEY} printable characters.")
+        return given_key(name, key)
+
+    def carry_over(self) -> dict[str, Payload]:
+        """The header for the next run. There is none if this one never used Stepwell."""
+        votes = self.mailbox.carry_over()
+        if not (votes or self.counts or self.input_digest):
+            return {}
+        carried = {
+            "counts": self.counts,
+            "interrupted": self.interrupted,
+            "stage": self.stage,
+            "input_digest": self.input_digest,
+            "votes": [asdict(vote) for vote in votes],
+            "takes_unnamed": self.mailbox.takes_unnamed,
+        }
+        return {_HEADER: Payload(metadata={"encoding": b"json/plain"}, data=json.dumps(carried).encode())}
+
+    def take_over(self, headers: Mapping[str, Payload]) -> None:
+        if _HEADER not in headers:
+            return
+        carried = json.loads(headers[_HEADER].data)
+        self.counts.update(carried["counts"])
+        self.interrupted, self.stage = carried["interrupted"], carried["stage"]
+        self.input_digest = carried["input_digest"]
+        self.mailbox.ballots = [Ballot(Vote(Verdict(**vote["verdict"]), vote["id"])) for vote in carried["votes"]]
+        self.mailbox.takes_unnamed = carried["takes_unnamed"]
+
+
+CURRENT: ContextVar[Run] = ContextVar("stepwell_run")
+
+
+def current_run() -> Run:
+    try:
+        return CURRENT.get()
+    except LookupError:
+        raise SetupError(
+            "This must be called in a workflow whose worker has the plugin: "
+            "Client.connect(..., plugins=[Stepwell(...)])."
+        ) from None

@@ -1,0 +1,139 @@
+"""The saga, as a workflow uses it."""
+
+from datetime import timedelta
+from types import TracebackType
+from typing import Literal, Self, cast
+
+from pydantic import BaseModel
+from temporalio import workflow
+
+from stepwell.definitions import Args, Result, Step
+from stepwell.errors import StepwellError
+from stepwell.protocol import Cause, Decision, Reply, StepCall
+from stepwell.saga import ending
+from stepwell.saga.approval import Approvals
+from stepwell.saga.calls import Calls
+from stepwell.saga.causes import cause_of, ends_the_workflow, error_for, first_ending
+from stepwell.saga.dispatch import despite_cancels, start
+from stepwell.saga.run import current_run
+from stepwell.text import printable
+from stepwell.values import digest, from_plain, to_plain
+
+SagaStatus = Literal["running", "completed", "undoing", "undone", "stopped"]
+
+
+class Saga:
+    """All of its steps stand, or all are undone. One for each workflow id, used as `async with Saga(order) as saga`.
+
+    `input` is what the workflow was started with: starting the same id again with other input fails.
+    `state` is the Pydantic model of the saga's checkpoints. Without one, steps may write any channel.
+    """
+
+    def __init__(self, input: object = None, /, *, state: type[BaseModel] | None = None) -> None:
+        self._input = input
+        self._state = state.__name__ if state else None
+        self._status: SagaStatus = "running"
+        self._calls: Calls | None = None
+
+    @property
+    def waiting_for(self) -> dict[str, str]:
+        """The approvals that wait for a person now: their names by id."""
+        waiting = self._calls.run.mailbox.waiting.values() if self._calls else ()
+        return {approval.id: approval.name for approval in waiting}
+
+    @property
+    def status(self) -> SagaStatus:
+        """How the saga stands, for a query. It is `stopped` if this run could neither complete nor undo it."""
+        return self._status
+
+    async def __aenter__(self) -> Self:
+        run = current_run()
+        if run.calls or run.stage == "ended":
+            raise StepwellError(
+                f"{workflow.info().workflow_id} has had its saga, and a workflow id has only one. "
+                "Continue as new from inside the saga, or run the next one in a child workflow.",
+                type="SecondSaga",
+            )
+        run.registry.state(self._state)
+        # Defaults are left out, so that a field added in a later version does not make it other input.
+        run.input_digest = run.input_digest or digest(to_plain(self._input, "The saga's input", exclude_defaults=True))
+        run.mailbox.listen()
+        self._calls = run.calls = Calls(run, self._state)
+        self._approvals = Approvals(self._calls)
+        return self
+
+    async def run(
+        self, step: Step[*Args, Result], /, *args: *Args, key: str | int | None = None, summary: str | None = None
+    ) -> Result:
+        """Commit `step` once, and give its result. Raises `Refused` if it refuses, `StepwellError` if it fails.
+
+        Calls of one step are told apart by their order. Give a `key` where that order can vary.
+        `summary` replaces the first line of the step's docstring in the web UI.
+        """
+        calls = self._open_calls()
+        if not isinstance(step, Step):
+            raise TypeError(f"{step!r} is not a step. Decorate it with @step, and pass it without calling it.")
+        calls.run.registry.require_step(step.name)
+        step.check_call(args)
+        plain = to_plain(args, f"An argument of step {step.name}")
+        call = StepCall(calls.ref(), calls.run.key_for(step.name, key), plain)
+        line = printable(summary, limit=100) if summary else step.summary
+        reply = await calls.guard(
+            calls.run.dispatcher.call(step.name, call, Reply, line, local=step.local, timeout=step.timeout)
+        )
+        calls.heard(reply.cause)
+        return cast(Result, from_plain(reply.result, step.result_adapter))
+
+    async def approval(
+        self,
+        name: str,
+        *,
+        about: object = None,
+        timeout: timedelta | None = None,
+        require_id: bool = False,
+        key: str | int | None = None,
+    ) -> Decision:
+        """Wait until a person approves `about`, holding nothing meanwhile.
+
+        Raises `Refused` with the reason `rejected`, or `approval_expired` after `timeout`. A decision that names no
+        approval counts only for the saga's first, and not even for that with `require_id`.
+        """
+        calls = self._open_calls()
+        return await calls.guard(self._approvals.wait(name, about, timeout, require_id=require_id, key=key), waits=True)
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        calls = self._calls
+        assert calls
+        if isinstance(error, workflow.ContinueAsNewError):
+            await despite_cancels(start(calls.leave(finish_steps=True)))
+            return
+        raised = first_ending(error) if error else None
+        if raised and not ends_the_workflow(raised):
+            return
+        given = cause_of(raised) if raised else None
+        recorded = await despite_cancels(start(self._end(calls, calls.stopped or given)))
+        if recorded and (given is None or str(recorded) != str(given)):
+            raise error_for(recorded) from raised
+        if raised and raised is not error:
+            raise raised from None
+
+    async def _end(self, calls: Calls, cause: Cause | None) -> Cause | None:
+        await calls.leave(finish_steps=cause is None)
+        calls.run.mailbox.close("The saga has ended, and waits for no decision.")
+        self._approvals.show_waiting()
+        if cause := cause or await ending.complete(calls):
+            self._status = "undoing"
+            cause, undone = await ending.undo(calls, cause)
+            self._status = "undone" if undone else "stopped"
+        else:
+            self._status = "completed"
+        calls.run.calls, calls.run.stage = None, "ended"
+        return cause
+
+    def _open_calls(self) -> Calls:
+        if self._calls is None:
+            raise RuntimeError("Enter the saga first: `async with Saga(...) as saga`.")
+        self._calls.check_open()
+        return self._calls

@@ -1,0 +1,1 @@
+"""What runs inside activities: steps, undos and the checkpoint bridge."""

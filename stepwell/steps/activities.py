@@ -1,0 +1,85 @@
+"""Stepwell's Temporal activities: one for each step and each undo, and a few of its own."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from sqlalchemy import Connection
+from temporalio import activity
+from temporalio.exceptions import ApplicationError
+
+from stepwell import protocol
+from stepwell.definitions import AnyStep
+from stepwell.errors import StepwellError
+from stepwell.protocol import MirrorCall, Reply, StepCall
+from stepwell.steps import approvals, backward, forward, progress
+from stepwell.steps.attempts import attempt
+from stepwell.steps.commit import Caller, Runtime
+from stepwell.store.faults import Fault, classify, describe
+
+Call = TypeVar("Call")
+Answer = TypeVar("Answer")
+
+
+def activities(runtime: Runtime) -> list[Callable[..., Any]]:
+    def define(
+        name: str, call_type: type[Call], run: Callable[[Caller, Call], Awaitable[object]]
+    ) -> Callable[..., Any]:
+        async def execute(call: Call) -> Any:
+            info = activity.info()
+            if not (info.workflow_id and info.workflow_type and info.workflow_run_id):
+                raise StepwellError(f"{name} can only be called by a workflow.")
+            try:
+                if info.namespace not in runtime.admitted_namespaces:
+                    raise ApplicationError("This worker was refused by its database, and is shutting down.")
+                return await run(Caller(runtime, info.workflow_id, info.workflow_type, info.workflow_run_id), call)
+            except Exception as error:
+                raise _to_retry(error) from (error if classify(error) is Fault.BUG else None)
+
+        execute.__annotations__["call"] = call_type
+        return activity.defn(name=name)(execute)
+
+    steps = runtime.registry.steps
+    return [
+        *(define(name, StepCall, _running(step)) for name, step in steps.items()),
+        *(define(protocol.undo_activity(name), protocol.UndoCall, backward.run_undos) for name in steps),
+        define(protocol.UNDO_UNKNOWN, protocol.UndoCall, backward.run_undos),
+        define(protocol.BEGIN_UNDO, protocol.BeginUndoCall, _committing(backward.begin_undo)),
+        define(protocol.ASK, protocol.AskCall, _committing(approvals.ask)),
+        define(protocol.DECIDE, protocol.DecideCall, _committing(approvals.decide)),
+        define(protocol.CLOSE, protocol.CloseCall, _committing(progress.close)),
+        define(protocol.MIRROR, MirrorCall, _mirror),
+    ]
+
+
+def _running(step: AnyStep) -> Callable[[Caller, StepCall], Awaitable[Reply]]:
+    return lambda caller, call: forward.run_step(caller, step, call)
+
+
+def _committing(work: Callable[[Connection, Caller, Call], Answer]) -> Callable[[Caller, Call], Awaitable[Answer]]:
+    async def run(caller: Caller, call: Call) -> Answer:
+        try:
+            return await attempt(caller, lambda connection: work(connection, caller, call))
+        except Exception as error:
+            if classify(error) is Fault.PERMANENT:
+                raise _Final(describe(error)) from None
+            raise
+
+    return run
+
+
+async def _mirror(caller: Caller, call: MirrorCall) -> Reply:
+    key = call.key or f"{caller.run_id}:{activity.info().activity_id}"
+    return await _committing(progress.mirror)(caller, replace(call, key=key))
+
+
+class _Final(StepwellError):
+    """One of Stepwell's own commits cannot succeed. A step's failure is a reply instead, since it is recorded."""
+
+
+def _to_retry(error: Exception) -> ApplicationError:
+    """The failure that Temporal shows while it retries: the cause in one line."""
+    if isinstance(error, _Final):
+        return StepwellError(error.message)
+    kind = "Outage" if classify(error) in (Fault.OUTAGE, Fault.CONFLICT) else type(error).__name__
+    return ApplicationError(describe(error), type=kind)

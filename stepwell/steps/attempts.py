@@ -1,0 +1,81 @@
+"""One attempt at a commit, and what happens when such attempts keep failing."""
+
+import asyncio
+import logging
+import random
+from collections.abc import Callable
+from datetime import timedelta
+from typing import TypeVar
+
+from opentelemetry import metrics
+from sqlalchemy import Connection
+
+from stepwell.definitions import DEFAULT_TIMEOUT
+from stepwell.events import SagaNeedsAttention
+from stepwell.protocol import SagaRef
+from stepwell.steps.changes import outbox_row
+from stepwell.steps.commit import Caller, Commit
+from stepwell.store import journal
+from stepwell.store.faults import Fault, classify, describe
+from stepwell.store.journal import Entry
+
+Result = TypeVar("Result")
+
+CONFLICT_RETRIES = 8
+FAILURES_BEFORE_ATTENTION = 5
+
+logger = logging.getLogger("stepwell")
+_needing_attention = metrics.get_meter("stepwell").create_counter(
+    "saga_attention_total", description="Problems that were put to a person"
+)
+
+
+async def attempt(
+    caller: Caller,
+    work: Callable[[Connection], Result],
+    *,
+    timeout: timedelta = DEFAULT_TIMEOUT,
+    blocking: bool = False,
+) -> Result:
+    """Run a transaction, and run it again at once while it only loses races. Temporal retries anything else."""
+    database = caller.runtime.database
+    try:
+        async with asyncio.timeout(timeout.total_seconds()) as deadline:
+            for conflicts in range(CONFLICT_RETRIES):
+                try:
+                    return await database.run(work, blocking=blocking)
+                except Exception as error:
+                    if classify(error) is not Fault.CONFLICT:
+                        raise
+                await asyncio.sleep(random.uniform(0, 0.003 * 2**conflicts))
+            return await database.run(work, blocking=blocking)
+    except TimeoutError:
+        if not deadline.expired():
+            raise
+        raise TimeoutError(f"the attempt took longer than its timeout of {timeout.total_seconds():g} s") from None
+
+
+async def keeps_failing(caller: Caller, saga: SagaRef, key: str, error: Exception) -> bool:
+    """Count a failure that is not an outage. Past the limit, put it to a person.
+
+    The count is in the database and not Temporal's, which an outage would run up.
+    """
+    message = describe(error)
+    failures = await attempt(caller, lambda connection: journal.count_failure(connection, caller.saga_id, key, message))
+    if failures < FAILURES_BEFORE_ATTENTION:
+        return False
+    await attempt(caller, lambda c: ask_for_attention(c, caller, saga, key, f"{key} keeps failing: {message}"))
+    return True
+
+
+def ask_for_attention(connection: Connection, caller: Caller, saga: SagaRef, key: str, problem: str) -> None:
+    """Mark the saga, with an event and a metric, until `key` commits or the saga ends well."""
+    commit = Commit(connection, caller, saga, f"attention:{key}:{caller.run_id}")
+    head = commit.head
+    if commit.recorded or commit.foreign() or head.status in ("completed", "undone") or key in head.attention:
+        return
+    head.attention[key] = problem
+    event = outbox_row(SagaNeedsAttention(saga_id=head.id, problem=problem), head.id)
+    commit.finish(Entry("attention", key, result=problem), [event])
+    _needing_attention.add(1, {"workflow_type": caller.workflow_type})
+    logger.error("%r needs attention: %s", head.id, problem)

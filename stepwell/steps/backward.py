@@ -1,0 +1,117 @@
+"""Fence a saga, and undo what its journal says has committed."""
+
+import time
+from dataclasses import asdict
+from functools import partial
+
+from sqlalchemy import Connection
+
+from stepwell.definitions import DEFAULT_TIMEOUT, AnyStep, summary_of
+from stepwell.errors import SetupError
+from stepwell.protocol import (
+    UNDO_UNKNOWN,
+    BeginUndoCall,
+    Cause,
+    Reply,
+    SagaRef,
+    Undoable,
+    UndoCall,
+    UndoPlan,
+    step_name_in,
+    undo_activity,
+)
+from stepwell.registry import Registry
+from stepwell.steps.approvals import withdraw_open
+from stepwell.steps.attempts import ask_for_attention, attempt, keeps_failing
+from stepwell.steps.commit import Caller, Commit
+from stepwell.steps.transaction import Scope, call_in_transaction, is_blocking
+from stepwell.store import journal
+from stepwell.store.faults import Fault, classify, describe
+from stepwell.store.journal import Entry, Standing
+from stepwell.values import from_plain
+
+PAGE = 200
+_BATCH_SECONDS = 2
+
+
+def begin_undo(connection: Connection, caller: Caller, call: BeginUndoCall) -> UndoPlan:
+    """Fence the saga unless it is too late for that, and list the next steps to undo."""
+    commit = Commit(connection, caller, call.saga, "saga:undoing")
+    head = commit.head
+    if cause := commit.foreign():
+        return UndoPlan("foreign", cause)
+    if head.status == "completed":
+        return UndoPlan("too_late")
+    if head.no_return:
+        problem = f"{head.id} stopped after its point of no return, {head.no_return}, so nothing was undone. "
+        problem += f"The cause was {call.cause}"
+        if not call.may_go_on:
+            connection.rollback()
+            ask_for_attention(connection, caller, call.saga, "saga:completed", problem)
+        return UndoPlan("too_late", Cause("failed", "NeedsAttention", problem))
+
+    if not commit.recorded:
+        head.status, head.cause = "undoing", call.cause
+        commit.finish(Entry("saga", "undoing", result=asdict(call.cause)), withdraw_open(commit))
+    registry = caller.runtime.registry
+    standing = journal.standing_steps(connection, head.id, registry.undoable, before=call.before, limit=PAGE + 1)
+    return UndoPlan(
+        "undoing", head.cause, [_undoable(registry, step) for step in standing[:PAGE]], len(standing) > PAGE
+    )
+
+
+def _undoable(registry: Registry, standing: Standing) -> Undoable:
+    step = registry.steps.get(standing.name)
+    if step and step.undo_function:
+        summary, seconds = summary_of(step.undo_function), step.timeout.total_seconds()
+        return Undoable(standing.key, standing.seq, undo_activity(step.name), summary, step.local, seconds)
+    summary = f"No undo is known for {standing.name}"
+    return Undoable(standing.key, standing.seq, UNDO_UNKNOWN, summary, False, DEFAULT_TIMEOUT.total_seconds())
+
+
+async def run_undos(caller: Caller, call: UndoCall) -> Reply:
+    """Settle the first of these steps, and as many after it as go quickly. The result is how many."""
+    started = time.monotonic()
+    for done, key in enumerate(call.keys):
+        if done and time.monotonic() - started > _BATCH_SECONDS:
+            return Reply(done)
+        await _run_undo(caller, call.saga, key)
+    return Reply(len(call.keys))
+
+
+async def _run_undo(caller: Caller, saga: SagaRef, key: str) -> None:
+    """Returns when the step is undone, or when its undo has been put to a person."""
+    step = caller.runtime.registry.steps.get(step_name_in(key))
+    undo_key = f"undo:{key}"
+    try:
+        await attempt(
+            caller,
+            partial(_commit, caller=caller, saga=saga, step=step, key=key),
+            timeout=step.timeout if step else DEFAULT_TIMEOUT,
+            blocking=is_blocking(step.undo_function if step else None),
+        )
+    except Exception as error:
+        fault = classify(error)
+        if fault is Fault.PERMANENT:
+            problem = f"{undo_key} failed: {describe(error)}"
+            await attempt(caller, lambda connection: ask_for_attention(connection, caller, saga, undo_key, problem))
+        elif fault is not Fault.BUG or not await keeps_failing(caller, saga, undo_key, error):
+            raise
+
+
+def _commit(connection: Connection, caller: Caller, saga: SagaRef, step: AnyStep | None, key: str) -> None:
+    commit = Commit(connection, caller, saga, f"undo:{key}", step.timeout if step else DEFAULT_TIMEOUT)
+    if commit.recorded:
+        return
+    if not (step and step.undo_function):
+        raise SetupError(f"This worker has no undo for {key}. Keep a step and its undo for as long as sagas need them.")
+    assert commit.head.cause, "only a fenced saga is undone"
+    done = journal.read(connection, caller.saga_id, key)
+    _, changes = call_in_transaction(
+        connection,
+        Scope(caller.saga_id, caller.runtime.registry.resources, undo_reason=commit.head.cause.reason),
+        step.undo_function,
+        [*step.read_arguments(done.arguments), from_plain(done.result, step.result_adapter)],
+        keep=lambda _: None,
+    )
+    commit.finish(Entry("undo", step.undo_function.__name__, arguments=key, version=step.version), changes)

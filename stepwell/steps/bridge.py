@@ -1,0 +1,90 @@
+"""The checkpoint bridge: a saga's state after each commit, in the format that LangGraph reads."""
+
+import secrets
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from typing import Any
+from uuid import UUID
+
+from langgraph.checkpoint.serde.jsonplus import JsonPlusSerializer
+
+from stepwell.store.journal import Blob, CheckpointRows, Entry, Head, OutboxRow
+from stepwell.values import Json, Unstorable, canonical, digest
+
+_SERIALIZER = JsonPlusSerializer()
+_UUID_EPOCH = datetime(1582, 10, 15, tzinfo=UTC)
+_LONGEST_INLINE = 200
+
+
+def advance(
+    head: Head, key: str, entry: Entry, state: dict[str, Json], events: Sequence[OutboxRow], seed: str | None
+) -> CheckpointRows:
+    """Move `head` on by one checkpoint, and give the rows that record it."""
+    # Compared as text, because Python takes 1, 1.0 and True to be equal.
+    changed = [
+        name for name in state if name not in head.state or canonical(state[name]) != canonical(head.state[name])
+    ]
+    parent_id = head.checkpoint_id
+    head.seq += 1
+    head.state = state
+    head.checkpoint_id = _id_after(parent_id, head.now)
+    # LangGraph counts on from the digits before the dot. The rest keeps versions apart from its own.
+    head.channel_versions |= dict.fromkeys(changed, f"{head.seq:032}.{head.checkpoint_id}")
+
+    facts = {
+        "sequence": head.seq,
+        "journal_key": key,
+        "step_name": entry.name,
+        "step_version": entry.version,
+        "outcome": entry.outcome,
+        "input_digest": digest(entry.arguments),
+        "output_digest": digest(entry.result),
+        "effects": [{"id": str(event.id), "type": event.type} for event in events],
+        "pending": sorted(head.pending),
+        "random_seed": seed,
+        "parent_key": head.chain_key,
+    }
+    head.chain_key = chain_key(head.id, facts, state)
+    return CheckpointRows(
+        parent_id,
+        checkpoint={
+            "v": 4,
+            "id": head.checkpoint_id,
+            "ts": head.now.astimezone(UTC).isoformat(),
+            "channel_values": {name: value for name, value in state.items() if _fits_inline(value)},
+            "channel_versions": head.channel_versions,
+            "versions_seen": {},
+            "updated_channels": changed,
+        },
+        metadata={"source": "loop", "step": head.seq - 1, "parents": {}, **facts, "idempotency_key": head.chain_key},
+        blobs=[_blob(name, state[name]) for name in changed if not _fits_inline(state[name])],
+    )
+
+
+def chain_key(saga_id: str, facts: dict[str, Any], state: dict[str, Json]) -> str:
+    """The facts include the parent's key, so each key vouches for the whole chain before it."""
+    return digest({"saga": saga_id, "facts": facts, "state": state})
+
+
+def _fits_inline(value: Json) -> bool:
+    # JSONB rejects NUL and respells floats, and an inline value is copied into every later checkpoint.
+    if isinstance(value, str):
+        return len(value) <= _LONGEST_INLINE and "\0" not in value
+    return value is None or isinstance(value, int)
+
+
+def _blob(channel: str, value: Json) -> Blob:
+    try:
+        return Blob(channel, *_SERIALIZER.dumps_typed(value))
+    except TypeError as error:
+        raise Unstorable(f"The channel {channel}", f"LangGraph's format refuses it ({error})") from None
+
+
+def _id_after(parent_id: str | None, now: datetime) -> str:
+    """A UUIDv6, as LangGraph's are, that sorts after its parent even if the clock has gone back."""
+    ticks = (now - _UUID_EPOCH) // timedelta(microseconds=1) * 10
+    if parent_id:
+        parent = UUID(parent_id).int
+        ticks = max(ticks, ((parent >> 80) << 12 | (parent >> 64) & 0xFFF) + 1)
+    version, variant = 6 << 76, 0b10 << 62
+    return str(UUID(int=(ticks >> 12) << 80 | version | (ticks & 0xFFF) << 64 | variant | secrets.randbits(62)))

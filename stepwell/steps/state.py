@@ -1,0 +1,49 @@
+"""A saga's state: channels, their reducers, and validation."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+
+from stepwell.errors import StepwellError, problems
+from stepwell.steps.changes import Update
+from stepwell.values import Json, Unstorable, from_plain, to_faithful_plain, to_plain
+
+_WHAT = "The saga's state"
+
+
+def apply_updates(model: type[BaseModel] | None, stored: dict[str, Json], updates: Sequence[Update]) -> dict[str, Json]:
+    """The new state, validated. Without a model, any channel may be written, and is overwritten."""
+    if model is None:
+        merged = stored | {name: value for update in updates for name, value in update.channels.items()}
+        if not all(name.isprintable() for name in merged):
+            raise Unstorable(_WHAT, "the name of a channel is not printable")
+        return dict(to_plain(merged, _WHAT))
+
+    adapter, reducers = _channels(model)
+    try:
+        # A channel that this version does not know is kept for the version that wrote it.
+        state = from_plain({name: value for name, value in stored.items() if name in reducers}, adapter)
+        for update in updates:
+            values = dict(state)
+            for name, value in update.channels.items():
+                if name not in reducers:
+                    raise StepwellError(f"{model.__name__} has no channel {name!r}. It has: {', '.join(reducers)}.")
+                reducer = reducers[name]
+                values[name] = reducer(values[name], value) if reducer else value
+            state = model.model_validate(values, by_alias=False, by_name=True)
+    except ValidationError as error:
+        raise StepwellError(f"the state would not be a valid {model.__name__}: {problems(error)}") from None
+    return stored | dict(to_faithful_plain(state, _WHAT, adapter))
+
+
+@cache
+def _channels(model: type[BaseModel]) -> tuple[TypeAdapter[Any], dict[str, Callable[[Any, Any], Any] | None]]:
+    """As in LangGraph, a function in a field's `Annotated` is its reducer."""
+    reducers: dict[str, Any] = {
+        name: next((item for item in reversed(field.metadata) if inspect.isroutine(item)), None)
+        for name, field in model.model_fields.items()
+    }
+    return TypeAdapter(model), reducers

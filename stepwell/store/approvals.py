@@ -1,0 +1,66 @@
+"""The approvals table. Every write here happens under its saga's lock."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields
+from datetime import datetime
+from typing import Literal
+
+from sqlalchemy import Connection
+
+from stepwell.protocol import Verdict
+
+
+@dataclass(frozen=True)
+class ApprovalRow:
+    saga_id: str
+    id: str
+    key: str
+    name: str
+    subject: str
+    subject_digest: str
+    takes_unnamed: bool
+    requested_at: datetime
+    expires_at: datetime | None
+    outcome: Literal["approved", "rejected", "expired", "withdrawn"] | None = None
+    decided_by: str | None = None
+    reason: str | None = None
+    decided_at: datetime | None = None
+
+
+_NAMES = [field.name for field in fields(ApprovalRow)]
+_COLUMNS = ", ".join(_NAMES)
+
+
+def insert(connection: Connection, row: ApprovalRow) -> None:
+    values = ", ".join(f"%({name})s" for name in _NAMES)
+    connection.exec_driver_sql(f"INSERT INTO stepwell.approvals ({_COLUMNS}) VALUES ({values})", asdict(row))
+
+
+def any_asked(connection: Connection, saga_id: str) -> bool:
+    query = "SELECT EXISTS (SELECT FROM stepwell.approvals WHERE saga_id = %s)"
+    return bool(connection.exec_driver_sql(query, (saga_id,)).scalar())
+
+
+def read(connection: Connection, saga_id: str, approval_id: str) -> ApprovalRow:
+    query = f"SELECT {_COLUMNS} FROM stepwell.approvals WHERE saga_id = %s AND id = %s"
+    return ApprovalRow(*connection.exec_driver_sql(query, (saga_id, approval_id)).one())
+
+
+def of_saga(connection: Connection, saga_id: str) -> list[ApprovalRow]:
+    query = f"SELECT {_COLUMNS} FROM stepwell.approvals WHERE saga_id = %s ORDER BY requested_at"
+    return [ApprovalRow(*row) for row in connection.exec_driver_sql(query, (saga_id,))]
+
+
+def settle(
+    connection: Connection, saga_id: str, ids: Sequence[str], verdict: Verdict, at: datetime
+) -> list[ApprovalRow]:
+    """End those of these approvals that are still open."""
+    rows = connection.exec_driver_sql(
+        f"""
+        UPDATE stepwell.approvals SET outcome = %s, decided_by = %s, reason = %s, decided_at = %s
+        WHERE saga_id = %s AND id = ANY(%s) AND outcome IS NULL
+        RETURNING {_COLUMNS}
+        """,
+        (verdict.outcome, verdict.by, verdict.reason, at, saga_id, list(ids)),
+    )
+    return [ApprovalRow(*row) for row in rows]

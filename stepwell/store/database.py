@@ -1,0 +1,110 @@
+"""Engines, and the one way in which Stepwell borrows a connection."""
+
+import asyncio
+import contextvars
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeAlias, TypeVar
+
+import psycopg
+from psycopg.conninfo import conninfo_to_dict
+from sqlalchemy import URL, Connection, Engine, create_engine
+from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
+
+from stepwell.errors import SetupError
+
+Result = TypeVar("Result")
+DatabaseSource: TypeAlias = str | URL | Engine | AsyncEngine | Sequence[Engine | AsyncEngine]
+
+POOL_SIZE = 20
+
+# Without these, a connection that goes silent hangs for as long as the kernel allows. A URL may override them.
+_PATIENCE = {
+    "connect_timeout": 5,
+    "keepalives_idle": 5,
+    "keepalives_interval": 2,
+    "keepalives_count": 3,
+    "tcp_user_timeout": 10_000,
+    "fallback_application_name": "stepwell",
+}
+
+
+def connection_parameters(url: str | URL) -> dict[str, Any]:
+    """Read a URL as libpq does, whatever its scheme says about drivers."""
+    text = url.render_as_string(hide_password=False) if isinstance(url, URL) else url.strip().strip("'\"")
+    scheme, separator, rest = text.partition("://")
+    if separator and scheme.partition("+")[0].lower() in ("postgres", "postgresql"):
+        text = f"postgresql://{rest}"
+    try:
+        parameters = conninfo_to_dict(text)
+    except psycopg.ProgrammingError as error:
+        # libpq quotes what it cannot read, which may be the password; only a parameter's name is safe to repeat.
+        why = str(error).strip() if "invalid URI query parameter" in str(error) else "it cannot be parsed"
+        parameters, problem = {}, why
+    else:
+        problem = "it is empty"
+    if "@" in str(parameters.get("host", "")).lstrip("@") or not _are_ports(str(parameters.get("port", ""))):
+        parameters, problem = {}, "its host or port is malformed"
+    if not parameters:
+        raise SetupError(
+            f"The database URL is not usable: {problem}. Write it as postgresql://user:password@host:5432/name, "
+            "and percent-encode any @, / or % in the password."
+        )
+    return _PATIENCE | parameters
+
+
+def _are_ports(ports: str) -> bool:
+    return all(not port or port.isdigit() for port in ports.split(","))
+
+
+def _engine_options(url: str | URL) -> dict[str, Any]:
+    return {
+        "url": "postgresql+psycopg://",
+        # Prepared statements belong to a session, which PgBouncer in transaction mode does not keep for us.
+        "connect_args": connection_parameters(url) | {"prepare_threshold": None},
+        "pool_size": POOL_SIZE,
+        "max_overflow": 0,
+        "pool_timeout": 5,
+        "pool_use_lifo": True,
+        "hide_parameters": True,
+    }
+
+
+def sync_engine(url: str | URL) -> Engine:
+    return create_engine(**_engine_options(url))
+
+
+class Database:
+    """Runs plain functions of a connection: on the event loop by default, or on a thread for code that blocks."""
+
+    def __init__(self, source: DatabaseSource) -> None:
+        self._owns_engines = isinstance(source, str | URL)
+        engines: Sequence[Engine | AsyncEngine]
+        if isinstance(source, str | URL):
+            engines = [create_async_engine(**_engine_options(source)), sync_engine(source)]
+        else:
+            engines = [source] if isinstance(source, Engine | AsyncEngine) else source or []
+        if not engines or any(engine.dialect.driver != "psycopg" for engine in engines):
+            raise SetupError("Stepwell needs a Postgres URL, or an engine that was made from postgresql+psycopg://.")
+        self.async_engine = next((engine for engine in engines if isinstance(engine, AsyncEngine)), None)
+        self.sync_engine = next((engine for engine in engines if isinstance(engine, Engine)), None)
+        self._threads = ThreadPoolExecutor(POOL_SIZE, thread_name_prefix="stepwell")
+
+    async def run(self, work: Callable[[Connection], Result], *, blocking: bool = False) -> Result:
+        """Whatever `work` does not commit is rolled back."""
+        if self.async_engine and not blocking:
+            async with self.async_engine.connect() as connection:
+                return await connection.run_sync(work)
+        context = contextvars.copy_context()
+        return await asyncio.get_running_loop().run_in_executor(self._threads, context.run, self._run_blocking, work)
+
+    def _run_blocking(self, work: Callable[[Connection], Result]) -> Result:
+        assert self.sync_engine
+        with self.sync_engine.connect() as connection:
+            return work(connection)
+
+    async def close(self) -> None:
+        """Close idle connections. An engine that the user passed stays theirs to close."""
+        if self._owns_engines and self.async_engine and self.sync_engine:
+            await self.async_engine.dispose()
+            self.sync_engine.dispose()

@@ -1,0 +1,86 @@
+"""What an error says about whether to try again."""
+
+from enum import Enum, auto
+
+import psycopg
+from pydantic import ValidationError
+from sqlalchemy import exc
+from sqlalchemy.orm.exc import StaleDataError
+from temporalio.exceptions import ApplicationError
+
+from stepwell.errors import problems
+from stepwell.text import printable
+
+
+class Fault(Enum):
+    CONFLICT = auto()
+    """Lost a race, or drew a dead connection from the pool: try again at once."""
+    OUTAGE = auto()
+    """Passes by itself: try for as long as it takes."""
+    PERMANENT = auto()
+    """The same input would fail again."""
+    BUG = auto()
+    """Perhaps a deploy fixes it: keep trying, and tell someone."""
+
+
+# By SQLSTATE, or by its two-letter class.
+_FAULTS = {
+    "40": Fault.CONFLICT,  # serialization failure, deadlock
+    "08": Fault.OUTAGE,  # connection
+    "53": Fault.OUTAGE,  # out of disk, memory or connections
+    "57": Fault.OUTAGE,  # shutting down, starting up
+    "58": Fault.OUTAGE,  # I/O
+    "25006": Fault.OUTAGE,  # read-only, as during a failover
+    "57014": Fault.BUG,  # statement timeout
+    "25P03": Fault.BUG,  # idle for longer than the step's timeout
+    "22": Fault.PERMANENT,  # bad data
+    "23": Fault.PERMANENT,  # a constraint
+    "54": Fault.PERMANENT,  # past one of Postgres's limits
+    "P0001": Fault.PERMANENT,  # RAISE EXCEPTION in a trigger
+    "3B001": Fault.PERMANENT,  # the step ended Stepwell's transaction, savepoint and all
+    "SW001": Fault.PERMANENT,  # the step tried to commit
+}
+
+
+def classify(error: BaseException) -> Fault:
+    if isinstance(error, StaleDataError):
+        return Fault.CONFLICT
+    if isinstance(error, exc.TimeoutError):  # the pool is exhausted
+        return Fault.OUTAGE
+    cause = _driver_error(error)
+    if isinstance(cause, psycopg.Error):
+        state = cause.sqlstate or ""
+        fault = _FAULTS.get(state) or _FAULTS.get(state[:2])
+        if fault is not Fault.BUG and getattr(error, "connection_invalidated", False):
+            return Fault.CONFLICT
+        if not state and isinstance(cause, psycopg.OperationalError | psycopg.InterfaceError):
+            return Fault.OUTAGE
+        return fault or (Fault.PERMANENT if isinstance(cause, psycopg.DataError) else Fault.BUG)
+    if isinstance(cause, ValidationError | UnicodeEncodeError):
+        return Fault.PERMANENT
+    return Fault.PERMANENT if isinstance(cause, ApplicationError) and cause.non_retryable else Fault.BUG
+
+
+def describe(error: BaseException) -> str:
+    """The cause in one line, without the statement or its values."""
+    cause = _driver_error(error)
+    if isinstance(cause, ApplicationError):
+        text = cause.message
+    elif isinstance(cause, ValidationError):
+        text = f"invalid {cause.title}: {problems(cause)}"
+    elif isinstance(cause, psycopg.Error):
+        text = cause.diag.message_primary or " ".join(str(cause).split("\n")[0].split())
+    else:
+        text = f"{type(cause).__name__}: {cause}".removesuffix(": ")
+    return printable(text)
+
+
+def _driver_error(error: BaseException) -> BaseException:
+    return error.orig if isinstance(error, exc.StatementError) and error.orig else error
+
+
+def is_starting_up(error: BaseException) -> bool:
+    """Whether waiting may help. A wrong password or database name comes with no SQLSTATE, so this goes by the words."""
+    refusals = ("authentication", "does not exist", "no password", "pg_hba.conf", "invalid ")
+    is_outage = isinstance(error, exc.SQLAlchemyError) and classify(error) in (Fault.OUTAGE, Fault.CONFLICT)
+    return is_outage and not any(words in describe(error) for words in refusals)

@@ -1,0 +1,242 @@
+"""The two statements around every commit: `claim` before the user's code, and `record` after it."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from datetime import datetime, timedelta
+from typing import Any, Literal
+from uuid import UUID
+
+from sqlalchemy import Connection
+
+from stepwell.errors import StepwellError
+from stepwell.protocol import Cause
+from stepwell.values import Json, as_text
+
+
+@dataclass
+class Head:
+    """A saga's row. It is locked while this is in use, and `record` writes it back."""
+
+    id: str
+    input_digest: str | None
+    status: Literal["mirrored", "running", "completed", "undoing", "undone"]
+    no_return: str | None
+    """The key of the point of no return, once that has committed."""
+    cause: Cause | None
+    pending: dict[str, str]
+    """The approvals that are open: their names by id."""
+    attention: dict[str, str]
+    """What a person should look at, by journal key."""
+    seq: int
+    state: dict[str, Json]
+    channel_versions: dict[str, str]
+    checkpoint_id: str | None
+    chain_key: str | None
+    now: datetime
+
+
+@dataclass(frozen=True)
+class Entry:
+    """What one key came to. Unless it committed, `result` is its `Cause`."""
+
+    kind: Literal["step", "undo", "approval", "decision", "checkpoint", "attention", "saga"]
+    name: str
+    outcome: Literal["committed", "refused", "failed"] = "committed"
+    arguments: Json = None
+    result: Json = None
+    version: int | None = None
+    has_undo: bool = False
+
+
+@dataclass(frozen=True)
+class OutboxRow:
+    id: UUID
+    aggregatetype: str
+    aggregateid: str
+    type: str
+    payload: Json
+
+
+@dataclass(frozen=True)
+class Blob:
+    channel: str
+    type: str
+    data: bytes
+
+
+@dataclass(frozen=True)
+class CheckpointRows:
+    """One checkpoint, as LangGraph's tables hold it."""
+
+    parent_id: str | None
+    checkpoint: dict[str, Any]
+    metadata: dict[str, Any]
+    blobs: Sequence[Blob]
+
+
+# The upsert waits for the saga's lock and then sees its latest row. The journal's primary key decides the claim.
+# The settings last for this transaction: Postgres ends it, and frees its locks, if the worker stops answering.
+_CLAIM = """
+WITH saga AS (
+    INSERT INTO stepwell.sagas (id, workflow_type) VALUES (%(saga)s, %(workflow_type)s)
+    ON CONFLICT (id) DO UPDATE SET updated_at = clock_timestamp()
+    RETURNING *
+), claim AS (
+    INSERT INTO stepwell.journal (saga_id, key) SELECT id, %(key)s FROM saga
+    ON CONFLICT DO NOTHING
+    RETURNING key
+)
+SELECT input_digest, status, no_return, cause::text, pending::text, attention::text, seq, state,
+       channel_versions::text, checkpoint_id, chain_key, updated_at, EXISTS (SELECT FROM claim) AS claimed,
+       set_config('idle_in_transaction_session_timeout', %(patience)s, true),
+       set_config('statement_timeout', %(patience)s, true),
+       set_config('tcp_user_timeout', %(patience)s, true)
+FROM saga
+"""
+
+
+def claim(
+    connection: Connection, saga_id: str, workflow_type: str, key: str, patience: timedelta
+) -> tuple[Head, Entry | None]:
+    """Lock the saga and claim the key. If the key was taken, give what it recorded."""
+    milliseconds = str(max(1, round(patience.total_seconds() * 1000)))
+    row = connection.exec_driver_sql(
+        _CLAIM, {"saga": saga_id, "workflow_type": workflow_type, "key": key, "patience": milliseconds}
+    ).one()
+    head = Head(
+        id=saga_id,
+        input_digest=row.input_digest,
+        status=row.status,
+        no_return=row.no_return,
+        cause=Cause(**json.loads(row.cause)) if row.cause else None,
+        pending=json.loads(row.pending),
+        attention=json.loads(row.attention),
+        seq=row.seq,
+        state=json.loads(row.state),
+        channel_versions=json.loads(row.channel_versions),
+        checkpoint_id=row.checkpoint_id,
+        chain_key=row.chain_key,
+        now=row.updated_at,
+    )
+    return head, None if row.claimed else read(connection, saga_id, key)
+
+
+def read(connection: Connection, saga_id: str, key: str) -> Entry:
+    row = connection.exec_driver_sql(
+        "SELECT kind, name, outcome, arguments, result, version, has_undo FROM stepwell.journal"
+        " WHERE saga_id = %s AND key = %s",
+        (saga_id, key),
+    ).one()
+    arguments, result = json.loads(row.arguments), json.loads(row.result)
+    return Entry(row.kind, row.name, row.outcome, arguments, result, row.version, row.has_undo)
+
+
+_RECORD = """
+WITH saga AS (
+    UPDATE stepwell.sagas
+    SET input_digest = %(input_digest)s, status = %(status)s, no_return = %(no_return)s, cause = %(cause)s::jsonb,
+        pending = %(pending)s::jsonb, attention = %(attention)s::jsonb, seq = %(seq)s, state = %(state)s,
+        channel_versions = %(channel_versions)s::jsonb, checkpoint_id = %(checkpoint_id)s, chain_key = %(chain_key)s
+    WHERE id = %(saga)s
+), events AS (
+    INSERT INTO stepwell.outbox (id, aggregatetype, aggregateid, type, payload)
+    SELECT (event->>'id')::uuid, event->>'aggregatetype', event->>'aggregateid', event->>'type', event->'payload'
+    FROM jsonb_array_elements(%(events)s::jsonb) WITH ORDINALITY AS emitted (event, place)
+    ORDER BY place
+), blobs AS (
+    INSERT INTO checkpoint_blobs (thread_id, checkpoint_ns, channel, version, type, blob)
+    SELECT %(saga)s, '', channel, %(channel_versions)s::jsonb->>channel, type, data
+    FROM unnest(%(blob_channels)s::text[], %(blob_types)s::text[], %(blob_data)b::bytea[]) AS b (channel, type, data)
+), checkpoint AS (
+    INSERT INTO checkpoints (thread_id, checkpoint_ns, checkpoint_id, parent_checkpoint_id, checkpoint, metadata)
+    VALUES (%(saga)s, '', %(checkpoint_id)s, %(parent_id)s, %(checkpoint)s::jsonb, %(metadata)s::jsonb)
+)
+UPDATE stepwell.journal
+SET seq = %(seq)s, kind = %(kind)s, name = %(name)s, version = %(version)s, outcome = %(outcome)s,
+    has_undo = %(has_undo)s, arguments = %(arguments)s, result = %(result)s, checkpoint_id = %(checkpoint_id)s,
+    at = %(now)s
+WHERE saga_id = %(saga)s AND key = %(key)s AND outcome IS NULL
+"""
+
+
+def record(
+    connection: Connection, head: Head, key: str, entry: Entry, events: Sequence[OutboxRow], rows: CheckpointRows
+) -> None:
+    """Fill in the claimed journal row, and write the events, the checkpoint and the saga's row with it."""
+    written = connection.exec_driver_sql(
+        _RECORD,
+        {
+            "saga": head.id,
+            "input_digest": head.input_digest,
+            "status": head.status,
+            "no_return": head.no_return,
+            "cause": as_text(asdict(head.cause)) if head.cause else None,
+            "pending": as_text(head.pending),
+            "attention": as_text(head.attention),
+            "seq": head.seq,
+            "state": as_text(head.state),
+            "channel_versions": as_text(head.channel_versions),
+            "checkpoint_id": head.checkpoint_id,
+            "chain_key": head.chain_key,
+            "now": head.now,
+            "events": as_text([vars(event) | {"id": str(event.id)} for event in events]),
+            "blob_channels": [blob.channel for blob in rows.blobs],
+            "blob_types": [blob.type for blob in rows.blobs],
+            "blob_data": [blob.data for blob in rows.blobs],
+            "parent_id": rows.parent_id,
+            "checkpoint": as_text(rows.checkpoint),
+            "metadata": as_text(rows.metadata),
+            "key": key,
+            "kind": entry.kind,
+            "name": entry.name,
+            "version": entry.version,
+            "outcome": entry.outcome,
+            "has_undo": entry.has_undo,
+            "arguments": as_text(entry.arguments),
+            "result": as_text(entry.result),
+        },
+    )
+    if written.rowcount != 1:
+        raise StepwellError("it rolled back the transaction that Stepwell had opened for it")
+
+
+@dataclass(frozen=True)
+class Standing:
+    """A step that committed and has not been undone."""
+
+    key: str
+    seq: int
+    name: str
+
+
+def standing_steps(
+    connection: Connection, saga_id: str, undoable: Sequence[str], *, before: int | None, limit: int
+) -> list[Standing]:
+    """Newest first, those that had an undo when they ran or are named in `undoable` now."""
+    rows = connection.exec_driver_sql(
+        """
+        SELECT key, seq, name FROM stepwell.journal AS step
+        WHERE saga_id = %(saga)s AND kind = 'step' AND outcome = 'committed'
+          AND (has_undo OR name = ANY(%(undoable)s::text[]))
+          AND seq < coalesce(%(before)s::integer, seq + 1)
+          AND (SELECT key FROM stepwell.journal WHERE saga_id = %(saga)s AND key = 'undo:' || step.key) IS NULL
+        ORDER BY seq DESC LIMIT %(limit)s
+        """,
+        {"saga": saga_id, "undoable": list(undoable), "before": before, "limit": limit},
+    )
+    return [Standing(*row) for row in rows]
+
+
+def count_failure(connection: Connection, saga_id: str, key: str, message: str) -> int:
+    """Commit one more failed attempt, and give the number so far."""
+    count: int = connection.exec_driver_sql(
+        """
+        INSERT INTO stepwell.failures AS known VALUES (%s, %s, 1, %s)
+        ON CONFLICT (saga_id, key) DO UPDATE SET count = known.count + 1, message = excluded.message
+        RETURNING count
+        """,
+        (saga_id, key, message),
+    ).scalar_one()
+    connection.commit()
+    return count

@@ -1,0 +1,78 @@
+"""Bring Stepwell's, LangGraph's and the app's tables up to date."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import psycopg
+from alembic import command
+from alembic.config import Config
+from alembic.util import CommandError
+from langgraph.checkpoint.postgres import PostgresSaver
+from psycopg.rows import dict_row
+from sqlalchemy import URL, Connection
+
+from stepwell.errors import SetupError
+from stepwell.store.database import connection_parameters, sync_engine
+from stepwell.store.readiness import MIGRATIONS, unknown_revisions
+
+_LOCK = int.from_bytes(b"stepwell")
+
+# For a role named stepwell, "$user" on the search path would draw everyone's tables into our schema.
+_LEAVE_OUR_SCHEMA = """
+SELECT set_config('search_path', (
+    SELECT coalesce(string_agg(quote_ident(name), ', '), 'public')
+    FROM unnest(current_schemas(false)) AS name WHERE name <> 'stepwell'
+), false)
+WHERE current_schema() = 'stepwell'
+"""
+
+
+def migrate(url: str | URL, app_migrations: Path | None = None) -> None:
+    """Safe to repeat, and to run from several hosts at once."""
+    engine = sync_engine(url)
+    try:
+        with engine.connect() as lock, _one_at_a_time(lock):
+            # LangGraph builds its indexes concurrently, which cannot be done inside a transaction.
+            with psycopg.connect(
+                **connection_parameters(url), autocommit=True, prepare_threshold=None, row_factory=dict_row
+            ) as plain:
+                plain.execute(_LEAVE_OUR_SCHEMA)
+                PostgresSaver(plain).setup()
+            with engine.begin() as connection:
+                if not connection.exec_driver_sql("SELECT to_regnamespace('stepwell')").scalar():
+                    connection.exec_driver_sql("CREATE SCHEMA stepwell")
+                connection.exec_driver_sql(_LEAVE_OUR_SCHEMA)
+                if not unknown_revisions(connection):
+                    _upgrade(connection, MIGRATIONS)
+            if app_migrations:
+                with engine.connect() as connection:
+                    _upgrade(connection, app_migrations)
+                    connection.commit()
+    finally:
+        engine.dispose()
+
+
+@contextmanager
+def _one_at_a_time(connection: Connection) -> Iterator[None]:
+    # A transaction's lock, since PgBouncer keeps no session. Polled, since a waiting statement holds a snapshot
+    # that the holder's CREATE INDEX CONCURRENTLY would wait for in turn.
+    while True:
+        connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
+        if connection.exec_driver_sql(f"SELECT pg_try_advisory_xact_lock({_LOCK})").scalar():
+            break
+        connection.rollback()
+        time.sleep(0.1)
+    connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
+    yield
+    connection.rollback()
+
+
+def _upgrade(connection: Connection, scripts: Path) -> None:
+    config = Config(attributes={"connection": connection})
+    config.set_main_option("script_location", str(scripts).replace("%", "%%"))
+    try:
+        command.upgrade(config, "heads")
+    except CommandError as error:
+        raise SetupError(f"The migrations in {scripts} cannot be applied: {error}") from None

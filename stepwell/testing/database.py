@@ -1,0 +1,147 @@
+"""A migrated database for one test, and steps called against it with no Temporal."""
+
+import itertools
+import threading
+from collections import Counter
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any, cast
+
+import psycopg
+
+from stepwell.app import App
+from stepwell.definitions import Args, Result, Step
+from stepwell.errors import Refused, StepwellError
+from stepwell.local.postgres import Postgres
+from stepwell.protocol import BeginUndoCall, Cause, CloseCall, SagaRef, StepCall, UndoCall, given_key, numbered_key
+from stepwell.steps import backward, forward, progress
+from stepwell.steps.attempts import attempt
+from stepwell.steps.commit import Caller
+from stepwell.store.migrate import migrate
+from stepwell.values import from_plain, to_plain
+
+
+@dataclass
+class Database:
+    """A database of this test's own, with the app's tables and no rows."""
+
+    url: str
+    app: App
+    _counts: Counter[tuple[str, str]] = field(default_factory=Counter)
+
+    def sql(self, statement: str, *parameters: object) -> list[tuple[Any, ...]]:
+        """Run and commit one statement, with `%s` for its parameters."""
+        with psycopg.connect(self.url, autocommit=True) as connection:
+            cursor = connection.execute(statement, parameters or None)
+            return cursor.fetchall() if cursor.description else []
+
+    def value(self, statement: str, *parameters: object) -> Any:
+        """The first value of the first row, or `None`."""
+        rows = self.sql(statement, *parameters)
+        return rows[0][0] if rows else None
+
+    def events(self, key: str | None = None) -> list[str]:
+        """The types of the events in the outbox, in order: all of them, or those of one key."""
+        query = "SELECT type FROM stepwell.outbox WHERE aggregateid = coalesce(%s, aggregateid) ORDER BY position"
+        return [name for (name,) in self.sql(query, key)]
+
+    def journal(self, saga_id: str) -> list[str]:
+        """The saga's journal keys in order, each with its outcome unless it committed: `charge#1 refused`."""
+        rows = self.sql("SELECT key, outcome FROM stepwell.journal WHERE saga_id = %s ORDER BY seq", saga_id)
+        return [f"{key} {outcome}".removesuffix(" committed") for key, outcome in rows]
+
+    def status(self, saga_id: str) -> str | None:
+        """As `stepwell list` shows it."""
+        return cast(str | None, self.value("SELECT status FROM stepwell.saga_summaries WHERE id = %s", saga_id))
+
+    async def run(
+        self,
+        step: Step[*Args, Result],
+        /,
+        *args: *Args,
+        saga_id: str = "test",
+        key: str | None = None,
+        state: type | None = None,
+    ) -> Result:
+        """Commit one step exactly as a worker would, journal and all. A bug in it is raised, and not retried."""
+        self._counts[saga_id, step.name] += key is None
+        name = numbered_key(step.name, self._counts[saga_id, step.name]) if key is None else given_key(step.name, key)
+        call = StepCall(_ref(state), name, to_plain(args, f"An argument of step {step.name}"))
+        async with self._caller(saga_id) as caller:
+            reply = await forward.run_step(caller, step, call)
+        _raise(reply.cause)
+        return cast(Result, from_plain(reply.result, step.result_adapter))
+
+    async def undo(self, saga_id: str = "test", *, reason: str = "test", state: type | None = None) -> None:
+        """Undo every step that `run` has committed for this saga, newest first."""
+        ref, before = _ref(state), None
+        async with self._caller(saga_id) as caller:
+            while True:
+                begin = BeginUndoCall(ref, Cause("refused", reason), before=before)
+                plan = await attempt(caller, partial(backward.begin_undo, caller=caller, call=begin))
+                if plan.standing != "undoing":
+                    _raise(plan.cause)
+                for step in plan.steps:
+                    await backward.run_undos(caller, UndoCall(ref, [step.key]))
+                if not plan.more:
+                    break
+                before = plan.steps[-1].seq
+            closed = await attempt(caller, partial(progress.close, caller=caller, call=CloseCall(ref, "undone")))
+        _raise(closed.cause)
+
+    @asynccontextmanager
+    async def _caller(self, saga_id: str) -> AsyncIterator[Caller]:
+        runtime = self.app.plugin(self.url)._runtime
+        try:
+            yield Caller(runtime, saga_id, "test", "test")
+        finally:
+            await runtime.database.close()
+
+
+def _ref(state: type | None) -> SagaRef:
+    return SagaRef(opening="test", state=state.__name__ if state else None)
+
+
+def _raise(cause: Cause | None) -> None:
+    if cause:
+        raise (
+            Refused(cause.reason, cause.detail)
+            if cause.kind == "refused"
+            else StepwellError(cause.detail, type=cause.reason)
+        )
+
+
+class Databases:
+    """Migrates one template for each app, and clones it for each test."""
+
+    def __init__(self, postgres: Postgres) -> None:
+        self.postgres = postgres
+        self._templates: dict[Path | None, str] = {}
+        self._numbers = itertools.count(1)
+        self._lock = threading.Lock()
+
+    def create(self, template: str = "template0") -> str:
+        """The name of a new database, which is empty by default."""
+        name = f"test_{next(self._numbers)}"
+        self._administer(f"CREATE DATABASE {name} TEMPLATE {template}")
+        return name
+
+    @contextmanager
+    def clone(self, app: App) -> Iterator[Database]:
+        with self._lock:
+            if app.migrations not in self._templates:
+                template = self.create()
+                migrate(self.postgres.url(template), app.migrations)
+                self._templates[app.migrations] = template
+        name = self.create(self._templates[app.migrations])
+        try:
+            yield Database(self.postgres.url(name), app)
+        finally:
+            self._administer(f"DROP DATABASE {name} WITH (FORCE)")
+
+    def _administer(self, statement: str) -> None:
+        with psycopg.connect(self.postgres.url(), autocommit=True) as connection:
+            connection.execute(statement)

@@ -1,0 +1,111 @@
+"""Values as plain JSON: the form in which they are hashed, stored and sent through Temporal."""
+
+import hashlib
+import json
+import math
+from collections import deque
+from typing import Any, TypeAlias
+
+from pydantic import TypeAdapter, ValidationError
+
+from stepwell.errors import StepwellError, problems
+
+Json: TypeAlias = Any
+
+# Half of Temporal's limit for one payload, which leaves room for the envelope and for a codec.
+MAX_BYTES = 1024 * 1024
+MAX_DEPTH = 64
+MAX_DIGITS = 1000
+
+_ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
+_TOO_LARGE = 10**MAX_DIGITS
+
+
+class Unstorable(StepwellError):
+    """A value that could not be read back as it was written."""
+
+    def __init__(self, what: str, why: str) -> None:
+        super().__init__(f"{what} cannot be stored: {why}.", type="Unstorable")
+
+
+def canonical(value: Json) -> str:
+    """The one spelling of a plain value, so that equal values have equal digests."""
+    return json.dumps(value, sort_keys=True, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+
+
+def as_text(value: Json) -> str:
+    """JSON for storing. Keys keep their order, since a workflow may loop over a result."""
+    return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+
+
+def digest(value: Json) -> str:
+    return "sha256:" + hashlib.sha256(canonical(value).encode()).hexdigest()
+
+
+def to_plain(value: object, what: str, adapter: TypeAdapter[Any] = _ANYTHING, **options: bool) -> Json:
+    """`value` as plain JSON data, or `Unstorable` with the cause. `options` go to Pydantic's dump."""
+    settings: dict[str, Any] = {"by_alias": False, "round_trip": True, "warnings": False} | options
+    try:
+        # JSON mode turns NaN into null and a set into a list in any order, so look at the value before it does.
+        rich = adapter.dump_python(value, **settings)
+        has_sets = _inspect(rich, depth=0)
+        plain = adapter.dump_python(value, mode="json", **settings)
+        size = len(as_text(plain).encode())
+    except UnicodeEncodeError:
+        raise Unstorable(what, "it holds a lone surrogate, which is not valid Unicode") from None
+    except (ValueError, TypeError, RecursionError) as error:
+        raise Unstorable(what, str(error).rstrip(".")) from None
+    if size > MAX_BYTES:
+        raise Unstorable(what, f"it is {size:,} bytes as JSON, and the limit is {MAX_BYTES:,}")
+    return _sort_sets(rich, plain) if has_sets else plain
+
+
+def from_plain(plain: Json, adapter: TypeAdapter[Any]) -> Any:
+    # By way of JSON text, so that strict models take a Decimal or a date from its string.
+    return adapter.validate_json(as_text(plain), by_alias=False, by_name=True)
+
+
+def to_faithful_plain(value: object, what: str, adapter: TypeAdapter[Any]) -> Json:
+    """As `to_plain`, and only if `from_plain` gives an equal value back."""
+    try:
+        typed = adapter.validate_python(value, by_name=True)
+        plain = to_plain(typed, what, adapter)
+        read_back = from_plain(plain, adapter)
+    except ValidationError as error:
+        raise Unstorable(what, f"it does not match its declared type ({problems(error)})") from None
+    if read_back != typed:
+        raise Unstorable(what, "it would be read back as something else. Declare its exact type, not Any")
+    return plain
+
+
+def holds_nul(plain: Json) -> bool:
+    """Whether JSONB would reject it."""
+    return "\\u0000" in as_text(plain).replace("\\\\", "")
+
+
+def _inspect(value: object, depth: int) -> bool:
+    """Raise for what JSON cannot hold, and say whether there is a set inside."""
+    if isinstance(value, str):
+        return False
+    if isinstance(value, float) and not math.isfinite(value):
+        raise ValueError(f"it holds {value}, which JSON has no number for")
+    if isinstance(value, int) and abs(value) >= _TOO_LARGE:
+        raise ValueError(f"it holds an integer of more than {MAX_DIGITS:,} digits")
+    if not isinstance(value, dict | list | tuple | set | frozenset | deque):
+        return False
+    if depth >= MAX_DEPTH:
+        raise ValueError(f"it is nested more than {MAX_DEPTH} deep")
+    has_sets = isinstance(value, set | frozenset)
+    for item in value.values() if isinstance(value, dict) else value:
+        has_sets |= _inspect(item, depth + 1)
+    return has_sets
+
+
+def _sort_sets(rich: object, plain: Json) -> Json:
+    if isinstance(rich, set | frozenset) and isinstance(plain, list):
+        return sorted(plain, key=canonical)
+    if isinstance(rich, dict) and isinstance(plain, dict) and len(rich) == len(plain):
+        return {key: _sort_sets(a, b) for a, (key, b) in zip(rich.values(), plain.items(), strict=True)}
+    if isinstance(rich, list | tuple | deque) and isinstance(plain, list) and len(rich) == len(plain):
+        return [_sort_sets(a, b) for a, b in zip(rich, plain, strict=True)]
+    return plain

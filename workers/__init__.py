@@ -1,0 +1,1 @@
+"""Where the shop is wired together and configured."""

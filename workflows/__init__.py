@@ -1,0 +1,1 @@
+"""The shop's workflows: each reads as its business process."""

@@ -27,6 +27,11 @@ def step_name_in(key: str) -> str:
     return key.partition("#")[0].partition("@")[0]
 
 
+def subject_of(activity: str, call: object) -> str:
+    """Each reply repeats this in its field `to`, so that a replay cannot hand it to some other call."""
+    return getattr(call, "key", None) or activity
+
+
 def undo_activity(step_name: str) -> str:
     return f"undo:{step_name}"
 

@@ -3,15 +3,17 @@
 import asyncio
 from collections.abc import Coroutine
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+from pydantic import TypeAdapter
 from temporalio import workflow
 from temporalio.common import RetryPolicy
 from temporalio.exceptions import ActivityError, ApplicationError, FailureError
 
 from stepwell.definitions import DEFAULT_TIMEOUT
 from stepwell.errors import StepwellError
-from stepwell.values import as_text
+from stepwell.protocol import ApprovalReply, Reply, UndoPlan, subject_of
+from stepwell.values import Json, as_text
 
 Answer = TypeVar("Answer")
 
@@ -25,6 +27,8 @@ _GRACE = timedelta(seconds=3)
 # Local results reach Temporal together, in one message of at most 4 MB. A regular activity ends that message.
 _LOCAL_BYTES = 1_000_000
 _MARKER_BYTES = 1_000
+
+_ADAPTERS: dict[type, TypeAdapter[Any]] = {kind: TypeAdapter(kind) for kind in (Reply, ApprovalReply, UndoPlan)}
 
 
 class Dispatcher:
@@ -43,13 +47,11 @@ class Dispatcher:
         timeout: timedelta = DEFAULT_TIMEOUT,
     ) -> Answer:
         """Every one of these activities is harmless to repeat, which is what makes the fast path safe."""
-        answer: Answer
         # Overlapping local activities can swap results on replay, so only one is in flight.
         if local and (self._local is None or self._local.done()) and self._local_bytes < _LOCAL_BYTES:
             self._local = attempt = workflow.start_local_activity(
                 activity,
                 call,
-                result_type=answer_type,
                 summary=summary,
                 start_to_close_timeout=LOCAL_TIMEOUT,
                 retry_policy=_ONCE,
@@ -62,15 +64,14 @@ class Dispatcher:
             except FailureError:
                 pass
             else:
-                self._local_bytes += _MARKER_BYTES + _size(answer)
-                return answer
+                self._local_bytes += _MARKER_BYTES + len(as_text(answer).encode())
+                return _read(answer, answer_type, subject_of(activity, call))
 
         self._local_bytes = 0
         try:
             answer = await workflow.execute_activity(
                 activity,
                 call,
-                result_type=answer_type,
                 summary=summary,
                 start_to_close_timeout=timeout + _GRACE,
                 retry_policy=_UNTIL_IT_PASSES,
@@ -79,12 +80,17 @@ class Dispatcher:
             if isinstance(error.cause, ApplicationError):
                 raise StepwellError(f"{activity} failed: {error.cause.message}") from None
             raise
-        return answer
+        return _read(answer, answer_type, subject_of(activity, call))
 
 
-def _size(answer: object) -> int:
-    steps = getattr(answer, "steps", ())
-    return len(as_text(getattr(answer, "result", None)).encode()) + _MARKER_BYTES * len(steps)
+def _read(answer: Json, answer_type: type[Answer], subject: str) -> Answer:
+    # The SDK matches local activities by their order alone, so swapping two steps would pass one off as the other.
+    if answer["to"] != subject:
+        raise workflow.NondeterminismError(
+            f"The history has {answer['to']} where this code runs {subject}. Use workflow.patched for the change."
+        )
+    # Not the SDK's `result_type`, for which every workflow run would build its adapters anew.
+    return cast(Answer, _ADAPTERS[answer_type].validate_python(answer))
 
 
 def start(work: Coroutine[Any, Any, Answer]) -> asyncio.Task[Answer]:

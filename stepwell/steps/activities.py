@@ -32,7 +32,8 @@ def activities(runtime: Runtime) -> list[Callable[..., Any]]:
             try:
                 if info.namespace not in runtime.admitted_namespaces:
                     raise ApplicationError("This worker was refused by its database, and is shutting down.")
-                return await run(Caller(runtime, info.workflow_id, info.workflow_type, info.workflow_run_id), call)
+                answer = await run(Caller(runtime, info.workflow_id, info.workflow_type, info.workflow_run_id), call)
+                return {"to": protocol.subject_of(name, call), **vars(answer)}
             except Exception as error:
                 raise _to_retry(error) from (error if classify(error) is Fault.BUG else None)
 

@@ -2,14 +2,18 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic.fields import FieldInfo
 
 from stepwell.errors import StepwellError, problems
 from stepwell.steps.changes import Update
 from stepwell.values import Json, Unstorable, from_plain, to_faithful_plain, to_plain
+
+Reducer = Callable[[Any, Any], Any]
 
 _WHAT = "The saga's state"
 
@@ -31,8 +35,8 @@ def apply_updates(model: type[BaseModel] | None, stored: dict[str, Json], update
             for name, value in update.channels.items():
                 if name not in reducers:
                     raise StepwellError(f"{model.__name__} has no channel {name!r}. It has: {', '.join(reducers)}.")
-                reducer = reducers[name]
-                values[name] = reducer(values[name], value) if reducer else value
+                merge = reducers[name]
+                values[name] = merge(values[name], value) if merge else value
             state = model.model_validate(values, by_alias=False, by_name=True)
     except ValidationError as error:
         raise StepwellError(f"the state would not be a valid {model.__name__}: {problems(error)}") from None
@@ -40,10 +44,22 @@ def apply_updates(model: type[BaseModel] | None, stored: dict[str, Json], update
 
 
 @cache
-def _channels(model: type[BaseModel]) -> tuple[TypeAdapter[Any], dict[str, Callable[[Any, Any], Any] | None]]:
+def _channels(model: type[BaseModel]) -> tuple[TypeAdapter[Any], dict[str, Reducer | None]]:
+    return TypeAdapter(model), {name: _reducer(field) for name, field in model.model_fields.items()}
+
+
+def _reducer(field: FieldInfo) -> Reducer | None:
     """As in LangGraph, a function in a field's `Annotated` is its reducer."""
-    reducers: dict[str, Any] = {
-        name: next((item for item in reversed(field.metadata) if inspect.isroutine(item)), None)
-        for name, field in model.model_fields.items()
-    }
-    return TypeAdapter(model), reducers
+    reduce: Any = next((item for item in reversed(field.metadata) if inspect.isroutine(item)), None)
+    if reduce is None:
+        return None
+    kind: Any = field.annotation
+    channel: TypeAdapter[Any] = TypeAdapter(kind)
+
+    def merge(current: Any, update: Any) -> Any:
+        # An update from a workflow comes as JSON. One that is not of the channel's type is the reducer's business.
+        with suppress(ValidationError):
+            update = channel.validate_python(update, by_name=True)
+        return reduce(current, update)
+
+    return merge

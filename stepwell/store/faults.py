@@ -68,6 +68,8 @@ def describe(error: BaseException) -> str:
         text = cause.message
     elif isinstance(cause, ValidationError):
         text = f"invalid {cause.title}: {problems(cause)}"
+    elif isinstance(cause, psycopg.errors.InvalidSavepointSpecification):
+        text = "a step cannot commit or roll back by itself; Stepwell commits when it returns"
     elif isinstance(cause, psycopg.Error):
         text = cause.diag.message_primary or " ".join(str(cause).split("\n")[0].split())
     else:

@@ -43,11 +43,12 @@ def migrate(url: str | URL, app_migrations: Path | None = None) -> None:
             with engine.begin() as connection:
                 if not connection.exec_driver_sql("SELECT to_regnamespace('stepwell')").scalar():
                     connection.exec_driver_sql("CREATE SCHEMA stepwell")
-                connection.exec_driver_sql(_LEAVE_OUR_SCHEMA)
                 if not unknown_revisions(connection):
                     _upgrade(connection, MIGRATIONS)
             if app_migrations:
                 with engine.connect() as connection:
+                    connection.exec_driver_sql(_LEAVE_OUR_SCHEMA)
+                    connection.commit()
                     _upgrade(connection, app_migrations)
                     connection.commit()
     finally:

@@ -14,7 +14,8 @@ MIGRATIONS = Path(__file__).parent / "migrations"
 def require_migrated(connection: Connection, app_migrations: Path | None = None) -> None:
     behind = _is_behind(connection, MIGRATIONS, "stepwell")
     behind = behind or not connection.exec_driver_sql("SELECT to_regclass('checkpoints')").scalar()
-    if behind or (app_migrations and _is_behind(connection, app_migrations, None)):
+    apps_schema = connection.exec_driver_sql("SELECT (array_remove(current_schemas(false), 'stepwell'))[1]").scalar()
+    if behind or (app_migrations and _is_behind(connection, app_migrations, apps_schema)):
         raise SetupError("The database is not migrated. Run `stepwell migrate`.")
 
 

@@ -131,7 +131,7 @@ class _Trap(FaultPoints, worker.Interceptor):
 
 def _main(plan: Plan, environment: dict[str, str]) -> None:
     os.environ.clear()
-    os.environ.update(environment | plan.environment)
+    os.environ.update(environment | plan.environment, DATABASE_URL=plan.database_url)
     asyncio.run(_work(plan))
 
 

@@ -1,0 +1,13 @@
+FROM python:3.12.11-slim-bookworm AS build
+WORKDIR /source
+COPY . .
+RUN python -m venv /opt/stepwell && /opt/stepwell/bin/pip install --no-cache-dir -c constraints.txt .
+
+FROM python:3.12.11-slim-bookworm
+RUN useradd --uid 10001 --create-home stepwell
+COPY --from=build /opt/stepwell /opt/stepwell
+ENV PATH=/opt/stepwell/bin:$PATH PYTHONUNBUFFERED=1
+USER 10001
+WORKDIR /home/stepwell
+ENTRYPOINT ["stepwell"]
+CMD ["worker"]

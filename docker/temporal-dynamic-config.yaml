@@ -1,0 +1,2 @@
+# The server will not start without this file. It changes no setting.
+{}

@@ -1,0 +1,117 @@
+"""A workflow that acts out a script, so that a test can spell out its saga in a line.
+
+A script is a list of moves such as "add a". A list inside it is run at once, under `asyncio.gather`.
+"""
+
+import asyncio
+from datetime import timedelta
+
+from temporalio import workflow
+from temporalio.exceptions import ApplicationError
+
+from stepwell import App, Refused, Saga, StepwellError, mirror_checkpoint
+from tests.apps.ledger import STEPS, Tally, add, add_slowly, echo, seal
+
+
+@workflow.defn
+class Play:
+    def __init__(self):
+        self.cues = 0
+        self.paused = False
+        self.results = []
+
+    @workflow.run
+    async def run(self, script: list) -> list:
+        async with Saga(script, state=Tally) as self.saga:
+            for place, move in enumerate(script):
+                self.rest = script[place + 1 :]
+                self.results.append(await self.act(move))
+        return self.results
+
+    async def act(self, move):
+        if isinstance(move, list):
+            return await asyncio.gather(*map(self.act, move))
+        saga = self.saga
+        match move.split():
+            case ["add", name]:
+                return await saga.run(add, name)
+            case ["add", name, key]:
+                return await saga.run(add, name, key=key)
+            case ["slow", name]:
+                return await saga.run(add_slowly, name)
+            case ["varying"]:
+                return await saga.run(add, workflow.info().run_id)
+            case ["seal"]:
+                return await saga.run(seal)
+            case ["echo", size]:
+                return len(await saga.run(echo, int(size)))
+            case ["many", first, count]:
+                return await self.many(int(first), int(count))
+            case ["ask", name]:
+                return (await saga.approval(name, about={"name": name})).by
+            case ["ask", name, "by-id"]:
+                return (await saga.approval(name, about={"name": name}, require_id=True)).by
+            case ["ask", name, "varying"]:
+                return (await saga.approval(name, about=workflow.info().run_id)).by
+            case ["ask", name, seconds]:
+                return (await saga.approval(name, about={"name": name}, timeout=timedelta(seconds=float(seconds)))).by
+            case ["mirror", value]:
+                return await mirror_checkpoint(last=value)
+            case ["try", *words]:
+                try:
+                    return await self.act(" ".join(words))
+                except StepwellError as error:
+                    return error.reason if isinstance(error, Refused) else error.type
+            case ["background", *words]:
+                self.background = asyncio.create_task(self.act(" ".join(words)))
+            case ["group", *names]:
+                async with asyncio.TaskGroup() as group:
+                    for name in names:
+                        group.create_task(saga.run(add, name))
+            case ["child", *names]:
+                child_id = f"{workflow.info().workflow_id}/{names[0]}"
+                return await workflow.execute_child_workflow(Play.run, [f"add {n}" for n in names], id=child_id)
+            case ["pause"]:
+                self.paused = True
+                await workflow.wait_condition(lambda: self.cues > 0)
+                self.cues, self.paused = self.cues - 1, False
+            case ["continue"]:
+                workflow.continue_as_new(self.rest)
+            case ["refuse"]:
+                raise Refused("scripted")
+            case ["fail"]:
+                raise ApplicationError("scripted failure", type="Scripted")
+            case _:
+                raise NotImplementedError(move)
+        return None
+
+    async def many(self, first, count):
+        for number in range(first, count):
+            await self.saga.run(add, str(number))
+            if number % 1000 == 999 or (count < 1000 and number % 100 == 99):
+                workflow.continue_as_new([f"many {number + 1} {count}", *self.rest])
+
+    @workflow.signal
+    def go(self):
+        self.cues += 1
+
+    @workflow.query
+    def is_paused(self) -> bool:
+        return self.paused
+
+
+@workflow.defn(name="Play")
+class BrokenPlay(Play):
+    """`Play` as a bad deploy has it."""
+
+    @workflow.run
+    async def run(self, script: list) -> list:
+        return await super().run(script)
+
+    async def act(self, move):
+        if move == "add after":
+            raise AttributeError("a bug in workflow code")
+        return await super().act(move)
+
+
+app = App(task_queue="play", workflows=[Play], steps=STEPS, states=[Tally])

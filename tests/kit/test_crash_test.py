@@ -1,0 +1,70 @@
+"""The crash test must be able to fail."""
+
+from dataclasses import replace
+
+import pytest
+
+from stepwell.steps.commit import FaultPoints
+from stepwell.testing import CrashTestFailed
+from tests.apps import play
+from tests.apps.ledger import create_tables, lines
+from tests.kit.flawed import Forgetful, NotIdempotent, app
+
+
+async def test_it_catches_an_ordinary_activity_that_is_not_idempotent(crash_test):
+    def check(database, _outcome):
+        assert lines(database) == ["+a", "+unguarded"]
+
+    point = "kill after activity write_unguarded#1"
+    with pytest.raises(CrashTestFailed) as caught:
+        await crash_test(app, NotIdempotent.run, setup=create_tables, check=check, refusals=False)
+
+    assert list(caught.value.failures) == [point]
+    assert f"pytest {crash_test.test_id} '--crash-point={point}'" in str(caught.value)
+    with pytest.raises(CrashTestFailed, match="1 of 1 trials failed"):
+        await replace(crash_test, only=point)(app, NotIdempotent.run, setup=create_tables, check=check)
+
+
+async def test_it_catches_an_undo_that_forgets_something_even_in_the_last_step(crash_test):
+    def check(database, outcome):
+        balance = sum(1 if line.startswith("+") else -1 for line in lines(database))
+        assert balance == (2 if outcome.status == "completed" else 0)
+
+    with pytest.raises(CrashTestFailed) as caught:
+        await crash_test(app, Forgetful.run, setup=create_tables, check=check, sample=0)
+
+    assert list(caught.value.failures) == ["refuse saga:completed"]
+
+
+async def test_it_finds_every_point_of_steps_and_undos(crash_test):
+    def check(database, outcome):
+        assert lines(database) in ([["+a"]] if outcome.status == "completed" else [[], ["+a", "-a"]])
+
+    def kills(*keys):
+        return [f"kill {when} {key}" for key in keys for when in ("before", "after")]
+
+    trials = await crash_test(play.app, "Play", ["add a"], setup=create_tables, check=check)
+
+    assert trials == [
+        "no fault",
+        "refuse add#1",
+        "refuse saga:completed",
+        *kills("add#1", "saga:completed"),
+        *(f"refuse add#1, {kill}" for kill in kills("add#1", "saga:undoing", "saga:undone")),
+        *(f"refuse saga:completed, {kill}" for kill in kills("saga:undoing", "undo:add#1", "saga:undone")),
+    ]
+
+
+@pytest.mark.soak
+async def test_it_reaches_into_children_and_across_continue_as_new(crash_test):
+    def check(database, _outcome):
+        assert sorted(lines(database)) == ["+a", "+b", "+c"]
+
+    script = ["add a", "child b", "continue", "slow c"]
+    trials = await crash_test(play.app, "Play", script, setup=create_tables, check=check, refusals=False)
+
+    assert {"kill after add#1 in test/b", "kill before add_slowly#1"} <= set(trials)
+
+
+def test_a_production_worker_has_no_fault_points():
+    assert type(app.plugin("postgresql://x")._runtime.fault_points) is FaultPoints

@@ -35,7 +35,9 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, wr
         table.add_row(*row)
     console = Console(highlight=False)
     console.size = (max(console.width, fixed) if sys.stdout.isatty() else 100_000, console.height)
-    console.print(table)
+    with console.capture() as rendered:
+        console.print(table)
+    typer.echo("\n".join(line.rstrip() for line in rendered.get().splitlines()))
 
 
 def print_json(value: object) -> None:

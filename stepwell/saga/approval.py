@@ -136,11 +136,14 @@ def _in_words(name: str, verdict: Verdict | Decision) -> str:
 
 def _how_to_answer(approval: Approval) -> str:
     info = workflow.info()
-    words = ["temporal", "workflow", "signal", "--workflow-id", printable(info.workflow_id), "--name", "approve"]
-    words += ["--input", json.dumps({"by": "your name", "id": approval.id})]
-    words += [] if info.namespace == "default" else ["--namespace", info.namespace]
+    lines = [
+        ["temporal", "workflow", "signal", "--workflow-id", printable(info.workflow_id), "--name", "approve"],
+        ["--input", json.dumps({"by": "your name", "id": approval.id})],
+        *([] if info.namespace == "default" else [["--namespace", info.namespace]]),
+    ]
+    command = " \\\n      ".join(map(shlex.join, lines))
     # Names and ids are other people's text, and only a code block keeps Markdown from reading them.
     return (
         f"\n\nWaiting for a person to approve:\n\n    {approval.name}\n\n"
-        f"To approve, run this. To reject, use `--name reject`.\n\n    {shlex.join(words)}"
+        f"To approve, run this. To reject, use `--name reject`.\n\n    {command}"
     )

@@ -11,6 +11,8 @@ from pydantic import BaseModel, Field, model_validator
 from activities.fields import CENT, MOST_MONEY, Amount, Id, Input, Price, Quantity, Version
 
 MOST_LINES = 5_000
+MOST_BYTES = 1_000_000
+REASONS = ("insufficient_funds", "unknown_customer", "out_of_stock", "rejected", "approval_expired")
 
 
 class Status(StrEnum):
@@ -49,9 +51,11 @@ class Order(Input):
         return dict(units)
 
     @model_validator(mode="after")
-    def _total_is_within_bounds(self) -> Self:
+    def _is_within_bounds(self) -> Self:
         if self.total > MOST_MONEY:
             raise ValueError(f"items: the total must be at most {MOST_MONEY:,}")
+        if len(self.model_dump_json().encode()) > MOST_BYTES:
+            raise ValueError(f"items: the order must be at most {MOST_BYTES:,} bytes of JSON")
         return self
 
 

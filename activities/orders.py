@@ -4,11 +4,11 @@ from sqlalchemy import update
 from sqlalchemy.dialects.postgresql import insert
 
 from activities.events import OrderCancelled, OrderCompleted, OrderPlaced, OrderShipped
-from activities.models import Order, Placement, Progress, Status
+from activities.models import REASONS, Order, Placement, Progress, Status
 from activities.policy import ApprovalPolicy
 from activities.status import GONE_OUT, advance, known_status, locked_status, require_not_shipped
 from activities.tables import OrderRow
-from stepwell import StepwellError, Transaction, step
+from stepwell import Refused, StepwellError, Transaction, step
 
 
 @step
@@ -32,14 +32,14 @@ async def _take_up(tx: Transaction, order: Order) -> Placement:
     row = await tx.get_one(OrderRow, order.order_id, with_for_update=True)
     placement = Placement(status=known_status(row.id, row.status))
     if placement.status is Status.CANCELLED:
-        placement.reason = row.reason or "cancelled_elsewhere"
+        placement.reason = row.reason if row.reason in REASONS else "cancelled_elsewhere"
     if placement.was_finished:
         return placement
     if row.workflow_id not in (None, tx.saga_id):
         raise StepwellError(f"order {row.id} is under way in the workflow {row.workflow_id}", type="OrderTaken")
-    row.workflow_id = tx.saga_id
-    row.customer_id = row.customer_id or order.customer_id
-    row.total = order.total if row.total is None else row.total
+    if row.customer_id not in (None, order.customer_id) or row.total not in (None, order.total):
+        raise StepwellError(f"order {row.id} is on record with another customer_id or total", type="OrderDiffers")
+    row.workflow_id, row.customer_id, row.total = tx.saga_id, order.customer_id, order.total
     return placement
 
 
@@ -49,9 +49,9 @@ async def cancel_order(tx: Transaction, order: Order, placement: Placement) -> N
     if placement.was_finished:
         return
     status = await require_not_shipped(tx, order.order_id)
-    # To whoever asks later, a cancel of this workflow is a cancel from elsewhere.
-    reason = "cancelled_elsewhere" if tx.undo_reason == "cancelled" else tx.undo_reason
-    await tx.execute(update(OrderRow).where(OrderRow.id == order.order_id).values(status="cancelled", reason=reason))
+    if status is not Status.CANCELLED:
+        cancel = update(OrderRow).where(OrderRow.id == order.order_id)
+        await tx.execute(cancel.values(status="cancelled", reason=tx.undo_reason))
     if placement.is_new or status is not Status.CANCELLED:
         tx.emit(OrderCancelled(order_id=order.order_id, reason=tx.undo_reason), key=order.order_id)
     tx.update(status=Status.CANCELLED, reason=tx.undo_reason)
@@ -59,8 +59,11 @@ async def cancel_order(tx: Transaction, order: Order, placement: Placement) -> N
 
 @step
 async def has_shipped(tx: Transaction, order_id: str) -> bool:
-    """Check that no other system shipped the order while it waited."""
-    return await locked_status(tx, order_id) in GONE_OUT
+    """Check whether another system shipped or cancelled the order while it waited."""
+    status = await locked_status(tx, order_id)
+    if status is Status.CANCELLED:
+        raise Refused("cancelled_elsewhere")
+    return status in GONE_OUT
 
 
 @step(point_of_no_return=True)
@@ -75,7 +78,11 @@ async def ship(tx: Transaction, order_id: str) -> Progress:
 @step
 async def complete_order(tx: Transaction, order_id: str) -> Progress:
     """Close the order."""
-    progress = await advance(tx, order_id, Status.COMPLETED)
+    try:
+        progress = await advance(tx, order_id, Status.COMPLETED)
+    except Refused:
+        # A refusal would be final. A failure is retried here, so the order goes on once its row is put right.
+        raise StepwellError(f"another system cancelled order {order_id} after it had shipped") from None
     if progress.done_here:
         tx.emit(OrderCompleted(order_id=order_id), key=order_id)
     return progress

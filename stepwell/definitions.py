@@ -6,10 +6,11 @@ from datetime import timedelta
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, TypeVarTuple, get_type_hints, overload
 
-from pydantic import TypeAdapter
+from pydantic import TypeAdapter, ValidationError
 
+from stepwell.errors import problems
 from stepwell.text import printable
-from stepwell.values import Json, from_plain
+from stepwell.values import Json, check_size, from_plain, to_faithful_plain
 
 if TYPE_CHECKING:
     from stepwell.steps.transaction import SyncTransaction, Transaction
@@ -77,18 +78,27 @@ class Step(Generic[*Args, Result]):
         self.undo_function = function
         return function
 
-    def check_call(self, args: Sequence[object]) -> None:
+    def write_arguments(self, args: Sequence[object]) -> list[Json]:
+        """As plain JSON, provided that the step will be given equal values."""
+        what = f"An argument of step {self.name}"
         try:
-            self._signature.bind(*args)
+            given = self._signature.bind(*args).arguments
         except TypeError as error:
             raise TypeError(f"Step {self.name}: {error}") from None
+        plain = [to_faithful_plain(value, what, self.parameter_adapters[name]) for name, value in given.items()]
+        check_size(plain, what)
+        return plain
 
     def read_arguments(self, plain: Sequence[Json]) -> list[Any]:
         """Typed arguments. Defaults fill in for parameters that were added since they were recorded."""
         adapters = self.parameter_adapters
         bound = self._signature.bind(*plain)
         for name, value in bound.arguments.items():
-            bound.arguments[name] = from_plain(value, adapters[name])
+            try:
+                bound.arguments[name] = from_plain(value, adapters[name])
+            except ValidationError as error:
+                # The workflow checked them, so this is other code than wrote them: a bug, and not bad input.
+                raise TypeError(f"this version of {self.name} cannot read {name}: {problems(error)}") from None
         bound.apply_defaults()
         return list(bound.args)
 

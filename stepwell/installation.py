@@ -11,7 +11,8 @@ def requirement(extra: str) -> str:
     origin = json.loads(distribution("stepwell").read_text("direct_url.json") or "{}")
     url = origin.get("url", "file:///path/to/stepwell")
     if vcs := origin.get("vcs_info"):
-        url = f"{vcs['vcs']}+{url}@{vcs['commit_id']}"
+        # Older versions of pip reject a repository's URL that has no host.
+        url = f"{vcs['vcs']}+{url.replace('file:///', 'file://localhost/', 1)}@{vcs['commit_id']}"
     return f"stepwell[{extra}] @ {url}"
 
 

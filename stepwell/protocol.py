@@ -69,6 +69,8 @@ class StepCall:
     saga: SagaRef
     key: str
     args: list[Any]
+    give_up: bool = False
+    """Make sure that it never commits, unless it has already."""
 
 
 @dataclass(frozen=True)

@@ -50,14 +50,17 @@ def to_plain(value: object, what: str, adapter: TypeAdapter[Any] = _ANYTHING, **
         rich = adapter.dump_python(value, **settings)
         has_sets = _inspect(rich, depth=0)
         plain = adapter.dump_python(value, mode="json", **settings)
-        size = len(as_text(plain).encode())
+        check_size(plain, what)
     except UnicodeEncodeError:
         raise Unstorable(what, "it holds a lone surrogate, which is not valid Unicode") from None
     except (ValueError, TypeError, RecursionError) as error:
         raise Unstorable(what, str(error).rstrip(".")) from None
-    if size > MAX_BYTES:
-        raise Unstorable(what, f"it is {size:,} bytes as JSON, and the limit is {MAX_BYTES:,}")
     return _sort_sets(rich, plain) if has_sets else plain
+
+
+def check_size(plain: Json, what: str) -> None:
+    if (size := len(as_text(plain).encode())) > MAX_BYTES:
+        raise Unstorable(what, f"it is {size:,} bytes as JSON, and the limit is {MAX_BYTES:,}")
 
 
 def from_plain(plain: Json, adapter: TypeAdapter[Any]) -> Any:
@@ -74,7 +77,7 @@ def to_faithful_plain(value: object, what: str, adapter: TypeAdapter[Any]) -> Js
     except ValidationError as error:
         raise Unstorable(what, f"it does not match its declared type ({problems(error)})") from None
     if read_back != typed:
-        raise Unstorable(what, "it would be read back as something else. Declare its exact type, not Any")
+        raise Unstorable(what, "it would be read back as something else. Declare its exact type, and hide no field")
     return plain
 
 

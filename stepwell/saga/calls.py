@@ -1,7 +1,7 @@
 """A saga's calls to its journal, and what a cancel does to those in flight."""
 
 import asyncio
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from temporalio import workflow
@@ -31,7 +31,8 @@ class Calls:
 
     def check_open(self) -> None:
         if self.stopped:
-            raise error_for(self.stopped)
+            # It has been told once, and caught that. This gets out of a loop that retries on every exception.
+            raise asyncio.CancelledError
         if self._leaving:
             raise error_for(Cause("failed", "SagaEnded", "This saga has ended: call it inside `async with`."))
 
@@ -44,29 +45,46 @@ class Calls:
         if cause:
             raise error_for(cause)
 
-    async def guard(self, work: Coroutine[Any, Any, Answer], *, waits: bool = False) -> Answer:
+    async def guard(
+        self,
+        work: Coroutine[Any, Any, Answer],
+        *,
+        waits: bool = False,
+        give_up: Callable[[], Coroutine[Any, Any, Answer]] | None = None,
+    ) -> Answer:
         """Run one call. A cancel of the workflow gets through only once the database has fenced the saga.
 
-        The journal can be ahead of the workflow, so only it knows whether the point of no return is past.
+        The journal can be ahead of the workflow, so only it knows whether the point of no return is past. Likewise
+        when the workflow cancels this one call, as a timeout does: `give_up` finds out whether it is too late.
         """
-        task = start(work)
-        self._in_flight[task] = waits
-        task.add_done_callback(self._in_flight.pop)
-        while True:
+        task = self._track(work, waits)
+        while not task.done():
             try:
                 await workflow.wait([task])
             except asyncio.CancelledError:
-                if not await self._too_late_to_cancel():
-                    task.cancel()
-                    raise
-                forget_cancel()
-            if task.done():
-                return task.result()
+                is_the_workflows = self.cancel_is_pending() and not self._leaving
+                if is_the_workflows and await self.too_late_to_cancel():
+                    forget_cancel()
+                    continue
+                task.cancel()
+                if give_up and not (is_the_workflows or self._leaving):
+                    answer = await despite_cancels(self._track(give_up(), waits=False))
+                    if getattr(answer, "cause", None) is None:
+                        forget_cancel()
+                        return answer
+                raise
+        return task.result()
 
-    async def _too_late_to_cancel(self) -> bool:
-        cancel_was_handled = self._fencing is not None and self._fencing.done()
-        if workflow.cancellation_reason() is None or cancel_was_handled or self._leaving:
-            return False  # the workflow is cancelling one of its own tasks
+    def _track(self, work: Coroutine[Any, Any, Answer], waits: bool) -> asyncio.Task[Answer]:
+        task = start(work)
+        self._in_flight[task] = waits
+        task.add_done_callback(self._in_flight.pop)
+        return task
+
+    def cancel_is_pending(self) -> bool:
+        return workflow.cancellation_reason() is not None and not (self._fencing and self._fencing.done())
+
+    async def too_late_to_cancel(self) -> bool:
         self._fencing = self._fencing or start(self.fence(CANCELLED, may_go_on=True))
         if (await despite_cancels(self._fencing)).standing != "too_late":
             return False

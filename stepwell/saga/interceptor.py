@@ -1,5 +1,6 @@
 """Gives each workflow run its `Run`, and carries that across continue-as-new."""
 
+import asyncio
 from collections.abc import Collection
 from typing import Any, NoReturn
 
@@ -59,7 +60,14 @@ class _Inbound(worker.WorkflowInboundInterceptor):
 
     async def handle_signal(self, input: worker.HandleSignalInput) -> None:
         CURRENT.set(self._run)
-        await super().handle_signal(input)
+        try:
+            await super().handle_signal(input)
+        except (Exception, asyncio.CancelledError, workflow.ContinueAsNewError) as error:
+            if self._run.interrupt and not await self._run.interrupt(error):
+                return
+            if isinstance(error, workflow.ContinueAsNewError):
+                self._next_headers.update(self._run.carry_over())
+            raise
 
     async def handle_update_handler(self, input: worker.HandleUpdateInput) -> Any:
         CURRENT.set(self._run)

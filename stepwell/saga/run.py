@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Literal
@@ -35,7 +35,8 @@ class Run:
     stage: Literal["new", "opened", "ended"] = "new"
     input_digest: str | None = None
     calls: "Calls | None" = None
-    """Set while the workflow is inside its saga."""
+    interrupt: Callable[[BaseException], Awaitable[bool]] | None = None
+    """These two are set while the workflow is inside its saga."""
 
     def key_for(self, name: str, given: object = None) -> str:
         if given is None:

@@ -1,6 +1,9 @@
 """The saga, as a workflow uses it."""
 
+import asyncio
+from dataclasses import replace
 from datetime import timedelta
+from functools import partial
 from types import TracebackType
 from typing import Literal, Self, cast
 
@@ -34,6 +37,7 @@ class Saga:
         self._state = state.__name__ if state else None
         self._status: SagaStatus = "running"
         self._calls: Calls | None = None
+        self._ending: asyncio.Task[Cause | None] | None = None
 
     @property
     def waiting_for(self) -> dict[str, str]:
@@ -59,6 +63,7 @@ class Saga:
         run.input_digest = run.input_digest or digest(to_plain(self._input, "The saga's input", exclude_defaults=True))
         run.mailbox.listen()
         self._calls = run.calls = Calls(run, self._state)
+        run.interrupt = self._interrupt
         self._approvals = Approvals(self._calls)
         return self
 
@@ -74,12 +79,11 @@ class Saga:
         if not isinstance(step, Step):
             raise TypeError(f"{step!r} is not a step. Decorate it with @step, and pass it without calling it.")
         calls.run.registry.require_step(step.name)
-        step.check_call(args)
-        plain = to_plain(args, f"An argument of step {step.name}")
-        call = StepCall(calls.ref(), calls.run.key_for(step.name, key), plain)
-        line = printable(summary, limit=100) if summary else step.summary
+        call = StepCall(calls.ref(), calls.run.key_for(step.name, key), step.write_arguments(args))
+        send = partial(calls.run.dispatcher.call, step.name, answer_type=Reply, local=step.local, timeout=step.timeout)
         reply = await calls.guard(
-            calls.run.dispatcher.call(step.name, call, Reply, line, local=step.local, timeout=step.timeout)
+            send(call, summary=printable(summary, limit=100) if summary else step.summary),
+            give_up=lambda: send(replace(call, give_up=True), summary="Give up, unless it has committed"),
         )
         calls.heard(reply.cause)
         return cast(Result, from_plain(reply.result, step.result_adapter))
@@ -106,18 +110,30 @@ class Saga:
     ) -> None:
         calls = self._calls
         assert calls
-        if isinstance(error, workflow.ContinueAsNewError):
+        if isinstance(error, workflow.ContinueAsNewError) and not self._ending:
             await despite_cancels(start(calls.leave(finish_steps=True)))
-            return
-        raised = first_ending(error) if error else None
-        if raised and not ends_the_workflow(raised):
+            # A cancel is not handed on to the next run.
+            if not calls.cancel_is_pending() or await calls.too_late_to_cancel():
+                return
+            raised: BaseException | None = asyncio.CancelledError()
+        else:
+            raised = first_ending(error) if error else None
+        if raised and not (ends_the_workflow(raised) or self._ending):
             return
         given = cause_of(raised) if raised else None
-        recorded = await despite_cancels(start(self._end(calls, calls.stopped or given)))
-        if recorded and (given is None or str(recorded) != str(given)):
+        self._ending = self._ending or start(self._end(calls, calls.stopped or given))
+        recorded = await despite_cancels(self._ending)
+        if recorded and (given is None or calls.stopped or str(recorded) != str(given)):
             raise error_for(recorded) from raised
         if raised and raised is not error:
             raise raised from None
+
+    async def _interrupt(self, error: BaseException) -> bool:
+        """A signal handler's exception ends the run without passing through the block. True if it should still."""
+        if self._ending and ends_the_workflow(error):
+            return False  # the saga was ending anyway, which is why the handler's call failed
+        await self.__aexit__(type(error), error, error.__traceback__)
+        return True
 
     async def _end(self, calls: Calls, cause: Cause | None) -> Cause | None:
         await calls.leave(finish_steps=cause is None)
@@ -129,7 +145,7 @@ class Saga:
             self._status = "undone" if undone else "stopped"
         else:
             self._status = "completed"
-        calls.run.calls, calls.run.stage = None, "ended"
+        calls.run.calls, calls.run.interrupt, calls.run.stage = None, None, "ended"
         return cause
 
     def _open_calls(self) -> Calls:

@@ -95,7 +95,9 @@ async def _run_undo(caller: Caller, saga: SagaRef, key: str) -> None:
         if fault is Fault.PERMANENT:
             problem = f"{undo_key} failed: {describe(error)}"
             await attempt(caller, lambda connection: ask_for_attention(connection, caller, saga, undo_key, problem))
-        elif fault is not Fault.BUG or not await keeps_failing(caller, saga, undo_key, error):
+            return
+        # Only a bug is passed over. Contention ends by itself, however long it takes.
+        if fault is Fault.OUTAGE or not await keeps_failing(caller, saga, undo_key, error) or fault is not Fault.BUG:
             raise
 
 

@@ -14,13 +14,13 @@ from stepwell.steps.changes import Change, Update
 from stepwell.steps.state import apply_updates
 from stepwell.store import journal
 from stepwell.store.database import Database
-from stepwell.store.journal import Entry, Head, OutboxRow
+from stepwell.store.journal import Entry, OutboxRow
 
 
 class FaultPoints:
     """The moments at which the crash test strikes. It overrides these; a production worker has no way to."""
 
-    def before_step(self, saga: Head, key: str) -> None:
+    def before_step(self, saga_id: str, key: str) -> None:
         """May raise `Refused`. Completing the saga counts as a last step, so that the last undo can be forced."""
 
     def before_commit(self, saga_id: str, key: str) -> None: ...
@@ -78,10 +78,14 @@ class Commit:
             return cause
         if self.head.status in ("undoing", "undone"):
             # Even for a step that committed: what has been undone, or is about to be, is never taken as done.
-            return self.head.cause
+            return Cause("stopped", "SagaUndone", f"{self.head.id} is undone, or being undone, after {self.head.cause}")
         if self.head.status == "completed" and not self.recorded:
             return Cause("stopped", "SagaCompleted", f"{self.head.id} has completed, and did so without {self.key}.")
         return None
+
+    def may_be_refused(self) -> None:
+        if not self.head.no_return:
+            self._runtime.fault_points.before_step(self.head.id, self.key)
 
     def mismatch(self, what: str) -> Cause:
         return Cause(

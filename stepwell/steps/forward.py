@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
-from pydantic import ValidationError
 from sqlalchemy import Connection
 from temporalio.exceptions import ApplicationError
 
@@ -21,6 +20,11 @@ from stepwell.values import Json, canonical, to_faithful_plain
 
 
 async def run_step(caller: Caller, step: AnyStep, call: StepCall) -> Reply:
+    if call.give_up:
+        given_up = Cause("failed", "GivenUp", f"The workflow gave up on {call.key} before it committed.")
+        reply = await attempt(caller, lambda connection: _fail(connection, caller, step, call, given_up))
+        assert reply
+        return reply
     try:
         return await attempt(
             caller,
@@ -35,7 +39,7 @@ async def run_step(caller: Caller, step: AnyStep, call: StepCall) -> Reply:
             failure = Cause("failed", kind or "StepFailed", f"Step {step.name} failed: {describe(error)}")
             if reply := await attempt(caller, lambda connection: _fail(connection, caller, step, call, failure)):
                 return reply
-        if fault in (Fault.PERMANENT, Fault.BUG):
+        if fault is not Fault.OUTAGE:
             await keeps_failing(caller, call.saga, call.key, error)
         raise
 
@@ -47,7 +51,7 @@ def _commit(connection: Connection, caller: Caller, step: AnyStep, call: StepCal
 
     entry, changes = _entry(step, call), list[Change]()
     try:
-        caller.runtime.fault_points.before_step(commit.head, call.key)
+        commit.may_be_refused()
         result, changes = call_in_transaction(
             connection,
             Scope(caller.saga_id, caller.runtime.registry.resources),
@@ -70,7 +74,7 @@ def _fail(connection: Connection, caller: Caller, step: AnyStep, call: StepCall,
     commit = Commit(connection, caller, call.saga, call.key)
     if reply := _already_decided(commit, step, call):
         return reply
-    if commit.head.no_return:
+    if commit.head.no_return and not call.give_up:
         return None
     entry = replace(_entry(step, call), outcome="failed", result=asdict(failure))
     commit.finish(entry)
@@ -93,7 +97,7 @@ def _same_arguments(step: AnyStep, recorded: Sequence[Json], given: Sequence[Jso
     try:
         # A later version may spell the same values with one more field, which has a default.
         typed: list[list[Any]] = [step.read_arguments(recorded), step.read_arguments(given)]
-    except (ValidationError, TypeError):
+    except TypeError:
         return False
     return typed[0] == typed[1]
 

@@ -32,7 +32,7 @@ def close(connection: Connection, caller: Caller, call: CloseCall) -> Reply:
         return Reply()
     if call.status == "completed":
         try:
-            caller.runtime.fault_points.before_step(head, commit.key)
+            commit.may_be_refused()
         except Refused as refusal:
             return Reply(cause=Cause("refused", refusal.reason))
     undoable = caller.runtime.registry.undoable

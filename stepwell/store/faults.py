@@ -17,6 +17,8 @@ class Fault(Enum):
     """Lost a race, or drew a dead connection from the pool: try again at once."""
     OUTAGE = auto()
     """Passes by itself: try for as long as it takes."""
+    LOCKED = auto()
+    """Someone else holds a row: try for as long as it takes, and tell someone."""
     PERMANENT = auto()
     """The same input would fail again."""
     BUG = auto()
@@ -31,6 +33,7 @@ _FAULTS = {
     "57": Fault.OUTAGE,  # shutting down, starting up
     "58": Fault.OUTAGE,  # I/O
     "25006": Fault.OUTAGE,  # read-only, as during a failover
+    "55P03": Fault.LOCKED,
     "57014": Fault.BUG,  # statement timeout
     "25P03": Fault.BUG,  # idle for longer than the step's timeout
     "22": Fault.PERMANENT,  # bad data
@@ -53,7 +56,8 @@ def classify(error: BaseException) -> Fault:
         fault = _FAULTS.get(state) or _FAULTS.get(state[:2])
         if fault is not Fault.BUG and getattr(error, "connection_invalidated", False):
             return Fault.CONFLICT
-        if not state and isinstance(cause, psycopg.OperationalError | psycopg.InterfaceError):
+        # With no statement, it was connecting that failed. With one and no SQLSTATE, the driver refused to send it.
+        if not state and not getattr(error, "statement", None) and isinstance(cause, psycopg.OperationalError):
             return Fault.OUTAGE
         return fault or (Fault.PERMANENT if isinstance(cause, psycopg.DataError) else Fault.BUG)
     if isinstance(cause, ValidationError | UnicodeEncodeError):

@@ -91,6 +91,7 @@ SELECT input_digest, status, no_return, cause::text, pending::text, attention::t
        channel_versions::text, checkpoint_id, chain_key, updated_at, EXISTS (SELECT FROM claim) AS claimed,
        set_config('idle_in_transaction_session_timeout', %(patience)s, true),
        set_config('statement_timeout', %(patience)s, true),
+       set_config('lock_timeout', (%(patience)s::text::bigint * 0.8)::bigint::text, true),
        set_config('tcp_user_timeout', %(patience)s, true)
 FROM saga
 """

@@ -21,7 +21,7 @@ from stepwell.steps import backward, forward, progress
 from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import Caller
 from stepwell.store.migrate import migrate
-from stepwell.values import from_plain, to_plain
+from stepwell.values import from_plain
 
 
 @dataclass
@@ -69,7 +69,7 @@ class Database:
         """Commit one step exactly as a worker would, journal and all. A bug in it is raised, and not retried."""
         self._counts[saga_id, step.name] += key is None
         name = numbered_key(step.name, self._counts[saga_id, step.name]) if key is None else given_key(step.name, key)
-        call = StepCall(_ref(state), name, to_plain(args, f"An argument of step {step.name}"))
+        call = StepCall(_ref(state), name, step.write_arguments(args))
         async with self._caller(saga_id) as caller:
             reply = await forward.run_step(caller, step, call)
         _raise(reply.cause)

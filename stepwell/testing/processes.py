@@ -18,7 +18,6 @@ from temporalio.client import Client
 from stepwell.app import App, load_app
 from stepwell.errors import Refused, SetupError
 from stepwell.steps.commit import FaultPoints
-from stepwell.store.journal import Head
 
 FORCED_REASON = "forced_by_crash_test"
 _RUN_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -87,12 +86,11 @@ class _Trap(FaultPoints, worker.Interceptor):
         self._struck = False
         self._activity_runs = Counter[tuple[str, str]]()
 
-    def before_step(self, saga: Head, key: str) -> None:
-        if not saga.no_return:
-            name = self._name(saga.id, key)
-            self._reach(f"refuse {name}")
-            if name == self._plan.refuse:
-                raise Refused(FORCED_REASON)
+    def before_step(self, saga_id: str, key: str) -> None:
+        name = self._name(saga_id, key)
+        self._reach(f"refuse {name}")
+        if name == self._plan.refuse:
+            raise Refused(FORCED_REASON)
 
     def before_commit(self, saga_id: str, key: str) -> None:
         self._reach(f"before {self._name(saga_id, key)}")

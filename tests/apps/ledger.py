@@ -6,7 +6,7 @@ from typing import Annotated
 
 import psycopg
 from pydantic import BaseModel
-from sqlalchemy import text
+from sqlalchemy import literal, select, text
 
 from stepwell import Event, Refused, Transaction, step
 
@@ -40,6 +40,8 @@ async def write(tx, line):
         raise Refused("switched_off", line)
     if action == "bug":
         raise KeyError(line)
+    if action == "unsendable":
+        await tx.execute(select(literal(0).in_(range(66_000))))
     if action == "constraint":
         await tx.execute(text("INSERT INTO ledger (line) VALUES (NULL)"))
 

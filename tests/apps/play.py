@@ -4,6 +4,7 @@ A script is a list of moves such as "add a". A list inside it is run at once, un
 """
 
 import asyncio
+from contextlib import suppress
 from datetime import timedelta
 
 from temporalio import workflow
@@ -62,6 +63,16 @@ class Play:
                     return await self.act(" ".join(words))
                 except StepwellError as error:
                     return error.reason if isinstance(error, Refused) else error.type
+            case ["within", seconds, *words]:
+                try:
+                    return await asyncio.wait_for(self.act(" ".join(words)), float(seconds))
+                except TimeoutError:
+                    return "gave up"
+            case ["insist", *words]:
+                while True:
+                    with suppress(Exception):
+                        return await self.act(" ".join(words))
+                    await workflow.sleep(0.01)
             case ["background", *words]:
                 self.background = asyncio.create_task(self.act(" ".join(words)))
             case ["group", *names]:
@@ -94,6 +105,10 @@ class Play:
     @workflow.signal
     def go(self):
         self.cues += 1
+
+    @workflow.signal
+    async def interject(self, move: str):
+        await self.act(move)
 
     @workflow.query
     def is_paused(self) -> bool:

@@ -137,3 +137,11 @@ async def test_a_saga_that_the_database_has_lost_does_not_go_on(stage):
     await handle.signal("go")
 
     assert ((await failure_of(handle)).type, lines(stage.database)) == ("SagaLost", [])
+
+
+async def test_continue_as_new_from_a_signal_handler_carries_the_counts_too(stage):
+    handle = await stage.start("Play", ["add a", "pause", "add a"])
+    await paused(handle)
+    await handle.signal("interject", "continue")
+
+    assert (await handle.result(), lines(stage.database)) == (["A"], ["+a", "+a"])

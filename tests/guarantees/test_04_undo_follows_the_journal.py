@@ -174,3 +174,36 @@ async def test_a_long_saga_continues_as_new_and_is_undone_whole(stage, count):
 
     assert lines(stage.database) == [f"+{n}" for n in range(count)] + [f"-{n}" for n in reversed(range(count))]
     assert stored_bytes(stage.database, "long") < 10.5 * stored_bytes(stage.database, "short")
+
+
+async def test_a_failure_in_a_signal_handler_undoes_the_saga(stage):
+    switch(stage.database, "+b", "refuse")
+    handle = await stage.start("Play", ["add a", "ask x"])
+    await stage.waiting()
+    await handle.signal("interject", "add b")
+
+    assert (await failure_of(handle)).message == "switched_off: +b"
+    assert (lines(stage.database), stage.database.status("test")) == (["+a", "-a"], "undone")
+
+
+async def test_a_signal_handler_that_fails_during_the_undo_does_not_interrupt_it(stage):
+    with gate(stage.database, "-b") as held:
+        handle = await stage.start("Play", ["add a", "slow b", "refuse"])
+        await eventually(held)
+        await handle.signal("interject", "add late")
+        await handle.query("is_paused")
+
+    assert ((await failure_of(handle)).message, lines(stage.database)) == ("scripted", ["+a", "+b", "-b", "-a"])
+
+
+async def test_a_cancel_is_not_lost_to_continue_as_new(stage):
+    with gate(stage.database, "+b") as held:
+        handle = await stage.start("Play", ["add a", "background slow b", "pause", "continue", "add c"])
+        await eventually(held)
+        await handle.signal("go")
+        await handle.query("is_paused")
+        await handle.cancel()
+        await handle.query("is_paused")
+
+    assert isinstance(await failure_of(handle), CancelledError)
+    assert lines(stage.database) == ["+a", "+b", "-b", "-a"]

@@ -8,17 +8,20 @@ import psutil
 import pytest
 from temporalio.exceptions import CancelledError
 
-from stepwell import Refused
+from stepwell import StepwellError
+from stepwell.protocol import SagaRef, StepCall
+from stepwell.steps.forward import run_step
 from stepwell.testing import eventually
-from tests.apps.ledger import add, lines
+from tests.apps.ledger import add, gate, lines, switch
 from tests.conftest import failure_of
+from tests.faults.temporal import has_event
 
 
 async def test_a_late_step_cannot_commit_after_the_undo(database):
     await database.run(add, "a")
     await database.undo(reason="gave_up")
 
-    with pytest.raises(Refused, match="gave_up"):
+    with pytest.raises(StepwellError, match="undone, after gave_up"):
         await database.run(add, "late")
 
     assert lines(database) == ["+a", "-a"]
@@ -48,3 +51,31 @@ async def test_a_frozen_worker_loses_its_locks_and_commits_nothing_when_it_wakes
     # Only the woken worker is left to run this, and it does so after what it was in the middle of.
     assert await empty_stage.run("Play", ["slow z"], id="later") == ["Z"]
     assert (lines(database), database.status("test")) == ([*written, "+z"], "undone")
+
+
+async def test_a_call_that_the_workflow_gave_up_on_is_either_reported_or_never_commits(stage):
+    with gate(stage.database, "+a") as held:
+        handle = await stage.start("Play", ["within 0.5 slow a", "add b"])
+        await eventually(held)
+        await has_event(handle, "ACTIVITY_TASK_CANCEL_REQUESTED")
+
+    assert (await handle.result(), lines(stage.database)) in [(["A", "B"], ["+a", "+b"]), (["gave up", "B"], ["+b"])]
+
+
+async def test_an_attempt_that_comes_after_the_workflow_gave_up_cannot_commit(database):
+    async with database._caller("test") as caller:
+        await run_step(caller, add, StepCall(SagaRef("test"), "add@k", ["a"], give_up=True))
+
+    with pytest.raises(StepwellError, match="gave up on add@k"):
+        await database.run(add, "a", key="k")
+    assert lines(database) == []
+
+
+async def test_a_loop_that_retries_on_any_exception_does_not_outlive_its_undone_saga(stage):
+    switch(stage.database, "+a", "refuse")
+    handle = await stage.start("Play", ["insist add a"])
+    await eventually(lambda: stage.database.journal("test"))
+    await handle.cancel()
+    await failure_of(handle)
+
+    assert (await failure_of(stage.run("Play", ["insist add a"]))).type == "SagaCancelled"

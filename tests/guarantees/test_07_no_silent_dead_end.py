@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+from datetime import timedelta
 
 import pytest
 from opentelemetry import metrics
@@ -12,7 +13,7 @@ from temporalio.client import Client
 from stepwell.store.migrate import migrate
 from stepwell.testing import Database, Harness, eventually
 from stepwell.testing.servers import running_temporal
-from tests.apps.ledger import create_tables, gate, lines, switch
+from tests.apps.ledger import add, create_tables, gate, lines, switch
 from tests.conftest import failure_of
 from tests.faults.postgres import PGBOUNCER, by_way_of, crash, pgbouncer, port_of
 from tests.faults.proxy import Proxy
@@ -187,3 +188,26 @@ async def test_an_undo_that_fails_for_good_stops_no_other_and_asks_for_attention
     switch(database, "-b", None)
     assert (await failure_of(stage.run("Play", script))).type == "Refused"
     assert (lines(database)[5:], database.status("test")) == (["-b"], "undone")
+
+
+async def test_an_undo_that_waits_for_a_lock_asks_for_attention_and_is_never_given_up(empty_stage, monkeypatch):
+    database = empty_stage.database
+    monkeypatch.setattr("stepwell.steps.attempts.FAILURES_BEFORE_ATTENTION", 1)
+    monkeypatch.setattr(add, "timeout", timedelta(seconds=3))
+    monkeypatch.setattr(add, "local", False)
+    async with empty_stage.worker():
+        with gate(database, "-a"):
+            handle = await empty_stage.start("Play", ["add a", "refuse"])
+            assert "lock timeout" in await retrying(handle)
+            assert database.status("test") == "needs_attention"
+
+        assert (await failure_of(handle)).type == "Refused"
+    assert (lines(database), database.status("test")) == (["+a", "-a"], "undone")
+
+
+async def test_a_statement_that_the_driver_cannot_send_is_not_taken_for_an_outage(database):
+    switch(database, "+a", "unsendable")
+
+    with pytest.raises(Exception, match="number of parameters"):
+        await database.run(add, "a")
+    assert database.value("SELECT count FROM stepwell.failures") == 1

@@ -7,7 +7,7 @@ from typing import Any
 
 import pytest
 from langgraph.checkpoint.postgres import PostgresSaver
-from pydantic import BaseModel
+from pydantic import BaseModel, SecretStr
 from sqlalchemy import text
 from temporalio import workflow
 
@@ -139,3 +139,11 @@ async def test_what_the_outbox_or_langgraph_cannot_hold_is_refused(database):
     for failing, words in ((emits_nul, "holds NUL"), (nests_a_huge_integer, "channel numbers"), (writes_nul, "NUL")):
         with pytest.raises(StepwellError, match=words):
             await database.run(failing)
+
+
+async def test_an_argument_that_would_arrive_changed_is_refused(database):
+    @step
+    async def logs_in(tx: Transaction, password: SecretStr) -> None: ...
+
+    with pytest.raises(StepwellError, match="read back as something else"):
+        await database.run(logs_in, SecretStr("hunter2"))

@@ -7,6 +7,8 @@ from pydantic import BaseModel
 from temporalio import workflow
 
 from stepwell import App, Refused, Saga, Transaction, step
+from stepwell.protocol import SagaRef, StepCall
+from stepwell.steps.forward import run_step
 from tests.apps.ledger import lines, write
 from tests.conftest import failure_of
 from tests.faults.temporal import worker_of
@@ -106,3 +108,11 @@ async def test_a_step_that_was_removed_too_soon_is_put_to_a_person_and_not_forgo
 
     assert "This worker has no undo for book#1" in failure.message
     assert empty_stage.database.status("test") == "needs_attention"
+
+
+async def test_a_call_that_an_old_worker_cannot_read_is_retried_and_not_recorded(database):
+    async with database._caller("test") as caller:
+        with pytest.raises(TypeError, match="this version of book cannot read booking"):
+            await run_step(caller, book, StepCall(SagaRef("test"), "book#1", [{"suite": "7"}]))
+
+    assert database.journal("test") == []

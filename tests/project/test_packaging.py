@@ -69,7 +69,7 @@ async def test_a_clean_install_runs_an_order_and_makes_a_working_project(source,
         await run("git", "init", "--quiet", cwd=source)
         await run("git", "add", ".", cwd=source)
         await run("git", "-c", "user.name=t", "-c", "user.email=t@example.com", "commit", "-m", "all", cwd=source)
-    url = f"git+{source.as_uri()}" if origin == "git" else (await build_wheel(source)).as_uri()
+    url = f"git+file://localhost{source}" if origin == "git" else (await build_wheel(source)).as_uri()
     programs = await install(tmp_path / "environment", f"stepwell[local] @ {url}")
     dev = Dev(background, programs / "stepwell", tmp_path)
     await dev.start()

@@ -3,8 +3,10 @@
 import asyncio
 from decimal import Decimal
 
+import psycopg
 import pytest
 
+from stepwell.testing import eventually
 from tests.apps.shop import COMPLETED, RELEASED, RESERVED, UNTOUCHED, books, large_order, order, status, stock
 from tests.conftest import failure_of
 from workers.settings import Settings
@@ -163,3 +165,49 @@ async def test_of_changes_that_expect_one_version_only_one_applies(shop):
 def test_the_timeout_is_read_as_people_write_it(monkeypatch, text, seconds):
     monkeypatch.setenv("SHOP_APPROVAL_TIMEOUT", text)
     assert Settings().shop_approval_timeout.total_seconds() == seconds
+
+
+async def test_a_balance_change_keeps_the_write_of_a_system_that_ignores_versions(shop):
+    with psycopg.connect(shop.database.url) as other:
+        other.execute("UPDATE accounts SET balance = balance - 400 WHERE id = 'ada'")
+        handle = await shop.start("BalanceWorkflow", {"account_id": "ada", "amount": 1})
+        await eventually(lambda: shop.database.value("SELECT count(*) FROM pg_locks WHERE NOT granted"))
+
+    assert (await handle.result())["balance"] == "601.00"
+
+
+async def test_an_order_cancelled_elsewhere_says_so_even_if_rejected_and_keeps_their_reason(shop):
+    handle = await shop.start("OrderWorkflow", large_order())
+    await shop.waiting()
+    shop.database.sql("UPDATE orders SET status = 'cancelled', reason = 'fraud'")
+    await handle.signal("reject")
+
+    assert (await handle.result())["reason"] == "cancelled_elsewhere"
+    assert (await shop.run("OrderWorkflow", large_order(), id="again"))["reason"] == "cancelled_elsewhere"
+    assert (books(shop.database), shop.database.value("SELECT reason FROM orders")) == (UNTOUCHED, "fraud")
+
+
+async def test_an_order_cancelled_after_shipping_completes_once_its_row_is_put_right(shop):
+    shop.database.sql(
+        "CREATE FUNCTION meddle() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN NEW.status := 'cancelled';"
+        " RETURN NEW; END $$; CREATE TRIGGER meddle BEFORE UPDATE ON orders FOR EACH ROW"
+        " WHEN (OLD.status = 'inventory_reserved') EXECUTE FUNCTION meddle()"
+    )
+    handle = await shop.start("OrderWorkflow", order())
+    await eventually(lambda: shop.database.value("SELECT count(*) FROM stepwell.failures"))
+    shop.database.sql("UPDATE orders SET status = 'shipped'")
+
+    assert ((await handle.result())["status"], shop.database.events("1")) == ("completed", COMPLETED)
+
+
+async def test_an_order_that_is_on_record_for_someone_else_charges_nobody(shop):
+    shop.database.sql("INSERT INTO orders (id, customer_id) VALUES ('1', 'poor')")
+
+    assert "another customer_id" in (await failure_of(shop.run("OrderWorkflow", order()))).message
+    assert (books(shop.database), status(shop.database)) == (UNTOUCHED, "pending")
+
+
+async def test_an_order_of_too_many_bytes_names_its_field(shop):
+    wide = order() | {"items": order(sku="é" * 100)["items"] * 4500}
+
+    assert "items: the order must be at most" in (await failure_of(shop.run("OrderWorkflow", wide))).message

@@ -14,6 +14,18 @@ def upgrade() -> None:
         sa.Column("balance", sa.Numeric, nullable=False, server_default="0"),
         sa.Column("version", sa.Integer, nullable=False, server_default="1"),
     )
+    # Or a writer that knows nothing of versions would have its change overwritten by one that trusts them.
+    op.execute(
+        """
+        CREATE FUNCTION raise_version() RETURNS trigger LANGUAGE plpgsql AS $$
+        BEGIN
+            NEW.version := OLD.version + 1;
+            RETURN NEW;
+        END $$;
+        CREATE TRIGGER raise_version BEFORE UPDATE ON accounts FOR EACH ROW
+            WHEN (NEW.balance <> OLD.balance AND NEW.version = OLD.version) EXECUTE FUNCTION raise_version();
+        """
+    )
     op.create_table(
         "inventory",
         sa.Column("sku", sa.Text, primary_key=True),

@@ -82,7 +82,8 @@ class Process:
 
 def _ends(process: psutil.Process, within: float) -> bool:
     deadline = time.monotonic() + within
-    while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+    # A killed process shows as a zombie while its other threads are still ending, and those hold its ports.
+    while process.is_running() and (process.status() != psutil.STATUS_ZOMBIE or process.num_threads() > 1):
         if time.monotonic() > deadline:
             return False
         time.sleep(0.02)

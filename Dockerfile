@@ -1,7 +1,7 @@
 FROM python:3.12.11-slim-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN python -m venv /opt/stepwell && /opt/stepwell/bin/pip install --no-cache-dir -c constraints.txt .
+RUN python -m venv /opt/stepwell && /opt/stepwell/bin/pip install --no-cache-dir -c constraints.txt ".[kafka,redis,sqs,webhooks]"
 
 FROM python:3.12.11-slim-bookworm
 RUN useradd --uid 10001 --create-home stepwell

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test soak lint constraints
+.PHONY: run test soak bench lint constraints
 
 run: $(VENV)/.local
 	@exec $(BIN)/stepwell dev $(ARGS)
@@ -10,9 +10,12 @@ run: $(VENV)/.local
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 3 $(ARGS)
 
-soak: $(VENV)/.dev
+soak: $(VENV)/.debezium
 	$(BIN)/pytest -n 2 -m "soak or not soak" --crash-all --timeout 3600 --ignore tests/soak $(ARGS)
 	$(BIN)/pytest -m soak -s --timeout 3600 tests/soak
+
+bench: $(VENV)/.dev
+	$(BIN)/python -m benchmarks.relay
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -30,8 +33,8 @@ $(BIN)/python:
 	@if command -v uv >/dev/null; then uv venv --quiet --seed --python "$$(command -v $(PYTHON))" $(VENV); \
 	else $(PYTHON) -m venv $(VENV) || { rm -rf $(VENV); exit 1; }; fi
 
-# .local and .dev mark that the extra of that name is installed.
-$(VENV)/.local $(VENV)/.dev: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+# Each of these marks that the extra of that name is installed.
+$(VENV)/.local $(VENV)/.dev $(VENV)/.debezium: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into $(VENV)…"
 	@if command -v uv >/dev/null; then uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt -e '.[$*]'; \
 	else $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$*]'; fi

@@ -7,6 +7,7 @@ x-stepwell: &stepwell
   environment:
     DATABASE_URL: postgresql://shop:${POSTGRES_PASSWORD:-shop}@postgres:5432/shop
     TEMPORAL_ADDRESS: temporal:7233
+    STEPWELL_SINKS: ${STEPWELL_SINKS:-}
     SHOP_APPROVAL_ABOVE: ${SHOP_APPROVAL_ABOVE:-100}
     SHOP_APPROVAL_TIMEOUT: ${SHOP_APPROVAL_TIMEOUT:-3 days}
 
@@ -92,6 +93,18 @@ services:
     stop_grace_period: 30s
     healthcheck:
       test: [CMD, stepwell, list, --limit, "1"]
+      interval: 60s
+      timeout: 20s
+    depends_on:
+      migrate: {condition: service_completed_successfully}
+      temporal-namespace: {condition: service_completed_successfully}
+    restart: unless-stopped
+
+  relay:
+    <<: *stepwell
+    command: [relay]
+    healthcheck:
+      test: [CMD, stepwell, outbox]
       interval: 60s
       timeout: 20s
     depends_on:

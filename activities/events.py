@@ -49,3 +49,15 @@ class BalanceChanged(Event, aggregate="account"):
     amount: Decimal
     balance: Decimal
     version: int
+
+
+class TransferRequested(Event, aggregate="transfer"):
+    reference: str
+    from_account: str
+    to_account: str
+    amount: Decimal
+
+
+class TransferCompleted(Event, aggregate="transfer"):
+    reference: str
+    transfer_id: str

@@ -4,7 +4,7 @@ from collections import Counter
 from datetime import timedelta
 from decimal import ROUND_HALF_UP, Decimal, localcontext
 from enum import StrEnum
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, Field, model_validator
 
@@ -114,3 +114,24 @@ class BalanceResult(BaseModel):
     status: Literal["applied", "version_conflict", "insufficient_funds"]
     balance: Decimal
     version: int
+
+
+class Transfer(Input):
+    reference: Id
+    from_account: Id
+    to_account: Id
+    amount: Annotated[Amount, Field(gt=0)]
+    timeout_seconds: Annotated[Quantity, Field(le=86_400)] = 300
+
+    @model_validator(mode="after")
+    def _has_two_accounts(self) -> Self:
+        if self.from_account == self.to_account:
+            raise ValueError("to_account: must differ from from_account")
+        return self
+
+
+class TransferResult(BaseModel):
+    reference: str
+    status: Literal["completed", "failed"]
+    transfer_id: str | None = None
+    reason: str | None = None

@@ -2,6 +2,7 @@
 
 from datetime import datetime
 from decimal import Decimal
+from uuid import UUID
 
 from sqlalchemy import CheckConstraint, DateTime, Numeric, Text, func
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
@@ -41,4 +42,17 @@ class OrderRow(Table):
     customer_id: Mapped[str | None]
     total: Mapped[Decimal | None]
     workflow_id: Mapped[str | None]
+    created_at: Mapped[datetime] = mapped_column(server_default=func.now())
+
+
+class TransferRow(Table):
+    """Money that has moved. The key on `reference` is what moves it only once."""
+
+    __tablename__ = "transfers"
+
+    reference: Mapped[str] = mapped_column(primary_key=True)
+    id: Mapped[UUID] = mapped_column(server_default=func.gen_random_uuid())
+    from_account: Mapped[str]
+    to_account: Mapped[str]
+    amount: Mapped[Decimal]
     created_at: Mapped[datetime] = mapped_column(server_default=func.now())

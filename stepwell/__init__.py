@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from stepwell.definitions import Step, step
     from stepwell.errors import Refused, SetupError, StepwellError
     from stepwell.events import Event
+    from stepwell.handlers import handler
     from stepwell.plugin import Stepwell
     from stepwell.protocol import Decision
     from stepwell.saga.mirror import mirror_checkpoint
@@ -21,6 +22,7 @@ __all__ = [
     "Transaction",
     "SyncTransaction",
     "Event",
+    "handler",
     "Refused",
     # In workflows
     "Saga",
@@ -35,7 +37,7 @@ __all__ = [
     "SetupError",
 ]
 
-_MODULES = "app definitions errors events plugin protocol saga.mirror saga.saga steps.transaction"
+_MODULES = "app definitions errors events handlers plugin protocol saga.mirror saga.saga steps.transaction"
 
 if not TYPE_CHECKING:
 

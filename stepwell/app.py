@@ -15,7 +15,11 @@ from temporalio.worker import Worker
 
 from stepwell.definitions import AnyStep
 from stepwell.errors import SetupError, problems
+from stepwell.handlers import Handler
 from stepwell.plugin import Stepwell
+from stepwell.relay.brokers.temporal import Connect
+from stepwell.relay.engine import Relay
+from stepwell.relay.routes import Route, open_routes
 from stepwell.store.database import POOL_SIZE, DatabaseSource
 
 DEFAULT_APP = "workers.main:app"
@@ -44,20 +48,39 @@ class Samples:
 class App:
     """The one place where a project is wired together. A worker of your own needs only the `Stepwell` plugin.
 
-    `activities` are ordinary Temporal activities. `migrations` is the folder of the project's Alembic environment.
+    `activities` are ordinary Temporal activities. `routes` say which events a relay sends where.
+    `migrations` is the folder of the project's Alembic environment.
     """
 
-    task_queue: str
-    workflows: Sequence[type]
+    task_queue: str = "stepwell"
+    workflows: Sequence[type] = ()
     steps: Sequence[AnyStep] = ()
     states: Sequence[type[BaseModel]] = ()
     resources: Sequence[object] = ()
     activities: Sequence[Callable[..., Any]] = ()
+    handlers: Sequence[Handler] = ()
+    routes: Sequence[Route] = ()
     migrations: Path | None = None
     samples: Samples | None = None
 
     def plugin(self, database: DatabaseSource) -> Stepwell:
-        return Stepwell(database, steps=self.steps, states=self.states, resources=self.resources)
+        return Stepwell(
+            database, steps=self.steps, states=self.states, resources=self.resources, handlers=self.handlers
+        )
+
+    def relay(self, plugin: Stepwell, temporal: Client | Connect, routes: Sequence[Route] | None = None) -> Relay:
+        """A relay for this app's handlers and routes, or for `routes` in their place.
+
+        `temporal` wakes sagas and serves `temporal:` sinks. It is a client, or a function that gives one when needed.
+        """
+
+        async def connect() -> Client:
+            return temporal if isinstance(temporal, Client) else await temporal()
+
+        runtime, routes = plugin._runtime, self.routes if routes is None else routes
+        return Relay(
+            runtime.database, open_routes(routes, runtime, self.task_queue, connect, wakes=bool(self.workflows))
+        )
 
     def worker(self, client: Client, **options: Any) -> Worker:
         """A worker for this app. `client` must have `plugin(...)`; `options` go to Temporal's `Worker`."""

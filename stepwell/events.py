@@ -1,9 +1,14 @@
 """Event types, and the ones that Stepwell itself emits."""
 
+from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict
+
+from stepwell.values import Unstorable, as_text, holds_nul, to_plain
+
+Model = TypeVar("Model", bound=BaseModel)
 
 
 class Event(BaseModel):
@@ -33,8 +38,24 @@ def type_of(event: type[BaseModel]) -> str:
     return event.__event_type__ if issubclass(event, Event) else f"{event.__name__}.v1"
 
 
-def aggregate_of(event: type[BaseModel]) -> str:
-    return event.__aggregate__ if issubclass(event, Event) else Event.__aggregate__
+@dataclass(frozen=True)
+class PlainEvent:
+    aggregate: str
+    type: str
+    data: Any
+
+
+def plain_event(event: BaseModel) -> PlainEvent:
+    name = type_of(type(event))
+    data = to_plain(event, f"The event {name}", by_alias=True, round_trip=False)
+    if holds_nul(data):
+        raise Unstorable(f"The event {name}", "it holds NUL, which the outbox's jsonb column rejects")
+    return PlainEvent(event.__aggregate__ if isinstance(event, Event) else Event.__aggregate__, name, data)
+
+
+def read_event(model: type[Model], data: Any) -> Model:
+    """Fields that the model does not know are ignored, whatever its own settings, since producers add them."""
+    return model.model_validate_json(as_text(data), extra="ignore")
 
 
 class ApprovalRequested(Event, aggregate="approval"):
@@ -58,3 +79,24 @@ class ApprovalDecided(Event, aggregate="approval"):
 class SagaNeedsAttention(Event, aggregate="saga"):
     saga_id: str
     problem: str
+
+
+class RequestWithdrawal(Event, aggregate="request"):
+    """Asks that a request not be carried out, if it has not been yet."""
+
+    request_id: str
+
+
+class RequestDeclined(Event, aggregate="request"):
+    """The reply to a request that was not carried out: it was refused, it failed, or it was withdrawn."""
+
+    kind: Literal["refused", "failed"]
+    reason: str
+    detail: str = ""
+
+
+class RequestAnswered(Event, aggregate="saga"):
+    """The answer is in the saga's own database. The relay wakes the workflow for this."""
+
+    saga_id: str
+    request_id: str

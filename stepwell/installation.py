@@ -6,6 +6,8 @@ import sys
 from importlib.metadata import distribution
 from importlib.util import find_spec
 
+from stepwell.errors import SetupError
+
 
 def requirement(extra: str) -> str:
     origin = json.loads(distribution("stepwell").read_text("direct_url.json") or "{}")
@@ -21,3 +23,8 @@ def install_command(extra: str) -> str:
         [sys.executable, "-m", "pip", "install"] if find_spec("pip") else ["uv", "pip", "install", "-p", sys.executable]
     )
     return shlex.join([*pip, requirement(extra)])
+
+
+class MissingExtra(SetupError):
+    def __init__(self, extra: str, what: str = "This") -> None:
+        super().__init__(f"{what} needs the `{extra}` extra. Install it with: {install_command(extra)}")

@@ -22,6 +22,7 @@ from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 import stepwell
 from stepwell.definitions import AnyStep
 from stepwell.errors import SetupError
+from stepwell.handlers import Handler
 from stepwell.registry import Registry
 from stepwell.saga.inputs import FailsOnBadInput
 from stepwell.saga.interceptor import SagaInterceptor
@@ -47,6 +48,7 @@ class Stepwell(SimplePlugin):
     - `steps`: every step that the workflows run, or that a saga still open may have to undo.
     - `states`: the models that workflows pass as `state`.
     - `resources`: objects that steps ask for by type, with `tx.resource`.
+    - `handlers`: those that work in this same database. A relay runs them; a request to one is withdrawn atomically.
     """
 
     def __init__(
@@ -56,8 +58,9 @@ class Stepwell(SimplePlugin):
         steps: Iterable[AnyStep] = (),
         states: Iterable[type[BaseModel]] = (),
         resources: Iterable[object] = (),
+        handlers: Iterable[Handler] = (),
     ) -> None:
-        self._runtime = Runtime(Database(database), Registry(steps, states, resources))
+        self._runtime = Runtime(Database(database), Registry(steps, states, resources, handlers))
         _require_engines(self._runtime)
         super().__init__(
             "stepwell", version=version("stepwell"), data_converter=_converter, activities=activities(self._runtime)
@@ -111,8 +114,8 @@ class Stepwell(SimplePlugin):
 
 
 def _require_engines(runtime: Runtime) -> None:
-    database = runtime.database
-    for step in runtime.registry.steps.values():
+    database, registry = runtime.database, runtime.registry
+    for step in registry.steps.values():
         for function in filter(None, (step.function, step.undo_function)):
             if not (database.sync_engine if is_blocking(function) else database.async_engine):
                 needs = "an Engine" if is_blocking(function) else "an AsyncEngine"

@@ -7,12 +7,17 @@ default. They are dataclasses of plain JSON so that any payload converter can ca
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from stepwell.events import PlainEvent
+
 ASK = "approval:ask"
 DECIDE = "approval:decide"
 BEGIN_UNDO = "saga:undo"
 CLOSE = "saga:close"
+REQUEST = "saga:request"
+ANSWERED_SIGNAL = "stepwell_answered"
 MIRROR = "mirror_checkpoint"
 UNDO_UNKNOWN = "saga:undo_unknown_step"
+UNDO_REQUEST = "saga:undo_request"
 
 
 def numbered_key(name: str, occurrence: int) -> str:
@@ -30,6 +35,10 @@ def step_name_in(key: str) -> str:
 def subject_of(activity: str, call: object) -> str:
     """Each reply repeats this in its field `to`, so that a replay cannot hand it to some other call."""
     return getattr(call, "key", None) or activity
+
+
+def is_request(key_or_id: str) -> bool:
+    return key_or_id.startswith("request:")
 
 
 def undo_activity(step_name: str) -> str:
@@ -62,6 +71,9 @@ class Cause:
 class Reply:
     result: Any = None
     cause: Cause | None = None
+    awaiting: str | None = None
+    """The id of a request that must be answered first. Then make the same call again."""
+    seconds_left: float | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +83,20 @@ class StepCall:
     args: list[Any]
     give_up: bool = False
     """Make sure that it never commits, unless it has already."""
+
+
+@dataclass(frozen=True)
+class RequestCall:
+    """Sends the request if that has not been done, and records its answer if there is one."""
+
+    saga: SagaRef
+    key: str
+    event: PlainEvent
+    undo: PlainEvent | None
+    timeout_seconds: float | None
+    point_of_no_return: bool
+    give_up: bool = False
+    overdue: bool = False
 
 
 @dataclass(frozen=True)
@@ -169,6 +195,7 @@ class UndoPlan:
 class UndoCall:
     saga: SagaRef
     keys: list[str]
+    overdue: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,16 +7,25 @@ from pydantic import BaseModel, PydanticUserError, ValidationError
 
 from stepwell.definitions import AnyStep, Step
 from stepwell.errors import SetupError, problems
+from stepwell.handlers import Handler
 
 Named = TypeVar("Named")
 
 
 class Registry:
     def __init__(
-        self, steps: Iterable[AnyStep], states: Iterable[type[BaseModel]], resources: Iterable[object]
+        self,
+        steps: Iterable[AnyStep],
+        states: Iterable[type[BaseModel]],
+        resources: Iterable[object],
+        handlers: Iterable[Handler] = (),
     ) -> None:
         self.steps = _by_name("steps", ((_checked_step(step).name, step) for step in steps))
         self.states = _by_name("states", ((_checked_state(state).__name__, state) for state in states))
+        self.handlers = _by_name("handlers", ((_checked_handler(one).name, one) for one in handlers))
+        self.answerers = _by_name(
+            "handlers that reply", ((one.event_type, one) for one in self.handlers.values() if one.reply)
+        )
         self.resources = tuple(resources)
         self.undoable = [name for name, step in self.steps.items() if step.undo_function]
 
@@ -34,7 +43,7 @@ def _by_name(kind: str, named: Iterable[tuple[str, Named]]) -> dict[str, Named]:
     found: dict[str, Named] = {}
     for name, item in named:
         if found.setdefault(name, item) is not item:
-            raise SetupError(f"Two {kind} are named {name}. Rename one.")
+            raise SetupError(f"There are two {kind} for the name {name}, and there can be only one.")
     return found
 
 
@@ -47,6 +56,12 @@ def _checked_step(step: AnyStep) -> AnyStep:
         cause = str(error).splitlines()[0]
         raise SetupError(f"Step {step.name} must take and return types that Pydantic can store: {cause}") from error
     return step
+
+
+def _checked_handler(handler: Handler) -> Handler:
+    if not isinstance(handler, Handler):
+        raise SetupError(f"{handler!r} is not a handler. Decorate it with @handler.")
+    return handler
 
 
 def _checked_state(state: type[BaseModel]) -> type[BaseModel]:

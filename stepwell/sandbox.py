@@ -23,6 +23,7 @@ def passing_through(runner: WorkflowRunner, registry: Registry, workflows: Itera
     for step in registry.steps.values():
         _collect(step.hints.values(), seen)
     _collect(registry.states.values(), seen)
+    _collect((model for one in registry.handlers.values() for model in (one.event, one.reply)), seen)
     modules = {kind.__module__ for kind in seen} | {step.function.__module__ for step in registry.steps.values()}
     sandboxed = {workflow.__module__ for workflow in workflows} | {"__main__"}
     shared = {

@@ -13,12 +13,16 @@ from typing import Any
 
 from stepwell.app import App, load_app
 from stepwell.cli import welcome
+from stepwell.cli.relay import routes_of
 from stepwell.cli.servers import DEV_FOLDER, DEV_SERVERS
 from stepwell.cli.worker import serving, start_logging, temporal_settings, until_told_to_stop
 from stepwell.errors import SetupError
+from stepwell.installation import MissingExtra
 from stepwell.local.postgres import Postgres, write_private
 from stepwell.local.process import Process
 from stepwell.local.temporal import Temporal, find_program
+from stepwell.relay import Route
+from stepwell.relay.brokers import Address, client_module
 from stepwell.store.migrate import migrate
 
 
@@ -72,7 +76,8 @@ def _start_servers(
 async def _serve(
     app: App, url: str, settings: dict[str, Any], ui: str | None, servers: list[Process], *, samples: bool
 ) -> None:
-    async with serving(app, url, settings) as client:
+    plugin = app.plugin(url)
+    async with serving(app, plugin, settings) as client, app.relay(plugin, client, _usable_routes(app)):
         if samples:
             await welcome.place_samples(app, url, client)
         welcome.greet(app, url, client, ui)
@@ -80,6 +85,18 @@ async def _serve(
             await asyncio.sleep(0.5)
         stopped = next(server for server in servers if not server.running)
         raise SetupError(f"{stopped.name} has stopped. {stopped.last_words()}")
+
+
+def _usable_routes(app: App) -> list[Route]:
+    routes = []
+    for route in routes_of(app):
+        try:
+            if isinstance(route.sink, str):
+                client_module(Address(route.sink))
+            routes.append(route)
+        except MissingExtra as missing:
+            welcome.say(f"Left out of the relay: {missing}")
+    return routes
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import typer
 from stepwell.cli.output import print_json, print_table
 from stepwell.cli.servers import migrated_database
 from stepwell.errors import SetupError
-from stepwell.protocol import Cause
+from stepwell.protocol import Cause, is_request
 from stepwell.store import reading
 from stepwell.store.reading import Moment, SagaSummary, Story
 from stepwell.text import printable
@@ -67,7 +67,10 @@ def _why(saga: SagaSummary) -> str:
     if saga.attention:
         return "; ".join(saga.attention.values())
     if saga.waiting_for:
-        return "approval of " + ", ".join(f"{name} (id {key})" for key, name in saga.waiting_for.items())
+        waits = saga.waiting_for.items()
+        return ", ".join(
+            f"a reply to {name}" if is_request(key) else f"approval of {name} (id {key})" for key, name in waits
+        )
     return _cause(saga.cause) if saga.cause else ""
 
 
@@ -76,6 +79,8 @@ def _what(moment: Moment) -> str:
         return f"step {moment.key.removesuffix('#1')}"
     if moment.kind == "undo":
         return f"undo {moment.name} (of {moment.arguments.removesuffix('#1')})"
+    if moment.kind == "reply":
+        return f"reply to {moment.name}"
     return "checkpoint" if moment.kind == "checkpoint" else f"{moment.kind} {moment.name}"
 
 
@@ -89,6 +94,8 @@ def _outcome(moment: Moment) -> str:
         case "decision":
             by = f" by {result['by']}" if result["by"] else ""
             return f"{result['outcome']}{by}" + (f": {result['reason']}" if result["reason"] else "")
+        case "request":
+            return "sent"
         case "attention":
             return str(result)
         case "saga":

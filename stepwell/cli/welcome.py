@@ -18,6 +18,7 @@ from temporalio.exceptions import WorkflowAlreadyStartedError
 from stepwell.app import App
 from stepwell.cli.sagas import print_summaries
 from stepwell.cli.servers import migrated_database
+from stepwell.protocol import is_request
 from stepwell.store import reading
 
 _SETTLING_SECONDS = 30
@@ -61,7 +62,7 @@ async def place_samples(app: App, url: str, client: Client) -> None:
 def greet(app: App, url: str, client: Client, ui: str | None) -> None:
     with migrated_database(url) as connection:
         sagas = reading.summaries(connection, limit=_SAGAS_SHOWN)
-        waiting = reading.summaries(connection, status="waiting", limit=1)
+        waiting = reading.summaries(connection, status="waiting", limit=_SAGAS_SHOWN)
         examples = map(app.samples.example, itertools.count(1)) if app.samples else iter(())
         example = next((sample for sample in examples if not reading.summary(connection, sample.id)), None)
 
@@ -84,8 +85,9 @@ def greet(app: App, url: str, client: Client, ui: str | None) -> None:
             "In a second terminal, start one:",
             [*temporal, "start", *what, "--input", json.dumps(example.input), *where],
         )
-    for saga in waiting:
-        decision = json.dumps({"by": "me", "id": next(iter(saga.waiting_for))})
+    approvals = [(saga, pending) for saga in waiting for pending in saga.waiting_for if not is_request(pending)]
+    for saga, approval_id in approvals[:1]:
+        decision = json.dumps({"by": "me", "id": approval_id})
         what = ["--workflow-id", saga.id, "--name", "approve", "--input", decision]
         _offer("Approve the one that waits:", [*temporal, "signal", *what, *where])
     if sagas:

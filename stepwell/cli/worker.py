@@ -30,7 +30,7 @@ def run_worker(app_name: str | None) -> None:
     url, app = database_url(), load_app(app_name)
 
     async def work() -> None:
-        async with serving(app, url, temporal_settings()) as client:
+        async with serving(app, app.plugin(url), temporal_settings()) as client:
             logger.info("Serving the task queue %r of the namespace %r.", app.task_queue, client.namespace)
             await asyncio.Future()
 
@@ -66,9 +66,8 @@ def temporal_settings() -> dict[str, Any]:
 
 
 @asynccontextmanager
-async def serving(app: App, url: str, temporal: dict[str, Any]) -> AsyncIterator[Client]:
+async def serving(app: App, plugin: Stepwell, temporal: dict[str, Any]) -> AsyncIterator[Client]:
     """Run a worker. Leaving the block finishes the work in flight."""
-    plugin = app.plugin(url)
     await plugin.wait_for_database(partial(require_migrated, app_migrations=app.migrations))
     client = await _connect(temporal, plugin)
     await plugin.admit(client.namespace)

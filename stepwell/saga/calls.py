@@ -88,6 +88,7 @@ class Calls:
         self._fencing = self._fencing or start(self.fence(CANCELLED, may_go_on=True))
         if (await despite_cancels(self._fencing)).standing != "too_late":
             return False
+        self.run.answers.look_again()  # what made it too late may be an answer that is still being waited for
         workflow.logger.warning("The cancel came after the point of no return, so the saga goes on.")
         return True
 

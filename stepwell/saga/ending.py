@@ -3,6 +3,7 @@
 from datetime import timedelta
 
 from stepwell.protocol import CLOSE, Cause, CloseCall, Reply, Undoable, UndoCall
+from stepwell.saga.answers import OVERDUE_SECONDS
 from stepwell.saga.calls import Calls
 
 
@@ -34,15 +35,18 @@ async def undo(calls: Calls, cause: Cause) -> tuple[Cause, bool]:
 
 async def _undo_each(calls: Calls, steps: list[Undoable], *, in_batches: bool) -> None:
     """A long saga goes in batches, or undoing it could outgrow one run's history. Each undo is still its own commit."""
+    overdue = False
     while steps:
         batch = steps if in_batches else steps[:1]
         first = batch[0]
         reply = await calls.run.dispatcher.call(
             first.activity,
-            UndoCall(calls.ref(), [step.key for step in batch]),
+            UndoCall(calls.ref(), [step.key for step in batch], overdue),
             Reply,
             f"Undo up to {len(batch)} steps" if in_batches else first.summary,
             local=first.local and not in_batches,
             timeout=timedelta(seconds=max(step.timeout_seconds for step in batch)),
         )
         steps = steps[reply.result :]
+        patience = None if overdue else OVERDUE_SECONDS
+        overdue = reply.awaiting is not None and not await calls.run.answers.wait(reply.awaiting, patience, "a reply")

@@ -12,6 +12,7 @@ from temporalio.api.common.v1 import Payload
 from stepwell.errors import SetupError, StepwellError
 from stepwell.protocol import Verdict, given_key, numbered_key
 from stepwell.registry import Registry
+from stepwell.saga.answers import Answers
 from stepwell.saga.dispatch import Dispatcher
 from stepwell.saga.mailbox import Ballot, Mailbox
 from stepwell.saga.votes import Vote
@@ -29,6 +30,7 @@ class Run:
     registry: Registry
     dispatcher: Dispatcher = field(default_factory=Dispatcher)
     mailbox: Mailbox = field(default_factory=Mailbox)
+    answers: Answers = field(default_factory=Answers)
     counts: Counter[str] = field(default_factory=Counter)
     interrupted: dict[str, list[str]] = field(default_factory=dict)
     """The keys of approvals that were left undecided, by name and subject, so that asking again resumes them."""

@@ -12,12 +12,14 @@ from temporalio import workflow
 
 from stepwell.definitions import Args, Result, Step
 from stepwell.errors import StepwellError
-from stepwell.protocol import Cause, Decision, Reply, StepCall
+from stepwell.events import Model, plain_event, read_event
+from stepwell.protocol import Cause, Decision, Reply, RequestCall, StepCall
 from stepwell.saga import ending
 from stepwell.saga.approval import Approvals
 from stepwell.saga.calls import Calls
 from stepwell.saga.causes import cause_of, ends_the_workflow, error_for, first_ending
 from stepwell.saga.dispatch import despite_cancels, start
+from stepwell.saga.request import see_through
 from stepwell.saga.run import current_run
 from stepwell.text import printable
 from stepwell.values import digest, from_plain, to_plain
@@ -62,6 +64,7 @@ class Saga:
         # Defaults are left out, so that a field added in a later version does not make it other input.
         run.input_digest = run.input_digest or digest(to_plain(self._input, "The saga's input", exclude_defaults=True))
         run.mailbox.listen()
+        run.answers.listen()
         self._calls = run.calls = Calls(run, self._state)
         run.interrupt = self._interrupt
         self._approvals = Approvals(self._calls)
@@ -104,6 +107,36 @@ class Saga:
         """
         calls = self._open_calls()
         return await calls.guard(self._approvals.wait(name, about, timeout, require_id=require_id, key=key), waits=True)
+
+    async def request(
+        self,
+        event: BaseModel,
+        /,
+        *,
+        reply: type[Model],
+        timeout: timedelta | None = None,
+        undo: BaseModel | None = None,
+        point_of_no_return: bool = False,
+        key: str | int | None = None,
+    ) -> Model:
+        """Ask a handler to do something, and wait for its reply, holding nothing meanwhile.
+
+        Raises `Refused` if the handler refuses. After `timeout` the request is withdrawn, and only once that is
+        certain does this raise `Refused("timed_out")`. `undo` is the request that is sent if the saga is undone.
+        """
+        calls = self._open_calls()
+        if undo and point_of_no_return:
+            raise TypeError("A request that is a point of no return would never be undone.")
+        plain, seconds = plain_event(event), None if timeout is None else max(0.0, timeout.total_seconds())
+        journal_key = calls.run.key_for(f"request:{plain.type}", key)
+        call = RequestCall(
+            calls.ref(), journal_key, plain, plain_event(undo) if undo else None, seconds, point_of_no_return
+        )
+        answer = await calls.guard(
+            see_through(calls, call), give_up=lambda: see_through(calls, replace(call, give_up=True))
+        )
+        calls.heard(answer.cause)
+        return read_event(reply, answer.result)
 
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None

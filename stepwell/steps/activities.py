@@ -12,7 +12,7 @@ from stepwell import protocol
 from stepwell.definitions import AnyStep
 from stepwell.errors import StepwellError
 from stepwell.protocol import MirrorCall, Reply, StepCall
-from stepwell.steps import approvals, backward, forward, progress
+from stepwell.steps import approvals, backward, forward, progress, requests
 from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import Caller, Runtime
 from stepwell.store.faults import Fault, classify, describe
@@ -45,6 +45,8 @@ def activities(runtime: Runtime) -> list[Callable[..., Any]]:
         *(define(name, StepCall, _running(step)) for name, step in steps.items()),
         *(define(protocol.undo_activity(name), protocol.UndoCall, backward.run_undos) for name in steps),
         define(protocol.UNDO_UNKNOWN, protocol.UndoCall, backward.run_undos),
+        define(protocol.UNDO_REQUEST, protocol.UndoCall, backward.run_undos),
+        define(protocol.REQUEST, protocol.RequestCall, _committing(requests.advance)),
         define(protocol.BEGIN_UNDO, protocol.BeginUndoCall, _committing(backward.begin_undo)),
         define(protocol.ASK, protocol.AskCall, _committing(approvals.ask)),
         define(protocol.DECIDE, protocol.DecideCall, _committing(approvals.decide)),
@@ -60,7 +62,7 @@ def _running(step: AnyStep) -> Callable[[Caller, StepCall], Awaitable[Reply]]:
 def _committing(work: Callable[[Connection, Caller, Call], Answer]) -> Callable[[Caller, Call], Awaitable[Answer]]:
     async def run(caller: Caller, call: Call) -> Answer:
         try:
-            return await attempt(caller, lambda connection: work(connection, caller, call))
+            return await attempt(caller.database, lambda connection: work(connection, caller, call))
         except Exception as error:
             if classify(error) is Fault.PERMANENT:
                 raise _Final(describe(error)) from None

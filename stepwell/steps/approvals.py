@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from sqlalchemy import Connection
 
 from stepwell.events import ApprovalDecided, ApprovalRequested
-from stepwell.protocol import Approval, ApprovalReply, AskCall, DecideCall, Decision, Verdict
+from stepwell.protocol import Approval, ApprovalReply, AskCall, DecideCall, Decision, Verdict, is_request
 from stepwell.steps.changes import Change, outbox_row
 from stepwell.steps.commit import Caller, Commit
 from stepwell.store import approvals
@@ -66,7 +66,8 @@ def decide(connection: Connection, caller: Caller, call: DecideCall) -> Approval
 def withdraw_open(commit: Commit) -> list[Change]:
     """End the approvals that a saga is leaving behind, and give the events that say so."""
     head = commit.head
-    ids, head.pending = list(head.pending), {}
+    ids = [pending for pending in head.pending if not is_request(pending)]
+    head.pending = {pending: name for pending, name in head.pending.items() if is_request(pending)}
     rows = approvals.settle(commit.connection, head.id, ids, Verdict("withdrawn"), head.now) if ids else []
     return [_announce(row) for row in rows]
 

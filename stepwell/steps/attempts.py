@@ -16,6 +16,7 @@ from stepwell.protocol import SagaRef
 from stepwell.steps.changes import outbox_row
 from stepwell.steps.commit import Caller, Commit
 from stepwell.store import journal
+from stepwell.store.database import Database
 from stepwell.store.faults import Fault, classify, describe
 from stepwell.store.journal import Entry
 
@@ -31,14 +32,13 @@ _needing_attention = metrics.get_meter("stepwell").create_counter(
 
 
 async def attempt(
-    caller: Caller,
+    database: Database,
     work: Callable[[Connection], Result],
     *,
     timeout: timedelta = DEFAULT_TIMEOUT,
     blocking: bool = False,
 ) -> Result:
     """Run a transaction, and run it again at once while it only loses races. Temporal retries anything else."""
-    database = caller.runtime.database
     try:
         async with asyncio.timeout(timeout.total_seconds()) as deadline:
             for conflicts in range(CONFLICT_RETRIES):
@@ -61,10 +61,12 @@ async def keeps_failing(caller: Caller, saga: SagaRef, key: str, error: Exceptio
     The count is in the database and not Temporal's, which an outage would run up.
     """
     message = describe(error)
-    failures = await attempt(caller, lambda connection: journal.count_failure(connection, caller.saga_id, key, message))
+    failures = await attempt(
+        caller.database, lambda connection: journal.count_failure(connection, caller.saga_id, key, message)
+    )
     if failures < FAILURES_BEFORE_ATTENTION:
         return False
-    await attempt(caller, lambda c: ask_for_attention(c, caller, saga, key, f"{key} keeps failing: {message}"))
+    await attempt(caller.database, lambda c: ask_for_attention(c, caller, saga, key, f"{key} keeps failing: {message}"))
     return True
 
 

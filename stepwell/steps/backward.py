@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 from stepwell.definitions import DEFAULT_TIMEOUT, AnyStep, summary_of
 from stepwell.errors import SetupError
 from stepwell.protocol import (
+    UNDO_REQUEST,
     UNDO_UNKNOWN,
     BeginUndoCall,
     Cause,
@@ -17,10 +18,12 @@ from stepwell.protocol import (
     Undoable,
     UndoCall,
     UndoPlan,
+    is_request,
     step_name_in,
     undo_activity,
 )
 from stepwell.registry import Registry
+from stepwell.steps import requests
 from stepwell.steps.approvals import withdraw_open
 from stepwell.steps.attempts import ask_for_attention, attempt, keeps_failing
 from stepwell.steps.commit import Caller, Commit
@@ -42,6 +45,12 @@ def begin_undo(connection: Connection, caller: Caller, call: BeginUndoCall) -> U
         return UndoPlan("foreign", cause)
     if head.status == "completed":
         return UndoPlan("too_late")
+    if (
+        head.no_return
+        and is_request(head.no_return)
+        and requests.withdraw_point_of_no_return(commit, caller, call.saga)
+    ):
+        return begin_undo(connection, caller, call)
     if head.no_return:
         problem = f"{head.id} stopped after its point of no return, {head.no_return}, so nothing was undone. "
         problem += f"The cause was {call.cause}"
@@ -61,6 +70,9 @@ def begin_undo(connection: Connection, caller: Caller, call: BeginUndoCall) -> U
 
 
 def _undoable(registry: Registry, standing: Standing) -> Undoable:
+    if is_request(standing.key):
+        summary = f"Withdraw or undo the request {standing.name}"
+        return Undoable(standing.key, standing.seq, UNDO_REQUEST, summary, True, DEFAULT_TIMEOUT.total_seconds())
     step = registry.steps.get(standing.name)
     if step and step.undo_function:
         summary, seconds = summary_of(step.undo_function), step.timeout.total_seconds()
@@ -75,7 +87,10 @@ async def run_undos(caller: Caller, call: UndoCall) -> Reply:
     for done, key in enumerate(call.keys):
         if done and time.monotonic() - started > _BATCH_SECONDS:
             return Reply(done)
-        await _run_undo(caller, call.saga, key)
+        if not is_request(key):
+            await _run_undo(caller, call.saga, key)
+        elif awaiting := await attempt(caller.database, partial(requests.undo, caller=caller, call=call, key=key)):
+            return Reply(done, awaiting=awaiting)
     return Reply(len(call.keys))
 
 
@@ -85,7 +100,7 @@ async def _run_undo(caller: Caller, saga: SagaRef, key: str) -> None:
     undo_key = f"undo:{key}"
     try:
         await attempt(
-            caller,
+            caller.database,
             partial(_commit, caller=caller, saga=saga, step=step, key=key),
             timeout=step.timeout if step else DEFAULT_TIMEOUT,
             blocking=is_blocking(step.undo_function if step else None),
@@ -94,7 +109,9 @@ async def _run_undo(caller: Caller, saga: SagaRef, key: str) -> None:
         fault = classify(error)
         if fault is Fault.PERMANENT:
             problem = f"{undo_key} failed: {describe(error)}"
-            await attempt(caller, lambda connection: ask_for_attention(connection, caller, saga, undo_key, problem))
+            await attempt(
+                caller.database, lambda connection: ask_for_attention(connection, caller, saga, undo_key, problem)
+            )
             return
         # Only a bug is passed over. Contention ends by itself, however long it takes.
         if fault is Fault.OUTAGE or not await keeps_failing(caller, saga, undo_key, error) or fault is not Fault.BUG:

@@ -8,7 +8,8 @@ from uuid import UUID
 
 from langgraph.checkpoint.serde.jsonplus import JsonPlusSerializer
 
-from stepwell.store.journal import Blob, CheckpointRows, Entry, Head, OutboxRow
+from stepwell.store.journal import Blob, CheckpointRows, Entry, Head
+from stepwell.store.outbox import OutboxRow
 from stepwell.values import Json, Unstorable, canonical, digest
 
 _SERIALIZER = JsonPlusSerializer()

@@ -4,11 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from uuid import uuid4
 
+from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 from pydantic import BaseModel
 
-from stepwell.events import aggregate_of, type_of
-from stepwell.store.journal import OutboxRow
+from stepwell.events import PlainEvent, plain_event
+from stepwell.store.outbox import OutboxRow
 from stepwell.values import Unstorable, holds_nul, to_plain
+
+TRACE_CONTEXT = TraceContextTextMapPropagator()
 
 
 @dataclass(frozen=True)
@@ -19,12 +22,14 @@ class Update:
 Change = OutboxRow | Update
 
 
-def outbox_row(event: BaseModel, key: object) -> OutboxRow:
+def outbox_row(event: BaseModel, key: object, **headers: str) -> OutboxRow:
     if not isinstance(event, BaseModel):
         raise TypeError(f"An event must be a Pydantic model, not {type(event).__name__}.")
-    name = type_of(type(event))
-    what = f"The event {name}"
-    payload = to_plain(event, what, by_alias=True, round_trip=False)
-    if holds_nul([payload, to_plain(str(key), what)]):
-        raise Unstorable(what, "it holds NUL, which the outbox's jsonb column rejects")
-    return OutboxRow(uuid4(), aggregate_of(type(event)), str(key), name, payload)
+    return row_for(plain_event(event), key, **headers)
+
+
+def row_for(event: PlainEvent, key: object, **headers: str) -> OutboxRow:
+    if holds_nul(to_plain(str(key), f"The key of {event.type}")):
+        raise Unstorable(f"The key of {event.type}", "it holds NUL")
+    TRACE_CONTEXT.inject(headers)
+    return OutboxRow(uuid4(), event.aggregate, str(key), event.type, event.data, headers)

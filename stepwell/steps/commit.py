@@ -14,7 +14,8 @@ from stepwell.steps.changes import Change, Update
 from stepwell.steps.state import apply_updates
 from stepwell.store import journal
 from stepwell.store.database import Database
-from stepwell.store.journal import Entry, OutboxRow
+from stepwell.store.journal import Entry
+from stepwell.store.outbox import OutboxRow
 
 
 class FaultPoints:
@@ -46,6 +47,10 @@ class Caller:
     saga_id: str
     workflow_type: str
     run_id: str
+
+    @property
+    def database(self) -> Database:
+        return self.runtime.database
 
 
 class Commit:

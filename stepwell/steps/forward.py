@@ -22,12 +22,12 @@ from stepwell.values import Json, canonical, to_faithful_plain
 async def run_step(caller: Caller, step: AnyStep, call: StepCall) -> Reply:
     if call.give_up:
         given_up = Cause("failed", "GivenUp", f"The workflow gave up on {call.key} before it committed.")
-        reply = await attempt(caller, lambda connection: _fail(connection, caller, step, call, given_up))
+        reply = await attempt(caller.database, lambda connection: _fail(connection, caller, step, call, given_up))
         assert reply
         return reply
     try:
         return await attempt(
-            caller,
+            caller.database,
             lambda connection: _commit(connection, caller, step, call),
             timeout=step.timeout,
             blocking=is_blocking(step.function),
@@ -37,7 +37,9 @@ async def run_step(caller: Caller, step: AnyStep, call: StepCall) -> Reply:
         if fault is Fault.PERMANENT:
             kind = error.type if isinstance(error, ApplicationError) else None
             failure = Cause("failed", kind or "StepFailed", f"Step {step.name} failed: {describe(error)}")
-            if reply := await attempt(caller, lambda connection: _fail(connection, caller, step, call, failure)):
+            if reply := await attempt(
+                caller.database, lambda connection: _fail(connection, caller, step, call, failure)
+            ):
                 return reply
         if fault is not Fault.OUTAGE:
             await keeps_failing(caller, call.saga, call.key, error)

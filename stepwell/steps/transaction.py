@@ -26,6 +26,8 @@ class Scope:
     saga_id: str
     resources: Sequence[object]
     undo_reason: str | None = None
+    event_key: str | None = None
+    """In a handler, which has no saga: the key of the event that it handles."""
 
 
 class _Additions:
@@ -36,7 +38,7 @@ class _Additions:
 
     @property
     def saga_id(self) -> str:
-        """The id of the workflow that runs this step."""
+        """The id of the workflow that runs this step. In a handler it is empty."""
         return self._scope.saga_id
 
     @property
@@ -46,10 +48,12 @@ class _Additions:
 
     def emit(self, event: BaseModel, *, key: object = None) -> None:
         """Put an event in the outbox, in this commit. Events with one `key` (by default, the saga) keep order."""
-        self._staged.append(outbox_row(event, self.saga_id if key is None else key))
+        self._staged.append(outbox_row(event, (self._scope.event_key or self.saga_id) if key is None else key))
 
     def update(self, /, **channels: object) -> None:
         """Change the saga's state, in this commit's checkpoint."""
+        if not self.saga_id:
+            raise TypeError("A handler has no saga, and so no state to update.")
         self._staged.append(Update(copy.deepcopy(channels)))
 
     def resource(self, kind: type[Resource]) -> Resource:

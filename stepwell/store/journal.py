@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from datetime import datetime, timedelta
 from typing import Any, Literal
-from uuid import UUID
 
 from sqlalchemy import Connection
 
 from stepwell.errors import StepwellError
 from stepwell.protocol import Cause
+from stepwell.store.outbox import INSERT_EVENTS, OutboxRow, events_parameter
+from stepwell.store.patience import SET_PATIENCE, patience_parameters
 from stepwell.values import Json, as_text
 
 
@@ -25,7 +26,7 @@ class Head:
     """The key of the point of no return, once that has committed."""
     cause: Cause | None
     pending: dict[str, str]
-    """The approvals that are open: their names by id."""
+    """The approvals and requests that are open: their names by id."""
     attention: dict[str, str]
     """What a person should look at, by journal key."""
     seq: int
@@ -40,22 +41,13 @@ class Head:
 class Entry:
     """What one key came to. Unless it committed, `result` is its `Cause`."""
 
-    kind: Literal["step", "undo", "approval", "decision", "checkpoint", "attention", "saga"]
+    kind: Literal["step", "request", "reply", "undo", "approval", "decision", "checkpoint", "attention", "saga"]
     name: str
     outcome: Literal["committed", "refused", "failed"] = "committed"
     arguments: Json = None
     result: Json = None
     version: int | None = None
     has_undo: bool = False
-
-
-@dataclass(frozen=True)
-class OutboxRow:
-    id: UUID
-    aggregatetype: str
-    aggregateid: str
-    type: str
-    payload: Json
 
 
 @dataclass(frozen=True)
@@ -76,8 +68,7 @@ class CheckpointRows:
 
 
 # The upsert waits for the saga's lock and then sees its latest row. The journal's primary key decides the claim.
-# The settings last for this transaction: Postgres ends it, and frees its locks, if the worker stops answering.
-_CLAIM = """
+_CLAIM = f"""
 WITH saga AS (
     INSERT INTO stepwell.sagas (id, workflow_type) VALUES (%(saga)s, %(workflow_type)s)
     ON CONFLICT (id) DO UPDATE SET updated_at = clock_timestamp()
@@ -89,10 +80,7 @@ WITH saga AS (
 )
 SELECT input_digest, status, no_return, cause::text, pending::text, attention::text, seq, state,
        channel_versions::text, checkpoint_id, chain_key, updated_at, EXISTS (SELECT FROM claim) AS claimed,
-       set_config('idle_in_transaction_session_timeout', %(patience)s, true),
-       set_config('statement_timeout', %(patience)s, true),
-       set_config('lock_timeout', (%(patience)s::text::bigint * 0.8)::bigint::text, true),
-       set_config('tcp_user_timeout', %(patience)s, true)
+       {SET_PATIENCE}
 FROM saga
 """
 
@@ -101,10 +89,8 @@ def claim(
     connection: Connection, saga_id: str, workflow_type: str, key: str, patience: timedelta
 ) -> tuple[Head, Entry | None]:
     """Lock the saga and claim the key. If the key was taken, give what it recorded."""
-    milliseconds = str(max(1, round(patience.total_seconds() * 1000)))
-    row = connection.exec_driver_sql(
-        _CLAIM, {"saga": saga_id, "workflow_type": workflow_type, "key": key, "patience": milliseconds}
-    ).one()
+    parameters = {"saga": saga_id, "workflow_type": workflow_type, "key": key} | patience_parameters(patience)
+    row = connection.exec_driver_sql(_CLAIM, parameters).one()
     head = Head(
         id=saga_id,
         input_digest=row.input_digest,
@@ -123,6 +109,11 @@ def claim(
     return head, None if row.claimed else read(connection, saga_id, key)
 
 
+def has(connection: Connection, saga_id: str, key: str) -> bool:
+    query = "SELECT EXISTS (SELECT FROM stepwell.journal WHERE saga_id = %s AND key = %s)"
+    return bool(connection.exec_driver_sql(query, (saga_id, key)).scalar())
+
+
 def read(connection: Connection, saga_id: str, key: str) -> Entry:
     row = connection.exec_driver_sql(
         "SELECT kind, name, outcome, arguments, result, version, has_undo FROM stepwell.journal"
@@ -133,7 +124,7 @@ def read(connection: Connection, saga_id: str, key: str) -> Entry:
     return Entry(row.kind, row.name, row.outcome, arguments, result, row.version, row.has_undo)
 
 
-_RECORD = """
+_RECORD = f"""
 WITH saga AS (
     UPDATE stepwell.sagas
     SET input_digest = %(input_digest)s, status = %(status)s, no_return = %(no_return)s, cause = %(cause)s::jsonb,
@@ -141,10 +132,7 @@ WITH saga AS (
         channel_versions = %(channel_versions)s::jsonb, checkpoint_id = %(checkpoint_id)s, chain_key = %(chain_key)s
     WHERE id = %(saga)s
 ), events AS (
-    INSERT INTO stepwell.outbox (id, aggregatetype, aggregateid, type, payload)
-    SELECT (event->>'id')::uuid, event->>'aggregatetype', event->>'aggregateid', event->>'type', event->'payload'
-    FROM jsonb_array_elements(%(events)s::jsonb) WITH ORDINALITY AS emitted (event, place)
-    ORDER BY place
+    {INSERT_EVENTS}
 ), blobs AS (
     INSERT INTO checkpoint_blobs (thread_id, checkpoint_ns, channel, version, type, blob)
     SELECT %(saga)s, '', channel, %(channel_versions)s::jsonb->>channel, type, data
@@ -181,7 +169,7 @@ def record(
             "checkpoint_id": head.checkpoint_id,
             "chain_key": head.chain_key,
             "now": head.now,
-            "events": as_text([vars(event) | {"id": str(event.id)} for event in events]),
+            "events": events_parameter(events),
             "blob_channels": [blob.channel for blob in rows.blobs],
             "blob_types": [blob.type for blob in rows.blobs],
             "blob_data": [blob.data for blob in rows.blobs],
@@ -218,7 +206,7 @@ def standing_steps(
     rows = connection.exec_driver_sql(
         """
         SELECT key, seq, name FROM stepwell.journal AS step
-        WHERE saga_id = %(saga)s AND kind = 'step' AND outcome = 'committed'
+        WHERE saga_id = %(saga)s AND kind IN ('step', 'request') AND outcome = 'committed'
           AND (has_undo OR name = ANY(%(undoable)s::text[]))
           AND seq < coalesce(%(before)s::integer, seq + 1)
           AND (SELECT key FROM stepwell.journal WHERE saga_id = %(saga)s AND key = 'undo:' || step.key) IS NULL

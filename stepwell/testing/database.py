@@ -81,7 +81,7 @@ class Database:
         async with self._caller(saga_id) as caller:
             while True:
                 begin = BeginUndoCall(ref, Cause("refused", reason), before=before)
-                plan = await attempt(caller, partial(backward.begin_undo, caller=caller, call=begin))
+                plan = await attempt(caller.database, partial(backward.begin_undo, caller=caller, call=begin))
                 if plan.standing != "undoing":
                     _raise(plan.cause)
                 for step in plan.steps:
@@ -89,7 +89,9 @@ class Database:
                 if not plan.more:
                     break
                 before = plan.steps[-1].seq
-            closed = await attempt(caller, partial(progress.close, caller=caller, call=CloseCall(ref, "undone")))
+            closed = await attempt(
+                caller.database, partial(progress.close, caller=caller, call=CloseCall(ref, "undone"))
+            )
         _raise(closed.cause)
 
     @asynccontextmanager

@@ -3,7 +3,8 @@
 import asyncio
 import inspect
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
@@ -12,6 +13,8 @@ from temporalio.client import Client, WorkflowHandle
 from temporalio.worker import Worker
 
 from stepwell.app import App
+from stepwell.relay import Route
+from stepwell.relay.engine import Relay
 from stepwell.testing.database import Database
 
 
@@ -24,6 +27,16 @@ class Harness:
     def worker(self, **options: Any) -> Worker:
         """The app's worker, for `async with`. It stops at once, without waiting for the work in flight."""
         return self.app.worker(self.client, **{"graceful_shutdown_timeout": timedelta(0)} | options)
+
+    @asynccontextmanager
+    async def relay(self, *routes: Route) -> AsyncIterator[Relay]:
+        """A relay for the app's handlers and these routes. The app's own routes are left out of tests."""
+        plugin = self.app.plugin(self.database.url)
+        try:
+            async with self.app.relay(plugin, self.client, routes) as relay:
+                yield relay
+        finally:
+            await plugin._runtime.database.close()
 
     async def start(self, workflow: Any, *args: Any, id: str = "test", **options: Any) -> WorkflowHandle[Any, Any]:
         """Start a workflow, given as its `run` method or its name, on the app's task queue."""

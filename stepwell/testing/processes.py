@@ -42,6 +42,8 @@ class Plan:
     strike_at: str | None = None
     strike_with: signal.Signals = signal.SIGKILL
     refuse: str | None = None
+    relay: bool = True
+    """Whether it also feeds the app's handlers."""
     environment: dict[str, str] = field(default_factory=dict)
 
 
@@ -116,7 +118,7 @@ class _Trap(FaultPoints, worker.Interceptor):
             self._reach(f"after activity {self._name(call[0], f'{call[1]}#{self._activity_runs[call]}')}")
 
     def _name(self, saga_id: str, key: str) -> str:
-        name = key if saga_id == self._plan.saga_id else f"{key} in {saga_id}"
+        name = key if saga_id in (self._plan.saga_id, "") else f"{key} in {saga_id}"
         return _RUN_ID.sub("*", name)
 
     def _reach(self, point: str) -> None:
@@ -142,4 +144,7 @@ async def _work(plan: Plan) -> None:
     parent = multiprocessing.parent_process()
     assert parent
     asyncio.get_running_loop().add_reader(parent.sentinel, os._exit, 1)  # never outlive the test run
-    await app.worker(client, interceptors=[trap], sticky_queue_schedule_to_start_timeout=timedelta(seconds=1)).run()
+    running = app.worker(client, interceptors=[trap], sticky_queue_schedule_to_start_timeout=timedelta(seconds=1)).run()
+    await asyncio.gather(
+        running, *([app.relay(plugin, client, routes=()).run()] if app.handlers and plan.relay else [])
+    )

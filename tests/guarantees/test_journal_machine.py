@@ -38,7 +38,7 @@ def machine_for(database, runtime, run):
             self.sealed = self.completed = False
 
         def commit(self, work, call):
-            return run(attempt(self.caller, partial(work, caller=self.caller, call=call)))
+            return run(attempt(self.caller.database, partial(work, caller=self.caller, call=call)))
 
         def call(self, key, name, refuse):
             switch(database, f"+{name}", "refuse" if refuse else None)

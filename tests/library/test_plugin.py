@@ -154,7 +154,7 @@ def test_mistakes_in_wiring_are_caught_at_once():
 
     for wiring, words in [
         ({"steps": [add, step(name="add")(opaque.function)]}, "Pydantic can store"),
-        ({"steps": [add, step(add.function)]}, "Two steps are named add"),
+        ({"steps": [add, step(add.function)]}, "two steps for the name add"),
         ({"steps": [add.function]}, "is not a step"),
         ({"states": [NoDefault]}, "needs a default"),
     ]:

@@ -40,7 +40,10 @@ async def test_the_printed_commands_work_and_it_carries_on_after_kill_9(dev):
 
     first_example = dev.printed("start")
     await dev.type(first_example)
-    await dev.reaches({"order-4": "completed"})
+    transfer = '{"reference": "r", "from_account": "ada", "to_account": "grace", "amount": 1}'
+    start = f"{BIN / 'temporal'} workflow start --address 127.0.0.1:{dev.port} --task-queue shop --workflow-id t"
+    await dev.type(f"{start} --type TransferWorkflow --input '{transfer}'")
+    await dev.reaches({"order-4": "completed", "t": "completed"})
     await dev.stop(signal.SIGKILL)
     await dev.start()
 

@@ -87,13 +87,13 @@ async def test_a_clean_install_runs_an_order_and_makes_a_working_project(source,
 async def test_the_images_plain_install_takes_orders_and_names_the_extra_for_dev(
     source, tmp_path, stepwell_client, background
 ):
-    programs = await install(tmp_path / "environment", source)
+    programs = await install(tmp_path / "environment", f"{source}[kafka,redis,sqs,webhooks]")
     servers = servers_of(stepwell_client)
     stock(stepwell_client.database)
     background(programs / "stepwell", *COMPOSE["worker"]["command"], cwd=tmp_path, **servers)
 
     assert (await stepwell_client.run("OrderWorkflow", order()))["status"] == "completed"
-    for words in (COMPOSE["migrate"]["command"], COMPOSE["worker"]["healthcheck"]["test"][2:]):
+    for words in (COMPOSE["migrate"]["command"], COMPOSE["worker"]["healthcheck"]["test"][2:], ["outbox", "dead"]):
         assert (await command(programs / "stepwell", *words, cwd=tmp_path, **servers)).returncode == 0
     [line] = (await command(programs / "stepwell", "dev", cwd=tmp_path)).stderr.splitlines()
     assert f"pip install 'stepwell[local] @ {source.as_uri()}'" in line

@@ -50,6 +50,12 @@ def after_waiting(act, then=ends):
     return scene
 
 
+async def with_a_relay(shop, handle):
+    async with shop.relay():
+        await handle.result()
+
+
+TRANSFER = {"reference": "r", "from_account": "ada", "to_account": "poor", "amount": "5"}
 SCENES = {
     "order-completed": ("OrderWorkflow", order(), ends),
     "order-out-of-stock": ("OrderWorkflow", order(sku="LAMP"), ends),
@@ -63,6 +69,9 @@ SCENES = {
     ),
     "order-cancelled": ("OrderWorkflow", large_order(), after_waiting(lambda h: h.cancel(), then=fails)),
     "order-expired": ("OrderWorkflow", large_order(), ends),
+    "transfer-completed": ("TransferWorkflow", TRANSFER, with_a_relay),
+    "transfer-waiting": ("TransferWorkflow", TRANSFER, waits),
+    "transfer-timed-out": ("TransferWorkflow", TRANSFER | {"timeout_seconds": 1}, ends),
     "balance-applied": ("BalanceWorkflow", {"account_id": "ada", "amount": "5"}, ends),
 }
 MISSING = [name for name in SCENES if not (HISTORIES / f"{name}.json").exists()]

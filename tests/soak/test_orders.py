@@ -98,7 +98,7 @@ class Saboteur:
     def __init__(self, shop, postgres, temporal, proxies, spawn, rng):
         self.shop, self.postgres, self.temporal, self.proxies, self.rng = shop, postgres, temporal, proxies, rng
         url, address = by_way_of(shop.database.url, proxies[0].port), f"127.0.0.1:{proxies[1].port}"
-        self.spawn = lambda: spawn(shop, database_url=url, address=address)
+        self.spawn = lambda: spawn(shop, database_url=url, address=address, relay=False)
         self.workers = [self.spawn(), self.spawn()]
         self.struck = Counter()
         self.kills = []

@@ -42,3 +42,12 @@ def upgrade() -> None:
         sa.Column("workflow_id", sa.Text),
         sa.Column("created_at", sa.DateTime(timezone=True), nullable=False, server_default=sa.func.now()),
     )
+    op.create_table(
+        "transfers",
+        sa.Column("reference", sa.Text, primary_key=True),
+        sa.Column("id", sa.Uuid, nullable=False, server_default=sa.func.gen_random_uuid()),
+        sa.Column("from_account", sa.Text, nullable=False),
+        sa.Column("to_account", sa.Text, nullable=False),
+        sa.Column("amount", sa.Numeric, nullable=False),
+        sa.Column("created_at", sa.DateTime(timezone=True), nullable=False, server_default=sa.func.now()),
+    )

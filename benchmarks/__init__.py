@@ -1,0 +1,1 @@
+"""Run with `make bench`, on a machine that is otherwise idle."""

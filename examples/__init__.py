@@ -1,0 +1,1 @@
+"""Whole programs that the docs refer to, and that the tests run."""

@@ -1,0 +1,87 @@
+"""`stepwell outbox` and its subcommands."""
+
+import sys
+from collections.abc import Sequence
+from datetime import timedelta
+
+import typer
+
+from stepwell.cli.output import print_json, print_table
+from stepwell.cli.servers import migrated_database
+from stepwell.errors import SetupError
+from stepwell.store import backlog, lanes
+from stepwell.text import printable
+
+
+def show_backlog(most_lag: float, *, as_json: bool) -> None:
+    with migrated_database() as connection:
+        sinks, relayed = backlog.backlogs(connection), backlog.is_relayed(connection)
+    if as_json:
+        print_json(sinks)
+    else:
+        rows = [(s.sink, s.backlog, f"{max(s.lag_seconds, 0):.1f} s", s.dead_letters, s.error) for s in sinks]
+        print_table(["Sink", "Backlog", "Lag", "Dead letters", "Last error"], rows, wrap=["Last error"])
+        if not relayed:
+            typer.echo("Relaying is off: new events leave by change data capture alone.")
+    if late := [sink.sink for sink in sinks if sink.lag_seconds > most_lag]:
+        advice = " Is `stepwell relay` running?" if backlog.UNROUTED in late else ""
+        sys.exit(f"More than {most_lag:g} s behind: {', '.join(late)}.{advice}")
+
+
+def show_dead_letters(sink: str | None, *, as_json: bool) -> None:
+    with migrated_database() as connection:
+        letters = backlog.dead_letters(connection, sink)
+    if as_json:
+        print_json(letters)
+    elif letters:
+        rows = [(d.id, d.sink, d.type, d.key, d.held_behind, d.error.partition(": ")[2]) for d in letters]
+        print_table(["Event", "Sink", "Type", "Key", "Held behind it", "Why"], rows, wrap=["Why"])
+    else:
+        typer.echo("There are no dead letters.")
+
+
+def release(ids: Sequence[str], sink: str | None, *, everything: bool, drop: bool) -> None:
+    if bool(ids) == everything:
+        raise SetupError("Give the ids of events, or --all. `stepwell outbox dead` lists them.")
+    wanted = [printable(one.strip().lower()) for one in ids]
+    with migrated_database() as connection:
+        released = backlog.release(connection, None if everything else wanted, sink, drop=drop)
+        if missing := [one for one in wanted if one not in released]:
+            raise SetupError(f"No sink is stuck at {', '.join(missing)}, so nothing was changed.")
+        connection.commit()
+    typer.echo(f"{'Dropped' if drop else 'Will be tried again'}: {len(released)}.")
+
+
+def forget(sink: str, *, confirmed: bool) -> None:
+    with migrated_database() as connection:
+        known = {one.sink: one.backlog for one in backlog.backlogs(connection) if one.sink != backlog.UNROUTED}
+        if sink not in known:
+            raise SetupError(f"There is no sink {printable(sink)}. `stepwell outbox` lists them.")
+        if known[sink] and not confirmed:
+            raise SetupError(f"{sink} has {known[sink]} events that it would never get. Add --yes to give them up.")
+        given_up = backlog.forget(connection, sink)
+        connection.commit()
+    typer.echo(f"Forgot {sink}, and {given_up} events that were waiting for it.")
+
+
+def set_relaying(relayed: bool, *, discard: bool) -> None:
+    with migrated_database() as connection:
+        backlog.set_relayed(connection, relayed)
+        discarded = backlog.discard_unrouted(connection) if discard and not relayed else 0
+        connection.commit()
+    typer.echo("New events are queued for a relay." if relayed else "New events are not queued for a relay.")
+    if discarded:
+        typer.echo(f"Took {discarded} earlier ones off the queue. They are still in the outbox.")
+
+
+def prune(keep_days: float) -> None:
+    total = 0
+    after: int | None = 0
+    with migrated_database() as connection:
+        connection.rollback()
+        while after is not None:
+            count, after = lanes.prune(connection, timedelta(days=keep_days), after)
+            total += count
+            if sys.stderr.isatty():
+                typer.echo(f"{total:,}…\r", err=True, nl=False)
+    typer.echo(f"Pruned {total:,} events.")

@@ -1,0 +1,79 @@
+"""`stepwell relay` and `stepwell consume`."""
+
+import asyncio
+import logging
+import os
+from collections.abc import Awaitable, Callable, Sequence
+from datetime import timedelta
+from functools import partial
+
+from temporalio.client import Client
+
+from stepwell.app import App, load_app
+from stepwell.cli.servers import database_url
+from stepwell.cli.worker import start_logging, temporal_settings, until_told_to_stop
+from stepwell.errors import SetupError
+from stepwell.plugin import Stepwell
+from stepwell.relay import Route
+from stepwell.relay.brokers import Address, open_source
+from stepwell.relay.consumer import consume
+from stepwell.relay.inbox import Inbox
+from stepwell.store import backlog
+from stepwell.store.readiness import require_migrated
+
+logger = logging.getLogger("stepwell")
+
+
+def routes_of(app: App, urls: Sequence[str] = ()) -> list[Route]:
+    return [*app.routes, *map(Route, urls or os.environ.get("STEPWELL_SINKS", "").split())]
+
+
+def run_relay(app_name: str | None, urls: Sequence[str], *, tries: int, keep_days: float) -> None:
+    async def work(app: App, plugin: Stepwell) -> None:
+        clients: list[Client] = []
+        settings = temporal_settings()
+
+        async def temporal() -> Client:
+            # On first use, so that Temporal being away holds up no other sink.
+            if not clients:
+                client = await Client.connect(**settings, plugins=[plugin])
+                await plugin.admit(client.namespace)
+                clients.append(client)
+            return clients[0]
+
+        relay = app.relay(plugin, temporal, routes_of(app, urls))
+        if not relay.outlets:
+            raise SetupError("There is nowhere to deliver to. Give --sink URL, or add handlers or routes to the app.")
+        if not await plugin._runtime.database.run(backlog.is_relayed):
+            logger.warning("New events are not queued for a relay. `stepwell outbox relaying on` changes that.")
+        relay.tries, relay.keep = tries, timedelta(days=keep_days)
+        async with relay:
+            logger.info("Delivering to: %s.", ", ".join(relay.outlets))
+            await relay.stopped()
+
+    _run(app_name, work)
+
+
+def run_consumer(app_name: str | None, url: str, group: str | None, skip: Sequence[str]) -> None:
+    async def work(app: App, plugin: Stepwell) -> None:
+        address = Address(url)
+        source = open_source(address, group or app.task_queue)
+        logger.info("Consuming %s as the group %r.", address.name, group or app.task_queue)
+        await consume(source, Inbox(plugin._runtime), set(skip))
+
+    _run(app_name, work)
+
+
+def _run(app_name: str | None, work: Callable[[App, Stepwell], Awaitable[None]]) -> None:
+    start_logging(logging.INFO)
+    url, app = database_url(), load_app(app_name)
+    plugin = app.plugin(url)
+
+    async def when_ready() -> None:
+        try:
+            await plugin.wait_for_database(partial(require_migrated, app_migrations=app.migrations))
+            await work(app, plugin)
+        finally:
+            await plugin._runtime.database.close()
+
+    asyncio.run(until_told_to_stop(when_ready()))

@@ -1,0 +1,95 @@
+"""Send the events of some claimed lanes, keeping each lane in order whatever fails."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from stepwell.relay.backoff import backoff
+from stepwell.relay.message import Message
+from stepwell.relay.sink import Sink, Unavailable, Undeliverable
+from stepwell.store.faults import describe
+from stepwell.store.lanes import Lane, Report
+
+LONGEST_LANE_WAIT = 15.0
+
+logger = logging.getLogger("stepwell")
+
+
+@dataclass
+class Claimed:
+    lane: Lane
+    unsent: deque[tuple[int, Message]] = field(default_factory=deque)
+    """With their positions."""
+    delivered: list[int] = field(default_factory=list)
+    error: Exception | None = None
+
+    def report(self, sink: str, tries: int) -> Report:
+        lane, error = self.lane, self.error
+        if error is None:
+            # A lane that was not reached keeps its counts.
+            known = () if self.delivered else (0, lane.failures, lane.rejections, lane.stuck_at)
+            return Report(lane.lane, lane.claim, self.delivered, *known)
+        position, message = self.unsent[0]
+        again = position == lane.stuck_at
+        failures = 1 + (lane.failures if again else 0)
+        rejections = isinstance(error, Undeliverable) + (lane.rejections if again else 0)
+        wait = None if rejections >= tries else backoff(failures, longest=LONGEST_LANE_WAIT, error=error)
+        why = f"event {message.id}: {explain(error)}"
+        if wait is None:
+            logger.error("A dead letter for %s, which holds up the key %r: %s", sink, message.key, why)
+        return Report(lane.lane, lane.claim, self.delivered, wait, failures, rejections, position, why)
+
+
+async def send_lanes(sink: Sink, lanes: Sequence[Claimed], stopping: asyncio.Event) -> Exception | None:
+    """Gives the error, if the sink as a whole failed.
+
+    A lane's next event goes only when the one before is acknowledged, so a batch that fails in part cannot reorder.
+    """
+    while not stopping.is_set() and (open_lanes := [lane for lane in lanes if lane.unsent and not lane.error]):
+        counts = [len(lane.unsent) if sink.atomic and not lane.lane.rejections else 1 for lane in open_lanes]
+        wave = sorted(
+            lane.unsent[place] for lane, count in zip(open_lanes, counts, strict=True) for place in range(count)
+        )
+        try:
+            errors = await _send(sink, [message for _, message in wave])
+        except Exception as outage:
+            for lane in open_lanes:
+                lane.error = outage
+            return outage
+        for lane, count in zip(open_lanes, counts, strict=True):
+            for _ in range(count):
+                if error := errors.get(lane.unsent[0][1].id):
+                    lane.error = error
+                    break
+                lane.delivered.append(lane.unsent.popleft()[0])
+    return None
+
+
+async def _send(sink: Sink, messages: Sequence[Message]) -> Mapping[str, Exception]:
+    try:
+        async with asyncio.timeout(sink.timeout) as deadline:
+            return await sink.send(messages) or {}
+    except TimeoutError:
+        if not deadline.expired():
+            raise
+        late = Unavailable(f"no answer within {sink.timeout:g} s")
+        if sink.batch_size > 1:
+            raise late from None
+        return {messages[0].id: late}  # it may be only this key that is slow
+    except Undeliverable as error:
+        if len(messages) == 1:
+            return {messages[0].id: error}
+    # One of them is to blame, and the sink has not said which.
+    errors: dict[str, Exception] = {}
+    failed_keys = set[str]()
+    for message in messages:
+        if message.key not in failed_keys and (failed := await _send(sink, [message])):
+            errors |= failed
+            failed_keys.add(message.key)
+    return errors
+
+
+def explain(error: BaseException) -> str:
+    return describe(error).removeprefix("Undeliverable: ").removeprefix("Unavailable: ")

@@ -1,0 +1,203 @@
+"""The relay: route new events, claim the lanes that are due, send them, and settle what came of it."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from datetime import timedelta
+from functools import partial
+from uuid import uuid4
+
+from sqlalchemy import Connection
+
+from stepwell.relay.backoff import backoff, keep_going
+from stepwell.relay.batch import Claimed, explain, send_lanes
+from stepwell.relay.message import Message, source_for
+from stepwell.relay.sink import Sink
+from stepwell.steps.attempts import attempt
+from stepwell.store import lanes
+from stepwell.store.database import Database
+from stepwell.store.lanes import Report
+
+# A relay that dies or freezes loses its lanes after this long. One that is alive renews them.
+LEASE = timedelta(seconds=4)
+KEEP_DELIVERED = timedelta(days=7)
+TRIES = 5
+
+# It polls, because NOTIFY in a business transaction would make all such commits take turns.
+_QUICKEST_POLL, _SLOWEST_POLL = 0.01, 0.4
+_LONGEST_SINK_PAUSE = 5.0
+_EVENTS_AT_ONCE = 1000
+_PRUNE_EVERY_SECONDS = 600
+_FINISHING_SECONDS = 10
+
+logger = logging.getLogger("stepwell")
+
+
+@dataclass
+class Outlet:
+    """A sink, and what this relay has in hand for it."""
+
+    name: str
+    types: Sequence[str]
+    sink: Sink
+    sending: dict[asyncio.Task[None], list[Claimed]] = field(default_factory=dict)
+    reports: list[Report] = field(default_factory=list)
+    outages: int = 0
+    pause: tuple[float, str | None] | None = None
+    """What the other relays have yet to be told."""
+
+
+class Relay:
+    """Any number may run on one database. `async with relay:` runs it in the background; `run` until cancelled."""
+
+    def __init__(self, database: Database, outlets: Sequence[Outlet]) -> None:
+        self.outlets = {outlet.name: outlet for outlet in outlets}
+        self.tries = TRIES
+        self.keep = KEEP_DELIVERED
+        self._database = database
+        self._stopping = asyncio.Event()
+        self._news = asyncio.Event()
+        self._renewed_at = 0.0
+
+    async def __aenter__(self) -> "Relay":
+        await self._register()
+        self._running = asyncio.create_task(self.run())
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._running.cancel()
+        await asyncio.wait([self._running])
+        if not self._running.cancelled():
+            self._running.result()
+
+    async def stopped(self) -> None:
+        """Inside `async with`: returns only if the relay has failed."""
+        await asyncio.wait([self._running])
+
+    async def run(self) -> None:
+        """When cancelled, it finishes the calls in flight and gives its lanes back."""
+        pruning = asyncio.create_task(self._prune_now_and_then())
+        try:
+            await self._poll()
+        finally:
+            pruning.cancel()
+            await self._finish()
+
+    async def _register(self) -> None:
+        types = {name: outlet.types for name, outlet in self.outlets.items()}
+        await attempt(self._database, partial(lanes.register, types_by_sink=types))
+
+    async def _poll(self) -> None:
+        interval, failures, is_registered = _QUICKEST_POLL, 0, False
+        while keep_going():
+            self._news.clear()
+            try:
+                if not is_registered:
+                    await self._register()
+                    is_registered = True
+                busy = await attempt(self._database, self._tick)
+            except Exception as error:
+                failures += 1
+                logger.warning("The relay cannot use the database, and will try again: %s", explain(error))
+                await asyncio.sleep(backoff(failures, longest=2))
+                continue
+            failures, interval = 0, _QUICKEST_POLL if busy else min(_SLOWEST_POLL, interval * 1.15)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(interval):
+                    await self._news.wait()
+
+    def _tick(self, connection: Connection) -> bool:
+        """Runs on the event loop, which goes on with the sends while it waits for the database."""
+        busy = self._settle(connection)
+        if time.monotonic() - self._renewed_at > LEASE.total_seconds() / 4:
+            self._renewed_at = time.monotonic()
+            for outlet in self.outlets.values():
+                if held := [claimed.lane for batch in outlet.sending.values() for claimed in batch]:
+                    lanes.renew(connection, outlet.name, held, LEASE)
+        for name in lanes.route(connection):
+            if name in self.outlets:
+                busy |= self._claim(connection, self.outlets[name])
+        return busy
+
+    def _settle(self, connection: Connection) -> bool:
+        settled = False
+        for outlet in self.outlets.values():
+            if pause := outlet.pause:
+                lanes.pause(connection, outlet.name, *pause)
+                outlet.pause = None if outlet.pause is pause else outlet.pause
+            if reports := list(outlet.reports):
+                lanes.settle(connection, outlet.name, reports)
+                del outlet.reports[: len(reports)]
+                settled = True
+        return settled
+
+    def _claim(self, connection: Connection, outlet: Outlet) -> bool:
+        sink = outlet.sink
+        # While a sink is out, one call at a time finds out whether it is back.
+        room = (1 if outlet.outages else sink.concurrency) - len(outlet.sending)
+        if room <= 0 or outlet.pause:
+            return False
+        claims = lanes.claim(connection, outlet.name, uuid4(), room * sink.batch_size, LEASE)
+        if not claims:
+            return False
+        claimed = {lane.lane: Claimed(lane) for lane in claims}
+        per_lane = max(1, min(_EVENTS_AT_ONCE // len(claims), _EVENTS_AT_ONCE if sink.atomic else 25))
+        for row in lanes.read(connection, outlet.name, claims, per_lane):
+            source = source_for(row.aggregatetype)
+            message = Message(str(row.id), source, row.type, row.aggregateid, row.created_at, row.payload, row.headers)
+            claimed[row.the_lane].unsent.append((row.position, message))
+        waiting = list(claimed.values())
+        for start in range(0, len(waiting), sink.batch_size):
+            batch = waiting[start : start + sink.batch_size]
+            outlet.sending[asyncio.create_task(self._send(outlet, batch))] = batch
+        return True
+
+    async def _send(self, outlet: Outlet, batch: list[Claimed]) -> None:
+        try:
+            outage = await send_lanes(outlet.sink, batch, self._stopping)
+            if outage:
+                outlet.outages += 1
+                seconds = backoff(outlet.outages, longest=_LONGEST_SINK_PAUSE, error=outage)
+                outlet.pause = (max(seconds, outlet.pause[0] if outlet.pause else 0), explain(outage))
+                logger.warning("%s is unavailable, and is paused for %.1f s: %s", outlet.name, seconds, explain(outage))
+            elif outlet.outages:
+                outlet.outages, outlet.pause = 0, outlet.pause or (0, None)
+        finally:
+            outlet.reports += [claimed.report(outlet.name, self.tries) for claimed in batch]
+            outlet.sending = {task: held for task, held in outlet.sending.items() if held is not batch}
+            self._news.set()
+
+    async def _finish(self) -> None:
+        self._stopping.set()
+        if sending := [task for outlet in self.outlets.values() for task in outlet.sending]:
+            await asyncio.wait(sending, timeout=_FINISHING_SECONDS)
+            for task in sending:
+                task.cancel()
+            await asyncio.wait(sending)
+        try:
+            await attempt(self._database, self._settle)
+        except Exception as error:
+            logger.warning("The relay stops with events unmarked, which will be sent again: %s", explain(error))
+        for outlet in self.outlets.values():
+            await outlet.sink.close()
+
+    async def _prune_now_and_then(self) -> None:
+        while keep_going():
+            try:
+                await prune(self._database, self.keep)
+            except Exception as error:
+                logger.warning("The relay could not prune the outbox: %s", explain(error))
+            await asyncio.sleep(_PRUNE_EVERY_SECONDS)
+
+
+async def prune(database: Database, older_than: timedelta) -> int:
+    """Delete the delivered events that are older than this, in batches. Gives how many."""
+    total = 0
+    after: int | None = 0
+    while after is not None:
+        count, after = await attempt(database, partial(lanes.prune, older_than=older_than, after=after))
+        total += count
+    return total

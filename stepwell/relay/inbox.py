@@ -1,0 +1,162 @@
+"""Handlers, behind the inbox: an event's writes, its record and what it emits are one commit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+
+from opentelemetry import context
+from sqlalchemy import Connection
+from temporalio.exceptions import ApplicationError
+
+from stepwell.errors import Refused
+from stepwell.events import RequestAnswered, RequestDeclined, RequestWithdrawal, type_of
+from stepwell.handlers import Handler
+from stepwell.protocol import Cause
+from stepwell.relay.message import Message
+from stepwell.relay.sink import Sink, Unavailable, Undeliverable
+from stepwell.steps.attempts import attempt, logger
+from stepwell.steps.changes import TRACE_CONTEXT, outbox_row
+from stepwell.steps.commit import Runtime
+from stepwell.steps.requests import WITHDRAWN
+from stepwell.steps.transaction import Scope, call_in_transaction, is_blocking
+from stepwell.store import inbox, outbox
+from stepwell.store.faults import Fault, classify, describe
+from stepwell.store.inbox import ANSWER, Handled
+from stepwell.store.outbox import OutboxRow
+from stepwell.text import printable
+
+
+class Inbox(Sink):
+    """Fed by the relay, or by a consumer on a broker."""
+
+    concurrency = 8
+
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self.timeout = 10 + sum(one.timeout.total_seconds() for one in runtime.registry.handlers.values())
+
+    async def send(self, messages: Sequence[Message]) -> Mapping[str, Exception] | None:
+        [message] = messages
+        try:
+            await self.receive(message)
+        except Exception as error:
+            fault = classify(error)
+            if fault is Fault.OUTAGE:
+                raise
+            passes = fault in (Fault.CONFLICT, Fault.LOCKED) or isinstance(error, TimeoutError)
+            return {message.id: Unavailable(describe(error)) if passes else Undeliverable(describe(error))}
+        return None
+
+    async def receive(self, message: Message) -> None:
+        """Returns once every handler of this event has committed, now or before."""
+        database, registry = self._runtime.database, self._runtime.registry
+        trace = context.attach(TRACE_CONTEXT.extract(message.headers))
+        try:
+            if "answers" in message.headers:
+                await attempt(database, partial(_take_reply, message=message))
+            if message.type == type_of(RequestWithdrawal) and (
+                answerer := registry.answerers.get(message.headers.get("routeas", ""))
+            ):
+                request_id = message.read(RequestWithdrawal).request_id
+                await _Handling(self._runtime, answerer, message, request_id).conclude(WITHDRAWN)
+            for handler in registry.handlers.values():
+                if handler.event_type == message.type:
+                    is_request = handler.reply is not None and "request" in message.headers
+                    await _Handling(self._runtime, handler, message, message.id if is_request else None).run()
+        finally:
+            context.detach(trace)
+
+
+@dataclass(frozen=True)
+class _Handling:
+    runtime: Runtime
+    handler: Handler
+    message: Message
+    request_id: str | None
+
+    async def run(self) -> None:
+        handler = self.handler
+        try:
+            await attempt(
+                self.runtime.database, self._commit, timeout=handler.timeout, blocking=is_blocking(handler.function)
+            )
+        except Exception as error:
+            # A saga waits for this one, so it must hear that it cannot succeed. Any other goes to the dead letters.
+            if not self.request_id or classify(error) is not Fault.PERMANENT:
+                raise
+            kind = error.type if isinstance(error, ApplicationError) else None
+            cause = Cause("failed", kind or "StepFailed", f"Handler {handler.name} failed: {describe(error)}")
+            await self.conclude(Handled("failed", asdict(cause)))
+
+    async def conclude(self, handled: Handled) -> None:
+        """Answer a request without running its handler, unless it has its answer."""
+        await attempt(self.runtime.database, partial(self._commit, handled=handled))
+
+    def _commit(self, connection: Connection, handled: Handled | None = None) -> None:
+        handler, request_id, fault_points = self.handler, self.request_id, self.runtime.fault_points
+        consumer, event_id = (ANSWER, request_id) if request_id else (f"handler:{handler.name}", self.message.identity)
+        if not inbox.claim(connection, consumer, event_id, handler.timeout):
+            return
+        requester = inbox.requester_of(connection, request_id) if request_id else None
+        if request_id and not requester and self.message.headers.get("request") == "local":
+            # Its saga withdraws it in its own database, which would not stop it being carried out here.
+            logger.warning(
+                "The request %s is for a handler in its sender's own database, and is passed over.", request_id
+            )
+            return
+
+        events: list[OutboxRow] = []
+        if handled is None:
+            handled, events = self._call(connection)
+        if request_id and handled.outcome != "committed":
+            assert handler.reply
+            declined = RequestDeclined(**handled.result)
+            events = [outbox_row(declined, request_id, answers=request_id, routeas=type_of(handler.reply))]
+        if request_id and requester:
+            events.append(_wake(requester, request_id))
+        inbox.record(connection, consumer, event_id, handled, events)
+        fault_points.before_commit("", f"handler:{handler.name}")
+        connection.commit()
+        fault_points.after_commit("", f"handler:{handler.name}")
+
+    def _call(self, connection: Connection) -> tuple[Handled, list[OutboxRow]]:
+        handler, message = self.handler, self.message
+        scope = Scope("", self.runtime.registry.resources, event_key=message.key)
+        try:
+            reply, changes = call_in_transaction(
+                connection, scope, handler.function, [message.read(handler.event)], self._reply
+            )
+        except Refused as refusal:
+            return Handled("refused", asdict(Cause("refused", refusal.reason, refusal.detail))), []
+        events = [change for change in changes if isinstance(change, OutboxRow)]
+        return Handled("committed", reply.payload if reply else None), [*events, reply] if reply else events
+
+    def _reply(self, returned: object) -> OutboxRow | None:
+        if self.handler.reply is None:
+            return None
+        if not isinstance(returned, self.handler.reply):
+            raise TypeError(
+                f"{self.handler.name} returned {type(returned).__name__}, not {self.handler.reply.__name__}"
+            )
+        headers = {"answers": self.request_id} if self.request_id else {}
+        return outbox_row(returned, self.message.key, **headers)
+
+
+def _take_reply(connection: Connection, message: Message) -> None:
+    """A reply from another database. One to somebody else's request, or a second one, does nothing."""
+    request_id = message.headers["answers"]
+    if not (requester := inbox.requester_of(connection, request_id)):
+        return
+    handled = Handled("committed", message.data)
+    if message.type == type_of(RequestDeclined):
+        declined = message.read(RequestDeclined)
+        handled = Handled(
+            declined.kind, asdict(Cause(declined.kind, printable(declined.reason), printable(declined.detail)))
+        )
+    if inbox.add(connection, ANSWER, request_id, handled):
+        outbox.insert(connection, [_wake(requester, request_id)])
+        connection.commit()
+
+
+def _wake(saga_id: str, request_id: str) -> OutboxRow:
+    return outbox_row(RequestAnswered(saga_id=saga_id, request_id=request_id), saga_id)

@@ -1,0 +1,53 @@
+"""Which events go where."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from stepwell.errors import SetupError
+from stepwell.events import RequestAnswered, type_of
+from stepwell.relay.brokers import Address, open_sink
+from stepwell.relay.brokers.temporal import Connect, SagaWaker
+from stepwell.relay.engine import Outlet
+from stepwell.relay.inbox import Inbox
+from stepwell.relay.sink import Sink
+from stepwell.steps.commit import Runtime
+
+
+@dataclass(frozen=True)
+class Route:
+    """Sends the events of these `types`, in which `*` matches anything, to a sink: a URL, or a `Sink` of your own.
+
+    The database keeps the sink's backlog under `name`, which by default is the URL without its secrets, or the class's.
+    A URL can also carry both: `redis://host?stream=orders#name=orders&types=Order*,Payment*`.
+    """
+
+    sink: str | Sink
+    types: str | Sequence[str] | None = None
+    name: str | None = None
+
+    def open(self, temporal: Connect) -> Outlet:
+        if isinstance(self.sink, Sink):
+            name, types, sink = type(self.sink).__name__, "*", self.sink
+        else:
+            address = Address(self.sink)
+            name, types, sink = address.name, address.notes.get("types", "*"), open_sink(address, temporal)
+        given = self.types or types
+        listed = [one.strip() for one in given.split(",")] if isinstance(given, str) else list(given)
+        # `OrderPlaced` means every version of it.
+        patterns = [pattern for one in listed for pattern in (one, f"{one}.v*")]
+        return Outlet(self.name or name, patterns, sink)
+
+
+def open_routes(
+    routes: Sequence[Route], runtime: Runtime, app_name: str, temporal: Connect, *, wakes: bool
+) -> list[Outlet]:
+    outlets = [route.open(temporal) for route in routes]
+    if handlers := runtime.registry.handlers.values():
+        # One sink for them all, so that a key's events are handled in order even by different handlers.
+        outlets.append(Outlet(f"handlers of {app_name}", [one.event_type for one in handlers], Inbox(runtime)))
+    if wakes:
+        outlets.append(Outlet("waiting sagas", [type_of(RequestAnswered)], SagaWaker(temporal)))
+    names = [outlet.name for outlet in outlets]
+    if twice := next((name for name in names if names.count(name) > 1), None):
+        raise SetupError(f"Two routes have the name {twice}. List their types in one, or give each a name.")
+    return outlets

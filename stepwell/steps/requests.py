@@ -1,0 +1,171 @@
+"""A saga's requests: send one, withdraw it, record its answer, and undo it with another.
+
+The answer is always read from the inbox. A workflow is only ever told to look.
+"""
+
+import itertools
+from dataclasses import asdict, dataclass, replace
+from datetime import datetime, timedelta
+from uuid import uuid4
+
+from sqlalchemy import Connection
+
+from stepwell.events import PlainEvent, RequestWithdrawal
+from stepwell.protocol import Cause, Reply, RequestCall, SagaRef, UndoCall
+from stepwell.steps.attempts import ask_for_attention
+from stepwell.steps.changes import outbox_row, row_for
+from stepwell.steps.commit import Caller, Commit
+from stepwell.store import inbox, journal
+from stepwell.store.inbox import Handled
+from stepwell.store.journal import Entry
+from stepwell.values import canonical
+
+WITHDRAWN = Handled("refused", asdict(Cause("refused", "timed_out", "the request was withdrawn, and not carried out")))
+
+
+@dataclass(frozen=True)
+class Sent:
+    """The journal's record of a request."""
+
+    id: str
+    type: str
+    same_database: bool
+    expires_at: str | None
+    run_id: str
+
+
+@dataclass(frozen=True)
+class _Exchange:
+    """One request and its reply. Each method is at most one commit, and leaves no transaction open."""
+
+    connection: Connection
+    caller: Caller
+    saga: SagaRef
+    key: str
+
+    def begin(self, prefix: str = "") -> Commit:
+        self.connection.rollback()
+        return Commit(self.connection, self.caller, self.saga, prefix + self.key)
+
+    def send(self, commit: Commit, event: PlainEvent, entry: Entry, seconds: float | None = None) -> Sent:
+        head, event_id = commit.head, uuid4()
+        same_database = event.type in self.caller.runtime.registry.answerers
+        expires_at = None if seconds is None else (head.now + timedelta(seconds=seconds)).isoformat()
+        sent = Sent(str(event_id), event.type, same_database, expires_at, self.caller.run_id)
+        inbox.add_request(self.connection, sent.id, head.id)
+        head.pending[f"request:{sent.id}"] = event.type
+        # Its own key, so that a request that is stuck holds up nothing else of its saga's.
+        row = row_for(event, sent.id, request="local" if same_database else "remote")
+        commit.finish(replace(entry, result=asdict(sent)), [replace(row, id=event_id)])
+        return sent
+
+    def collect(self, commit: Commit, sent: Sent, *, withdraw: bool, overdue: bool) -> Entry | None:
+        """The recorded reply, if there is one by now. `commit` is from `begin("reply:")`."""
+        if commit.recorded:
+            return commit.recorded
+        if withdraw and sent.same_database:
+            # This waits for a handler that is at work on it, and then loses to that handler's answer.
+            inbox.add(self.connection, inbox.ANSWER, sent.id, WITHDRAWN)
+        answer = inbox.answer_to(self.connection, sent.id)
+        if answer is None:
+            if withdraw:
+                self._ask_to_withdraw(sent)
+            self.connection.rollback()
+            if overdue:
+                problem = f"The outcome of {self.key} is unknown: its handler has not answered."
+                ask_for_attention(self.connection, self.caller, self.saga, commit.key, problem)
+            return None
+        head = commit.head
+        head.pending.pop(f"request:{sent.id}", None)
+        if head.no_return == self.key and answer.outcome != "committed":
+            head.no_return = None
+        entry = Entry("reply", sent.type, answer.outcome, arguments=sent.id, result=answer.result)
+        commit.finish(entry)
+        return entry
+
+    def _ask_to_withdraw(self, sent: Sent) -> None:
+        commit = self.begin("withdraw:")
+        if not commit.recorded:
+            event = outbox_row(RequestWithdrawal(request_id=sent.id), sent.id, routeas=sent.type)
+            commit.finish(Entry("saga", "withdrawing", arguments=self.key), [event])
+
+
+def advance(connection: Connection, caller: Caller, call: RequestCall) -> Reply:
+    exchange = _Exchange(connection, caller, call.saga, call.key)
+    commit = exchange.begin()
+    if cause := commit.barrier():
+        return Reply(cause=cause)
+    arguments = {"event": asdict(call.event), "undo": asdict(call.undo) if call.undo else None}
+    if not commit.recorded:
+        if call.point_of_no_return:
+            # From now and not from its reply, since it may be carried out at any moment. A "no" takes this back.
+            commit.head.no_return = commit.head.no_return or call.key
+        entry = Entry("request", call.event.type, arguments=arguments, has_undo=True)
+        sent = exchange.send(commit, call.event, entry, call.timeout_seconds)
+        if not call.give_up:
+            return Reply(awaiting=sent.id, seconds_left=call.timeout_seconds)
+    elif not _is_same(commit.recorded.arguments["event"]["data"], call.event.data):
+        return Reply(cause=commit.mismatch("another event"))
+    else:
+        sent = Sent(**commit.recorded.result)
+
+    commit = exchange.begin("reply:")
+    if cause := commit.barrier():
+        return Reply(cause=cause)
+    now = commit.head.now
+    if reply := exchange.collect(commit, sent, withdraw=call.give_up, overdue=call.overdue):
+        return Reply(reply.result) if reply.outcome == "committed" else Reply(cause=Cause(**reply.result))
+    left = max(0.0, (datetime.fromisoformat(sent.expires_at) - now).total_seconds()) if sent.expires_at else None
+    return Reply(awaiting=sent.id, seconds_left=left)
+
+
+def _is_same(recorded: object, given: object) -> bool:
+    """A later version may have added fields."""
+    if isinstance(recorded, dict) and isinstance(given, dict):
+        return all(name in given and _is_same(value, given[name]) for name, value in recorded.items())
+    return canonical(recorded) == canonical(given)
+
+
+def withdraw_point_of_no_return(fence: Commit, caller: Caller, saga: SagaRef) -> bool:
+    """Settle the request that is the saga's point of no return, if that can be done here. It ends `fence`."""
+    assert fence.head.no_return
+    connection, key = fence.connection, fence.head.no_return
+    sent = Sent(**journal.read(connection, caller.saga_id, key).result)
+    exchange = _Exchange(connection, caller, saga, key)
+    reply = exchange.collect(exchange.begin("reply:"), sent, withdraw=sent.same_database, overdue=False)
+    return reply is not None and reply.outcome != "committed"
+
+
+def undo(connection: Connection, caller: Caller, call: UndoCall, key: str) -> str | None:
+    """Gives the id of the request that must be answered first, or `None` once this one is settled."""
+    exchange = _Exchange(connection, caller, call.saga, key)
+    request = journal.read(connection, caller.saga_id, key)
+    sent = Sent(**request.result)
+    reply = exchange.collect(exchange.begin("reply:"), sent, withdraw=True, overdue=call.overdue)
+    if reply is None:
+        return sent.id
+
+    undoing = request.arguments["undo"] if reply.outcome == "committed" else None
+    # A refusal is final for its request, so a later run that tries the undo again sends a new one.
+    for number in itertools.count(1) if undoing else ():
+        back = replace(exchange, key=f"undo-{number}:{key}")
+        event, commit = PlainEvent(**undoing or {}), back.begin()
+        entry = Entry("request", event.type, arguments={"event": undoing})
+        sent = Sent(**commit.recorded.result) if commit.recorded else back.send(commit, event, entry)
+        commit = back.begin("reply:")
+        was_known = commit.recorded is not None
+        answer = back.collect(commit, sent, withdraw=False, overdue=call.overdue)
+        if answer is None:
+            return sent.id
+        if answer.outcome == "committed":
+            break
+        if not was_known or sent.run_id == caller.run_id:
+            connection.rollback()
+            problem = f"undo:{key} failed: {Cause(**answer.result)}"
+            ask_for_attention(connection, caller, call.saga, f"undo:{key}", problem)
+            return None
+
+    commit = exchange.begin("undo:")
+    if not commit.recorded:
+        commit.finish(Entry("undo", undoing["type"] if undoing else "nothing", arguments=key))
+    return None

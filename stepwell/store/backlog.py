@@ -1,0 +1,113 @@
+"""The outbox as operators see it, and what they can do about it. The caller commits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+from sqlalchemy import Connection
+
+from stepwell.store.lanes import Report, settle
+
+UNROUTED = "(not yet routed)"
+
+
+@dataclass(frozen=True)
+class SinkBacklog:
+    sink: str
+    backlog: int
+    lag_seconds: float
+    dead_letters: int
+    error: str | None
+
+
+@dataclass(frozen=True)
+class DeadLetter:
+    id: str
+    sink: str
+    type: str
+    key: str
+    created_at: datetime
+    held_behind: int
+    error: str
+
+
+def backlogs(connection: Connection) -> list[SinkBacklog]:
+    """Lag is the age of the oldest event that has not been delivered."""
+    rows = connection.exec_driver_sql(
+        """
+        SELECT name, backlog, coalesce(extract(epoch FROM now() - created_at), 0)::float, dead, error FROM (
+            SELECT %s AS name, count(*) AS backlog, min(position) AS oldest, 0 AS dead, NULL AS error
+            FROM stepwell.unrouted
+            UNION ALL
+            SELECT name, backlog, oldest, dead, CASE WHEN backlog > 0 THEN coalesce(sinks.error, stuck.error) END
+            FROM stepwell.sinks,
+            LATERAL (
+                SELECT count(*) AS backlog, min(position) AS oldest FROM stepwell.deliveries WHERE sink = name
+            ) AS due,
+            LATERAL (
+                SELECT count(*) FILTER (WHERE due_at = 'infinity') AS dead, max(error) AS error
+                FROM stepwell.lanes WHERE sink = name
+            ) AS stuck
+        ) AS counted
+        LEFT JOIN LATERAL (SELECT created_at FROM stepwell.outbox WHERE position = oldest LIMIT 1) AS first ON true
+        ORDER BY name COLLATE "C"
+        """,
+        (UNROUTED,),
+    )
+    return [SinkBacklog(*row) for row in rows]
+
+
+def dead_letters(connection: Connection, sink: str | None = None) -> list[DeadLetter]:
+    rows = connection.exec_driver_sql(
+        """
+        SELECT id::text, sink, type, aggregateid, created_at,
+               (SELECT count(*) - 1 FROM stepwell.deliveries WHERE (sink, lane) = (lanes.sink, lanes.lane)),
+               error
+        FROM stepwell.lanes JOIN stepwell.outbox ON position = stuck_at
+        WHERE due_at = 'infinity' AND sink = coalesce(%s, sink) ORDER BY position, sink
+        """,
+        (sink,),
+    )
+    return [DeadLetter(*row) for row in rows]
+
+
+def release(connection: Connection, ids: Sequence[str] | None, sink: str | None, *, drop: bool) -> list[str]:
+    """Let the lanes go on that are stuck at these events, or at any dead letter: with the event, or without it."""
+    rows = connection.exec_driver_sql(
+        """
+        UPDATE stepwell.lanes SET claim = gen_random_uuid() FROM stepwell.outbox
+        WHERE position = stuck_at AND sink = coalesce(%(sink)s, sink)
+          AND coalesce(id::text = ANY(%(ids)s::text[]), due_at = 'infinity')
+        RETURNING sink, lane, claim, position, id::text
+        """,
+        {"sink": sink, "ids": None if ids is None else list(ids)},
+    ).all()
+    for row in rows:
+        settle(connection, row.sink, [Report(row.lane, row.claim, [row.position] if drop else [])])
+    return [row.id for row in rows]
+
+
+def forget(connection: Connection, sink: str) -> int | None:
+    """Stop routing to a sink, and give up its backlog. Gives the size of that, or `None` for an unknown sink."""
+    _keep_routers_out(connection)
+    if not connection.exec_driver_sql("DELETE FROM stepwell.sinks WHERE name = %s", (sink,)).rowcount:
+        return None
+    connection.exec_driver_sql("DELETE FROM stepwell.lanes WHERE sink = %s", (sink,))
+    return connection.exec_driver_sql("DELETE FROM stepwell.deliveries WHERE sink = %s", (sink,)).rowcount
+
+
+def is_relayed(connection: Connection) -> bool:
+    return not connection.exec_driver_sql("SELECT EXISTS (SELECT FROM stepwell.without_relay)").scalar()
+
+
+def set_relayed(connection: Connection, relayed: bool) -> None:
+    off = "INSERT INTO stepwell.without_relay DEFAULT VALUES ON CONFLICT DO NOTHING"
+    connection.exec_driver_sql("DELETE FROM stepwell.without_relay" if relayed else off)
+
+
+def discard_unrouted(connection: Connection) -> int:
+    return connection.exec_driver_sql("DELETE FROM stepwell.unrouted").rowcount
+
+
+def _keep_routers_out(connection: Connection) -> None:
+    connection.exec_driver_sql("SELECT pg_advisory_xact_lock(1398035792, 1)")  # as in stepwell.route_events

@@ -1,0 +1,83 @@
+"""The inbox: which events have been handled, and how each request was answered."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Literal
+
+from sqlalchemy import Connection, text
+
+from stepwell.errors import StepwellError
+from stepwell.store.outbox import INSERT_EVENTS, OutboxRow, events_parameter
+from stepwell.store.patience import SET_PATIENCE, patience_parameters
+from stepwell.values import Json, as_text
+
+# A handler's answer and a withdrawal compete for one row under this name, so only one of them can happen.
+ANSWER = "answer"
+
+
+@dataclass(frozen=True)
+class Handled:
+    """Unless it committed, `result` is a `Cause`."""
+
+    outcome: Literal["committed", "refused", "failed"]
+    result: Json = None
+
+
+def claim(connection: Connection, consumer: str, event_id: str, patience: timedelta) -> bool:
+    """False for a duplicate. It waits for a transaction that has the same claim and is still open."""
+    query = f"""
+        WITH claim AS (
+            INSERT INTO stepwell.inbox (consumer, event_id) VALUES (%(consumer)s, %(id)s) ON CONFLICT DO NOTHING
+            RETURNING 1
+        )
+        SELECT EXISTS (SELECT FROM claim), {SET_PATIENCE}
+    """
+    parameters = {"consumer": consumer, "id": event_id} | patience_parameters(patience)
+    return bool(connection.exec_driver_sql(query, parameters).scalar())
+
+
+def record(connection: Connection, consumer: str, event_id: str, handled: Handled, events: Sequence[OutboxRow]) -> None:
+    """Fill in the claimed row, and write the handler's events with it."""
+    written = connection.exec_driver_sql(
+        f"""
+        WITH events AS ({INSERT_EVENTS})
+        UPDATE stepwell.inbox SET outcome = %(outcome)s, result = %(result)s
+        WHERE consumer = %(consumer)s AND event_id = %(id)s AND outcome IS NULL
+        """,
+        {
+            "consumer": consumer,
+            "id": event_id,
+            "outcome": handled.outcome,
+            "result": as_text(handled.result),
+            "events": events_parameter(events),
+        },
+    )
+    if written.rowcount != 1:
+        raise StepwellError("it rolled back the transaction that Stepwell had opened for it")
+
+
+def add(connection: Connection, consumer: str, event_id: str, handled: Handled) -> bool:
+    """Claim and record at once. False if the row was there. Through `text`, for any driver."""
+    query = """
+        INSERT INTO stepwell.inbox (consumer, event_id, outcome, result) VALUES (:consumer, :id, :outcome, :result)
+        ON CONFLICT DO NOTHING RETURNING 1
+    """
+    parameters = {"consumer": consumer, "id": event_id, "outcome": handled.outcome, "result": as_text(handled.result)}
+    return bool(connection.execute(text(query), parameters).scalar())
+
+
+def answer_to(connection: Connection, request_id: str) -> Handled | None:
+    query = "SELECT outcome, result FROM stepwell.inbox WHERE consumer = %s AND event_id = %s"
+    row = connection.exec_driver_sql(query, (ANSWER, request_id)).first()
+    return Handled(row.outcome, json.loads(row.result)) if row else None
+
+
+def add_request(connection: Connection, request_id: str, saga_id: str) -> None:
+    connection.exec_driver_sql("INSERT INTO stepwell.requests VALUES (%s, %s)", (request_id, saga_id))
+
+
+def requester_of(connection: Connection, request_id: str) -> str | None:
+    """The saga that made this request, if it is one of this database's."""
+    return connection.exec_driver_sql("SELECT saga_id FROM stepwell.requests WHERE id = %s", (request_id,)).scalar()

@@ -1,0 +1,123 @@
+"""The relay's statements. Each is a transaction of its own; the functions that they call are in the migration."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+from uuid import UUID
+
+from sqlalchemy import Connection, CursorResult, Row
+
+from stepwell.values import as_text
+
+_ROUTED_AT_ONCE = 2000
+_BYTES_AT_ONCE = 8_000_000
+
+
+@dataclass(frozen=True)
+class Lane:
+    """One key's undelivered events for one sink, as claimed."""
+
+    lane: UUID
+    claim: UUID
+    failures: int
+    rejections: int
+    stuck_at: int | None
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a claim went. With `wait` as `None`, the event at `stuck_at` is a dead letter."""
+
+    lane: UUID
+    claim: UUID
+    delivered: list[int]
+    wait: float | None = 0
+    failures: int = 0
+    rejections: int = 0
+    stuck_at: int | None = None
+    error: str | None = None
+
+
+def _alone(connection: Connection, query: str, *parameters: object) -> CursorResult[*tuple[Any, ...]]:
+    if not connection.in_transaction():
+        connection.execution_options(isolation_level="AUTOCOMMIT")
+    return connection.exec_driver_sql(query, parameters)
+
+
+def register(connection: Connection, types_by_sink: Mapping[str, Sequence[str]]) -> None:
+    """All at once, so that no event is routed while only some are known. `*` in a type matches anything."""
+    escapes = str.maketrans({"\\": "\\\\", "%": "\\%", "_": "\\_", "*": "%"})
+    sinks = [
+        {"name": name, "types": [one.translate(escapes) for one in types]} for name, types in types_by_sink.items()
+    ]
+    _alone(
+        connection,
+        """
+        INSERT INTO stepwell.sinks (name, types)
+        SELECT * FROM jsonb_to_recordset(%s::jsonb) AS given (name text, types text[]) ORDER BY name
+        ON CONFLICT (name) DO UPDATE SET types = excluded.types
+        """,
+        as_text(sinks),
+    )
+
+
+def route(connection: Connection) -> list[str]:
+    """Put new events in their lanes, and name the sinks that have a lane to claim."""
+    return list(_alone(connection, f"SELECT stepwell.route_events({_ROUTED_AT_ONCE})").scalars())
+
+
+def claim(connection: Connection, sink: str, token: UUID, most: int, lease: timedelta) -> list[Lane]:
+    query = "SELECT lane, claim, failures, rejections, stuck_at FROM stepwell.claim_lanes(%s, %s, %s, %s)"
+    return [Lane(*row) for row in _alone(connection, query, sink, token, most, lease)]
+
+
+def read(connection: Connection, sink: str, lanes: Sequence[Lane], per_lane: int) -> Sequence[Row[*tuple[Any, ...]]]:
+    """Each row is a lane and then the outbox's columns, in order of position."""
+    query = "SELECT the_lane, (event).* FROM stepwell.read_lanes(%s, %s::uuid[], %s, %s)"
+    return _alone(connection, query, sink, [lane.lane for lane in lanes], per_lane, _BYTES_AT_ONCE).all()
+
+
+def renew(connection: Connection, sink: str, lanes: Sequence[Lane], lease: timedelta) -> None:
+    query = """
+        UPDATE stepwell.lanes SET due_at = now() + %s WHERE sink = %s AND lane = ANY(ARRAY(
+            SELECT lane FROM stepwell.lanes WHERE sink = %s AND lane = ANY(%s::uuid[]) AND claim = ANY(%s::uuid[])
+            FOR UPDATE SKIP LOCKED
+        ))
+    """
+    _alone(connection, query, lease, sink, sink, [lane.lane for lane in lanes], list({lane.claim for lane in lanes}))
+
+
+def settle(connection: Connection, sink: str, reports: Sequence[Report]) -> None:
+    plain = [
+        vars(report) | {"lane": str(report.lane), "claim": str(report.claim), "delivered": None} for report in reports
+    ]
+    delivered = [position for report in reports for position in report.delivered]
+    query = "SELECT stepwell.settle_lanes(%s, %s::uuid[], %s::bigint[], %s::jsonb)"
+    _alone(connection, query, sink, [report.lane for report in reports], delivered, as_text(plain))
+
+
+def pause(connection: Connection, sink: str, seconds: float, error: str | None) -> None:
+    """For every relay. It never shortens a pause, which may be a server's Retry-After."""
+    query = "UPDATE stepwell.sinks SET paused_until = greatest(paused_until, now() + %s), error = %s WHERE name = %s"
+    _alone(connection, query, timedelta(seconds=seconds), error, sink)
+
+
+def prune(connection: Connection, older_than: timedelta, after: int, batch: int = 1000) -> tuple[int, int | None]:
+    """Delete one batch of old events that no sink still waits for. Gives how many, and where to go on from."""
+    query = """
+        WITH batch AS (
+            SELECT position, created_at < now() - %s AS is_old FROM stepwell.outbox
+            WHERE position > %s ORDER BY position LIMIT %s
+        ), pruned AS (
+            DELETE FROM stepwell.outbox WHERE position = ANY(ARRAY(
+                SELECT position FROM batch WHERE is_old
+                AND (SELECT position FROM stepwell.unrouted WHERE position = batch.position) IS NULL
+                AND (SELECT position FROM stepwell.deliveries WHERE position = batch.position LIMIT 1) IS NULL
+            ))
+            RETURNING 1
+        )
+        SELECT (SELECT count(*) FROM pruned), CASE WHEN bool_or(is_old) THEN max(position) END FROM batch
+    """
+    count, last = _alone(connection, query, older_than, after, batch).one()
+    return count, last

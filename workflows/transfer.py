@@ -1,0 +1,26 @@
+"""A transfer. The workflow touches no balance: it asks a handler, and sleeps until that answers."""
+
+from datetime import timedelta
+
+from temporalio import workflow
+
+from activities.events import TransferCompleted, TransferRequested
+from activities.models import Transfer, TransferResult
+from stepwell import Refused, Saga
+
+
+@workflow.defn
+class TransferWorkflow:
+    @workflow.run
+    async def run(self, transfer: Transfer) -> TransferResult:
+        try:
+            async with Saga(transfer) as saga:
+                done = await saga.request(
+                    TransferRequested(**transfer.model_dump()),
+                    reply=TransferCompleted,
+                    timeout=timedelta(seconds=transfer.timeout_seconds),
+                    point_of_no_return=True,
+                )
+        except Refused as refusal:
+            return TransferResult(reference=transfer.reference, status="failed", reason=refusal.reason)
+        return TransferResult(reference=transfer.reference, status="completed", transfer_id=done.transfer_id)

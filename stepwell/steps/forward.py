@@ -9,7 +9,7 @@ from temporalio.exceptions import ApplicationError
 
 from stepwell.definitions import AnyStep
 from stepwell.errors import Refused
-from stepwell.protocol import Cause, Reply, StepCall
+from stepwell.protocol import Cause, Reply, StepCall, is_request
 from stepwell.steps.attempts import attempt, keeps_failing
 from stepwell.steps.changes import Change
 from stepwell.steps.commit import Caller, Commit
@@ -65,8 +65,9 @@ def _commit(connection: Connection, caller: Caller, step: AnyStep, call: StepCal
         entry = replace(entry, outcome="refused", result=asdict(Cause("refused", refusal.reason, refusal.detail)))
     else:
         entry = replace(entry, result=result)
-        if step.point_of_no_return:
-            commit.head.no_return = commit.head.no_return or call.key
+        # It takes the place of a request, which may yet be declined.
+        if step.point_of_no_return and (not commit.head.no_return or is_request(commit.head.no_return)):
+            commit.head.no_return = call.key
     commit.finish(entry, changes)
     return _reply(entry)
 

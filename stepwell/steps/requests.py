@@ -78,7 +78,7 @@ class _Exchange:
         head = commit.head
         head.pending.pop(f"request:{sent.id}", None)
         if head.no_return == self.key and answer.outcome != "committed":
-            head.no_return = None
+            head.no_return = journal.other_final_request(self.connection, head.id, self.key)
         entry = Entry("reply", sent.type, answer.outcome, arguments=sent.id, result=answer.result)
         commit.finish(entry)
         return entry
@@ -95,7 +95,8 @@ def advance(connection: Connection, caller: Caller, call: RequestCall) -> Reply:
     commit = exchange.begin()
     if cause := commit.barrier():
         return Reply(cause=cause)
-    arguments = {"event": asdict(call.event), "undo": asdict(call.undo) if call.undo else None}
+    undoing = asdict(call.undo) if call.undo else None
+    arguments = {"event": asdict(call.event), "undo": undoing, "final": call.point_of_no_return}
     if not commit.recorded:
         if call.point_of_no_return:
             # From now and not from its reply, since it may be carried out at any moment. A "no" takes this back.

@@ -217,6 +217,22 @@ def standing_steps(
     return [Standing(*row) for row in rows]
 
 
+def other_final_request(connection: Connection, saga_id: str, key: str) -> str | None:
+    """Another request that is a point of no return, and that has been carried out or still may be."""
+    return connection.exec_driver_sql(
+        """
+        SELECT key FROM stepwell.journal AS request
+        WHERE saga_id = %(saga)s AND kind = 'request' AND key <> %(key)s AND arguments::json->>'final' = 'true'
+          AND NOT EXISTS (
+              SELECT FROM stepwell.journal
+              WHERE saga_id = %(saga)s AND key = 'reply:' || request.key AND outcome <> 'committed'
+          )
+        ORDER BY seq LIMIT 1
+        """,
+        {"saga": saga_id, "key": key},
+    ).scalar()
+
+
 def count_failure(connection: Connection, saga_id: str, key: str, message: str) -> int:
     """Commit one more failed attempt, and give the number so far."""
     count: int = connection.exec_driver_sql(

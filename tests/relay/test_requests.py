@@ -9,12 +9,18 @@ import pytest
 from temporalio.exceptions import CancelledError
 
 from examples.checkout import back, front, together
+from stepwell import StepwellError
+from stepwell.events import PlainEvent
+from stepwell.protocol import RequestCall, SagaRef
 from stepwell.relay import Route
 from stepwell.relay.brokers import Address, open_source
 from stepwell.relay.consumer import consume
 from stepwell.relay.inbox import Inbox
+from stepwell.steps import requests as sent_requests
+from stepwell.steps.attempts import attempt
 from stepwell.testing import eventually
 from tests.apps.counting import Recorder, is_drained
+from tests.apps.ledger import create_tables, seal
 from tests.apps.shop import UNTOUCHED, books, stock
 from tests.conftest import failure_of
 from tests.faults import brokers
@@ -200,3 +206,21 @@ async def test_a_request_for_the_senders_own_database_is_not_carried_out_in_anot
         await their_inbox.receive((await eventually(lambda: sent.messages))[0])
 
     assert books(theirs) == UNTOUCHED
+
+
+@pytest.mark.parametrize("other", ["a step", "a request"])
+async def test_declining_one_point_of_no_return_does_not_take_back_another(stepwell_database, other):
+    database = stepwell_database
+    create_tables(database)
+
+    async def request(key, kind, *, give_up=False):
+        call = RequestCall(SagaRef("test"), f"request:{key}", PlainEvent("x", kind, {}), None, None, True, give_up)
+        async with database._caller("test") as caller:
+            return await attempt(caller.database, lambda connection: sent_requests.advance(connection, caller, call))
+
+    await request("first", "ChangeStock.v1")
+    await (database.run(seal) if other == "a step" else request("second", "Elsewhere.v1"))
+    assert (await request("first", "ChangeStock.v1", give_up=True)).cause.reason == "timed_out"
+
+    with pytest.raises(StepwellError, match="after its point of no return"):
+        await database.undo()

@@ -19,6 +19,10 @@ MIRROR = "mirror_checkpoint"
 UNDO_UNKNOWN = "saga:undo_unknown_step"
 UNDO_REQUEST = "saga:undo_request"
 
+# The relay's own sinks. An event's header `needs` is a LIKE pattern for the name of a sink that it must reach.
+HANDLERS_SINK = "handlers of "
+WAKING_SINK = "waiting sagas"
+
 
 def numbered_key(name: str, occurrence: int) -> str:
     return f"{name}#{occurrence}"

@@ -9,6 +9,8 @@ import typer
 from stepwell.cli.output import print_json, print_table
 from stepwell.cli.servers import migrated_database
 from stepwell.errors import SetupError
+from stepwell.protocol import HANDLERS_SINK
+from stepwell.relay.inbox import decline_dropped
 from stepwell.store import backlog, lanes
 from stepwell.text import printable
 
@@ -25,6 +27,7 @@ def show_backlog(most_lag: float, *, as_json: bool) -> None:
             typer.echo("Relaying is off: new events leave by change data capture alone.")
     if late := [sink.sink for sink in sinks if sink.lag_seconds > most_lag]:
         advice = " Is `stepwell relay` running?" if backlog.UNROUTED in late else ""
+        advice += " Sagas wait for events that no relay has a route or a handler for." if lanes.NO_ROUTE in late else ""
         sys.exit(f"More than {most_lag:g} s behind: {', '.join(late)}.{advice}")
 
 
@@ -46,15 +49,18 @@ def release(ids: Sequence[str], sink: str | None, *, everything: bool, drop: boo
     wanted = [printable(one.strip().lower()) for one in ids]
     with migrated_database() as connection:
         released = backlog.release(connection, None if everything else wanted, sink, drop=drop)
-        if missing := [one for one in wanted if one not in released]:
+        if missing := [one for one in wanted if one not in dict(released)]:
             raise SetupError(f"No sink is stuck at {', '.join(missing)}, so nothing was changed.")
+        for event_id, name in released:
+            if drop and name.startswith(HANDLERS_SINK):
+                decline_dropped(connection, event_id)
         connection.commit()
     typer.echo(f"{'Dropped' if drop else 'Will be tried again'}: {len(released)}.")
 
 
 def forget(sink: str, *, confirmed: bool) -> None:
     with migrated_database() as connection:
-        known = {one.sink: one.backlog for one in backlog.backlogs(connection) if one.sink != backlog.UNROUTED}
+        known = {one.sink: one.backlog for one in backlog.backlogs(connection) if not one.sink.startswith("(")}
         if sink not in known:
             raise SetupError(f"There is no sink {printable(sink)}. `stepwell outbox` lists them.")
         if known[sink] and not confirmed:

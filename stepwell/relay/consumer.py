@@ -59,7 +59,8 @@ async def _until_handled(message: Message, inbox: Inbox, slots: asyncio.Semaphor
     while keep_going():
         try:
             async with slots:
-                return await inbox.receive(message)
+                await inbox.receive(message)
+            return
         except Exception as error:
             failures += 1
             logger.error(

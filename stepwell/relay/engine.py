@@ -61,6 +61,7 @@ class Relay:
         self._stopping = asyncio.Event()
         self._news = asyncio.Event()
         self._renewed_at = 0.0
+        self._is_registered = False
 
     async def __aenter__(self) -> "Relay":
         await self._register()
@@ -89,15 +90,15 @@ class Relay:
     async def _register(self) -> None:
         types = {name: outlet.types for name, outlet in self.outlets.items()}
         await attempt(self._database, partial(lanes.register, types_by_sink=types))
+        self._is_registered = True
 
     async def _poll(self) -> None:
-        interval, failures, is_registered = _QUICKEST_POLL, 0, False
+        interval, failures = _QUICKEST_POLL, 0
         while keep_going():
             self._news.clear()
             try:
-                if not is_registered:
+                if not self._is_registered:
                     await self._register()
-                    is_registered = True
                 busy = await attempt(self._database, self._tick)
             except Exception as error:
                 failures += 1
@@ -147,6 +148,7 @@ class Relay:
         per_lane = max(1, min(_EVENTS_AT_ONCE // len(claims), _EVENTS_AT_ONCE if sink.atomic else 25))
         for row in lanes.read(connection, outlet.name, claims, per_lane):
             source = source_for(row.aggregatetype)
+            row.headers.pop("needs", None)
             message = Message(str(row.id), source, row.type, row.aggregateid, row.created_at, row.payload, row.headers)
             claimed[row.the_lane].unsent.append((row.position, message))
         waiting = list(claimed.values())

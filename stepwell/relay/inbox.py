@@ -11,7 +11,7 @@ from temporalio.exceptions import ApplicationError
 from stepwell.errors import Refused
 from stepwell.events import RequestAnswered, RequestDeclined, RequestWithdrawal, type_of
 from stepwell.handlers import Handler
-from stepwell.protocol import Cause
+from stepwell.protocol import WAKING_SINK, Cause
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Unavailable, Undeliverable
 from stepwell.steps.attempts import attempt, logger
@@ -37,6 +37,10 @@ class Inbox(Sink):
 
     async def send(self, messages: Sequence[Message]) -> Mapping[str, Exception] | None:
         [message] = messages
+        kind = message.headers.get("routeas", message.type)
+        if not any(one.event_type == kind for one in self._runtime.registry.handlers.values()):
+            # In a rolling deploy, a newer relay has asked for this type.
+            return {message.id: Unavailable(f"this relay has no handler for {kind}")}
         try:
             await self.receive(message)
         except Exception as error:
@@ -114,6 +118,8 @@ class _Handling:
             events = [outbox_row(declined, request_id, answers=request_id, routeas=type_of(handler.reply))]
         if request_id and requester:
             events.append(_wake(requester, request_id))
+        elif request_id:
+            events[-1].headers["needs"] = "%"  # the reply, which must find its way to another database
         inbox.record(connection, consumer, event_id, handled, events)
         fault_points.before_commit("", f"handler:{handler.name}")
         connection.commit()
@@ -145,18 +151,28 @@ class _Handling:
 def _take_reply(connection: Connection, message: Message) -> None:
     """A reply from another database. One to somebody else's request, or a second one, does nothing."""
     request_id = message.headers["answers"]
-    if not (requester := inbox.requester_of(connection, request_id)):
-        return
     handled = Handled("committed", message.data)
     if message.type == type_of(RequestDeclined):
         declined = message.read(RequestDeclined)
         handled = Handled(
             declined.kind, asdict(Cause(declined.kind, printable(declined.reason), printable(declined.detail)))
         )
-    if inbox.add(connection, ANSWER, request_id, handled):
+    _answer(connection, request_id, handled)
+    connection.commit()
+
+
+def decline_dropped(connection: Connection, event_id: str) -> None:
+    """If this event is a request, its saga must hear that no handler will get it."""
+    cause = Cause("failed", "RequestDropped", "An operator dropped the request, and it was not carried out.")
+    if inbox.is_local_request(connection, event_id):
+        _answer(connection, event_id, Handled("failed", asdict(cause)))
+
+
+def _answer(connection: Connection, request_id: str, handled: Handled) -> None:
+    requester = inbox.requester_of(connection, request_id)
+    if requester and inbox.add(connection, ANSWER, request_id, handled):
         outbox.insert(connection, [_wake(requester, request_id)])
-        connection.commit()
 
 
 def _wake(saga_id: str, request_id: str) -> OutboxRow:
-    return outbox_row(RequestAnswered(saga_id=saga_id, request_id=request_id), saga_id)
+    return outbox_row(RequestAnswered(saga_id=saga_id, request_id=request_id), saga_id, needs=WAKING_SINK)

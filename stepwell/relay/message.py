@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, Self
 from urllib.parse import quote
 
-from cloudevents.core.exceptions import BaseCloudEventException
 from cloudevents.core.formats.json import JSONFormat
 from cloudevents.core.v1.event import CloudEvent
 
@@ -44,7 +43,7 @@ class Message:
         """Raises `ValueError` unless `body` is a CloudEvent in that format."""
         try:
             event = _FORMAT.read(_with_its_own_id, body)
-        except (ValueError, TypeError, AttributeError, RecursionError, BaseCloudEventException) as error:
+        except Exception as error:  # the library raises many kinds, an OverflowError for one odd date
             raise ValueError(f"it is not a CloudEvent: {printable(str(error), limit=300)}") from None
         found = event.get_attributes()
         headers = {name: str(value) for name, value in found.items() if name not in _STANDARD}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from stepwell.errors import SetupError
 from stepwell.events import RequestAnswered, type_of
+from stepwell.protocol import HANDLERS_SINK, WAKING_SINK
 from stepwell.relay.brokers import Address, open_sink
 from stepwell.relay.brokers.temporal import Connect, SagaWaker
 from stepwell.relay.engine import Outlet
@@ -44,9 +45,9 @@ def open_routes(
     outlets = [route.open(temporal) for route in routes]
     if handlers := runtime.registry.handlers.values():
         # One sink for them all, so that a key's events are handled in order even by different handlers.
-        outlets.append(Outlet(f"handlers of {app_name}", [one.event_type for one in handlers], Inbox(runtime)))
+        outlets.append(Outlet(HANDLERS_SINK + app_name, [one.event_type for one in handlers], Inbox(runtime)))
     if wakes:
-        outlets.append(Outlet("waiting sagas", [type_of(RequestAnswered)], SagaWaker(temporal)))
+        outlets.append(Outlet(WAKING_SINK, [type_of(RequestAnswered)], SagaWaker(temporal)))
     names = [outlet.name for outlet in outlets]
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise SetupError(f"Two routes have the name {twice}. List their types in one, or give each a name.")

@@ -28,7 +28,7 @@ class Sink(ABC):
     atomic = False
     """Whether `send` takes all of its messages, in order, or none. Otherwise it is given one of each key at a time."""
     timeout = 30.0
-    """The seconds after which a call of `send` is cancelled, and counts as an outage."""
+    """The seconds after which a call of `send` is cancelled, to be tried again later."""
 
     @abstractmethod
     async def send(self, messages: Sequence[Message]) -> Mapping[str, Exception] | None:

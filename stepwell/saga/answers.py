@@ -15,6 +15,8 @@ OVERDUE_SECONDS = 300.0
 class Answers:
     def __init__(self) -> None:
         self._heard: dict[str, asyncio.Event] = {}
+        self.doubts = 0
+        """Rises whenever word may have been lost. Read it before looking, and give it to `wait`."""
 
     def listen(self) -> None:
         workflow.set_signal_handler(ANSWERED_SIGNAL, self._hear)
@@ -22,10 +24,13 @@ class Answers:
         workflow.register_random_seed_callback(lambda _seed: self.look_again())
 
     def look_again(self) -> None:
+        self.doubts += 1
         self._hear(*self._heard)
 
-    async def wait(self, request_id: str, seconds: float | None, what: str) -> bool:
+    async def wait(self, request_id: str, seconds: float | None, what: str, doubts: int) -> bool:
         """False if the time ran out first."""
+        if doubts != self.doubts:
+            return True
         heard = self._heard.setdefault(request_id, asyncio.Event())
         waits: list[asyncio.Task[Any]] = []
         try:

@@ -38,7 +38,7 @@ async def _undo_each(calls: Calls, steps: list[Undoable], *, in_batches: bool) -
     overdue = False
     while steps:
         batch = steps if in_batches else steps[:1]
-        first = batch[0]
+        first, doubts = batch[0], calls.run.answers.doubts
         reply = await calls.run.dispatcher.call(
             first.activity,
             UndoCall(calls.ref(), [step.key for step in batch], overdue),
@@ -49,4 +49,6 @@ async def _undo_each(calls: Calls, steps: list[Undoable], *, in_batches: bool) -
         )
         steps = steps[reply.result :]
         patience = None if overdue else OVERDUE_SECONDS
-        overdue = reply.awaiting is not None and not await calls.run.answers.wait(reply.awaiting, patience, "a reply")
+        overdue = reply.awaiting is not None and not await calls.run.answers.wait(
+            reply.awaiting, patience, "a reply", doubts
+        )

@@ -143,6 +143,8 @@ class Saga:
     ) -> None:
         calls = self._calls
         assert calls
+        if isinstance(error, GeneratorExit):
+            return  # the worker has gone, and this is the garbage collector
         if isinstance(error, workflow.ContinueAsNewError) and not self._ending:
             await despite_cancels(start(calls.leave(finish_steps=True)))
             # A cancel is not handed on to the next run.

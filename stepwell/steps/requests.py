@@ -11,7 +11,7 @@ from uuid import uuid4
 from sqlalchemy import Connection
 
 from stepwell.events import PlainEvent, RequestWithdrawal
-from stepwell.protocol import Cause, Reply, RequestCall, SagaRef, UndoCall
+from stepwell.protocol import HANDLERS_SINK, Cause, Reply, RequestCall, SagaRef, UndoCall
 from stepwell.steps.attempts import ask_for_attention
 from stepwell.steps.changes import outbox_row, row_for
 from stepwell.steps.commit import Caller, Commit
@@ -52,10 +52,11 @@ class _Exchange:
         same_database = event.type in self.caller.runtime.registry.answerers
         expires_at = None if seconds is None else (head.now + timedelta(seconds=seconds)).isoformat()
         sent = Sent(str(event_id), event.type, same_database, expires_at, self.caller.run_id)
-        inbox.add_request(self.connection, sent.id, head.id)
+        inbox.add_request(self.connection, sent.id, head.id, same_database=same_database)
         head.pending[f"request:{sent.id}"] = event.type
         # Its own key, so that a request that is stuck holds up nothing else of its saga's.
-        row = row_for(event, sent.id, request="local" if same_database else "remote")
+        where, needs = ("local", f"{HANDLERS_SINK}%") if same_database else ("remote", "%")
+        row = row_for(event, sent.id, request=where, needs=needs)
         commit.finish(replace(entry, result=asdict(sent)), [replace(row, id=event_id)])
         return sent
 
@@ -86,7 +87,7 @@ class _Exchange:
     def _ask_to_withdraw(self, sent: Sent) -> None:
         commit = self.begin("withdraw:")
         if not commit.recorded:
-            event = outbox_row(RequestWithdrawal(request_id=sent.id), sent.id, routeas=sent.type)
+            event = outbox_row(RequestWithdrawal(request_id=sent.id), sent.id, routeas=sent.type, needs="%")
             commit.finish(Entry("saga", "withdrawing", arguments=self.key), [event])
 
 

@@ -6,7 +6,7 @@ from datetime import datetime
 
 from sqlalchemy import Connection
 
-from stepwell.store.lanes import Report, settle
+from stepwell.store.lanes import KEEP_ROUTERS_OUT, NO_ROUTE, Report, settle
 
 UNROUTED = "(not yet routed)"
 
@@ -39,6 +39,8 @@ def backlogs(connection: Connection) -> list[SinkBacklog]:
             SELECT %s AS name, count(*) AS backlog, min(position) AS oldest, 0 AS dead, NULL AS error
             FROM stepwell.unrouted
             UNION ALL
+            SELECT sink, count(*), min(position), 0, NULL FROM stepwell.deliveries WHERE sink = %s GROUP BY sink
+            UNION ALL
             SELECT name, backlog, oldest, dead, CASE WHEN backlog > 0 THEN coalesce(sinks.error, stuck.error) END
             FROM stepwell.sinks,
             LATERAL (
@@ -52,7 +54,7 @@ def backlogs(connection: Connection) -> list[SinkBacklog]:
         LEFT JOIN LATERAL (SELECT created_at FROM stepwell.outbox WHERE position = oldest LIMIT 1) AS first ON true
         ORDER BY name COLLATE "C"
         """,
-        (UNROUTED,),
+        (UNROUTED, NO_ROUTE),
     )
     return [SinkBacklog(*row) for row in rows]
 
@@ -71,8 +73,13 @@ def dead_letters(connection: Connection, sink: str | None = None) -> list[DeadLe
     return [DeadLetter(*row) for row in rows]
 
 
-def release(connection: Connection, ids: Sequence[str] | None, sink: str | None, *, drop: bool) -> list[str]:
-    """Let the lanes go on that are stuck at these events, or at any dead letter: with the event, or without it."""
+def release(
+    connection: Connection, ids: Sequence[str] | None, sink: str | None, *, drop: bool
+) -> list[tuple[str, str]]:
+    """Let the lanes go on that are stuck at these events, or at any dead letter: with the event, or without it.
+
+    Gives each event's id and its sink.
+    """
     rows = connection.exec_driver_sql(
         """
         UPDATE stepwell.lanes SET claim = gen_random_uuid() FROM stepwell.outbox
@@ -84,12 +91,12 @@ def release(connection: Connection, ids: Sequence[str] | None, sink: str | None,
     ).all()
     for row in rows:
         settle(connection, row.sink, [Report(row.lane, row.claim, [row.position] if drop else [])])
-    return [row.id for row in rows]
+    return [(row.id, row.sink) for row in rows]
 
 
 def forget(connection: Connection, sink: str) -> int | None:
     """Stop routing to a sink, and give up its backlog. Gives the size of that, or `None` for an unknown sink."""
-    _keep_routers_out(connection)
+    connection.exec_driver_sql(KEEP_ROUTERS_OUT)
     if not connection.exec_driver_sql("DELETE FROM stepwell.sinks WHERE name = %s", (sink,)).rowcount:
         return None
     connection.exec_driver_sql("DELETE FROM stepwell.lanes WHERE sink = %s", (sink,))
@@ -107,7 +114,3 @@ def set_relayed(connection: Connection, relayed: bool) -> None:
 
 def discard_unrouted(connection: Connection) -> int:
     return connection.exec_driver_sql("DELETE FROM stepwell.unrouted").rowcount
-
-
-def _keep_routers_out(connection: Connection) -> None:
-    connection.exec_driver_sql("SELECT pg_advisory_xact_lock(1398035792, 1)")  # as in stepwell.route_events

@@ -74,8 +74,15 @@ def answer_to(connection: Connection, request_id: str) -> Handled | None:
     return Handled(row.outcome, json.loads(row.result)) if row else None
 
 
-def add_request(connection: Connection, request_id: str, saga_id: str) -> None:
-    connection.exec_driver_sql("INSERT INTO stepwell.requests VALUES (%s, %s)", (request_id, saga_id))
+def add_request(connection: Connection, request_id: str, saga_id: str, *, same_database: bool) -> None:
+    connection.exec_driver_sql(
+        "INSERT INTO stepwell.requests VALUES (%s, %s, %s)", (request_id, saga_id, same_database)
+    )
+
+
+def is_local_request(connection: Connection, event_id: str) -> bool:
+    query = "SELECT same_database FROM stepwell.requests WHERE id = %s"
+    return bool(connection.exec_driver_sql(query, (event_id,)).scalar())
 
 
 def requester_of(connection: Connection, request_id: str) -> str | None:

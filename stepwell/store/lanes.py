@@ -10,6 +10,9 @@ from sqlalchemy import Connection, CursorResult, Row
 
 from stepwell.values import as_text
 
+NO_ROUTE = "(no route)"
+KEEP_ROUTERS_OUT = "SELECT pg_advisory_xact_lock(1398035792, 1)"  # as in stepwell.route_events
+
 _ROUTED_AT_ONCE = 2000
 _BYTES_AT_ONCE = 8_000_000
 
@@ -60,6 +63,10 @@ def register(connection: Connection, types_by_sink: Mapping[str, Sequence[str]])
         """,
         as_text(sinks),
     )
+    # Once any router that knew only the old sinks has finished, what was set aside gets another chance.
+    _alone(connection, KEEP_ROUTERS_OUT)
+    aside = "WITH aside AS (DELETE FROM stepwell.deliveries WHERE sink = %s RETURNING position)"
+    _alone(connection, f"{aside} INSERT INTO stepwell.unrouted SELECT position FROM aside", NO_ROUTE)
 
 
 def route(connection: Connection) -> list[str]:

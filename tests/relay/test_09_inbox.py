@@ -90,7 +90,14 @@ async def test_a_handler_that_fails_commits_nothing_and_the_others_are_not_repea
 
 async def test_a_consumer_acknowledges_only_after_the_commit_and_can_be_told_to_skip(inbox, database, tmp_path, caplog):
     with brokers.valkey(tmp_path) as port, Redis(port=port, host="127.0.0.1") as redis:
-        for body in (counted(1).body, b"not json", b'{"type": "t", "source": "s"}', counted(66).body, counted(2).body):
+        for body in (
+            counted(1).body,
+            b"not json",
+            b'{"time": "9999-12-31T24:00:00Z"}',
+            b'{"type": "t", "source": "s"}',
+            counted(66).body,
+            counted(2).body,
+        ):
             redis.xadd("events", {"event": body})
 
         async def consuming(until, skip=()):
@@ -101,7 +108,7 @@ async def test_a_consumer_acknowledges_only_after_the_commit_and_can_be_told_to_
             await asyncio.wait([task])
 
         await consuming(lambda: "'id-66' is not handled" in caplog.text)
-        assert (redis.xpending("events", "group")["pending"], handled(database)["echo"]) == (5, [1])
+        assert (redis.xpending("events", "group")["pending"], handled(database)["echo"]) == (6, [1])
         await consuming(lambda: redis.xpending("events", "group")["pending"] == 0, skip={"id-66"})
 
     assert handled(database)["echo"] == [1, 2]

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import psycopg
 import pytest
+from temporalio import workflow
 from temporalio.exceptions import CancelledError
 
-from examples.checkout import back, front, together
-from stepwell import StepwellError
+from examples.checkout import ChangeStock, StockChanged, back, change_balance, front, together
+from stepwell import Saga, StepwellError
 from stepwell.events import PlainEvent
 from stepwell.protocol import RequestCall, SagaRef
 from stepwell.relay import Route
@@ -22,7 +23,7 @@ from stepwell.testing import eventually
 from tests.apps.counting import Recorder, is_drained
 from tests.apps.ledger import create_tables, seal
 from tests.apps.shop import UNTOUCHED, books, stock
-from tests.conftest import failure_of
+from tests.conftest import command, failure_of, servers_of
 from tests.faults import brokers
 from tests.faults.temporal import has_event, reset, reset_points
 from tests.guarantees.chain import whole_chain
@@ -201,7 +202,7 @@ async def test_across_databases_a_timeout_is_unknown_until_it_is_answered(stepwe
 
 async def test_a_request_for_the_senders_own_database_is_not_carried_out_in_another(shop, theirs):
     sent = Recorder()
-    async with replace(shop, app=front).relay(Route(sent, "ChangeStock")), inbox_of(theirs) as their_inbox:
+    async with shop.relay(Route(sent, "ChangeStock")), inbox_of(theirs) as their_inbox:
         await shop.start("Checkout", cart())
         await their_inbox.receive((await eventually(lambda: sent.messages))[0])
 
@@ -224,3 +225,52 @@ async def test_declining_one_point_of_no_return_does_not_take_back_another(stepw
 
     with pytest.raises(StepwellError, match="after its point of no return"):
         await database.undo()
+
+
+@pytest.mark.parametrize("newer_has_started", [False, True])
+async def test_a_relay_from_before_the_handler_existed_loses_no_request(shop, newer_has_started):
+    database = shop.database
+    async with replace(shop, app=replace(together, handlers=[change_balance], workflows=())).relay(Route(Recorder())):
+        if newer_has_started:
+            database.sql("UPDATE stepwell.sinks SET types = types || '{ChangeStock.v1}' WHERE name LIKE 'handlers%%'")
+        handle = await shop.start("Checkout", cart())
+        kept = "SELECT error FROM stepwell.lanes" if newer_has_started else "SELECT sink FROM stepwell.deliveries"
+        await eventually(lambda: any("no " in str(row) for row in database.sql(kept)))
+
+    async with shop.relay():
+        assert (await handle.result(), books(database)) == ("985", PAID)
+
+
+async def test_a_request_that_an_operator_drops_fails_in_its_saga(shop):
+    shop.database.sql("ALTER TABLE inventory RENAME available TO left_over")
+    async with shop.relay() as relay:
+        relay.tries = 1
+        handle = await shop.start("Checkout", cart(patience="P1D"))
+        await eventually(lambda: shop.database.value("SELECT count(*) FROM stepwell.lanes WHERE due_at = 'infinity'"))
+        await command("stepwell", "outbox", "drop", "--all", **servers_of(shop))
+
+        assert (await failure_of(handle)).type == "RequestDropped"
+
+
+@workflow.defn(sandboxed=False)
+class TwoAtOnce:
+    @workflow.run
+    async def run(self) -> None:
+        async with Saga() as saga:
+            await asyncio.gather(*(saga.request(ChangeStock(sku="MUG", by=-n), reply=StockChanged) for n in (1, 2)))
+
+
+@pytest.mark.parametrize("stepwell_app", [replace(together, workflows=[TwoAtOnce])])
+async def test_a_reset_finds_the_answers_to_requests_that_were_sent_at_once(shop):
+    handle = await shop.start("TwoAtOnce")
+
+    async def both_are_sent():
+        return len(await reset_points(handle)) == 2
+
+    await eventually(both_are_sent)
+    await handle.terminate()
+    async with shop.relay():
+        await eventually(lambda: is_drained(shop.database))
+
+    await (await reset(shop, "test", (await reset_points(handle))[-1])).result()
+    assert books(shop.database) == (1000, 97)

@@ -74,7 +74,7 @@ async def test_a_cancel_after_the_money_has_moved_reports_that_it_moved(shop):
     handle = await shop.start("TransferWorkflow", transfer())
     await has_event(handle, "TIMER_STARTED")
     async with replace(shop, app=replace(app, workflows=())).relay():  # which wakes no saga
-        await eventually(lambda: is_drained(shop.database))
+        await eventually(lambda: "RequestAnswered.v1" in shop.database.events())
     await handle.cancel()
 
     assert (await asyncio.wait_for(handle.result(), 60))["status"] == "completed"

@@ -27,6 +27,7 @@ _MODULES = {
     "https": "webhooks",
     "temporal": "temporal",
 }
+_TARGETS = ("stream", "task_queue", "workflow_id")
 _NOTES = ("name", "types", "secret")
 
 
@@ -55,8 +56,10 @@ class Address:
         path = self.parts.path
         if self.scheme in ("http", "https") and (path.strip("/") or self.parts.query):
             path = "/…" + hashlib.sha256(f"{path}?{self.parts.query}".encode()).hexdigest()[:8]
-        stream = f"?stream={self.options['stream']}" if "stream" in self.options else ""
-        return printable(self.notes.get("name") or f"{self.scheme}://{self.host}{path}{stream}", limit=200)
+        target = "&".join(f"{name}={self.options[name]}" for name in _TARGETS if name in self.options)
+        return printable(
+            self.notes.get("name") or f"{self.scheme}://{self.host}{path}?{target}".removesuffix("?"), limit=200
+        )
 
     def wrong(self, example: str) -> SetupError:
         return SetupError(f"The URL {self.name} is incomplete or malformed. Write it as {example}")

@@ -172,13 +172,19 @@ BEGIN
             RETURNING position
         ), routed AS (
             INSERT INTO stepwell.deliveries (position, sink, lane)
-            SELECT position, sinks.name, md5(aggregateid)::uuid
-            FROM taken JOIN stepwell.outbox USING (position)
-            JOIN stepwell.sinks ON coalesce(headers->>'routeas', type) LIKE ANY (sinks.types)
+            SELECT position, sink, md5(aggregateid)::uuid
+            FROM taken JOIN stepwell.outbox USING (position),
+            LATERAL (
+                SELECT array_agg(name) AS names, bool_or(name LIKE headers->>'needs') AS is_served
+                FROM stepwell.sinks WHERE coalesce(headers->>'routeas', type) LIKE ANY (sinks.types)
+            ) AS matching,
+            -- A saga waits for an event that needs a sink, so it is set aside until a relay brings one.
+            unnest(CASE WHEN headers ? 'needs' AND is_served IS NOT TRUE THEN '{(no route)}' ELSE names END) AS sink
             RETURNING sink, lane
         )
         -- The update changes nothing. It makes a relay that is about to remove the lane look again.
-        INSERT INTO stepwell.lanes AS known (sink, lane) SELECT DISTINCT sink, lane FROM routed ORDER BY sink, lane
+        INSERT INTO stepwell.lanes AS known (sink, lane)
+        SELECT DISTINCT sink, lane FROM routed WHERE sink <> '(no route)' ORDER BY sink, lane
         ON CONFLICT (sink, lane) DO UPDATE SET failures = known.failures;
     END IF;
     RETURN QUERY SELECT name FROM stepwell.sinks
@@ -256,7 +262,7 @@ CREATE CONSTRAINT TRIGGER refuse_early_commit AFTER INSERT ON stepwell.inbox DEF
     FOR EACH ROW WHEN (NEW.outcome IS NULL) EXECUTE FUNCTION stepwell.refuse_early_handler_commit();
 
 -- Which saga to wake when a request is answered.
-CREATE TABLE stepwell.requests (id text PRIMARY KEY, saga_id text NOT NULL);
+CREATE TABLE stepwell.requests (id text PRIMARY KEY, saga_id text NOT NULL, same_database boolean NOT NULL);
 """.replace(
     "{on_indexes}",
     "SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off SET enable_bitmapscan = off "

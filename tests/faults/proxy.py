@@ -57,11 +57,11 @@ class Proxy:
                     continue
                 self._sockets |= {client, server}
                 for source, sink in ((client, server), (server, client)):
-                    source.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     threading.Thread(target=self._pump, args=(source, sink), daemon=True).start()
 
     def _pump(self, source, sink):
-        with suppress(OSError):
+        with suppress(OSError):  # a cut may close the socket at any moment
+            source.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while data := source.recv(65536):
                 self._flowing.wait()
                 # Postgres's "command complete" message for a commit.

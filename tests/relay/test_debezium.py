@@ -22,7 +22,7 @@ class Append(BasePythonChangeHandler):
     def handleJsonBatch(self, records):
         with open(sys.argv[2], "a") as file:
             for record in records:
-                headers = {str(header.getKey()): str(header.getValue()) for header in record.headers()}
+                headers = {str(header.key()): str(header.value()) for header in record.sourceRecord().headers()}
                 parts = map(str, (record.destination(), record.key(), record.value()))
                 print(json.dumps([*parts, headers]), file=file)
 

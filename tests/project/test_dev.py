@@ -50,7 +50,7 @@ async def test_the_printed_commands_work_and_it_carries_on_after_kill_9(dev):
     assert dev.printed("start") != first_example
     await dev.type(dev.printed("signal"))
     await dev.reaches({"order-3": "completed"})
-    assert "step complete_order" in await dev.type(dev.printed("show"))
+    assert "reply to TransferRequested.v1" in await dev.type(dev.printed("show"))
 
     await dev.stop(signal.SIGINT)
     assert (dev.process.returncode, dev.left_running()) == (0, [])

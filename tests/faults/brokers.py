@@ -32,6 +32,15 @@ time.sleep(7200)
 """
 
 
+# moto recounts the whole queue for these statistics several times for each message, and nothing here reads them.
+_MOTO = """
+import moto.server, moto.sqs.models
+for kind in ("", "_delayed", "_not_visible"):
+    setattr(moto.sqs.models.Queue, f"approximate_number_of_messages{kind}", 0)
+moto.server.main()
+"""
+
+
 @dataclass
 class Broker:
     url: str
@@ -87,7 +96,7 @@ def kafka(folder):
 @contextmanager
 def sqs(folder):
     port = free_port()
-    words = [sys.executable, "-m", "moto.server", "-H", LOOPBACK, "-p", port]
+    words = [sys.executable, "-c", _MOTO, "-H", LOOPBACK, "-p", port]
     os.environ.update(AWS)
     with _server("SQS", folder, words, lambda: not is_free(port)), Proxy(port) as proxy:
         client = boto3.client("sqs", endpoint_url=f"http://{LOOPBACK}:{port}", region_name="us-east-1")

@@ -25,31 +25,24 @@ from tests.faults.temporal import events_of
 SIZES = [(400, 20, 2), pytest.param(10_000, 100, 10, marks=pytest.mark.soak)]
 
 
-async def under_faults(database, start_relay, broker, count, keys, rounds, taken=None):
-    """Each round's kill and outage strike while its events are on their way.
-
-    With `taken`, which counts what has been consumed, a round goes in parts that keep the broker's queue short.
-    """
+async def under_faults(database, start_relay, broker, count, keys, rounds):
+    """Each round's kill and outage strike while its events are on their way."""
     rng, relays = random.Random(1), [start_relay() for _ in range(3)]
     waiting = "SELECT (SELECT count(*) FROM stepwell.unrouted) + (SELECT count(*) FROM stepwell.deliveries)"
     each = count // rounds
-    part = min(each, 200) if taken else each
     for start in range(0, count, each):
-        emit_numbers(database, start + part, start=start, keys=keys)
+        emit_numbers(database, start + each, start=start, keys=keys)
         await eventually(lambda: not database.value("SELECT count(*) FROM stepwell.unrouted"))
         relays.pop(rng.randrange(3)).kill()
         relays.append(start_relay())
-        await eventually(lambda: database.value(waiting) < part, within=200)
+        await eventually(lambda: database.value(waiting) < each, within=200)
         if start // each % 2 == 0:
             refused = broker.turned_away()
             broker.down()
             emit_numbers(database, 1, prefix=f"probe{start}-")
             await eventually(lambda refused=refused: broker.turned_away() > refused + 2 or failing(database))
             broker.up()
-        await eventually(lambda: database.value(waiting) < part / 2, within=200)
-        for first in range(start + part, start + each, part):
-            await eventually(lambda first=first: taken() > first - part / 2, within=200)
-            emit_numbers(database, first + part, start=first, keys=keys)
+        await eventually(lambda: database.value(waiting) < each / 2, within=200)
     await eventually(lambda: is_drained(database), within=200)
     for relay in relays:
         relay.kill()
@@ -82,11 +75,9 @@ async def test_every_event_arrives_in_order_and_is_handled_once(
             consumer = consume()
         words = ["relay", "--app", "tests.apps.counting:bare", "--sink", broker.url]
 
-        start_relay = partial(fork, *words, **servers_of(stepwell_client))
-        # moto slows with the square of its queue's length.
-        taken = partial(theirs.value, "SELECT count(*) FROM handled") if kind == "sqs" else None
-
-        await under_faults(stepwell_client.database, start_relay, broker, count, keys, rounds, taken)
+        await under_faults(
+            stepwell_client.database, partial(fork, *words, **servers_of(stepwell_client)), broker, count, keys, rounds
+        )
         if kind != "webhook":
             await eventually(lambda: theirs.value("SELECT count(*) FROM handled"))
             consumer.kill()

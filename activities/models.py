@@ -12,7 +12,7 @@ from activities.fields import CENT, MOST_MONEY, Amount, Id, Input, Price, Quanti
 
 MOST_LINES = 5_000
 MOST_BYTES = 1_000_000
-REASONS = ("insufficient_funds", "unknown_customer", "out_of_stock", "rejected", "approval_expired")
+REASONS = ("insufficient_funds", "unknown_customer", "out_of_stock", "rejected", "approval_expired", "card_declined")
 
 
 class Status(StrEnum):
@@ -34,6 +34,8 @@ class Order(Input):
     order_id: Id
     customer_id: Id
     items: list[Line] = Field(min_length=1, max_length=MOST_LINES)
+    payment_method: Annotated[Id, Field(pattern=r"^\w+$")] | None = None
+    """A Stripe payment method, such as `pm_card_visa`. Without one, the customer's account pays."""
 
     @property
     def total(self) -> Decimal:
@@ -99,6 +101,14 @@ class Progress(BaseModel):
 
     status: Status
     done_here: bool
+
+
+class CardPayment(BaseModel):
+    order_id: str
+    customer_id: str
+    amount: Decimal
+    intent: str
+    """The id of Stripe's payment intent."""
 
 
 class BalanceChange(Input):

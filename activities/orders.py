@@ -7,6 +7,7 @@ from activities.events import OrderCancelled, OrderCompleted, OrderPlaced, Order
 from activities.models import REASONS, Order, Placement, Progress, Status
 from activities.policy import ApprovalPolicy
 from activities.status import GONE_OUT, advance, known_status, locked_status, require_not_shipped
+from activities.stripe_gateway import StripeAccount
 from activities.tables import OrderRow
 from stepwell import Refused, StepwellError, Transaction, step
 
@@ -14,6 +15,8 @@ from stepwell import Refused, StepwellError, Transaction, step
 @step
 async def place_order(tx: Transaction, order: Order) -> Placement:
     """Record the order."""
+    if order.payment_method:
+        tx.resource(StripeAccount).require()
     total, policy = order.total, tx.resource(ApprovalPolicy)
     ours = {"customer_id": order.customer_id, "total": total, "workflow_id": tx.saga_id}
     record = insert(OrderRow).values(id=order.order_id, **ours).on_conflict_do_nothing()

@@ -16,7 +16,7 @@ async def charge(tx: Transaction, order_id: str, customer_id: str, amount: Decim
     """Debit the customer's account."""
     progress = await advance(tx, order_id, Status.PAYMENT_PROCESSED)
     if progress.done_here:
-        balance = await tx.scalar(_add(customer_id, -amount).returning(Account.balance))
+        balance = await tx.scalar(add_to(customer_id, -amount).returning(Account.balance))
         if balance is None:
             raise Refused("unknown_customer")
         if balance < 0 < amount:
@@ -30,11 +30,31 @@ async def refund(tx: Transaction, order_id: str, customer_id: str, amount: Decim
     """Refund the payment."""
     if progress.done_here:
         await retreat(tx, order_id, Status.PAYMENT_PROCESSED)
-        if await tx.scalar(_add(customer_id, amount).returning(Account.id)) is None:
+        if await tx.scalar(add_to(customer_id, amount).returning(Account.id)) is None:
             raise StepwellError(f"the account {customer_id} is gone, and is owed {amount}")
         tx.emit(PaymentRefunded(order_id=order_id, customer_id=customer_id, amount=amount), key=order_id)
 
 
-def _add(account_id: str, amount: Decimal) -> Update:
+@step
+async def charge_nothing(tx: Transaction, order_id: str, customer_id: str) -> Progress:
+    """Mark a free order as paid.
+
+    Stripe takes no payment of zero, and a customer with a card needs no account.
+    """
+    progress = await advance(tx, order_id, Status.PAYMENT_PROCESSED)
+    if progress.done_here:
+        tx.emit(PaymentProcessed(order_id=order_id, customer_id=customer_id, amount=Decimal("0.00")), key=order_id)
+    return progress
+
+
+@charge_nothing.undo
+async def refund_nothing(tx: Transaction, order_id: str, customer_id: str, progress: Progress) -> None:
+    """Mark it as unpaid."""
+    if progress.done_here:
+        await retreat(tx, order_id, Status.PAYMENT_PROCESSED)
+        tx.emit(PaymentRefunded(order_id=order_id, customer_id=customer_id, amount=Decimal("0.00")), key=order_id)
+
+
+def add_to(account_id: str, amount: Decimal) -> Update:
     account = update(Account).where(Account.id == account_id)
     return account.values(balance=Account.balance + amount, version=Account.version + 1)

@@ -13,7 +13,7 @@ GONE_OUT = (Status.SHIPPED, Status.COMPLETED)
 async def advance(tx: Transaction, order_id: str, to: Status) -> Progress:
     """Move the order on by one status, unless another system has taken it that far already."""
     before = FORWARD[FORWARD.index(to) - 1]
-    moved = await _move(tx, order_id, before, to)
+    moved = await move(tx, order_id, before, to)
     status = to if moved else await locked_status(tx, order_id)
     if status is Status.CANCELLED:
         raise Refused("cancelled_elsewhere")
@@ -27,7 +27,7 @@ async def retreat(tx: Transaction, order_id: str, source: Status) -> None:
     """Take back one status, so that no other system ships what has been refunded or released."""
     before = FORWARD[FORWARD.index(source) - 1]
     await require_not_shipped(tx, order_id)
-    if await _move(tx, order_id, source, before):
+    if await move(tx, order_id, source, before):
         tx.update(status=before)
 
 
@@ -51,6 +51,8 @@ def known_status(order_id: str, status: str) -> Status:
         raise StepwellError(f"order {order_id} has the status {status!r}, which this shop does not know") from None
 
 
-async def _move(tx: Transaction, order_id: str, source: Status, target: Status) -> bool:
-    move = update(OrderRow).where(OrderRow.id == order_id, OrderRow.status == source.value).values(status=target.value)
-    return await tx.scalar(move.returning(OrderRow.id)) is not None
+async def move(tx: Transaction, order_id: str, source: Status, target: Status) -> bool:
+    change = (
+        update(OrderRow).where(OrderRow.id == order_id, OrderRow.status == source.value).values(status=target.value)
+    )
+    return await tx.scalar(change.returning(OrderRow.id)) is not None

@@ -42,6 +42,7 @@ class OrderRow(Table):
     customer_id: Mapped[str | None]
     total: Mapped[Decimal | None]
     workflow_id: Mapped[str | None]
+    payment_intent: Mapped[str | None]
     created_at: Mapped[datetime] = mapped_column(server_default=func.now())
 
 

@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from stepwell.app import App, Sample, Samples
     from stepwell.definitions import Step, step
+    from stepwell.durations import Duration
+    from stepwell.effects import Attempt, Effect, NotDone, effect
     from stepwell.errors import Refused, SetupError, StepwellError
     from stepwell.events import Event
     from stepwell.handlers import handler
+    from stepwell.ops.operations import Operations
     from stepwell.plugin import Stepwell
     from stepwell.protocol import Decision
     from stepwell.saga.mirror import mirror_checkpoint
@@ -24,6 +27,11 @@ __all__ = [
     "Event",
     "handler",
     "Refused",
+    # In effects
+    "effect",
+    "Effect",
+    "Attempt",
+    "NotDone",
     # In workflows
     "Saga",
     "Decision",
@@ -35,9 +43,15 @@ __all__ = [
     "Sample",
     "Samples",
     "SetupError",
+    "Duration",
+    # For operators
+    "Operations",
 ]
 
-_MODULES = "app definitions errors events handlers plugin protocol saga.mirror saga.saga steps.transaction"
+_MODULES = """
+    app definitions durations effects errors events handlers ops.operations plugin protocol saga.mirror saga.saga
+    steps.transaction
+"""
 
 if not TYPE_CHECKING:
 

@@ -13,7 +13,7 @@ from sqlalchemy import Connection
 from temporalio.client import Client
 from temporalio.worker import Worker
 
-from stepwell.definitions import AnyStep
+from stepwell.definitions import AnyDefinition
 from stepwell.errors import SetupError, problems
 from stepwell.handlers import Handler
 from stepwell.plugin import Stepwell
@@ -54,7 +54,7 @@ class App:
 
     task_queue: str = "stepwell"
     workflows: Sequence[type] = ()
-    steps: Sequence[AnyStep] = ()
+    steps: Sequence[AnyDefinition] = ()
     states: Sequence[type[BaseModel]] = ()
     resources: Sequence[object] = ()
     activities: Sequence[Callable[..., Any]] = ()
@@ -77,7 +77,7 @@ class App:
         async def connect() -> Client:
             return temporal if isinstance(temporal, Client) else await temporal()
 
-        runtime, routes = plugin._runtime, self.routes if routes is None else routes
+        runtime, routes = plugin.runtime, self.routes if routes is None else routes
         return Relay(
             runtime.database, open_routes(routes, runtime, self.task_queue, connect, wakes=bool(self.workflows))
         )

@@ -1,4 +1,7 @@
-"""What Stepwell raises."""
+"""What Stepwell raises, and how the journal records it."""
+
+from dataclasses import dataclass
+from typing import Literal
 
 from pydantic import ValidationError
 from temporalio.exceptions import ApplicationError
@@ -6,6 +9,23 @@ from temporalio.exceptions import ApplicationError
 from stepwell.text import printable
 
 _PROBLEMS_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Cause:
+    """Why a call has no result, or why a saga was undone. After `stopped`, this run may not go on."""
+
+    kind: Literal["refused", "failed", "cancelled", "stopped"]
+    reason: str
+    detail: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.reason}: {self.detail}" if self.detail else self.reason
+
+    def as_error(self) -> "StepwellError":
+        if self.kind == "refused":
+            return Refused(self.reason, self.detail)
+        return StepwellError(self.detail, type=self.reason)
 
 
 class StepwellError(ApplicationError):
@@ -25,6 +45,9 @@ class Refused(StepwellError):
         self.reason = printable(str(reason))
         self.detail = printable(str(detail))
         super().__init__(f"{self.reason}: {self.detail}" if detail else self.reason, type="Refused")
+
+    def as_cause(self) -> Cause:
+        return Cause("refused", self.reason, self.detail)
 
 
 class SetupError(Exception):

@@ -20,9 +20,11 @@ from temporalio.worker import ReplayerConfig, Worker, WorkerConfig
 from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 
 import stepwell
-from stepwell.definitions import AnyStep
+from stepwell.definitions import AnyDefinition
 from stepwell.errors import SetupError
 from stepwell.handlers import Handler
+from stepwell.ops import recovery
+from stepwell.ops.workflows import WORKFLOWS
 from stepwell.registry import Registry
 from stepwell.saga.inputs import FailsOnBadInput
 from stepwell.saga.interceptor import SagaInterceptor
@@ -45,7 +47,7 @@ class Stepwell(SimplePlugin):
 
     - `database`: a Postgres URL, or your own psycopg engine: an `AsyncEngine` for `async def` steps, an `Engine` for
       plain ones, or a list of both.
-    - `steps`: every step that the workflows run, or that a saga still open may have to undo.
+    - `steps`: every step and effect that the workflows run, or that a saga still open may have to undo.
     - `states`: the models that workflows pass as `state`.
     - `resources`: objects that steps ask for by type, with `tx.resource`.
     - `handlers`: those that work in this same database. A relay runs them; a request to one is withdrawn atomically.
@@ -55,15 +57,19 @@ class Stepwell(SimplePlugin):
         self,
         database: DatabaseSource,
         *,
-        steps: Iterable[AnyStep] = (),
+        steps: Iterable[AnyDefinition] = (),
         states: Iterable[type[BaseModel]] = (),
         resources: Iterable[object] = (),
         handlers: Iterable[Handler] = (),
     ) -> None:
-        self._runtime = Runtime(Database(database), Registry(steps, states, resources, handlers))
-        _require_engines(self._runtime)
+        self.runtime = Runtime(Database(database), Registry(steps, states, resources, handlers))
+        """For Stepwell's other parts, and no part of the public API."""
+        _require_engines(self.runtime)
         super().__init__(
-            "stepwell", version=version("stepwell"), data_converter=_converter, activities=activities(self._runtime)
+            "stepwell",
+            version=version("stepwell"),
+            data_converter=_converter,
+            activities=[*activities(self.runtime), *recovery.activities(self.runtime)],
         )
 
     def configure_worker(self, config: WorkerConfig) -> WorkerConfig:
@@ -73,12 +79,15 @@ class Stepwell(SimplePlugin):
         return self._with_sagas(super().configure_replayer(config))
 
     def _with_sagas(self, config: Config) -> Config:
-        registry, workflows = self._runtime.registry, config.get("workflows", [])
+        registry = self.runtime.registry
+        workflows: list[type] = [kind for kind in config.get("workflows", []) if kind not in WORKFLOWS]
         saga_workflows = {name for kind in workflows if _mentions_saga(kind) and (name := _type_name(kind))}
         theirs: Any = config.get("interceptors", [])
         config["interceptors"] = [*theirs, SagaInterceptor(registry, saga_workflows)]
         runner = config.get("workflow_runner") or SandboxedWorkflowRunner()
         config["workflow_runner"] = passing_through(runner, registry, workflows)
+        # Not on a worker that only runs activities, which would start taking workflow tasks that it cannot do.
+        config["workflows"] = [*workflows, *WORKFLOWS] if workflows else []
         return config
 
     async def run_worker(self, worker: Worker, next: Callable[[Worker], Awaitable[None]]) -> None:
@@ -91,21 +100,21 @@ class Stepwell(SimplePlugin):
                 raise
             await next(worker)
         finally:
-            await self._runtime.database.close()
+            await self.runtime.database.close()
 
     async def admit(self, namespace: str) -> None:
         """Raise `SetupError` unless the database is migrated and serves this namespace. Each worker does this first."""
-        if namespace not in self._runtime.admitted_namespaces:
+        if namespace not in self.runtime.admitted_namespaces:
             await self.wait_for_database(readiness.require_migrated)
             await self.wait_for_database(partial(readiness.bind_namespace, namespace=namespace))
-            self._runtime.admitted_namespaces.add(namespace)
+            self.runtime.admitted_namespaces.add(namespace)
 
     async def wait_for_database(self, check: Callable[[Connection], None]) -> None:
         """Run `check`, giving a database that is still starting up to a minute."""
         deadline = time.monotonic() + STARTUP_PATIENCE_SECONDS
         while True:
             try:
-                return await self._runtime.database.run(check)
+                return await self.runtime.database.run(check)
             except SQLAlchemyError as error:
                 if not is_starting_up(error) or time.monotonic() > deadline:
                     raise SetupError(f"Cannot use the database: {describe(error)}") from None
@@ -116,7 +125,7 @@ class Stepwell(SimplePlugin):
 def _require_engines(runtime: Runtime) -> None:
     database, registry = runtime.database, runtime.registry
     for step in registry.steps.values():
-        for function in filter(None, (step.function, step.undo_function)):
+        for function in step.transactional:
             if not (database.sync_engine if is_blocking(function) else database.async_engine):
                 needs = "an Engine" if is_blocking(function) else "an AsyncEngine"
                 raise SetupError(

@@ -4,9 +4,12 @@ These messages, and the activity names, are in the histories of running workflow
 default. They are dataclasses of plain JSON so that any payload converter can carry them.
 """
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from stepwell.errors import Cause as Cause
 from stepwell.events import PlainEvent
 
 ASK = "approval:ask"
@@ -14,6 +17,8 @@ DECIDE = "approval:decide"
 BEGIN_UNDO = "saga:undo"
 CLOSE = "saga:close"
 REQUEST = "saga:request"
+LEASE = "saga:lease"
+READ_STATE = "saga:state"
 ANSWERED_SIGNAL = "stepwell_answered"
 MIRROR = "mirror_checkpoint"
 UNDO_UNKNOWN = "saga:undo_unknown_step"
@@ -45,8 +50,41 @@ def is_request(key_or_id: str) -> bool:
     return key_or_id.startswith("request:")
 
 
+def is_approval(pending_id: str) -> bool:
+    return ":" not in pending_id
+
+
+def pending_effect(key: str) -> str:
+    return f"effect:{key}"
+
+
+def reply_key(key: str) -> str:
+    """Where the outcome of a request or an effect is recorded."""
+    return f"reply:{key}"
+
+
+def undo_try_key(key: str, number: int) -> str:
+    """Undoing a request or an effect takes another one, which may be refused and tried anew."""
+    return f"undo-{number}:{key}"
+
+
+def undone_by(key: str) -> str | None:
+    """The key that this one is a try at undoing, if it is."""
+    found = re.match(r"undo-\d+:", key)
+    return key[found.end() :] if found else None
+
+
 def undo_activity(step_name: str) -> str:
     return f"undo:{step_name}"
+
+
+@dataclass(frozen=True)
+class Start:
+    """What it takes to start a saga's workflow again when Temporal has forgotten it."""
+
+    task_queue: str
+    input: str | None
+    """The workflow's arguments as `saga.inputs` packs them, unless they are too large."""
 
 
 @dataclass(frozen=True)
@@ -57,18 +95,9 @@ class SagaRef:
     """The digest of the saga's input, until a reply shows that the database has accepted it."""
     state: str | None = None
     seed: str | None = None
-
-
-@dataclass(frozen=True)
-class Cause:
-    """Why a call has no result, or why a saga was undone. After `stopped`, this run may not go on."""
-
-    kind: Literal["refused", "failed", "cancelled", "stopped"]
-    reason: str
-    detail: str = ""
-
-    def __str__(self) -> str:
-        return f"{self.reason}: {self.detail}" if self.detail else self.reason
+    leases: list[str] = field(default_factory=list)
+    """The keys of the leases under which this call is made."""
+    start: Start | None = None
 
 
 @dataclass(frozen=True)
@@ -76,8 +105,11 @@ class Reply:
     result: Any = None
     cause: Cause | None = None
     awaiting: str | None = None
-    """The id of a request that must be answered first. Then make the same call again."""
+    """The request, effect or lease that has to be waited for. Then make the same call again."""
     seconds_left: float | None = None
+    why: str | None = None
+    stalled: bool = False
+    """It has been put to a person, so what else there is to undo goes first."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +133,21 @@ class RequestCall:
     point_of_no_return: bool
     give_up: bool = False
     overdue: bool = False
+
+
+@dataclass(frozen=True)
+class LeaseCall:
+    saga: SagaRef
+    key: str
+    name: str
+    ttl_seconds: float
+    action: Literal["acquire", "renew", "release"]
+
+
+@dataclass(frozen=True)
+class StateCall:
+    saga: SagaRef
+    key: str
 
 
 @dataclass(frozen=True)
@@ -173,6 +220,9 @@ class BeginUndoCall:
     """The workflow can still go forward if it is too late to undo, so that needs nobody's attention."""
     before: int | None = None
     """List only the steps before this place in the journal."""
+    despite_forks: bool = False
+    only_strays: bool = False
+    """Leave the saga completed, and list only what committed on a path that its workflow did not take."""
 
 
 @dataclass(frozen=True)
@@ -183,6 +233,7 @@ class Undoable:
     summary: str
     local: bool
     timeout_seconds: float
+    heartbeat_seconds: float | None = None
 
 
 @dataclass(frozen=True)
@@ -203,6 +254,27 @@ class UndoCall:
 
 
 @dataclass(frozen=True)
+class Path:
+    """The calls that a workflow has made. A name that ends in `@` stands for any key that was given to it."""
+
+    counts: dict[str, int]
+    given: list[str]
+
+    def without(self, keys: Iterable[str]) -> list[str]:
+        """Those of `keys` that are not on it."""
+        given = set(self.given)
+
+        def is_taken(key: str) -> bool:
+            name = step_name_in(key)
+            if key[len(name)] == "#":
+                return int(key[len(name) + 1 :]) <= self.counts.get(name, 0)
+            return key in given or given_key(name, "") in given
+
+        return [key for key in keys if not is_taken(key)]
+
+
+@dataclass(frozen=True)
 class CloseCall:
     saga: SagaRef
     status: Literal["completed", "undone"]
+    path: Path | None = None

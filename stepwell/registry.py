@@ -5,9 +5,11 @@ from typing import TypeVar
 
 from pydantic import BaseModel, PydanticUserError, ValidationError
 
-from stepwell.definitions import AnyStep, Step
+from stepwell.definitions import AnyDefinition, Definition
+from stepwell.effects import AnyEffect, Effect
 from stepwell.errors import SetupError, problems
 from stepwell.handlers import Handler
+from stepwell.protocol import step_name_in, undone_by
 
 Named = TypeVar("Named")
 
@@ -15,7 +17,7 @@ Named = TypeVar("Named")
 class Registry:
     def __init__(
         self,
-        steps: Iterable[AnyStep],
+        steps: Iterable[AnyDefinition],
         states: Iterable[type[BaseModel]],
         resources: Iterable[object],
         handlers: Iterable[Handler] = (),
@@ -27,11 +29,19 @@ class Registry:
             "handlers that reply", ((one.event_type, one) for one in self.handlers.values() if one.reply)
         )
         self.resources = tuple(resources)
-        self.undoable = [name for name, step in self.steps.items() if step.undo_function]
+        self.undoable = [name for name, step in self.steps.items() if step.leaves_a_mark]
 
-    def require_step(self, name: str) -> None:
+    def step(self, name: str) -> AnyDefinition:
+        """A step or an effect."""
         if name not in self.steps:
             raise SetupError(f"This worker does not know the step {name}. Add it to steps=[...].")
+        return self.steps[name]
+
+    def effect_at(self, key: str) -> AnyEffect | None:
+        """The effect, or the undo of one, that has this journal key."""
+        forward = undone_by(key)
+        known = self.steps.get(step_name_in(forward or key))
+        return (known.undoing if forward else known) if isinstance(known, Effect) else None
 
     def state(self, name: str | None) -> type[BaseModel] | None:
         if name is not None and name not in self.states:
@@ -47,9 +57,9 @@ def _by_name(kind: str, named: Iterable[tuple[str, Named]]) -> dict[str, Named]:
     return found
 
 
-def _checked_step(step: AnyStep) -> AnyStep:
-    if not isinstance(step, Step):
-        raise SetupError(f"{step!r} is not a step. Decorate it with @step; an undo needs no listing.")
+def _checked_step(step: AnyDefinition) -> AnyDefinition:
+    if not isinstance(step, Definition):
+        raise SetupError(f"{step!r} is not a step. Decorate it with @step or @effect; an undo needs no listing.")
     try:
         _ = step.parameter_adapters, step.result_adapter
     except (NameError, PydanticUserError) as error:

@@ -4,13 +4,15 @@ import hashlib
 import json
 import math
 from collections import deque
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from typing import Any, TypeAlias, TypeVar
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from stepwell.errors import StepwellError, problems
 
 Json: TypeAlias = Any
+State = TypeVar("State", bound=BaseModel)
 
 # Half of Temporal's limit for one payload, which leaves room for the envelope and for a codec.
 MAX_BYTES = 1024 * 1024
@@ -66,6 +68,12 @@ def check_size(plain: Json, what: str) -> None:
 def from_plain(plain: Json, adapter: TypeAdapter[Any]) -> Any:
     # By way of JSON text, so that strict models take a Decimal or a date from its string.
     return adapter.validate_json(as_text(plain), by_alias=False, by_name=True)
+
+
+def read_state(model: type[State], channels: Mapping[str, Json]) -> State:
+    """Channels that the model does not know are left out, since another version may have written them."""
+    known = {name: value for name, value in channels.items() if name in model.model_fields}
+    return model.model_validate_json(as_text(known), by_alias=False, by_name=True)
 
 
 def to_faithful_plain(value: object, what: str, adapter: TypeAdapter[Any]) -> Json:

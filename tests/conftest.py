@@ -13,7 +13,11 @@ ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
 
 # Tests start their own servers, and must never find a developer's.
-for name in [name for name in os.environ if name.startswith(("DATABASE_URL", "TEMPORAL_", "SHOP_", "STEPWELL_"))]:
+for name in [
+    name
+    for name in os.environ
+    if name.startswith(("DATABASE_URL", "TEMPORAL_", "SHOP_", "STEPWELL_", "STRIPE_", "SMTP_"))
+]:
     del os.environ[name]
 
 
@@ -31,6 +35,7 @@ async def command(*words, cwd=None, timeout=120, **environment):
         [BIN / words[0], *map(str, words[1:])],
         cwd=cwd,
         env=os.environ | environment,
+        stdin=subprocess.DEVNULL,
         capture_output=True,
         text=True,
         timeout=timeout,

@@ -4,11 +4,14 @@ from pathlib import Path
 
 import activities
 from activities.balances import change_balance
+from activities.cards import charge_card, open_payment
 from activities.inventory import reserve_stock
+from activities.mail import MailServer, send_email
 from activities.models import OrderState
 from activities.orders import complete_order, has_shipped, place_order, ship
-from activities.payments import charge
+from activities.payments import charge, charge_nothing
 from activities.policy import ApprovalPolicy
+from activities.stripe_gateway import StripeAccount
 from activities.transfers import move_money
 from stepwell import App
 from workers.samples import SAMPLES
@@ -19,13 +22,33 @@ from workflows.transfer import TransferWorkflow
 
 
 def create_app(settings: Settings) -> App:
+    timeout, settling = settings.shop_effect_timeout, settings.shop_effect_settling
+    api_key, smtp_url = (
+        secret.get_secret_value() if secret else None for secret in (settings.stripe_api_key, settings.smtp_url)
+    )
     return App(
         task_queue="shop",
         workflows=[OrderWorkflow, BalanceWorkflow, TransferWorkflow],
-        steps=[place_order, charge, reserve_stock, has_shipped, ship, complete_order, change_balance],
+        steps=[
+            place_order,
+            charge,
+            charge_nothing,
+            reserve_stock,
+            has_shipped,
+            ship,
+            complete_order,
+            change_balance,
+            open_payment.using(timeout=timeout),
+            charge_card.using(timeout=timeout, settling=settling, key_lifetime=settings.stripe_key_lifetime),
+            send_email.using(timeout=timeout, settling=settling),
+        ],
         states=[OrderState],
         handlers=[move_money],
-        resources=[ApprovalPolicy(settings.shop_approval_above, settings.shop_approval_timeout)],
+        resources=[
+            ApprovalPolicy(settings.shop_approval_above, settings.shop_approval_timeout),
+            StripeAccount(api_key, settings.stripe_api_base, settings.shop_currency),
+            MailServer(smtp_url, settings.shop_mail_from),
+        ],
         migrations=Path(activities.__file__).parent / "migrations",
         samples=SAMPLES,
     )

@@ -1,48 +1,58 @@
 """The shop's settings, from the environment."""
 
-import re
 from datetime import timedelta
 from decimal import Decimal
 from typing import Annotated
+from urllib.parse import urlsplit
 
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from activities.cards import KEY_LIFETIME
 from activities.fields import Price
+from activities.mail import PORTS
+from stepwell import Duration
 
-_SECONDS_IN = {
-    name: seconds
-    for seconds, names in {
-        0.001: "ms",
-        1: "s sec secs second seconds",
-        60: "m min mins minute minutes",
-        3600: "h hr hrs hour hours",
-        86400: "d day days",
-        604800: "w week weeks",
-    }.items()
-    for name in names.split()
-}
-_PART = r"(\d{1,9}(?:\.\d+)?)\s*([a-z]+)[\s,]*"
+# Stripe counts these in whole units or in thousandths, and the shop counts in cents.
+_WITHOUT_CENTS = "bif clp djf gnf jpy kmf krw mga pyg rwf ugx vnd vuv xaf xof xpf bhd jod kwd omr tnd"
 
 
-def _as_duration(value: object) -> object:
-    """Reads `90`, `15m`, `1h30m` and `3 days`, and leaves ISO 8601 and `12:00:00` to Pydantic."""
-    text = str(value).strip().lower()
-    if re.fullmatch(r"\d{1,9}(\.\d+)?", text):
-        return float(text)
-    if not isinstance(value, str) or text.startswith("p") or ":" in text:
-        return value
-    parts = re.findall(_PART, text)
-    if not re.fullmatch(f"(?:{_PART})+", text) or any(unit not in _SECONDS_IN for _, unit in parts):
-        raise ValueError("must be a length of time, such as 90s, 1h30m or 3 days")
-    return sum(float(count) * _SECONDS_IN[unit] for count, unit in parts)
+def _with_cents(currency: str) -> str:
+    if currency.lower() in _WITHOUT_CENTS.split():
+        raise ValueError("must be a currency with two decimal places")
+    return currency.lower()
 
 
-Duration = Annotated[timedelta, Field(gt=timedelta(0), le=timedelta(days=3650)), BeforeValidator(_as_duration)]
+def _as_mail_server(url: SecretStr) -> SecretStr:
+    parts = urlsplit(url.get_secret_value())
+    try:
+        is_usable = parts.scheme in PORTS and parts.hostname and parts.port != 0
+    except ValueError:  # whose text would quote what may be the password
+        is_usable = False
+    if not is_usable:
+        raise ValueError("must be like smtp://user:password@host:587 or smtps://host")
+    return url
+
+
+Currency = Annotated[str, Field(pattern=r"^[A-Za-z]{3}$"), AfterValidator(_with_cents)]
+MailUrl = Annotated[SecretStr, AfterValidator(_as_mail_server)]
+Lifetime = Annotated[
+    Duration | None, BeforeValidator(lambda value: None if str(value).lower() in ("none", "0") else value)
+]
 
 
 class Settings(BaseSettings):
-    model_config = SettingsConfigDict(env_ignore_empty=True, validate_by_name=True, title="settings")
+    model_config = SettingsConfigDict(
+        env_ignore_empty=True, validate_by_name=True, str_strip_whitespace=True, title="settings"
+    )
 
     shop_approval_above: Price = Field(Decimal(100), alias="SHOP_APPROVAL_ABOVE")
     shop_approval_timeout: Duration = Field(timedelta(days=3), alias="SHOP_APPROVAL_TIMEOUT")
+    shop_currency: Currency = Field("usd", alias="SHOP_CURRENCY")
+    shop_mail_from: str = Field("shop@example.com", alias="SHOP_MAIL_FROM", pattern=r"^[^\r\n]+@[^\r\n]+$")
+    shop_effect_timeout: Duration = Field(timedelta(seconds=30), alias="SHOP_EFFECT_TIMEOUT")
+    shop_effect_settling: Duration = Field(timedelta(minutes=5), alias="SHOP_EFFECT_SETTLING")
+    smtp_url: MailUrl | None = Field(None, alias="SMTP_URL")
+    stripe_api_key: SecretStr | None = Field(None, alias="STRIPE_API_KEY")
+    stripe_api_base: str | None = Field(None, alias="STRIPE_API_BASE", pattern=r"^https?://")
+    stripe_key_lifetime: Lifetime = Field(KEY_LIFETIME, alias="STRIPE_KEY_LIFETIME")

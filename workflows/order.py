@@ -4,10 +4,11 @@ from datetime import timedelta
 
 from temporalio import workflow
 
+from activities.cards import charge_card, open_payment
 from activities.inventory import reserve_stock
-from activities.models import Order, OrderResult, OrderStanding, OrderState, Status
+from activities.models import CardPayment, Order, OrderResult, OrderStanding, OrderState, Status
 from activities.orders import complete_order, has_shipped, place_order, ship
-from activities.payments import charge
+from activities.payments import charge, charge_nothing
 from stepwell import Refused, Saga
 
 
@@ -38,13 +39,30 @@ class OrderWorkflow:
         if placement.was_finished:
             return OrderResult(order_id=order_id, status=placement.status, reason=placement.reason)
 
-        self.reached = (await saga.run(charge, order_id, order.customer_id, order.total)).status
+        await self.take_payment(order)
         self.reached = (await saga.run(reserve_stock, order_id, order.units)).status
         if placement.approve_within is not None and self.reached is Status.INVENTORY_RESERVED:
             await self.get_approval(order, placement.approve_within)
         self.reached = (await saga.run(ship, order_id)).status
         self.reached = (await saga.run(complete_order, order_id)).status
         return OrderResult(order_id=order_id, status=Status.COMPLETED)
+
+    async def take_payment(self, order: Order) -> None:
+        saga, order_id, customer_id, total = self.saga, order.order_id, order.customer_id, order.total
+        if not order.payment_method:
+            self.reached = (await saga.run(charge, order_id, customer_id, total)).status
+        elif not total:
+            self.reached = (await saga.run(charge_nothing, order_id, customer_id)).status
+        elif self.reached is Status.PENDING:
+            intent = await saga.run(open_payment, order_id, order.payment_method, total)
+            try:
+                await saga.run(
+                    charge_card, CardPayment(order_id=order_id, customer_id=customer_id, amount=total, intent=intent)
+                )
+            except Refused as refusal:
+                if refusal.reason != "already_paid":  # by another system, so the order goes on from there
+                    raise
+            self.reached = Status.PAYMENT_PROCESSED
 
     async def get_approval(self, order: Order, timeout: timedelta) -> None:
         try:

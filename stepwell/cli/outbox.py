@@ -1,5 +1,6 @@
 """`stepwell outbox` and its subcommands."""
 
+import asyncio
 import sys
 from collections.abc import Sequence
 from datetime import timedelta
@@ -7,11 +8,14 @@ from datetime import timedelta
 import typer
 
 from stepwell.cli.output import print_json, print_table
-from stepwell.cli.servers import migrated_database
+from stepwell.cli.servers import database_url, migrated_database
 from stepwell.errors import SetupError
 from stepwell.protocol import HANDLERS_SINK
+from stepwell.relay import engine
 from stepwell.relay.inbox import decline_dropped
 from stepwell.store import backlog, lanes
+from stepwell.store.database import Database
+from stepwell.store.readiness import require_migrated
 from stepwell.text import printable
 
 
@@ -81,13 +85,17 @@ def set_relaying(relayed: bool, *, discard: bool) -> None:
 
 
 def prune(keep_days: float) -> None:
-    total = 0
-    after: int | None = 0
-    with migrated_database() as connection:
-        connection.rollback()
-        while after is not None:
-            count, after = lanes.prune(connection, timedelta(days=keep_days), after)
-            total += count
-            if sys.stderr.isatty():
-                typer.echo(f"{total:,}…\r", err=True, nl=False)
-    typer.echo(f"Pruned {total:,} events.")
+    async def run() -> int:
+        database = Database(database_url())
+        try:
+            await database.run(require_migrated)
+            return await engine.prune(database, timedelta(days=keep_days), _show_progress)
+        finally:
+            await database.close()
+
+    typer.echo(f"Pruned {asyncio.run(run()):,} events.")
+
+
+def _show_progress(total: int) -> None:
+    if sys.stderr.isatty():
+        typer.echo(f"{total:,}…\r", err=True, nl=False)

@@ -40,6 +40,10 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, wr
     typer.echo("\n".join(line.rstrip() for line in rendered.get().splitlines()))
 
 
+def say(line: str = "") -> None:
+    typer.echo(printable(line, limit=max(1, len(line) * 10)))
+
+
 def print_json(value: object) -> None:
     typer.echo(to_json(value, indent=2, ensure_ascii=True))
 

@@ -44,7 +44,7 @@ def run_relay(app_name: str | None, urls: Sequence[str], *, tries: int, keep_day
         relay = app.relay(plugin, temporal, routes_of(app, urls))
         if not relay.outlets:
             raise SetupError("There is nowhere to deliver to. Give --sink URL, or add handlers or routes to the app.")
-        if not await plugin._runtime.database.run(backlog.is_relayed):
+        if not await plugin.runtime.database.run(backlog.is_relayed):
             logger.warning("New events are not queued for a relay. `stepwell outbox relaying on` changes that.")
         relay.tries, relay.keep = tries, timedelta(days=keep_days)
         async with relay:
@@ -59,7 +59,7 @@ def run_consumer(app_name: str | None, url: str, group: str | None, skip: Sequen
         address = Address(url)
         source = open_source(address, group or app.task_queue)
         logger.info("Consuming %s as the group %r.", address.name, group or app.task_queue)
-        await consume(source, Inbox(plugin._runtime), set(skip))
+        await consume(source, Inbox(plugin.runtime), set(skip))
 
     _run(app_name, work)
 
@@ -74,6 +74,6 @@ def _run(app_name: str | None, work: Callable[[App, Stepwell], Awaitable[None]])
             await plugin.wait_for_database(partial(require_migrated, app_migrations=app.migrations))
             await work(app, plugin)
         finally:
-            await plugin._runtime.database.close()
+            await plugin.runtime.database.close()
 
     asyncio.run(until_told_to_stop(when_ready()))

@@ -18,7 +18,7 @@ from temporalio.exceptions import WorkflowAlreadyStartedError
 from stepwell.app import App
 from stepwell.cli.sagas import print_summaries
 from stepwell.cli.servers import migrated_database
-from stepwell.protocol import is_request
+from stepwell.protocol import is_approval
 from stepwell.store import reading
 
 _SETTLING_SECONDS = 30
@@ -85,7 +85,7 @@ def greet(app: App, url: str, client: Client, ui: str | None) -> None:
             "In a second terminal, start one:",
             [*temporal, "start", *what, "--input", json.dumps(example.input), *where],
         )
-    approvals = [(saga, pending) for saga in waiting for pending in saga.waiting_for if not is_request(pending)]
+    approvals = [(saga, pending) for saga in waiting for pending in saga.waiting_for if is_approval(pending)]
     for saga, approval_id in approvals[:1]:
         decision = json.dumps({"by": "me", "id": approval_id})
         what = ["--workflow-id", saga.id, "--name", "approve", "--input", decision]

@@ -27,6 +27,8 @@ logger = logging.getLogger("stepwell")
 
 def run_worker(app_name: str | None) -> None:
     start_logging(logging.INFO)
+    if mail := setting("SMTP_URL"):
+        os.environ["SMTP_URL"] = mail
     url, app = database_url(), load_app(app_name)
 
     async def work() -> None:
@@ -69,7 +71,7 @@ def temporal_settings() -> dict[str, Any]:
 async def serving(app: App, plugin: Stepwell, temporal: dict[str, Any]) -> AsyncIterator[Client]:
     """Run a worker. Leaving the block finishes the work in flight."""
     await plugin.wait_for_database(partial(require_migrated, app_migrations=app.migrations))
-    client = await _connect(temporal, plugin)
+    client = await connect(temporal, plugin)
     await plugin.admit(client.namespace)
     async with app.worker(client):
         try:
@@ -78,9 +80,9 @@ async def serving(app: App, plugin: Stepwell, temporal: dict[str, Any]) -> Async
             logger.info("Finishing the work in flight.")
 
 
-async def _connect(settings: dict[str, Any], plugin: Stepwell) -> Client:
+async def connect(settings: dict[str, Any], plugin: Stepwell, patience: float = STARTUP_PATIENCE_SECONDS) -> Client:
     address, namespace = settings["target_host"], settings["namespace"]
-    deadline = time.monotonic() + STARTUP_PATIENCE_SECONDS
+    deadline = time.monotonic() + patience
     while True:
         try:
             client = await Client.connect(**settings, plugins=[plugin])

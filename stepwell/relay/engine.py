@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -195,11 +195,12 @@ class Relay:
             await asyncio.sleep(_PRUNE_EVERY_SECONDS)
 
 
-async def prune(database: Database, older_than: timedelta) -> int:
+async def prune(database: Database, older_than: timedelta, progress: Callable[[int], None] = lambda _: None) -> int:
     """Delete the delivered events that are older than this, in batches. Gives how many."""
     total = 0
     after: int | None = 0
     while after is not None:
         count, after = await attempt(database, partial(lanes.prune, older_than=older_than, after=after))
         total += count
+        progress(total)
     return total

@@ -6,7 +6,6 @@ from functools import partial
 
 from opentelemetry import context
 from sqlalchemy import Connection
-from temporalio.exceptions import ApplicationError
 
 from stepwell.errors import Refused
 from stepwell.events import RequestAnswered, RequestDeclined, RequestWithdrawal, type_of
@@ -14,7 +13,7 @@ from stepwell.handlers import Handler
 from stepwell.protocol import WAKING_SINK, Cause
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Unavailable, Undeliverable
-from stepwell.steps.attempts import attempt, logger
+from stepwell.steps.attempts import attempt, failure_of, logger
 from stepwell.steps.changes import TRACE_CONTEXT, outbox_row
 from stepwell.steps.commit import Runtime
 from stepwell.steps.requests import WITHDRAWN
@@ -88,9 +87,7 @@ class _Handling:
             # A saga waits for this one, so it must hear that it cannot succeed. Any other goes to the dead letters.
             if not self.request_id or classify(error) is not Fault.PERMANENT:
                 raise
-            kind = error.type if isinstance(error, ApplicationError) else None
-            cause = Cause("failed", kind or "StepFailed", f"Handler {handler.name} failed: {describe(error)}")
-            await self.conclude(Handled("failed", asdict(cause)))
+            await self.conclude(Handled("failed", asdict(failure_of(f"Handler {handler.name}", error))))
 
     async def conclude(self, handled: Handled) -> None:
         """Answer a request without running its handler, unless it has its answer."""
@@ -133,7 +130,7 @@ class _Handling:
                 connection, scope, handler.function, [message.read(handler.event)], self._reply
             )
         except Refused as refusal:
-            return Handled("refused", asdict(Cause("refused", refusal.reason, refusal.detail))), []
+            return Handled("refused", asdict(refusal.as_cause())), []
         events = [change for change in changes if isinstance(change, OutboxRow)]
         return Handled("committed", reply.payload if reply else None), [*events, reply] if reply else events
 

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Coroutine
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from temporalio import workflow
@@ -16,9 +17,12 @@ Answer = TypeVar("Answer")
 
 
 class Calls:
-    def __init__(self, run: Run, state: str | None) -> None:
+    def __init__(self, run: Run, state: str | None, *, despite_forks: bool = False) -> None:
         self.run = run
         self.stopped: Cause | None = None
+        self.leases: dict[str, str | None] = {}
+        """Their keys by name, or `None` while one is being waited for."""
+        self._despite_forks = despite_forks
         self._state = state
         self._in_flight: dict[asyncio.Task[Any], bool] = {}
         self._fencing: asyncio.Task[UndoPlan] | None = None
@@ -27,7 +31,11 @@ class Calls:
     def ref(self) -> SagaRef:
         # There is no call that only opens a saga: whichever comes first does that too.
         opening = self.run.input_digest if self.run.stage == "new" else None
-        return SagaRef(opening, self._state, str(workflow.random_seed()))
+        began = self.run.start if opening else None
+        # The input goes only with the first, since many calls at once would each carry all of it.
+        self.run.start = replace(began, input=None) if began else None
+        leases = [key for key in self.leases.values() if key]
+        return SagaRef(opening, self._state, str(workflow.random_seed()), leases, began)
 
     def check_open(self) -> None:
         if self.stopped:
@@ -98,7 +106,7 @@ class Calls:
             summary = "Cancel requested: undo, unless past the point of no return"
         else:
             summary = printable(f"Begin undoing: {cause}" if before is None else "Find more to undo", limit=100)
-        call = BeginUndoCall(self.ref(), cause, may_go_on, before)
+        call = BeginUndoCall(self.ref(), cause, may_go_on, before, self._despite_forks)
         return await self.run.dispatcher.call(BEGIN_UNDO, call, UndoPlan, summary)
 
     async def leave(self, *, finish_steps: bool) -> None:

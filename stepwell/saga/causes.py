@@ -28,7 +28,7 @@ def first_ending(error: BaseException) -> BaseException:
 
 def cause_of(error: BaseException) -> Cause:
     if isinstance(error, Refused):
-        return Cause("refused", error.reason, error.detail)
+        return error.as_cause()
     if is_cancelled_exception(error):
         return CANCELLED
     # An activity's or a child's failure says what went wrong only in its cause.
@@ -40,10 +40,8 @@ def cause_of(error: BaseException) -> Cause:
 
 
 def error_for(cause: Cause) -> BaseException:
-    if cause.kind == "refused":
-        return Refused(cause.reason, cause.detail)
     if cause.kind != "cancelled":
-        return StepwellError(cause.detail, type=cause.reason)
+        return cause.as_error()
     if workflow.cancellation_reason() is not None:
         return asyncio.CancelledError()
     saga = workflow.info().workflow_id

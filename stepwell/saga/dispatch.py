@@ -45,6 +45,7 @@ class Dispatcher:
         *,
         local: bool = True,
         timeout: timedelta = DEFAULT_TIMEOUT,
+        heartbeat: timedelta | None = None,
     ) -> Answer:
         """Every one of these activities is harmless to repeat, which is what makes the fast path safe."""
         # Overlapping local activities can swap results on replay, so only one is in flight.
@@ -74,6 +75,7 @@ class Dispatcher:
                 call,
                 summary=summary,
                 start_to_close_timeout=timeout + _GRACE,
+                heartbeat_timeout=heartbeat,
                 retry_policy=_UNTIL_IT_PASSES,
             )
         except ActivityError as error:

@@ -1,44 +1,66 @@
 """The two ways in which a saga ends."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import timedelta
 
-from stepwell.protocol import CLOSE, Cause, CloseCall, Reply, Undoable, UndoCall
+from stepwell.protocol import CLOSE, Cause, CloseCall, Reply, Undoable, UndoCall, UndoPlan
 from stepwell.saga.answers import OVERDUE_SECONDS
 from stepwell.saga.calls import Calls
+from stepwell.saga.dispatch import start
+from stepwell.saga.settle import waiting_on
+
+
+@dataclass(frozen=True)
+class Undoing:
+    cause: Cause
+    """What the workflow must end with."""
+    is_done: bool = False
+    left_standing: Sequence[str] = ()
 
 
 async def complete(calls: Calls) -> Cause | None:
     """Close the saga as completed. If the journal says that it cannot be, give the reason."""
-    call = CloseCall(calls.ref(), "completed")
+    call = CloseCall(calls.ref(), "completed", calls.run.path())
     return (await calls.run.dispatcher.call(CLOSE, call, Reply, "Close the saga: completed")).cause
 
 
-async def undo(calls: Calls, cause: Cause) -> tuple[Cause, bool]:
-    """Undo what the journal says has committed, newest first.
-
-    Gives the cause that the workflow must end with, and whether all was undone.
-    """
+async def undo(calls: Calls, cause: Cause) -> Undoing:
+    """Undo what the journal says has committed, newest first."""
     plan = await calls.fence(cause)
     if plan.standing != "undoing":
-        return plan.cause or cause, False
+        return Undoing(plan.cause or cause)
     assert plan.cause
-    cause, in_batches = plan.cause, plan.more
-    while True:
-        await _undo_each(calls, plan.steps, in_batches=in_batches)
-        if not plan.more:
-            break
-        plan = await calls.fence(cause, before=plan.steps[-1].seq)
+    cause = plan.cause
+    await undo_all(calls, plan)
     call = CloseCall(calls.ref(), "undone")
     reply = await calls.run.dispatcher.call(CLOSE, call, Reply, "Close the saga: undone")
-    return reply.cause or cause, reply.cause is None
+    return Undoing(reply.cause or cause, reply.cause is None, reply.result or ())
 
 
-async def _undo_each(calls: Calls, steps: list[Undoable], *, in_batches: bool) -> None:
+async def undo_all(calls: Calls, plan: UndoPlan) -> None:
+    in_batches, stalled = plan.more, list[Undoable]()
+    while True:
+        await _undo_each(calls, plan.steps, in_batches=in_batches, set_aside=stalled)
+        if not plan.more:
+            break
+        assert plan.cause
+        plan = await calls.fence(plan.cause, before=plan.steps[-1].seq)
+    # Side by side, or one that waits for a person would hold up another that only waits for its provider.
+    waits = [start(_undo_each(calls, [step], in_batches=False, set_aside=None)) for step in stalled]
+    for wait in waits:
+        await wait
+
+
+async def _undo_each(
+    calls: Calls, steps: list[Undoable], *, in_batches: bool, set_aside: list[Undoable] | None
+) -> None:
     """A long saga goes in batches, or undoing it could outgrow one run's history. Each undo is still its own commit."""
-    overdue = False
+    overdue, answers = False, calls.run.answers
     while steps:
         batch = steps if in_batches else steps[:1]
-        first, doubts = batch[0], calls.run.answers.doubts
+        first, doubts = batch[0], answers.doubts
+        heartbeat = max(step.heartbeat_seconds or 0 for step in batch)
         reply = await calls.run.dispatcher.call(
             first.activity,
             UndoCall(calls.ref(), [step.key for step in batch], overdue),
@@ -46,9 +68,15 @@ async def _undo_each(calls: Calls, steps: list[Undoable], *, in_batches: bool) -
             f"Undo up to {len(batch)} steps" if in_batches else first.summary,
             local=first.local and not in_batches,
             timeout=timedelta(seconds=max(step.timeout_seconds for step in batch)),
+            heartbeat=timedelta(seconds=heartbeat) if heartbeat else None,
         )
-        steps = steps[reply.result :]
-        patience = None if overdue else OVERDUE_SECONDS
-        overdue = reply.awaiting is not None and not await calls.run.answers.wait(
-            reply.awaiting, patience, "a reply", doubts
-        )
+        steps, was_overdue, overdue = steps[reply.result :], overdue, False
+        if reply.stalled and set_aside is not None:
+            set_aside.append(steps[0])
+            steps = steps[1:]
+        elif reply.awaiting and reply.seconds_left is not None:
+            await answers.wait(reply.awaiting, reply.seconds_left, waiting_on(reply), doubts)
+        elif reply.awaiting:
+            overdue = not await answers.wait(
+                reply.awaiting, None if was_overdue else OVERDUE_SECONDS, "a reply", doubts
+            )

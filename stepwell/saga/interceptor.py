@@ -7,8 +7,9 @@ from typing import Any, NoReturn
 from temporalio import worker, workflow
 from temporalio.api.common.v1 import Payload
 
+from stepwell.protocol import Start
 from stepwell.registry import Registry
-from stepwell.saga.inputs import check_argument_count, mark_starting
+from stepwell.saga.inputs import check_argument_count, expect_input, take_input
 from stepwell.saga.run import CURRENT, Run
 
 
@@ -38,14 +39,13 @@ class _Inbound(worker.WorkflowInboundInterceptor):
         info = outbound.info()
         self._run.take_over(info.headers)
         # A continued run's input came from the workflow's own code, so a mismatch there is a bug for a deploy to fix.
-        if not info.continued_run_id:
-            mark_starting(info.workflow_type)
+        expect_input(None if info.continued_run_id else info.workflow_type)
         # The SDK sorts signals that have no handler yet by name, which loses who decided first.
         if info.workflow_type in self._saga_workflows:
             self._run.mailbox.listen()
 
     async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
-        mark_starting(None)
+        self._run.start = Start(workflow.info().task_queue, take_input(len(input.args)))
         if not workflow.info().continued_run_id:
             check_argument_count(input.run_fn, input.args)
         CURRENT.set(self._run)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal
 from temporalio.api.common.v1 import Payload
 
 from stepwell.errors import SetupError, StepwellError
-from stepwell.protocol import Verdict, given_key, numbered_key
+from stepwell.protocol import Path, Start, Verdict, given_key, numbered_key
 from stepwell.registry import Registry
 from stepwell.saga.answers import Answers
 from stepwell.saga.dispatch import Dispatcher
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from stepwell.saga.calls import Calls
 
 LONGEST_KEY = 200
+# They go into the header of continue-as-new. Past this many, a step that is given keys is never taken for a stray.
+MOST_KEYS_TRACKED = 1000
 _HEADER = "stepwell-carried"
 
 
@@ -32,6 +34,8 @@ class Run:
     mailbox: Mailbox = field(default_factory=Mailbox)
     answers: Answers = field(default_factory=Answers)
     counts: Counter[str] = field(default_factory=Counter)
+    given: set[str] = field(default_factory=set)
+    start: Start | None = None
     interrupted: dict[str, list[str]] = field(default_factory=dict)
     """The keys of approvals that were left undecided, by name and subject, so that asking again resumes them."""
     stage: Literal["new", "opened", "ended"] = "new"
@@ -47,7 +51,11 @@ class Run:
         key = str(given)
         if not key or key != printable(key, LONGEST_KEY):
             raise StepwellError(f"The key given to {name} must be 1 to {LONGEST_KEY} printable characters.")
+        self.given.add(given_key(name, key if len(self.given) < MOST_KEYS_TRACKED else ""))
         return given_key(name, key)
+
+    def path(self) -> Path:
+        return Path(dict(self.counts), sorted(self.given))
 
     def carry_over(self) -> dict[str, Payload]:
         """The header for the next run. There is none if this one never used Stepwell."""
@@ -56,6 +64,7 @@ class Run:
             return {}
         carried = {
             "counts": self.counts,
+            "given": sorted(self.given),
             "interrupted": self.interrupted,
             "stage": self.stage,
             "input_digest": self.input_digest,
@@ -69,6 +78,7 @@ class Run:
             return
         carried = json.loads(headers[_HEADER].data)
         self.counts.update(carried["counts"])
+        self.given.update(carried["given"])
         self.interrupted, self.stage = carried["interrupted"], carried["stage"]
         self.input_digest = carried["input_digest"]
         self.mailbox.ballots = [Ballot(Vote(Verdict(**vote["verdict"]), vote["id"])) for vote in carried["votes"]]

@@ -1,6 +1,8 @@
 """The saga, as a workflow uses it."""
 
 import asyncio
+from collections.abc import Sequence
+from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
@@ -10,19 +12,21 @@ from typing import Literal, Self, cast
 from pydantic import BaseModel
 from temporalio import workflow
 
-from stepwell.definitions import Args, Result, Step
+from stepwell.definitions import Args, Definition, Result
 from stepwell.errors import StepwellError
 from stepwell.events import Model, plain_event, read_event
-from stepwell.protocol import Cause, Decision, Reply, RequestCall, StepCall
+from stepwell.protocol import READ_STATE, Cause, Decision, Reply, RequestCall, StateCall, StepCall
 from stepwell.saga import ending
 from stepwell.saga.approval import Approvals
 from stepwell.saga.calls import Calls
 from stepwell.saga.causes import cause_of, ends_the_workflow, error_for, first_ending
 from stepwell.saga.dispatch import despite_cancels, start
+from stepwell.saga.lease import holding
 from stepwell.saga.request import see_through
 from stepwell.saga.run import current_run
+from stepwell.saga.settle import until_settled
 from stepwell.text import printable
-from stepwell.values import digest, from_plain, to_plain
+from stepwell.values import digest, from_plain, read_state, to_plain
 
 SagaStatus = Literal["running", "completed", "undoing", "undone", "stopped"]
 
@@ -39,6 +43,7 @@ class Saga:
         self._state = state.__name__ if state else None
         self._status: SagaStatus = "running"
         self._calls: Calls | None = None
+        self._left_standing: Sequence[str] = ()
         self._ending: asyncio.Task[Cause | None] | None = None
 
     @property
@@ -51,6 +56,11 @@ class Saga:
     def status(self) -> SagaStatus:
         """How the saga stands, for a query. It is `stopped` if this run could neither complete nor undo it."""
         return self._status
+
+    @property
+    def left_standing(self) -> list[str]:
+        """Once the saga is undone: the names of the irreversible effects that had happened, and stand."""
+        return list(self._left_standing)
 
     async def __aenter__(self) -> Self:
         run = current_run()
@@ -71,25 +81,43 @@ class Saga:
         return self
 
     async def run(
-        self, step: Step[*Args, Result], /, *args: *Args, key: str | int | None = None, summary: str | None = None
+        self, step: Definition[*Args, Result], /, *args: *Args, key: str | int | None = None, summary: str | None = None
     ) -> Result:
-        """Commit `step` once, and give its result. Raises `Refused` if it refuses, `StepwellError` if it fails.
+        """Commit a step or an effect once, and give its result. Raises `Refused`, or `StepwellError` if it fails.
 
         Calls of one step are told apart by their order. Give a `key` where that order can vary.
         `summary` replaces the first line of the step's docstring in the web UI.
         """
         calls = self._open_calls()
-        if not isinstance(step, Step):
+        if not isinstance(step, Definition):
             raise TypeError(f"{step!r} is not a step. Decorate it with @step, and pass it without calling it.")
-        calls.run.registry.require_step(step.name)
-        call = StepCall(calls.ref(), calls.run.key_for(step.name, key), step.write_arguments(args))
-        send = partial(calls.run.dispatcher.call, step.name, answer_type=Reply, local=step.local, timeout=step.timeout)
+        known, plain = calls.run.registry.step(step.name), step.write_arguments(args)
+        journal_key = calls.run.key_for(step.name, key)
+        call, send = StepCall(calls.ref(), journal_key, plain), partial(until_settled, calls, known)
         reply = await calls.guard(
-            send(call, summary=printable(summary, limit=100) if summary else step.summary),
-            give_up=lambda: send(replace(call, give_up=True), summary="Give up, unless it has committed"),
+            send(call, printable(summary, limit=100) if summary else step.summary),
+            give_up=lambda: send(replace(call, give_up=True), "Give up, unless it has committed"),
         )
         calls.heard(reply.cause)
         return cast(Result, from_plain(reply.result, step.result_adapter))
+
+    async def state(self, model: type[Model]) -> Model:
+        """The saga's state as its last checkpoint has it. The reading is recorded, so every run gets the same."""
+        calls = self._open_calls()
+        call = StateCall(calls.ref(), calls.run.key_for("state:"))
+        reply = await calls.guard(calls.run.dispatcher.call(READ_STATE, call, Reply, "Read the saga's state"))
+        calls.heard(reply.cause)
+        return read_state(model, reply.result)
+
+    def lease(
+        self, name: str, *, ttl: timedelta = timedelta(minutes=1), timeout: timedelta | None = None
+    ) -> AbstractAsyncContextManager[None]:
+        """One saga at a time has `name`, for as long as its `async with` lasts. It is renewed while held.
+
+        Waits its turn, and raises `Refused("lease_unavailable")` after `timeout`. If `ttl` passes with no worker
+        to renew it, each step that follows in the block raises `Refused("lease_expired")`.
+        """
+        return holding(self._open_calls(), name, ttl, timeout)
 
     async def approval(
         self,
@@ -176,8 +204,9 @@ class Saga:
         self._approvals.show_waiting()
         if cause := cause or await ending.complete(calls):
             self._status = "undoing"
-            cause, undone = await ending.undo(calls, cause)
-            self._status = "undone" if undone else "stopped"
+            undoing = await ending.undo(calls, cause)
+            cause, self._left_standing = undoing.cause, undoing.left_standing
+            self._status = "undone" if undoing.is_done else "stopped"
         else:
             self._status = "completed"
         calls.run.calls, calls.run.interrupt, calls.run.stage = None, None, "ended"

@@ -1,7 +1,11 @@
 """Stepwell's Temporal activities: one for each step and each undo, and a few of its own."""
 
-from collections.abc import Awaitable, Callable
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from datetime import timedelta
+from functools import partial
 from typing import Any, TypeVar
 
 from sqlalchemy import Connection
@@ -9,57 +13,83 @@ from temporalio import activity
 from temporalio.exceptions import ApplicationError
 
 from stepwell import protocol
-from stepwell.definitions import AnyStep
+from stepwell.definitions import AnyDefinition, Step
+from stepwell.effects import Effect
 from stepwell.errors import StepwellError
 from stepwell.protocol import MirrorCall, Reply, StepCall
-from stepwell.steps import approvals, backward, forward, progress, requests
+from stepwell.steps import approvals, backward, forward, leases, progress, requests
 from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import Caller, Runtime
+from stepwell.steps.effects import run_effect
 from stepwell.store.faults import Fault, classify, describe
 
 Call = TypeVar("Call")
 Answer = TypeVar("Answer")
 
 
+def define_activity(
+    runtime: Runtime, name: str, call_type: type[Call], run: Callable[[Caller, Call], Awaitable[object]]
+) -> Callable[..., Any]:
+    async def execute(call: Call) -> Any:
+        info = activity.info()
+        if not (info.workflow_id and info.workflow_type and info.workflow_run_id):
+            raise StepwellError(f"{name} can only be called by a workflow.")
+        try:
+            if info.namespace not in runtime.admitted_namespaces:
+                raise ApplicationError("This worker was refused by its database, and is shutting down.")
+            caller = Caller(runtime, info.workflow_id, info.workflow_type, info.workflow_run_id)
+            with _heartbeating(info.heartbeat_timeout):
+                answer = await run(caller, call)
+            return {"to": protocol.subject_of(name, call), **vars(answer)}
+        except Exception as error:
+            raise _to_retry(error) from (error if classify(error) is Fault.BUG else None)
+
+    execute.__annotations__["call"] = call_type
+    return activity.defn(name=name)(execute)
+
+
 def activities(runtime: Runtime) -> list[Callable[..., Any]]:
-    def define(
-        name: str, call_type: type[Call], run: Callable[[Caller, Call], Awaitable[object]]
-    ) -> Callable[..., Any]:
-        async def execute(call: Call) -> Any:
-            info = activity.info()
-            if not (info.workflow_id and info.workflow_type and info.workflow_run_id):
-                raise StepwellError(f"{name} can only be called by a workflow.")
-            try:
-                if info.namespace not in runtime.admitted_namespaces:
-                    raise ApplicationError("This worker was refused by its database, and is shutting down.")
-                answer = await run(Caller(runtime, info.workflow_id, info.workflow_type, info.workflow_run_id), call)
-                return {"to": protocol.subject_of(name, call), **vars(answer)}
-            except Exception as error:
-                raise _to_retry(error) from (error if classify(error) is Fault.BUG else None)
-
-        execute.__annotations__["call"] = call_type
-        return activity.defn(name=name)(execute)
-
+    define = partial(define_activity, runtime)
     steps = runtime.registry.steps
     return [
-        *(define(name, StepCall, _running(step)) for name, step in steps.items()),
+        *(define(name, StepCall, running(step)) for name, step in steps.items()),
         *(define(protocol.undo_activity(name), protocol.UndoCall, backward.run_undos) for name in steps),
         define(protocol.UNDO_UNKNOWN, protocol.UndoCall, backward.run_undos),
         define(protocol.UNDO_REQUEST, protocol.UndoCall, backward.run_undos),
-        define(protocol.REQUEST, protocol.RequestCall, _committing(requests.advance)),
-        define(protocol.BEGIN_UNDO, protocol.BeginUndoCall, _committing(backward.begin_undo)),
-        define(protocol.ASK, protocol.AskCall, _committing(approvals.ask)),
-        define(protocol.DECIDE, protocol.DecideCall, _committing(approvals.decide)),
-        define(protocol.CLOSE, protocol.CloseCall, _committing(progress.close)),
+        define(protocol.REQUEST, protocol.RequestCall, committing(requests.advance)),
+        define(protocol.BEGIN_UNDO, protocol.BeginUndoCall, committing(backward.begin_undo)),
+        define(protocol.ASK, protocol.AskCall, committing(approvals.ask)),
+        define(protocol.DECIDE, protocol.DecideCall, committing(approvals.decide)),
+        define(protocol.CLOSE, protocol.CloseCall, committing(progress.close)),
+        define(protocol.LEASE, protocol.LeaseCall, committing(leases.lease)),
+        define(protocol.READ_STATE, protocol.StateCall, committing(progress.read_state)),
         define(protocol.MIRROR, MirrorCall, _mirror),
     ]
 
 
-def _running(step: AnyStep) -> Callable[[Caller, StepCall], Awaitable[Reply]]:
+def running(step: AnyDefinition) -> Callable[[Caller, StepCall], Awaitable[Reply]]:
+    if isinstance(step, Effect):
+        return lambda caller, call: run_effect(caller, step, call)
+    assert isinstance(step, Step)
     return lambda caller, call: forward.run_step(caller, step, call)
 
 
-def _committing(work: Callable[[Connection, Caller, Call], Answer]) -> Callable[[Caller, Call], Awaitable[Answer]]:
+@contextmanager
+def _heartbeating(timeout: timedelta | None) -> Iterator[None]:
+    async def beat(seconds: float) -> None:
+        while True:
+            activity.heartbeat()
+            await asyncio.sleep(seconds)
+
+    beating = asyncio.create_task(beat(timeout.total_seconds() / 8)) if timeout else None
+    try:
+        yield
+    finally:
+        if beating:
+            beating.cancel()
+
+
+def committing(work: Callable[[Connection, Caller, Call], Answer]) -> Callable[[Caller, Call], Awaitable[Answer]]:
     async def run(caller: Caller, call: Call) -> Answer:
         try:
             return await attempt(caller.database, lambda connection: work(connection, caller, call))
@@ -73,7 +103,7 @@ def _committing(work: Callable[[Connection, Caller, Call], Answer]) -> Callable[
 
 async def _mirror(caller: Caller, call: MirrorCall) -> Reply:
     key = call.key or f"{caller.run_id}:{activity.info().activity_id}"
-    return await _committing(progress.mirror)(caller, replace(call, key=key))
+    return await committing(progress.mirror)(caller, replace(call, key=key))
 
 
 class _Final(StepwellError):

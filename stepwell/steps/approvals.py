@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from sqlalchemy import Connection
 
 from stepwell.events import ApprovalDecided, ApprovalRequested
-from stepwell.protocol import Approval, ApprovalReply, AskCall, DecideCall, Decision, Verdict, is_request
+from stepwell.protocol import Approval, ApprovalReply, AskCall, DecideCall, Decision, Verdict, is_approval
 from stepwell.steps.changes import Change, outbox_row
 from stepwell.steps.commit import Caller, Commit
 from stepwell.store import approvals
@@ -21,13 +21,13 @@ def ask(connection: Connection, caller: Caller, call: AskCall) -> ApprovalReply:
     if cause := commit.barrier():
         return ApprovalReply(cause=cause)
     subject_digest = digest(call.subject)
+    if commit.recorded:
+        if commit.recorded.arguments != subject_digest:
+            return ApprovalReply(cause=commit.mismatch("another subject"))
+        return _reply(approvals.read(connection, head.id, commit.recorded.result), head.now)
+
     # The id is made from the subject, so a decision that names it cannot count for anything else.
     approval_id = digest([head.id, call.key, subject_digest]).removeprefix("sha256:")[:16]
-    if commit.recorded:
-        if commit.recorded.result != approval_id:
-            return ApprovalReply(cause=commit.mismatch("another subject"))
-        return _reply(approvals.read(connection, head.id, approval_id), head.now)
-
     row = ApprovalRow(
         saga_id=head.id,
         id=approval_id,
@@ -66,8 +66,8 @@ def decide(connection: Connection, caller: Caller, call: DecideCall) -> Approval
 def withdraw_open(commit: Commit) -> list[Change]:
     """End the approvals that a saga is leaving behind, and give the events that say so."""
     head = commit.head
-    ids = [pending for pending in head.pending if not is_request(pending)]
-    head.pending = {pending: name for pending, name in head.pending.items() if is_request(pending)}
+    ids = [pending for pending in head.pending if is_approval(pending)]
+    head.pending = {pending: name for pending, name in head.pending.items() if not is_approval(pending)}
     rows = approvals.settle(commit.connection, head.id, ids, Verdict("withdrawn"), head.now) if ids else []
     return [_announce(row) for row in rows]
 

@@ -9,16 +9,18 @@ from typing import TypeVar
 
 from opentelemetry import metrics
 from sqlalchemy import Connection
+from temporalio.exceptions import ApplicationError
 
 from stepwell.definitions import DEFAULT_TIMEOUT
 from stepwell.events import SagaNeedsAttention
-from stepwell.protocol import SagaRef
+from stepwell.protocol import Cause, SagaRef
 from stepwell.steps.changes import outbox_row
 from stepwell.steps.commit import Caller, Commit
 from stepwell.store import journal
 from stepwell.store.database import Database
 from stepwell.store.faults import Fault, classify, describe
-from stepwell.store.journal import Entry
+from stepwell.store.journal import Entry, Head
+from stepwell.store.outbox import OutboxRow
 
 Result = TypeVar("Result")
 
@@ -70,14 +72,36 @@ async def keeps_failing(caller: Caller, saga: SagaRef, key: str, error: Exceptio
     return True
 
 
-def ask_for_attention(connection: Connection, caller: Caller, saga: SagaRef, key: str, problem: str) -> None:
-    """Mark the saga, with an event and a metric, until `key` commits or the saga ends well."""
-    commit = Commit(connection, caller, saga, f"attention:{key}:{caller.run_id}")
+def failure_of(what: str, error: Exception) -> Cause:
+    kind = error.type if isinstance(error, ApplicationError) else None
+    return Cause("failed", kind or "StepFailed", f"{what} failed: {describe(error)}")
+
+
+def attention_key(key: str, caller: Caller) -> str:
+    return f"attention:{key}:{caller.run_id}"
+
+
+def ask_for_attention(
+    connection: Connection, caller: Caller, saga: SagaRef, key: str, problem: str, *, lasting: bool = False
+) -> bool:
+    """Mark the saga, with an event and a metric, until `key` commits or the saga ends well. False if that is no news.
+
+    A `lasting` mark is made even on a saga that has ended.
+    """
+    commit = Commit(connection, caller, saga, attention_key(key, caller))
     head = commit.head
-    if commit.recorded or commit.foreign() or head.status in ("completed", "undone") or key in head.attention:
-        return
+    if commit.recorded or commit.foreign() or (head.has_ended and not lasting) or key in head.attention:
+        return False
+    commit.finish(Entry("attention", key, result=problem), [mark(head, key, problem)])
+    announce(caller, problem)
+    return True
+
+
+def mark(head: Head, key: str, problem: str) -> OutboxRow:
     head.attention[key] = problem
-    event = outbox_row(SagaNeedsAttention(saga_id=head.id, problem=problem), head.id)
-    commit.finish(Entry("attention", key, result=problem), [event])
+    return outbox_row(SagaNeedsAttention(saga_id=head.id, problem=problem), head.id)
+
+
+def announce(caller: Caller, problem: str) -> None:
     _needing_attention.add(1, {"workflow_type": caller.workflow_type})
-    logger.error("%r needs attention: %s", head.id, problem)
+    logger.error("%r needs attention: %s", caller.saga_id, problem)

@@ -1,13 +1,13 @@
 """Fence a saga, and undo what its journal says has committed."""
 
 import time
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 
 from sqlalchemy import Connection
 
-from stepwell.definitions import DEFAULT_TIMEOUT, AnyStep, summary_of
-from stepwell.errors import SetupError
+from stepwell.definitions import DEFAULT_TIMEOUT, AnyDefinition, summary_of
+from stepwell.effects import Effect
 from stepwell.protocol import (
     UNDO_REQUEST,
     UNDO_UNKNOWN,
@@ -27,8 +27,10 @@ from stepwell.steps import requests
 from stepwell.steps.approvals import withdraw_open
 from stepwell.steps.attempts import ask_for_attention, attempt, keeps_failing
 from stepwell.steps.commit import Caller, Commit
-from stepwell.steps.transaction import Scope, call_in_transaction, is_blocking
-from stepwell.store import journal
+from stepwell.steps.effects import missing_undo, undo_effect
+from stepwell.steps.progress import stray_key
+from stepwell.steps.transaction import call_in_transaction, is_blocking
+from stepwell.store import forks, journal
 from stepwell.store.faults import Fault, classify, describe
 from stepwell.store.journal import Entry, Standing
 from stepwell.values import from_plain
@@ -43,7 +45,15 @@ def begin_undo(connection: Connection, caller: Caller, call: BeginUndoCall) -> U
     head = commit.head
     if cause := commit.foreign():
         return UndoPlan("foreign", cause)
-    if head.status == "completed":
+    registry = caller.runtime.registry
+    if call.only_strays:
+        strays = [
+            step
+            for step in journal.standing_steps(connection, head.id, registry.undoable, limit=None)
+            if stray_key(step.key) in head.attention
+        ]
+        return UndoPlan("undoing", call.cause, [_undoable(registry, step) for step in strays])
+    if head.status in ("completed", "dismissed"):
         return UndoPlan("too_late")
     if (
         head.no_return
@@ -51,9 +61,7 @@ def begin_undo(connection: Connection, caller: Caller, call: BeginUndoCall) -> U
         and requests.withdraw_point_of_no_return(commit, caller, call.saga)
     ):
         return begin_undo(connection, caller, call)
-    if head.no_return:
-        problem = f"{head.id} stopped after its point of no return, {head.no_return}, so nothing was undone. "
-        problem += f"The cause was {call.cause}"
+    if problem := _obstacle(commit, call):
         if not call.may_go_on:
             connection.rollback()
             ask_for_attention(connection, caller, call.saga, "saga:completed", problem)
@@ -62,11 +70,21 @@ def begin_undo(connection: Connection, caller: Caller, call: BeginUndoCall) -> U
     if not commit.recorded:
         head.status, head.cause = "undoing", call.cause
         commit.finish(Entry("saga", "undoing", result=asdict(call.cause)), withdraw_open(commit))
-    registry = caller.runtime.registry
     standing = journal.standing_steps(connection, head.id, registry.undoable, before=call.before, limit=PAGE + 1)
     return UndoPlan(
         "undoing", head.cause, [_undoable(registry, step) for step in standing[:PAGE]], len(standing) > PAGE
     )
+
+
+def _obstacle(commit: Commit, call: BeginUndoCall) -> str | None:
+    head = commit.head
+    if head.no_return:
+        why = f"{head.id} stopped after its point of no return, {head.no_return}, so nothing was undone."
+    elif not (commit.recorded or call.despite_forks) and (found := forks.of_saga(commit.connection, head.id)):
+        why = f"{head.id} has forks that rest on its steps ({', '.join(found)}), so undoing it needs a person."
+    else:
+        return None
+    return f"{why} The cause was {call.cause}"
 
 
 def _undoable(registry: Registry, standing: Standing) -> Undoable:
@@ -74,9 +92,18 @@ def _undoable(registry: Registry, standing: Standing) -> Undoable:
         summary = f"Withdraw or undo the request {standing.name}"
         return Undoable(standing.key, standing.seq, UNDO_REQUEST, summary, True, DEFAULT_TIMEOUT.total_seconds())
     step = registry.steps.get(standing.name)
-    if step and step.undo_function:
-        summary, seconds = summary_of(step.undo_function), step.timeout.total_seconds()
-        return Undoable(standing.key, standing.seq, undo_activity(step.name), summary, step.local, seconds)
+    if step and (step.undo_function or isinstance(step, Effect)):
+        summary = summary_of(step.undo_function) if step.undo_function else f"Settle {step.name}, which has no undo"
+        seconds, heartbeat = step.activity_timeout.total_seconds(), step.heartbeat_timeout
+        return Undoable(
+            standing.key,
+            standing.seq,
+            undo_activity(step.name),
+            summary,
+            step.local,
+            seconds,
+            heartbeat.total_seconds() if heartbeat else None,
+        )
     summary = f"No undo is known for {standing.name}"
     return Undoable(standing.key, standing.seq, UNDO_UNKNOWN, summary, False, DEFAULT_TIMEOUT.total_seconds())
 
@@ -88,17 +115,20 @@ async def run_undos(caller: Caller, call: UndoCall) -> Reply:
         if done and time.monotonic() - started > _BATCH_SECONDS:
             return Reply(done)
         if not is_request(key):
-            await _run_undo(caller, call.saga, key)
+            if waiting := await _run_undo(caller, call.saga, key):
+                return replace(waiting, result=done)
         elif awaiting := await attempt(caller.database, partial(requests.undo, caller=caller, call=call, key=key)):
             return Reply(done, awaiting=awaiting)
     return Reply(len(call.keys))
 
 
-async def _run_undo(caller: Caller, saga: SagaRef, key: str) -> None:
-    """Returns when the step is undone, or when its undo has been put to a person."""
+async def _run_undo(caller: Caller, saga: SagaRef, key: str) -> Reply | None:
+    """Gives nothing once the step is undone, or its undo has been put to a person. An effect may have to wait."""
     step = caller.runtime.registry.steps.get(step_name_in(key))
     undo_key = f"undo:{key}"
     try:
+        if isinstance(step, Effect):
+            return await undo_effect(caller, saga, step, key)
         await attempt(
             caller.database,
             partial(_commit, caller=caller, saga=saga, step=step, key=key),
@@ -112,23 +142,23 @@ async def _run_undo(caller: Caller, saga: SagaRef, key: str) -> None:
             await attempt(
                 caller.database, lambda connection: ask_for_attention(connection, caller, saga, undo_key, problem)
             )
-            return
+            return None
         # Only a bug is passed over. Contention ends by itself, however long it takes.
         if fault is Fault.OUTAGE or not await keeps_failing(caller, saga, undo_key, error) or fault is not Fault.BUG:
             raise
+    return None
 
 
-def _commit(connection: Connection, caller: Caller, saga: SagaRef, step: AnyStep | None, key: str) -> None:
+def _commit(connection: Connection, caller: Caller, saga: SagaRef, step: AnyDefinition | None, key: str) -> None:
     commit = Commit(connection, caller, saga, f"undo:{key}", step.timeout if step else DEFAULT_TIMEOUT)
     if commit.recorded:
         return
     if not (step and step.undo_function):
-        raise SetupError(f"This worker has no undo for {key}. Keep a step and its undo for as long as sagas need them.")
-    assert commit.head.cause, "only a fenced saga is undone"
+        raise missing_undo(key)
     done = journal.read(connection, caller.saga_id, key)
     _, changes = call_in_transaction(
         connection,
-        Scope(caller.saga_id, caller.runtime.registry.resources, undo_reason=commit.head.cause.reason),
+        commit.scope(),
         step.undo_function,
         [*step.read_arguments(done.arguments), from_plain(done.result, step.result_adapter)],
         keep=lambda _: None,

@@ -45,6 +45,8 @@ def advance(
         "random_seed": seed,
         "parent_key": head.chain_key,
     }
+    if entry.kind == "fork":
+        facts["forked_from"] = entry.arguments["parent"]
     head.chain_key = chain_key(head.id, facts, state)
     return CheckpointRows(
         parent_id,
@@ -57,7 +59,13 @@ def advance(
             "versions_seen": {},
             "updated_channels": changed,
         },
-        metadata={"source": "loop", "step": head.seq - 1, "parents": {}, **facts, "idempotency_key": head.chain_key},
+        metadata={
+            "source": "fork" if entry.kind == "fork" else "loop",
+            "step": head.seq - 1,
+            "parents": {},
+            **facts,
+            "idempotency_key": head.chain_key,
+        },
         blobs=[_blob(name, state[name]) for name in changed if not _fits_inline(state[name])],
     )
 
@@ -65,6 +73,10 @@ def advance(
 def chain_key(saga_id: str, facts: dict[str, Any], state: dict[str, Json]) -> str:
     """The facts include the parent's key, so each key vouches for the whole chain before it."""
     return digest({"saga": saga_id, "facts": facts, "state": state})
+
+
+def read_blob(blob: Blob) -> Json:
+    return _SERIALIZER.loads_typed((blob.type, blob.data))
 
 
 def _fits_inline(value: Json) -> bool:

@@ -17,6 +17,7 @@ TRACE_CONTEXT = TraceContextTextMapPropagator()
 @dataclass(frozen=True)
 class Update:
     channels: Mapping[str, object]
+    reduces: bool = True
 
 
 Change = OutboxRow | Update

@@ -1,21 +1,35 @@
 """One commit of one saga. Steps, undos, approvals and checkpoints all go through it."""
 
-from collections.abc import Sequence
+import asyncio
+from collections.abc import Coroutine, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from datetime import timedelta
+from typing import Any, TypeVar
 
 from sqlalchemy import Connection
 
 from stepwell.definitions import DEFAULT_TIMEOUT
+from stepwell.errors import Refused
 from stepwell.protocol import Cause, SagaRef
 from stepwell.registry import Registry
 from stepwell.steps import bridge
 from stepwell.steps.changes import Change, Update
 from stepwell.steps.state import apply_updates
-from stepwell.store import journal
+from stepwell.steps.transaction import Scope
+from stepwell.store import journal, leases
 from stepwell.store.database import Database
 from stepwell.store.journal import Entry
 from stepwell.store.outbox import OutboxRow
+from stepwell.values import Json
+
+Result = TypeVar("Result")
+
+# As many as Temporal's worker runs activities by default.
+_EFFECT_THREADS = 100
+
+# The key of the mark on a saga whose workflow has ended before it did.
+STRANDED = "workflow"
 
 
 class FaultPoints:
@@ -28,6 +42,11 @@ class FaultPoints:
 
     def after_commit(self, saga_id: str, key: str) -> None: ...
 
+    def before_call(self, saga_id: str, key: str) -> None: ...
+
+    def after_call(self, saga_id: str, key: str) -> None:
+        """An effect's call has come back, and nothing but this process knows how."""
+
 
 @dataclass
 class Runtime:
@@ -37,6 +56,15 @@ class Runtime:
     registry: Registry
     fault_points: FaultPoints = field(default_factory=FaultPoints)
     admitted_namespaces: set[str] = field(default_factory=set)
+    effect_threads: Executor = field(default_factory=lambda: ThreadPoolExecutor(_EFFECT_THREADS, "stepwell-effect"))
+    _background: set[asyncio.Task[Any]] = field(default_factory=set)
+
+    def in_background(self, work: Coroutine[Any, Any, Result]) -> asyncio.Task[Result]:
+        """For work that outlives a cancelled activity."""
+        task = asyncio.create_task(work)
+        self._background.add(task)
+        task.add_done_callback(self._background.discard)
+        return task
 
 
 @dataclass(frozen=True)
@@ -84,9 +112,28 @@ class Commit:
         if self.head.status in ("undoing", "undone"):
             # Even for a step that committed: what has been undone, or is about to be, is never taken as done.
             return Cause("stopped", "SagaUndone", f"{self.head.id} is undone, or being undone, after {self.head.cause}")
-        if self.head.status == "completed" and not self.recorded:
-            return Cause("stopped", "SagaCompleted", f"{self.head.id} has completed, and did so without {self.key}.")
+        if self.head.status == "dismissed":
+            return Cause("stopped", "SagaDismissed", f"{self.head.id} was closed by a person, and goes no further.")
+        if not self.recorded:
+            completed = f"{self.head.id} has completed, and did so without {self.key}."
+            return Cause("stopped", "SagaCompleted", completed) if self.head.status == "completed" else None
+        # A stray step is undone by itself, and an inherited one with the saga that ran it.
+        owner = self.recorded.inherited_from or (self.head.status == "completed" and self.head.id)
+        if owner and journal.was_undone(self.connection, owner, self.key):
+            return Cause("stopped", "StepUndone", f"{self.key} of {owner} has been undone, so it is not taken as done.")
         return None
+
+    def require_leases(self) -> None:
+        """Refuse unless the call's leases still hold. Then they do until this transaction ends."""
+        keys = self._saga.leases
+        if keys and (lost := set(keys) - leases.renew(self.connection, self.head.id, keys)):
+            raise Refused("lease_expired", f"the lease {min(lost).split(':', 2)[2]} ran out before {self.key}")
+
+    def scope(self) -> Scope:
+        head = self.head
+        # Nothing but the undo of a stray step runs in a saga that has completed.
+        reason = head.cause.reason if head.cause else "path_not_taken" if head.status == "completed" else None
+        return Scope(head.id, self._runtime.registry.resources, reason, state=head.state)
 
     def may_be_refused(self) -> None:
         if not self.head.no_return:
@@ -100,17 +147,23 @@ class Commit:
             "the step, and give key= to calls whose order can vary.",
         )
 
-    def finish(self, entry: Entry, changes: Sequence[Change] = ()) -> None:
+    def finish(self, entry: Entry, changes: Sequence[Change] = (), *, state: dict[str, Json] | None = None) -> None:
         """Write the journal row, the events and the checkpoint, and commit."""
         head = self.head
         events = [change for change in changes if isinstance(change, OutboxRow)]
         updates = [change for change in changes if isinstance(change, Update)]
-        state = head.state
-        if updates or not state:
-            state = apply_updates(self._runtime.registry.state(self._saga.state), state, updates)
+        if state is None and (updates or not head.state):
+            state = apply_updates(self._runtime.registry.state(self._saga.state), head.state, updates)
         head.attention.pop(self.key, None)
-        rows = bridge.advance(head, self.key, entry, state, events, self._saga.seed)
-        journal.record(self.connection, head, self.key, entry, events, rows)
+        if entry.kind not in ("attention", "resolution") and (entry.kind, entry.name) != ("recovery", "person"):
+            head.attention.pop(STRANDED, None)
+        rows = bridge.advance(head, self.key, entry, head.state if state is None else state, events, self._saga.seed)
+        journal.record(self.connection, head, self.key, entry, events, rows, self._saga)
         self._runtime.fault_points.before_commit(head.id, self.key)
         self.connection.commit()
         self._runtime.fault_points.after_commit(head.id, self.key)
+
+    def finish_unrecorded(self) -> None:
+        """Commit what was written under the saga's lock, and leave the key undecided."""
+        journal.unclaim(self.connection, self.head.id, self.key)
+        self.connection.commit()

@@ -1,78 +1,90 @@
-"""Run a step, once."""
+"""Commit a step, or the reservation of an effect, once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 from sqlalchemy import Connection
-from temporalio.exceptions import ApplicationError
 
-from stepwell.definitions import AnyStep
+from stepwell.definitions import DEFAULT_TIMEOUT, AnyDefinition, AnyStep, Step
 from stepwell.errors import Refused
-from stepwell.protocol import Cause, Reply, StepCall, is_request
-from stepwell.steps.attempts import attempt, keeps_failing
+from stepwell.protocol import Cause, Reply, StepCall, is_request, pending_effect
+from stepwell.steps.attempts import attempt, failure_of, keeps_failing
 from stepwell.steps.changes import Change
 from stepwell.steps.commit import Caller, Commit
-from stepwell.steps.transaction import Scope, call_in_transaction, is_blocking
-from stepwell.store.faults import Fault, classify, describe
+from stepwell.steps.transaction import call_in_transaction, is_blocking
+from stepwell.store.faults import Fault, classify
 from stepwell.store.journal import Entry
 from stepwell.values import Json, canonical, to_faithful_plain
 
+Body = Callable[[Commit], tuple[Json, list[Change]]]
+
 
 async def run_step(caller: Caller, step: AnyStep, call: StepCall) -> Reply:
+    return await commit_once(caller, step, call, partial(_step_body, step=step, call=call), step.function)
+
+
+def _step_body(commit: Commit, step: AnyStep, call: StepCall) -> tuple[Json, list[Change]]:
+    def keep(result: object) -> Json:
+        commit.require_leases()  # last, since one may have run out while the step was at work
+        return to_faithful_plain(result, "Its result", step.result_adapter)
+
+    done = call_in_transaction(commit.connection, commit.scope(), step.function, step.read_arguments(call.args), keep)
+    head = commit.head
+    # It takes the place of a request or an effect, which may yet be declined.
+    is_open = not head.no_return or is_request(head.no_return) or pending_effect(head.no_return) in head.pending
+    if step.point_of_no_return and is_open:
+        head.no_return = call.key
+    return done
+
+
+async def commit_once(
+    caller: Caller, step: AnyDefinition, call: StepCall, body: Body, function: Callable[..., Any] | None
+) -> Reply:
+    """Decide the key's outcome by `body`, unless it is decided. `function` is the user's, which `body` calls."""
+    fail = partial(_fail, caller=caller, step=step, call=call)
     if call.give_up:
-        given_up = Cause("failed", "GivenUp", f"The workflow gave up on {call.key} before it committed.")
-        reply = await attempt(caller.database, lambda connection: _fail(connection, caller, step, call, given_up))
+        reply = await attempt(caller.database, partial(fail, failure=given_up(call.key)))
         assert reply
         return reply
     try:
         return await attempt(
             caller.database,
-            lambda connection: _commit(connection, caller, step, call),
-            timeout=step.timeout,
-            blocking=is_blocking(step.function),
+            lambda connection: _commit(connection, caller, step, call, body),
+            timeout=step.timeout if isinstance(step, Step) else DEFAULT_TIMEOUT,
+            blocking=is_blocking(function),
         )
     except Exception as error:
         fault = classify(error)
-        if fault is Fault.PERMANENT:
-            kind = error.type if isinstance(error, ApplicationError) else None
-            failure = Cause("failed", kind or "StepFailed", f"Step {step.name} failed: {describe(error)}")
-            if reply := await attempt(
-                caller.database, lambda connection: _fail(connection, caller, step, call, failure)
-            ):
-                return reply
+        failure = failure_of(f"{step.kind.capitalize()} {step.name}", error)
+        if fault is Fault.PERMANENT and (reply := await attempt(caller.database, partial(fail, failure=failure))):
+            return reply
         if fault is not Fault.OUTAGE:
             await keeps_failing(caller, call.saga, call.key, error)
         raise
 
 
-def _commit(connection: Connection, caller: Caller, step: AnyStep, call: StepCall) -> Reply:
-    commit = Commit(connection, caller, call.saga, call.key, step.timeout)
+def _commit(connection: Connection, caller: Caller, step: AnyDefinition, call: StepCall, body: Body) -> Reply:
+    commit = Commit(
+        connection, caller, call.saga, call.key, step.timeout if isinstance(step, Step) else DEFAULT_TIMEOUT
+    )
     if reply := _already_decided(commit, step, call):
         return reply
 
     entry, changes = _entry(step, call), list[Change]()
     try:
         commit.may_be_refused()
-        result, changes = call_in_transaction(
-            connection,
-            Scope(caller.saga_id, caller.runtime.registry.resources),
-            step.function,
-            step.read_arguments(call.args),
-            keep=lambda result: to_faithful_plain(result, "Its result", step.result_adapter),
-        )
+        result, changes = body(commit)
     except Refused as refusal:
-        entry = replace(entry, outcome="refused", result=asdict(Cause("refused", refusal.reason, refusal.detail)))
+        entry = replace(entry, outcome="refused", result=asdict(refusal.as_cause()))
     else:
         entry = replace(entry, result=result)
-        # It takes the place of a request, which may yet be declined.
-        if step.point_of_no_return and (not commit.head.no_return or is_request(commit.head.no_return)):
-            commit.head.no_return = call.key
     commit.finish(entry, changes)
-    return _reply(entry)
+    return reply_for(entry)
 
 
-def _fail(connection: Connection, caller: Caller, step: AnyStep, call: StepCall, failure: Cause) -> Reply | None:
+def _fail(connection: Connection, caller: Caller, step: AnyDefinition, call: StepCall, failure: Cause) -> Reply | None:
     """Record a failure as the step's outcome. Past the point of no return none is final, and this gives `None`."""
     commit = Commit(connection, caller, call.saga, call.key)
     if reply := _already_decided(commit, step, call):
@@ -81,20 +93,20 @@ def _fail(connection: Connection, caller: Caller, step: AnyStep, call: StepCall,
         return None
     entry = replace(_entry(step, call), outcome="failed", result=asdict(failure))
     commit.finish(entry)
-    return _reply(entry)
+    return reply_for(entry)
 
 
-def _already_decided(commit: Commit, step: AnyStep, call: StepCall) -> Reply | None:
+def _already_decided(commit: Commit, step: AnyDefinition, call: StepCall) -> Reply | None:
     if cause := commit.barrier():
         return Reply(cause=cause)
     if not commit.recorded:
         return None
     if not _same_arguments(step, commit.recorded.arguments, call.args):
         return Reply(cause=commit.mismatch("other arguments"))
-    return _reply(commit.recorded)
+    return reply_for(commit.recorded)
 
 
-def _same_arguments(step: AnyStep, recorded: Sequence[Json], given: Sequence[Json]) -> bool:
+def _same_arguments(step: AnyDefinition, recorded: Sequence[Json], given: Sequence[Json]) -> bool:
     if canonical(recorded) == canonical(given):
         return True
     try:
@@ -105,9 +117,14 @@ def _same_arguments(step: AnyStep, recorded: Sequence[Json], given: Sequence[Jso
     return typed[0] == typed[1]
 
 
-def _entry(step: AnyStep, call: StepCall) -> Entry:
-    return Entry("step", step.name, arguments=call.args, version=step.version, has_undo=bool(step.undo_function))
+def _entry(step: AnyDefinition, call: StepCall) -> Entry:
+    entry = Entry("step", step.name, arguments=call.args, version=step.version, has_undo=step.leaves_a_mark)
+    return entry if isinstance(step, Step) else replace(entry, kind="reservation")
 
 
-def _reply(entry: Entry) -> Reply:
+def given_up(key: str) -> Cause:
+    return Cause("failed", "GivenUp", f"The workflow gave up on {key} before it committed.")
+
+
+def reply_for(entry: Entry) -> Reply:
     return Reply(entry.result) if entry.outcome == "committed" else Reply(cause=Cause(**entry.result))

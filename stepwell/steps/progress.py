@@ -1,13 +1,16 @@
 """Checkpoints for progress that has no transaction of its own."""
 
+from collections.abc import Container
 from dataclasses import replace
+from typing import Literal
 
 from sqlalchemy import Connection
 
 from stepwell.errors import Refused
-from stepwell.protocol import Cause, CloseCall, MirrorCall, Reply, SagaRef
+from stepwell.protocol import Cause, CloseCall, MirrorCall, Reply, SagaRef, StateCall
 from stepwell.steps.approvals import withdraw_open
-from stepwell.steps.changes import Update
+from stepwell.steps.attempts import announce, mark
+from stepwell.steps.changes import Change, Update
 from stepwell.steps.commit import Caller, Commit
 from stepwell.store import journal
 from stepwell.store.journal import Entry
@@ -23,23 +26,72 @@ def mirror(connection: Connection, caller: Caller, call: MirrorCall) -> Reply:
     return Reply()
 
 
+def read_state(connection: Connection, caller: Caller, call: StateCall) -> Reply:
+    """Recorded, so that a later run reads what the first one did, and takes the same path."""
+    commit = Commit(connection, caller, call.saga, call.key)
+    if cause := commit.barrier():
+        return Reply(cause=cause)
+    if commit.recorded:
+        return Reply(commit.recorded.result)
+    state = commit.head.state
+    commit.finish(Entry("state", "read", result=state))
+    return Reply(state)
+
+
+def stray_key(key: str) -> str:
+    """The mark on a step that the workflow did not take. Undoing the step clears it."""
+    return f"undo:{key}"
+
+
 def close(connection: Connection, caller: Caller, call: CloseCall) -> Reply:
+    """For a saga that is undone, the result names the irreversible effects that stand."""
     commit = Commit(connection, caller, call.saga, f"saga:{call.status}")
+    return _complete(commit, caller, call) if call.status == "completed" else _close_undone(commit, caller)
+
+
+def _complete(commit: Commit, caller: Caller, call: CloseCall) -> Reply:
     head = commit.head
-    if cause := commit.barrier() if call.status == "completed" else commit.foreign():
+    if cause := commit.barrier():
         return Reply(cause=cause)
     if commit.recorded:
         return Reply()
-    if call.status == "completed":
-        try:
-            commit.may_be_refused()
-        except Refused as refusal:
-            return Reply(cause=Cause("refused", refusal.reason))
-    undoable = caller.runtime.registry.undoable
-    if call.status == "undone" and journal.standing_steps(connection, head.id, undoable, before=None, limit=1):
+    try:
+        commit.may_be_refused()
+    except Refused as refusal:
+        return Reply(cause=refusal.as_cause())
+    # After a crash, the journal can be ahead of a workflow that then sees a signal and turns another way.
+    strays = []
+    if call.path:
+        standing = journal.standing_steps(commit.connection, head.id, None, limit=None)
+        strays = call.path.without(step.key for step in reversed(standing))
+    problems = {stray_key(key): f"{key} stands, but the workflow completed by another path." for key in strays}
+    _end(commit, "completed", [mark(head, key, problem) for key, problem in problems.items()], keeping=problems)
+    for problem in problems.values():
+        announce(caller, problem)
+    return Reply()
+
+
+def _close_undone(commit: Commit, caller: Caller) -> Reply:
+    connection, head = commit.connection, commit.head
+    if cause := commit.foreign():
+        return Reply(cause=cause)
+    standing = journal.left_standing(connection, head.id)
+    if commit.recorded:
+        return Reply(standing)
+    if journal.standing_steps(connection, head.id, caller.runtime.registry.undoable, limit=1):
         problems = "; ".join(problem for key, problem in head.attention.items() if key.startswith("undo:"))
         message = f"{head.id} needs attention: it could not be fully undone after {head.cause}. {problems}"
-        return Reply(cause=Cause("failed", "NeedsAttention", message))
-    head.status, head.attention = call.status, {}
-    commit.finish(Entry("saga", call.status), withdraw_open(commit))
-    return Reply()
+        return Reply(standing, Cause("failed", "NeedsAttention", message))
+    _end(commit, "undone", [])
+    return Reply(standing)
+
+
+def _end(
+    commit: Commit, status: Literal["completed", "undone"], events: list[Change], keeping: Container[str] = ()
+) -> None:
+    head = commit.head
+    head.status = status
+    head.attention = {
+        key: problem for key, problem in head.attention.items() if key in keeping or key.startswith("late:")
+    }
+    commit.finish(Entry("saga", status), [*withdraw_open(commit), *events])

@@ -11,10 +11,11 @@ from uuid import uuid4
 from sqlalchemy import Connection
 
 from stepwell.events import PlainEvent, RequestWithdrawal
-from stepwell.protocol import HANDLERS_SINK, Cause, Reply, RequestCall, SagaRef, UndoCall
+from stepwell.protocol import HANDLERS_SINK, Cause, Reply, RequestCall, SagaRef, UndoCall, undo_try_key
 from stepwell.steps.attempts import ask_for_attention
 from stepwell.steps.changes import outbox_row, row_for
 from stepwell.steps.commit import Caller, Commit
+from stepwell.steps.forward import reply_for
 from stepwell.store import inbox, journal
 from stepwell.store.inbox import Handled
 from stepwell.store.journal import Entry
@@ -79,7 +80,7 @@ class _Exchange:
         head = commit.head
         head.pending.pop(f"request:{sent.id}", None)
         if head.no_return == self.key and answer.outcome != "committed":
-            head.no_return = journal.other_final_request(self.connection, head.id, self.key)
+            head.no_return = journal.other_final_call(self.connection, head.id, self.key)
         entry = Entry("reply", sent.type, answer.outcome, arguments=sent.id, result=answer.result)
         commit.finish(entry)
         return entry
@@ -116,7 +117,7 @@ def advance(connection: Connection, caller: Caller, call: RequestCall) -> Reply:
         return Reply(cause=cause)
     now = commit.head.now
     if reply := exchange.collect(commit, sent, withdraw=call.give_up, overdue=call.overdue):
-        return Reply(reply.result) if reply.outcome == "committed" else Reply(cause=Cause(**reply.result))
+        return reply_for(reply)
     left = max(0.0, (datetime.fromisoformat(sent.expires_at) - now).total_seconds()) if sent.expires_at else None
     return Reply(awaiting=sent.id, seconds_left=left)
 
@@ -150,7 +151,7 @@ def undo(connection: Connection, caller: Caller, call: UndoCall, key: str) -> st
     undoing = request.arguments["undo"] if reply.outcome == "committed" else None
     # A refusal is final for its request, so a later run that tries the undo again sends a new one.
     for number in itertools.count(1) if undoing else ():
-        back = replace(exchange, key=f"undo-{number}:{key}")
+        back = replace(exchange, key=undo_try_key(key, number))
         event, commit = PlainEvent(**undoing or {}), back.begin()
         entry = Entry("request", event.type, arguments={"event": undoing})
         sent = Sent(**commit.recorded.result) if commit.recorded else back.send(commit, event, entry)

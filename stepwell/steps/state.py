@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 
 from stepwell.errors import StepwellError, problems
 from stepwell.steps.changes import Update
-from stepwell.values import Json, Unstorable, from_plain, to_faithful_plain, to_plain
+from stepwell.values import Json, Unstorable, read_state, to_faithful_plain, to_plain
 
 Reducer = Callable[[Any, Any], Any]
 
@@ -29,13 +29,13 @@ def apply_updates(model: type[BaseModel] | None, stored: dict[str, Json], update
     adapter, reducers = _channels(model)
     try:
         # A channel that this version does not know is kept for the version that wrote it.
-        state = from_plain({name: value for name, value in stored.items() if name in reducers}, adapter)
+        state = read_state(model, stored)
         for update in updates:
             values = dict(state)
             for name, value in update.channels.items():
                 if name not in reducers:
                     raise StepwellError(f"{model.__name__} has no channel {name!r}. It has: {', '.join(reducers)}.")
-                merge = reducers[name]
+                merge = reducers[name] if update.reduces else None
                 values[name] = merge(values[name], value) if merge else value
             state = model.model_validate(values, by_alias=False, by_name=True)
     except ValidationError as error:

@@ -2,8 +2,8 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from pydantic import BaseModel
@@ -12,10 +12,12 @@ from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
 from sqlalchemy.orm import Session, SessionTransaction
 from sqlalchemy.util import await_
 
-from stepwell.errors import SetupError, StepwellError
+from stepwell.definitions import Resource, find_resource
+from stepwell.errors import StepwellError
+from stepwell.events import Model
 from stepwell.steps.changes import Change, Update, outbox_row
+from stepwell.values import Json, read_state
 
-Resource = TypeVar("Resource")
 Result = TypeVar("Result")
 
 
@@ -28,6 +30,7 @@ class Scope:
     undo_reason: str | None = None
     event_key: str | None = None
     """In a handler, which has no saga: the key of the event that it handles."""
+    state: Mapping[str, Json] = field(default_factory=dict)
 
 
 class _Additions:
@@ -58,10 +61,11 @@ class _Additions:
 
     def resource(self, kind: type[Resource]) -> Resource:
         """The object of this type that the worker was given in `resources=[...]`, such as its settings."""
-        for resource in self._scope.resources:
-            if isinstance(resource, kind):
-                return resource
-        raise SetupError(f"This worker has no {kind.__name__}. Add one to resources=[...].")
+        return find_resource(self._scope.resources, kind)
+
+    def state(self, model: type[Model]) -> Model:
+        """The saga's state as its last checkpoint has it, without this step's own updates."""
+        return read_state(model, self._scope.state)
 
 
 class SyncTransaction(_Additions, Session):

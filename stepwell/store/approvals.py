@@ -28,12 +28,12 @@ class ApprovalRow:
 
 
 _NAMES = [field.name for field in fields(ApprovalRow)]
-_COLUMNS = ", ".join(_NAMES)
+COLUMNS = ", ".join(_NAMES)
 
 
 def insert(connection: Connection, row: ApprovalRow) -> None:
     values = ", ".join(f"%({name})s" for name in _NAMES)
-    connection.exec_driver_sql(f"INSERT INTO stepwell.approvals ({_COLUMNS}) VALUES ({values})", asdict(row))
+    connection.exec_driver_sql(f"INSERT INTO stepwell.approvals ({COLUMNS}) VALUES ({values})", asdict(row))
 
 
 def any_asked(connection: Connection, saga_id: str) -> bool:
@@ -42,12 +42,12 @@ def any_asked(connection: Connection, saga_id: str) -> bool:
 
 
 def read(connection: Connection, saga_id: str, approval_id: str) -> ApprovalRow:
-    query = f"SELECT {_COLUMNS} FROM stepwell.approvals WHERE saga_id = %s AND id = %s"
+    query = f"SELECT {COLUMNS} FROM stepwell.approvals WHERE saga_id = %s AND id = %s"
     return ApprovalRow(*connection.exec_driver_sql(query, (saga_id, approval_id)).one())
 
 
 def of_saga(connection: Connection, saga_id: str) -> list[ApprovalRow]:
-    query = f"SELECT {_COLUMNS} FROM stepwell.approvals WHERE saga_id = %s ORDER BY requested_at"
+    query = f"SELECT {COLUMNS} FROM stepwell.approvals WHERE saga_id = %s ORDER BY requested_at"
     return [ApprovalRow(*row) for row in connection.exec_driver_sql(query, (saga_id,))]
 
 
@@ -59,7 +59,7 @@ def settle(
         f"""
         UPDATE stepwell.approvals SET outcome = %s, decided_by = %s, reason = %s, decided_at = %s
         WHERE saga_id = %s AND id = ANY(%s) AND outcome IS NULL
-        RETURNING {_COLUMNS}
+        RETURNING {COLUMNS}
         """,
         (verdict.outcome, verdict.by, verdict.reason, at, saga_id, list(ids)),
     )

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from sqlalchemy import Connection
 
 from stepwell.errors import StepwellError
-from stepwell.protocol import Cause
+from stepwell.protocol import Cause, SagaRef
 from stepwell.store.outbox import INSERT_EVENTS, OutboxRow, events_parameter
 from stepwell.store.patience import SET_PATIENCE, patience_parameters
 from stepwell.values import Json, as_text
@@ -21,12 +21,12 @@ class Head:
 
     id: str
     input_digest: str | None
-    status: Literal["mirrored", "running", "completed", "undoing", "undone"]
+    status: Literal["mirrored", "running", "completed", "undoing", "undone", "dismissed"]
     no_return: str | None
     """The key of the point of no return, once that has committed."""
     cause: Cause | None
     pending: dict[str, str]
-    """The approvals and requests that are open: their names by id."""
+    """The approvals, requests and effects that are open: their names by id."""
     attention: dict[str, str]
     """What a person should look at, by journal key."""
     seq: int
@@ -36,18 +36,30 @@ class Head:
     chain_key: str | None
     now: datetime
 
+    @property
+    def has_ended(self) -> bool:
+        return self.status in ("completed", "undone", "dismissed")
+
+
+Kind = Literal[
+    "step", "reservation", "effect", "request", "reply", "undo", "standing", "approval", "decision", "lease",
+    "state", "checkpoint", "attention", "resolution", "recovery", "fork", "saga",
+]  # fmt: skip
+
 
 @dataclass(frozen=True)
 class Entry:
     """What one key came to. Unless it committed, `result` is its `Cause`."""
 
-    kind: Literal["step", "request", "reply", "undo", "approval", "decision", "checkpoint", "attention", "saga"]
+    kind: Kind
     name: str
     outcome: Literal["committed", "refused", "failed"] = "committed"
     arguments: Json = None
     result: Json = None
     version: int | None = None
     has_undo: bool = False
+    inherited_from: str | None = None
+    """In a fork, the saga that really ran it."""
 
 
 @dataclass(frozen=True)
@@ -109,19 +121,36 @@ def claim(
     return head, None if row.claimed else read(connection, saga_id, key)
 
 
+def unclaim(connection: Connection, saga_id: str, key: str) -> None:
+    connection.exec_driver_sql(
+        "DELETE FROM stepwell.journal WHERE saga_id = %s AND key = %s AND outcome IS NULL", (saga_id, key)
+    )
+
+
 def has(connection: Connection, saga_id: str, key: str) -> bool:
     query = "SELECT EXISTS (SELECT FROM stepwell.journal WHERE saga_id = %s AND key = %s)"
     return bool(connection.exec_driver_sql(query, (saga_id, key)).scalar())
 
 
+# An irreversible effect that was passed over, or a request that was never carried out, has such a key too.
+WAS_UNDONE = """EXISTS (
+    SELECT FROM stepwell.journal
+    WHERE saga_id = {saga} AND key = 'undo:' || {key} AND kind = 'undo' AND name <> 'nothing'
+)"""
+
+
+def was_undone(connection: Connection, saga_id: str, key: str) -> bool:
+    return bool(connection.exec_driver_sql("SELECT " + WAS_UNDONE.format(saga="%s", key="%s"), (saga_id, key)).scalar())
+
+
 def read(connection: Connection, saga_id: str, key: str) -> Entry:
     row = connection.exec_driver_sql(
-        "SELECT kind, name, outcome, arguments, result, version, has_undo FROM stepwell.journal"
+        "SELECT kind, name, outcome, arguments, result, version, has_undo, inherited_from FROM stepwell.journal"
         " WHERE saga_id = %s AND key = %s",
         (saga_id, key),
     ).one()
     arguments, result = json.loads(row.arguments), json.loads(row.result)
-    return Entry(row.kind, row.name, row.outcome, arguments, result, row.version, row.has_undo)
+    return Entry(row.kind, row.name, row.outcome, arguments, result, row.version, row.has_undo, row.inherited_from)
 
 
 _RECORD = f"""
@@ -133,6 +162,10 @@ WITH saga AS (
     WHERE id = %(saga)s
 ), events AS (
     {INSERT_EVENTS}
+), start AS (
+    INSERT INTO stepwell.starts AS known SELECT %(saga)s, %(task_queue)s::text, %(state_model)s::text, %(input)s::text
+    WHERE %(task_queue)s::text IS NOT NULL
+    ON CONFLICT (saga_id) DO UPDATE SET input = excluded.input WHERE known.input IS NULL
 ), blobs AS (
     INSERT INTO checkpoint_blobs (thread_id, checkpoint_ns, channel, version, type, blob)
     SELECT %(saga)s, '', channel, %(channel_versions)s::jsonb->>channel, type, data
@@ -150,7 +183,13 @@ WHERE saga_id = %(saga)s AND key = %(key)s AND outcome IS NULL
 
 
 def record(
-    connection: Connection, head: Head, key: str, entry: Entry, events: Sequence[OutboxRow], rows: CheckpointRows
+    connection: Connection,
+    head: Head,
+    key: str,
+    entry: Entry,
+    events: Sequence[OutboxRow],
+    rows: CheckpointRows,
+    saga: SagaRef,
 ) -> None:
     """Fill in the claimed journal row, and write the events, the checkpoint and the saga's row with it."""
     written = connection.exec_driver_sql(
@@ -169,6 +208,9 @@ def record(
             "checkpoint_id": head.checkpoint_id,
             "chain_key": head.chain_key,
             "now": head.now,
+            "task_queue": saga.start.task_queue if saga.start else None,
+            "state_model": saga.state,
+            "input": saga.start.input if saga.start else None,
             "events": events_parameter(events),
             "blob_channels": [blob.channel for blob in rows.blobs],
             "blob_types": [blob.type for blob in rows.blobs],
@@ -192,7 +234,7 @@ def record(
 
 @dataclass(frozen=True)
 class Standing:
-    """A step that committed and has not been undone."""
+    """A step, a request or an effect that has, or may have, taken place and has not been undone."""
 
     key: str
     seq: int
@@ -200,32 +242,53 @@ class Standing:
 
 
 def standing_steps(
-    connection: Connection, saga_id: str, undoable: Sequence[str], *, before: int | None, limit: int
+    connection: Connection,
+    saga_id: str,
+    undoable: Sequence[str] | None,
+    *,
+    before: int | None = None,
+    limit: int | None,
 ) -> list[Standing]:
-    """Newest first, those that had an undo when they ran or are named in `undoable` now."""
+    """Newest first, those that had an undo when they ran or are named in `undoable` now; with `None`, all.
+
+    An effect whose outcome is unknown stands until that is settled. What a fork inherited has no `seq`, and never does.
+    """
     rows = connection.exec_driver_sql(
         """
-        SELECT key, seq, name FROM stepwell.journal AS step
-        WHERE saga_id = %(saga)s AND kind IN ('step', 'request') AND outcome = 'committed'
-          AND (has_undo OR name = ANY(%(undoable)s::text[]))
+        SELECT key, seq, name FROM stepwell.journal AS step,
+        LATERAL (
+            SELECT CASE WHEN step.kind = 'reservation' THEN coalesce((
+                SELECT outcome FROM stepwell.journal WHERE saga_id = %(saga)s AND key = 'reply:' || step.key
+            ), 'unknown') ELSE 'committed' END AS outcome
+        ) AS came_to
+        WHERE saga_id = %(saga)s AND kind IN ('step', 'request', 'reservation') AND step.outcome = 'committed'
+          AND key !~ '^undo-[0-9]+:' AND came_to.outcome IN ('committed', 'unknown')
+          AND (has_undo OR came_to.outcome = 'unknown' OR coalesce(name = ANY(%(undoable)s::text[]), true))
           AND seq < coalesce(%(before)s::integer, seq + 1)
           AND (SELECT key FROM stepwell.journal WHERE saga_id = %(saga)s AND key = 'undo:' || step.key) IS NULL
         ORDER BY seq DESC LIMIT %(limit)s
         """,
-        {"saga": saga_id, "undoable": list(undoable), "before": before, "limit": limit},
+        {"saga": saga_id, "undoable": None if undoable is None else list(undoable), "before": before, "limit": limit},
     )
     return [Standing(*row) for row in rows]
 
 
-def other_final_request(connection: Connection, saga_id: str, key: str) -> str | None:
-    """Another request that is a point of no return, and that has been carried out or still may be."""
+def left_standing(connection: Connection, saga_id: str) -> list[str]:
+    """The names of the irreversible effects that undoing passed over, in the order in which they were made."""
+    query = "SELECT name FROM stepwell.journal WHERE saga_id = %s AND kind = 'standing' ORDER BY seq DESC"
+    return list(connection.exec_driver_sql(query, (saga_id,)).scalars())
+
+
+def other_final_call(connection: Connection, saga_id: str, key: str) -> str | None:
+    """Another request or effect that is a point of no return, and that has been carried out or still may be."""
     return connection.exec_driver_sql(
         """
-        SELECT key FROM stepwell.journal AS request
-        WHERE saga_id = %(saga)s AND kind = 'request' AND key <> %(key)s AND arguments::json->>'final' = 'true'
+        SELECT key FROM stepwell.journal AS call
+        WHERE saga_id = %(saga)s AND key <> %(key)s AND 'true' = CASE kind
+            WHEN 'request' THEN arguments::json->>'final' WHEN 'reservation' THEN result::json->>'final' END
           AND NOT EXISTS (
               SELECT FROM stepwell.journal
-              WHERE saga_id = %(saga)s AND key = 'reply:' || request.key AND outcome <> 'committed'
+              WHERE saga_id = %(saga)s AND key = 'reply:' || call.key AND outcome <> 'committed'
           )
         ORDER BY seq LIMIT 1
         """,

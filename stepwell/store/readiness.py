@@ -49,8 +49,17 @@ def bind_namespace(connection: Connection, namespace: str) -> None:
         (namespace,),
     ).scalar_one()
     connection.commit()
+    _require_same(owner, namespace)
+
+
+def require_namespace(connection: Connection, namespace: str) -> None:
+    owner = connection.exec_driver_sql("SELECT namespace FROM stepwell.installation").scalar()
+    _require_same(owner or namespace, namespace)
+
+
+def _require_same(owner: str, namespace: str) -> None:
     if owner != namespace:
         raise SetupError(
-            f"This database serves the Temporal namespace {owner!r}, and this worker is in {namespace!r}. "
+            f"This database serves the Temporal namespace {owner!r}, and this client is in {namespace!r}. "
             "Their workflow ids could collide, so give each namespace its own database."
         )

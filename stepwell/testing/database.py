@@ -1,9 +1,10 @@
 """A migrated database for one test, and steps called against it with no Temporal."""
 
+import asyncio
 import itertools
 import threading
 from collections import Counter
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -13,11 +14,23 @@ from typing import Any, cast
 import psycopg
 
 from stepwell.app import App
-from stepwell.definitions import Args, Result, Step
-from stepwell.errors import Refused, StepwellError
+from stepwell.definitions import Args, Definition, Result
+from stepwell.effects import Effect
+from stepwell.errors import StepwellError
 from stepwell.local.postgres import Postgres
-from stepwell.protocol import BeginUndoCall, Cause, CloseCall, SagaRef, StepCall, UndoCall, given_key, numbered_key
-from stepwell.steps import backward, forward, progress
+from stepwell.protocol import (
+    BeginUndoCall,
+    Cause,
+    CloseCall,
+    Reply,
+    SagaRef,
+    StepCall,
+    UndoCall,
+    given_key,
+    numbered_key,
+)
+from stepwell.steps import backward, progress
+from stepwell.steps.activities import running
 from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import Caller
 from stepwell.store.migrate import migrate
@@ -50,7 +63,8 @@ class Database:
 
     def journal(self, saga_id: str) -> list[str]:
         """The saga's journal keys in order, each with its outcome unless it committed: `charge#1 refused`."""
-        rows = self.sql("SELECT key, outcome FROM stepwell.journal WHERE saga_id = %s ORDER BY seq", saga_id)
+        query = "SELECT key, outcome FROM stepwell.journal WHERE saga_id = %s AND seq IS NOT NULL ORDER BY seq"
+        rows = self.sql(query, saga_id)
         return [f"{key} {outcome}".removesuffix(" committed") for key, outcome in rows]
 
     def status(self, saga_id: str) -> str | None:
@@ -59,19 +73,20 @@ class Database:
 
     async def run(
         self,
-        step: Step[*Args, Result],
+        step: Definition[*Args, Result],
         /,
         *args: *Args,
         saga_id: str = "test",
         key: str | None = None,
         state: type | None = None,
     ) -> Result:
-        """Commit one step exactly as a worker would, journal and all. A bug in it is raised, and not retried."""
+        """Commit one step or effect exactly as a worker would, journal and all. A bug in a step is raised."""
         self._counts[saga_id, step.name] += key is None
         name = numbered_key(step.name, self._counts[saga_id, step.name]) if key is None else given_key(step.name, key)
         call = StepCall(_ref(state), name, step.write_arguments(args))
         async with self._caller(saga_id) as caller:
-            reply = await forward.run_step(caller, step, call)
+            known = caller.runtime.registry.steps.get(step.name) if isinstance(step, Effect) else None
+            reply = await _settled(partial(running(known or step), caller, call))
         _raise(reply.cause)
         return cast(Result, from_plain(reply.result, step.result_adapter))
 
@@ -85,7 +100,7 @@ class Database:
                 if plan.standing != "undoing":
                     _raise(plan.cause)
                 for step in plan.steps:
-                    await backward.run_undos(caller, UndoCall(ref, [step.key]))
+                    await _settled(partial(backward.run_undos, caller, UndoCall(ref, [step.key])))
                 if not plan.more:
                     break
                 before = plan.steps[-1].seq
@@ -96,7 +111,7 @@ class Database:
 
     @asynccontextmanager
     async def _caller(self, saga_id: str) -> AsyncIterator[Caller]:
-        runtime = self.app.plugin(self.url)._runtime
+        runtime = self.app.plugin(self.url).runtime
         try:
             yield Caller(runtime, saga_id, "test", "test")
         finally:
@@ -107,13 +122,18 @@ def _ref(state: type | None) -> SagaRef:
     return SagaRef(opening="test", state=state.__name__ if state else None)
 
 
+async def _settled(call: Callable[[], Awaitable[Reply]]) -> Reply:
+    """Wait for an effect as a workflow would, but never for a person."""
+    while (reply := await call()).seconds_left is not None:
+        if reply.stalled:
+            raise StepwellError(f"{reply.awaiting} waits for a person: {reply.why}", type="NeedsAttention")
+        await asyncio.sleep(reply.seconds_left)
+    return reply
+
+
 def _raise(cause: Cause | None) -> None:
     if cause:
-        raise (
-            Refused(cause.reason, cause.detail)
-            if cause.kind == "refused"
-            else StepwellError(cause.detail, type=cause.reason)
-        )
+        raise cause.as_error()
 
 
 class Databases:

@@ -36,7 +36,7 @@ class Harness:
             async with self.app.relay(plugin, self.client, routes) as relay:
                 yield relay
         finally:
-            await plugin._runtime.database.close()
+            await plugin.runtime.database.close()
 
     async def start(self, workflow: Any, *args: Any, id: str = "test", **options: Any) -> WorkflowHandle[Any, Any]:
         """Start a workflow, given as its `run` method or its name, on the app's task queue."""

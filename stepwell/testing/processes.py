@@ -100,6 +100,12 @@ class _Trap(FaultPoints, worker.Interceptor):
     def after_commit(self, saga_id: str, key: str) -> None:
         self._reach(f"after {self._name(saga_id, key)}")
 
+    def before_call(self, saga_id: str, key: str) -> None:
+        self._reach(f"before call {self._name(saga_id, key)}")
+
+    def after_call(self, saga_id: str, key: str) -> None:
+        self._reach(f"after call {self._name(saga_id, key)}")
+
     def intercept_activity(self, next: worker.ActivityInboundInterceptor) -> worker.ActivityInboundInterceptor:
         trap = self
 
@@ -139,7 +145,7 @@ async def _work(plan: Plan) -> None:
     app = load_app(plan.app)
     plugin = app.plugin(plan.database_url)
     ordinary = {activity._Definition.must_from_callable(function).name or "" for function in app.activities}
-    plugin._runtime.fault_points = trap = _Trap(plan, ordinary)
+    plugin.runtime.fault_points = trap = _Trap(plan, ordinary)
     client = await Client.connect(plan.address, namespace=plan.namespace, plugins=[plugin])
     parent = multiprocessing.parent_process()
     assert parent

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.apps import ledger
+from tests.apps import ledger, outside
 from tests.apps.play import app
 
 
@@ -27,3 +27,9 @@ def stage(database, stepwell_worker):
 def empty_stage(database, stepwell_client):
     """The ledger, with no worker yet."""
     return stepwell_client
+
+
+@pytest.fixture
+def world():
+    outside.WORLD.__init__()
+    return outside.WORLD

@@ -13,6 +13,9 @@ from temporalio.exceptions import ApplicationError
 from stepwell import App, Refused, Saga, StepwellError, mirror_checkpoint
 from tests.apps.ledger import STEPS, Tally, add, add_slowly, echo, seal
 
+with workflow.unsafe.imports_passed_through():
+    from tests.apps import outside
+
 
 @workflow.defn
 class Play:
@@ -42,6 +45,15 @@ class Play:
                 return await saga.run(add_slowly, name)
             case ["varying"]:
                 return await saga.run(add, workflow.info().run_id)
+            case [("pay" | "pay_blind" | "mail" | "wire") as name, what]:
+                return await saga.run(getattr(outside, name), what)
+            case ["lease", name, ttl, patience, *moves]:
+                seconds = timedelta(seconds=float(ttl))
+                timeout = None if patience == "-" else timedelta(seconds=float(patience))
+                async with saga.lease(name, ttl=seconds, timeout=timeout):
+                    return [await self.act(one.replace("_", " ")) for one in moves]
+            case ["unless-cued", *words]:
+                return None if self.cues else await self.act(" ".join(words))
             case ["seal"]:
                 return await saga.run(seal)
             case ["echo", size]:
@@ -129,4 +141,6 @@ class BrokenPlay(Play):
         return await super().act(move)
 
 
-app = App(task_queue="play", workflows=[Play], steps=STEPS, states=[Tally])
+app = App(
+    task_queue="play", workflows=[Play], steps=[*STEPS, *outside.EFFECTS], states=[Tally], resources=[outside.WORLD]
+)

@@ -58,3 +58,9 @@ async def reset(harness, workflow_id, event_id, *, run_id=None, reapply=True):
     done = await command("temporal", "workflow", "reset", *flags, **servers_of(harness))
     assert done.returncode == 0, done.stderr
     return harness.client.get_workflow_handle(workflow_id)
+
+
+async def terminated(stage, script, saga_id="test"):
+    handle = await stage.start("Play", script, id=saga_id)
+    await paused(handle)
+    await handle.terminate()

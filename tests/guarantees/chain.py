@@ -12,7 +12,8 @@ def whole_chain(database, saga_id="test"):
     """Asserts that the chain is gapless, linked, hashed and in step with the journal. Gives it, oldest first."""
     with PostgresSaver.from_conn_string(database.url) as saver:
         chain = list(saver.list({"configurable": {"thread_id": saga_id}}))[::-1]
-    journal = database.sql("SELECT seq, key FROM stepwell.journal WHERE saga_id = %s ORDER BY seq", saga_id)
+    own = "SELECT seq, key FROM stepwell.journal WHERE saga_id = %s AND inherited_from IS NULL ORDER BY seq"
+    journal = database.sql(own, saga_id)
     assert [(link.metadata["sequence"], link.metadata["journal_key"]) for link in chain] == journal
     assert [seq for seq, _ in journal] == list(range(1, len(chain) + 1))
     for parent, link in zip([None, *chain], chain, strict=False):

@@ -67,4 +67,4 @@ async def test_it_reaches_into_children_and_across_continue_as_new(crash_test):
 
 
 def test_a_production_worker_has_no_fault_points():
-    assert type(app.plugin("postgresql://x")._runtime.fault_points) is FaultPoints
+    assert type(app.plugin("postgresql://x").runtime.fault_points) is FaultPoints

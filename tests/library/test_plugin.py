@@ -135,7 +135,7 @@ async def test_a_worker_on_a_database_that_is_not_migrated_says_so(empty_stage, 
 
 
 def test_steps_and_their_models_are_shared_with_the_sandbox_and_workflows_are_not():
-    runner = passing_through(SandboxedWorkflowRunner(), shop.plugin("postgresql://x")._runtime.registry, shop.workflows)
+    runner = passing_through(SandboxedWorkflowRunner(), shop.plugin("postgresql://x").runtime.registry, shop.workflows)
 
     shared = runner.restrictions.passthrough_modules
     assert {"stepwell", "activities.orders", "activities.models"} <= shared

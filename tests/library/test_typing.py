@@ -7,7 +7,7 @@ from tests.conftest import ROOT, command
 PROGRAM = """
 from typing import assert_type
 
-from stepwell import Saga, SyncTransaction, Transaction, step
+from stepwell import Attempt, Saga, SyncTransaction, Transaction, effect, step
 
 
 @step
@@ -28,7 +28,29 @@ async def refund(tx: Transaction, account: str, cents: int, charged: bool) -> No
 async def misread(tx: Transaction, account: str, cents: int, charged: str) -> None: ...
 
 
+@effect
+async def pay(attempt: Attempt, cents: int) -> str:
+    return ""
+
+
+@pay.undo
+def pay_back(attempt: Attempt, cents: int, paid: str) -> int:
+    return 0
+
+
+@pay_back.verify
+async def find(attempt: Attempt, cents: int, paid: str) -> int:
+    return 0
+
+
+@pay.verify  # wrong
+async def misfind(attempt: Attempt, cents: str) -> str:
+    return ""
+
+
 async def run(saga: Saga) -> None:
+    assert_type(await saga.run(pay, 1), str)
+    await saga.run(pay, "1")  # wrong
     assert_type(await saga.run(charge, "a", 1, key="k"), bool)
     assert_type(await saga.run(ship), str)
     await saga.run(charge, "a", "1")  # wrong

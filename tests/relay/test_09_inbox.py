@@ -48,7 +48,7 @@ def database(stepwell_database):
 
 @pytest.fixture
 async def inbox(database):
-    runtime = database.app.plugin(database.url)._runtime
+    runtime = database.app.plugin(database.url).runtime
     yield Inbox(runtime)
     await runtime.database.close()
 

@@ -143,7 +143,7 @@ def theirs(stepwell_postgres):
 
 @asynccontextmanager
 async def inbox_of(database):
-    runtime = database.app.plugin(database.url)._runtime
+    runtime = database.app.plugin(database.url).runtime
     yield Inbox(runtime)
     await runtime.database.close()
 

@@ -18,6 +18,7 @@ from tests.apps import counting
 from tests.apps.counting import Counted, by_key, emit_numbers, handled, in_order, is_drained
 from tests.conftest import servers_of
 from tests.faults import brokers
+from tests.faults.http import http_server
 from tests.faults.postgres import by_way_of, port_of
 from tests.faults.proxy import Proxy
 from tests.faults.temporal import events_of
@@ -194,7 +195,7 @@ async def test_an_sqs_batch_that_fails_in_part_fails_only_those_events(monkeypat
     answer, requests = json.dumps({"Successful": [{"Id": "a"}], "Failed": failed}).encode(), []
     for name, value in brokers.AWS.items():
         monkeypatch.setenv(name, value)
-    with brokers.http_server(lambda body, _: (requests.append(json.loads(body)) or 200, {}, answer)) as port:
+    with http_server(lambda body, _: (requests.append(json.loads(body)) or 200, {}, answer)) as port:
         sink = open_sink(Address(f"sqs+http://127.0.0.1:{port}/1/q.fifo?region=us-east-1"), None)
         errors = await sink.send([message("a"), message("b", "has spaces"), message("c", "é" * 200)])
 

@@ -40,6 +40,7 @@ def upgrade() -> None:
         sa.Column("customer_id", sa.Text),
         sa.Column("total", sa.Numeric),
         sa.Column("workflow_id", sa.Text),
+        sa.Column("payment_intent", sa.Text),
         sa.Column("created_at", sa.DateTime(timezone=True), nullable=False, server_default=sa.func.now()),
     )
     op.create_table(

@@ -21,6 +21,7 @@ from stepwell.protocol import ANSWERED_SIGNAL
 from stepwell.relay.brokers import Address
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Undeliverable
+from stepwell.rpc import is_gone
 
 Connect = Callable[[], Awaitable[Client]]
 
@@ -56,7 +57,7 @@ class TemporalSink(Sink):
                         self._name, argument, id=workflow_id, task_queue=self._task_queue, id_reuse_policy=once
                     )
         except RPCError as error:
-            if error.status is not RPCStatusCode.INVALID_ARGUMENT and not _is_gone(error):
+            if error.status is not RPCStatusCode.INVALID_ARGUMENT and not is_gone(error):
                 raise
             return {message.id: Undeliverable(f"{workflow_id}: {error.message}")}
         return None
@@ -76,7 +77,7 @@ class SagaWaker(Sink):
         try:
             await _signal(await self._connect(), answered.saga_id, ANSWERED_SIGNAL, answered.request_id, message.id)
         except RPCError as error:
-            if not _is_gone(error):
+            if not is_gone(error):
                 raise
 
 
@@ -92,12 +93,6 @@ async def _signal(client: Client, workflow_id: str, name: str, argument: object,
         request_id=event_id,
     )
     await client.workflow_service.signal_workflow_execution(request)
-
-
-def _is_gone(error: RPCError) -> bool:
-    """The workflow, and not its whole namespace."""
-    details = [detail.type_url for detail in error.grpc_status.details]
-    return error.status is RPCStatusCode.NOT_FOUND and not any("NamespaceNotFound" in url for url in details)
 
 
 open_sink = TemporalSink

@@ -11,7 +11,9 @@ down_revision = None
 SCHEMA = """
 CREATE TABLE stepwell.installation (
     only_row  boolean PRIMARY KEY DEFAULT true CHECK (only_row),
-    namespace text NOT NULL
+    namespace text NOT NULL,
+    -- In effects' idempotency keys, so that two installations can share an account with a provider.
+    id        uuid NOT NULL DEFAULT gen_random_uuid()
 );
 
 -- One row for each workflow id: its lock, its fence, and the head of its chain of checkpoints.
@@ -21,7 +23,7 @@ CREATE TABLE stepwell.sagas (
     workflow_type    text NOT NULL,
     input_digest     text,
     status           text NOT NULL DEFAULT 'mirrored'
-                     CHECK (status IN ('mirrored', 'running', 'completed', 'undoing', 'undone')),
+                     CHECK (status IN ('mirrored', 'running', 'completed', 'undoing', 'undone', 'dismissed')),
     no_return        text,
     cause            jsonb,
     pending          jsonb NOT NULL DEFAULT '{}',
@@ -56,6 +58,8 @@ CREATE TABLE stepwell.journal (
     result        text,
     checkpoint_id text,
     at            timestamptz,
+    -- A fork begins with copies of its parent's rows, which have no place in its own sequence.
+    inherited_from text,
     PRIMARY KEY (saga_id, key)
 ) WITH (fillfactor = 85);
 
@@ -95,6 +99,43 @@ CREATE TABLE stepwell.approvals (
     decided_at     timestamptz,
     PRIMARY KEY (saga_id, id)
 );
+
+-- What it takes to start a saga's workflow again when Temporal has forgotten it.
+CREATE TABLE stepwell.starts (saga_id text PRIMARY KEY, task_queue text NOT NULL, state_model text, input text);
+
+CREATE TABLE stepwell.forks (parent_id text, saga_id text, PRIMARY KEY (parent_id, saga_id));
+
+-- The attempts between an effect's reservation and its record. `store/effects.py` explains the columns.
+CREATE TABLE stepwell.effects (
+    saga_id         text NOT NULL,
+    key             text NOT NULL,
+    name            text NOT NULL,
+    provider_key    text NOT NULL,
+    attempts        integer NOT NULL,
+    unsettled       integer[] NOT NULL,
+    settled_through integer NOT NULL,
+    verified        integer NOT NULL,
+    key_since       timestamptz,
+    sent_at         timestamptz,
+    deadline        timestamptz,
+    in_flight       boolean NOT NULL,
+    not_before      timestamptz,
+    failures        integer NOT NULL,
+    error           text,
+    ruling          text CHECK (ruling IN ('retry', 'give_up')),
+    finding         text,
+    recorded        boolean NOT NULL,
+    PRIMARY KEY (saga_id, key)
+) WITH (fillfactor = 70);
+
+CREATE TABLE stepwell.leases (
+    name       text PRIMARY KEY,
+    saga_id    text NOT NULL,
+    key        text NOT NULL,
+    ttl        interval NOT NULL,
+    expires_at timestamptz NOT NULL,
+    UNIQUE (saga_id, key)
+) WITH (fillfactor = 70);
 
 -- From id to payload, these are the columns that Debezium's outbox router expects.
 CREATE TABLE stepwell.outbox (

@@ -1,0 +1,204 @@
+"""`stepwell recover`, `resolve`, `fork` and `sweep`, and `list --needs-attention`."""
+
+import asyncio
+import getpass
+import json
+import shlex
+import sys
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
+from datetime import timedelta
+from functools import partial
+from typing import TypeVar
+
+import typer
+from pydantic import TypeAdapter, ValidationError
+from temporalio.api.enums.v1 import TaskQueueType
+from temporalio.api.taskqueue.v1 import TaskQueue
+from temporalio.api.workflowservice.v1 import DescribeTaskQueueRequest
+from temporalio.client import Client
+
+from stepwell.app import App, load_app
+from stepwell.cli.output import print_json, print_table, say
+from stepwell.cli.servers import database_url
+from stepwell.cli.worker import connect, temporal_settings
+from stepwell.durations import Duration
+from stepwell.errors import SetupError, problems
+from stepwell.ops.forking import AsTyped, ForkPlan
+from stepwell.ops.operations import Operations
+from stepwell.ops.plans import Action, Plan, Recovery
+from stepwell.ops.resolving import Word
+from stepwell.ops.workflows import recovery_id
+from stepwell.store.readiness import require_migrated
+from stepwell.store.reading import SagaSummary
+from stepwell.values import as_text
+
+Result = TypeVar("Result")
+
+_WORKER_PATIENCE_SECONDS = 5
+_RECOVERY_PATIENCE_SECONDS = 60
+
+
+def needing_attention() -> list[SagaSummary]:
+    return _operate(App(), lambda client: Operations(client).needing_attention())
+
+
+def recover(saga_id: str, action: Action | None, *, dry_run: bool, force: bool, confirmed: bool, as_json: bool) -> None:
+    async def run(client: Client, action: Action | None, *, dry_run: bool) -> Recovery:
+        operations = Operations(client)
+        await _require_worker(client, await operations.task_queue_of(saga_id))
+        try:
+            async with asyncio.timeout(_RECOVERY_PATIENCE_SECONDS):
+                return await operations.recover(saga_id, action, dry_run=dry_run, force=force, by=_user())
+        except TimeoutError:
+            where = "Is a worker running?" if dry_run else f"It goes on in the workflow {recovery_id(saga_id)}."
+            raise SetupError(f"That is taking long. {where} See `stepwell show {shlex.quote(saga_id)}`.") from None
+
+    recovery = _operate(App(), partial(run, action=action, dry_run=True))
+    plan = recovery.plan
+    if not as_json:
+        _print_plan(plan)
+    if not dry_run and plan.action in ("resume", "undo"):
+        # What a person has agreed to is their choice. With only --yes, the rules choose again, on the latest facts.
+        chosen = action if confirmed else plan.action
+        _confirm(f"{plan.action.capitalize()} it?", confirmed=confirmed)
+        recovery = _operate(App(), partial(run, action=chosen, dry_run=False))
+        if not as_json:
+            say(f"{saga_id}: {recovery.outcome.replace('handed_over', 'needs a person')}. {recovery.detail}".rstrip())
+    if as_json:
+        print_json(recovery)
+    if recovery.outcome == "handed_over" or recovery.plan.action == "person":
+        sys.exit(1)
+
+
+def _print_plan(plan: Plan) -> None:
+    facts = plan.facts
+    say(f"{facts.saga_id}: the saga is {facts.status}, and its workflow is {facts.workflow.replace('_', ' ')}.")
+    if facts.checks:
+        say()
+        rows = [(check.key, check.verdict.replace("_", " "), check.detail) for check in facts.checks]
+        print_table(["Effect", "Outside world", "Why"], rows, wrap=["Why"])
+    say()
+    name = {"person": "hand over to a person", "nothing": "do nothing"}.get(plan.action, plan.action)
+    say(f"Plan: {name}. {plan.why}")
+    if plan.action == "undo" and (facts.to_undo or facts.strays):
+        say(f"To undo, in this order: {', '.join(facts.to_undo or facts.strays)}")
+    for warning in plan.warnings:
+        say(f"Warning: {warning}")
+
+
+def resolve(
+    app_name: str | None,
+    saga_id: str,
+    key: str | None,
+    word: Word | None,
+    result: str | None,
+    by: str | None,
+    note: str | None,
+) -> None:
+    """Without a `word`, the saga is dismissed."""
+    value: object = result
+    with suppress(ValueError):  # an id, say, needs no quotes
+        value = None if result is None else json.loads(result)
+
+    async def work(client: Client) -> None:
+        operations = Operations(client)
+        if word is None:
+            await operations.dismiss(saga_id, by=by or _user(), note=note)
+            return say(f"{saga_id} needs no more attention.")
+        meant = await operations.resolve(saga_id, word, key=key, result=value, by=by or _user(), note=note)
+        say(f"Recorded for {meant}: {word.replace('_', ' ')}.")
+        if word != "done":
+            say("That counts once the last attempt's settling time has passed.")
+        if not await operations.is_running(saga_id):
+            say(f"Its workflow has ended. To go on: stepwell recover {shlex.quote(saga_id)}")
+        return None
+
+    _operate(load_app(app_name), work)
+
+
+def fork(
+    app_name: str | None, saga_id: str, at: int, settings: Sequence[str], new_id: str, *, dry_run: bool, confirmed: bool
+) -> None:
+    changes = {}
+    for setting in settings:
+        name, equals, text = setting.partition("=")
+        if not (name.strip() and equals):
+            raise SetupError(f"Write --set as channel=value, and not as {setting!r}.")
+        changes[name.strip()] = AsTyped(text)
+    app = load_app(app_name)
+
+    def run(*, dry_run: bool) -> ForkPlan:
+        return _operate(
+            app, lambda client: Operations(client).fork(saga_id, at, new_id=new_id, changes=changes, dry_run=dry_run)
+        )
+
+    plan = run(dry_run=True)
+    say(f"{new_id} would begin at checkpoint {at} of {saga_id}.")
+    for name in changes:
+        say(f"  {name} = {as_text(plan.state[name])}")
+    say(f"Answered from the parent's journal: {', '.join(plan.inherited) or 'nothing'}")
+    say(f"Done later by the parent, and perhaps again by the fork: {', '.join(plan.may_repeat) or 'nothing'}")
+    if not dry_run:
+        _confirm("Start it?", confirmed=confirmed)
+        run(dry_run=False)
+        say(f"Started. See it with: stepwell show {shlex.quote(new_id)}")
+
+
+def sweep(app_name: str | None, every: str | None, *, recover: bool, off: bool) -> None:
+    try:
+        interval: timedelta | None = None if every is None else TypeAdapter(Duration).validate_python(every)
+    except ValidationError as error:
+        raise SetupError(f"--every: {problems(error)}") from None
+    app = load_app(app_name)
+
+    async def work(client: Client) -> None:
+        if interval or off:
+            await Operations(client).schedule_sweep(app.task_queue, interval, recover=recover)
+            say("No sweep is scheduled." if off else f"A sweep is scheduled, every {interval}.")
+        else:
+            await _require_worker(client, app.task_queue)
+            say(f"Sagas that need attention: {await Operations(client).sweep(app.task_queue, recover=recover)}.")
+
+    _operate(app, work)
+
+
+def _operate(app: App, work: Callable[[Client], Awaitable[Result]]) -> Result:
+    plugin = app.plugin(database_url())
+
+    async def run() -> Result:
+        try:
+            await plugin.runtime.database.run(require_migrated)
+            return await work(await connect(temporal_settings(), plugin, patience=0))
+        finally:
+            await plugin.runtime.database.close()
+
+    return asyncio.run(run())
+
+
+async def _require_worker(client: Client, task_queue: str) -> None:
+    """Or the command would wait in silence."""
+    request = DescribeTaskQueueRequest(
+        namespace=client.namespace,
+        task_queue=TaskQueue(name=task_queue),
+        task_queue_type=TaskQueueType.TASK_QUEUE_TYPE_WORKFLOW,
+    )
+    deadline = time.monotonic() + _WORKER_PATIENCE_SECONDS
+    while not (await client.workflow_service.describe_task_queue(request)).pollers:
+        if time.monotonic() > deadline:
+            raise SetupError(f"No worker serves the task queue {task_queue!r}. Start one with `stepwell worker`.")
+        await asyncio.sleep(0.2)
+
+
+def _confirm(question: str, *, confirmed: bool) -> None:
+    with suppress(typer.Abort):
+        if confirmed or typer.confirm(question, err=True):
+            return
+    raise SetupError("Nothing was changed. To go on without being asked, add --yes.")
+
+
+def _user() -> str | None:
+    with suppress(KeyError, OSError):
+        return getpass.getuser()
+    return None

@@ -1,0 +1,211 @@
+"""All that the operator's commands do, for programs."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from datetime import timedelta
+from functools import partial
+from typing import TypeVar
+from uuid import uuid4
+
+from sqlalchemy import Connection
+from temporalio import client as temporal
+from temporalio.client import Client
+from temporalio.exceptions import WorkflowAlreadyStartedError
+from temporalio.service import RPCError, RPCStatusCode
+
+from stepwell.errors import SetupError
+from stepwell.ops import forking, past, resolving, stranded
+from stepwell.ops.forking import ForkPlan
+from stepwell.ops.past import Difference
+from stepwell.ops.plans import Action, Recovery, RecoveryRequest, SweepRequest
+from stepwell.ops.resolving import Word
+from stepwell.ops.workflows import RecoveryWorkflow, SweepWorkflow, recovery_id
+from stepwell.protocol import ANSWERED_SIGNAL
+from stepwell.rpc import is_gone
+from stepwell.saga.inputs import unpack_input
+from stepwell.steps.attempts import attempt
+from stepwell.steps.commit import Caller, Runtime
+from stepwell.store import readiness, reading
+from stepwell.store.reading import Origin, SagaSummary, Story
+from stepwell.text import printable
+from stepwell.values import Json
+
+Result = TypeVar("Result")
+
+SWEEP_ID = "stepwell-sweep"
+_LONGEST_ID = 255
+
+
+class Operations:
+    """Finds what is stuck, settles it, and goes back in time. `client` must have the `Stepwell` plugin.
+
+    What cannot be done raises `SetupError`, which says why, and changes nothing.
+    """
+
+    def __init__(self, client: Client) -> None:
+        runtimes = (getattr(plugin, "runtime", None) for plugin in client.config()["plugins"])
+        runtime = next((one for one in runtimes if isinstance(one, Runtime)), None)
+        if runtime is None:
+            raise SetupError("Operations needs a client with the plugin: Client.connect(..., plugins=[Stepwell(...)]).")
+        self._client, self._runtime = client, runtime
+
+    async def needing_attention(self) -> list[SagaSummary]:
+        """The sagas that are marked, and those whose workflow has ended before they did. Newest first."""
+        await self._require_namespace()
+        return await stranded.needing_attention(self._runtime.database, self._client)
+
+    async def story(self, saga_id: str) -> Story:
+        """All that is recorded of one saga."""
+        return await self._run(partial(past.story_of, saga_id=saga_id))
+
+    async def state_at(self, saga_id: str, checkpoint: int) -> dict[str, Json]:
+        """The channels as they were. Checkpoints count from 1."""
+        return await self._run(partial(past.state_at, saga_id=saga_id, seq=checkpoint))
+
+    async def differences(self, saga_id: str) -> list[Difference]:
+        """What each checkpoint changed."""
+        return await self._run(partial(past.differences, saga_id=saga_id))
+
+    async def resolve(
+        self,
+        saga_id: str,
+        word: Word,
+        *,
+        key: str | None = None,
+        result: object = None,
+        by: str | None = None,
+        note: str | None = None,
+    ) -> str:
+        """Say what became of an effect, or that a failed undo is `"done"` by hand. Gives the key that was meant.
+
+        `"done"`: it happened, with `result`. `"retry"` and `"give_up"`: it did not, and what to do about that.
+        """
+        if word not in ("done", "retry", "give_up"):
+            raise SetupError(f'The word must be "done", "retry" or "give_up", and not {word!r}.')
+        caller = self._caller(saga_id, await self._origin(saga_id))
+        key = await self._run(
+            partial(resolving.resolve, caller=caller, key=key, word=word, result=result, who=_who(by, note))
+        )
+        try:
+            await self._client.get_workflow_handle(saga_id).signal(ANSWERED_SIGNAL, key)
+        except RPCError as error:
+            if not is_gone(error):
+                raise SetupError(
+                    f"It is recorded. Temporal cannot be told, so the saga learns of it late: {error}"
+                ) from None
+        return key
+
+    async def dismiss(self, saga_id: str, *, by: str | None = None, note: str | None = None) -> None:
+        """Say that a person has dealt with the saga. Its marks are cleared, and if it is open it ends as it stands."""
+        caller = self._caller(saga_id, await self._origin(saga_id))
+        if await self.is_running(saga_id):
+            raise SetupError(f"The workflow {saga_id} is running. To give it up, terminate it first.")
+        await self._run(partial(resolving.dismiss, caller=caller, who=_who(by, note)))
+
+    async def recover(
+        self,
+        saga_id: str,
+        action: Action | None = None,
+        *,
+        dry_run: bool = False,
+        force: bool = False,
+        by: str | None = None,
+    ) -> Recovery:
+        """Check the saga's effects, and `"resume"` it or `"undo"` it: by the rules, unless you say which.
+
+        A worker does this, and it returns once the saga is resumed, undone or handed to a person.
+        """
+        if action not in (None, "resume", "undo"):
+            raise SetupError(f'The action must be "resume" or "undo", and not {action!r}.')
+        try:
+            return await self._client.execute_workflow(
+                RecoveryWorkflow.run,
+                RecoveryRequest(saga_id, action, dry_run, force, _who(by, None)["by"]),
+                id=f"recovery-plan:{uuid4()}" if dry_run else recovery_id(saga_id),
+                task_queue=await self.task_queue_of(saga_id),
+                execution_timeout=timedelta(hours=1) if dry_run else None,
+            )
+        except WorkflowAlreadyStartedError:
+            raise SetupError(f"A recovery of {saga_id} is under way, in the workflow {recovery_id(saga_id)}.") from None
+
+    async def fork(
+        self, saga_id: str, at: int, *, new_id: str, changes: Mapping[str, object] | None = None, dry_run: bool = False
+    ) -> ForkPlan:
+        """Start the workflow `new_id` from the checkpoint `at`, with these channels changed."""
+        if not new_id.strip() or new_id != printable(new_id, _LONGEST_ID):
+            raise SetupError(f"The id of a fork must be 1 to {_LONGEST_ID} printable characters.")
+        caller = self._caller(new_id, await self._origin(saga_id))
+        if await self.is_running(saga_id):
+            raise SetupError(f"{saga_id} is still open, and may yet be undone. Fork it once it has ended.")
+        if await self.is_running(new_id):
+            raise SetupError(f"There is a workflow {new_id} already. Give the fork a new id.")
+        plan, origin = await self._run(
+            partial(forking.fork, caller=caller, parent_id=saga_id, at=at, changes=changes or {}, dry_run=dry_run)
+        )
+        assert origin.input is not None and origin.task_queue
+        if not dry_run:
+            args = unpack_input(origin.input)
+            await self._client.start_workflow(origin.workflow_type, args=args, id=new_id, task_queue=origin.task_queue)
+        return plan
+
+    async def sweep(self, task_queue: str, *, recover: bool = False) -> int:
+        """Mark each stranded saga, with an event, and with `recover` start its one automatic recovery.
+
+        A worker on `task_queue` does this. Gives how many sagas need attention.
+        """
+        await self._require_namespace()
+        request = SweepRequest(recover)
+        return await self._client.execute_workflow(
+            SweepWorkflow.run, request, id=f"{SWEEP_ID}-{uuid4()}", task_queue=task_queue
+        )
+
+    async def schedule_sweep(self, task_queue: str, every: timedelta | None, *, recover: bool = False) -> None:
+        """Have a Temporal Schedule `sweep` this often, in place of any earlier one. `None` removes it."""
+        await self._require_namespace()
+        if every is not None and every < timedelta(seconds=1):
+            raise SetupError("A sweep can run at most once a second.")
+        handle = self._client.get_schedule_handle(SWEEP_ID)
+        if every is None:
+            try:
+                return await handle.delete()
+            except RPCError as error:
+                if error.status is not RPCStatusCode.NOT_FOUND:
+                    raise
+                return None
+        start = temporal.ScheduleActionStartWorkflow(
+            SweepWorkflow.run, SweepRequest(recover), id=SWEEP_ID, task_queue=task_queue
+        )
+        interval = temporal.ScheduleIntervalSpec(timedelta(seconds=round(every.total_seconds())))
+        schedule = temporal.Schedule(start, temporal.ScheduleSpec(intervals=[interval]))
+        with suppress(temporal.ScheduleAlreadyRunningError):
+            await self._client.create_schedule(SWEEP_ID, schedule)
+            return None
+        return await handle.update(lambda _: temporal.ScheduleUpdate(schedule))
+
+    async def is_running(self, workflow_id: str) -> bool:
+        return await stranded.workflow_status(self._client, workflow_id) == "running"
+
+    async def task_queue_of(self, saga_id: str) -> str:
+        if task_queue := (await self._origin(saga_id)).task_queue:
+            return task_queue
+        raise SetupError(f"{saga_id} only has checkpoints, and no saga to recover.")
+
+    async def _origin(self, saga_id: str) -> Origin:
+        await self._require_namespace()
+        if origin := await self._run(partial(reading.origin, saga_id=past.storable(saga_id))):
+            return origin
+        raise past.no_such_saga(saga_id)
+
+    async def _require_namespace(self) -> None:
+        # Seen from another namespace, every open saga would look stranded.
+        await self._run(partial(readiness.require_namespace, namespace=self._client.namespace))
+
+    def _caller(self, saga_id: str, origin: Origin) -> Caller:
+        return Caller(self._runtime, saga_id, origin.workflow_type, str(uuid4()))
+
+    async def _run(self, work: Callable[[Connection], Result]) -> Result:
+        return await attempt(self._runtime.database, work, timeout=timedelta(minutes=2))
+
+
+def _who(by: str | None, note: str | None) -> dict[str, str | None]:
+    return {"by": by and printable(by, 200), "note": note and printable(note)}

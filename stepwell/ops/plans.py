@@ -1,0 +1,167 @@
+"""What recovery finds, and the fixed rules by which it chooses. Recovery's histories hold these: only add fields."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from stepwell.protocol import Cause
+
+ASSESS = "recovery:assess"
+RECORD = "recovery:record"
+SWEEP = "recovery:sweep"
+
+WARNING_DEPTH = 2
+STOPPING_DEPTH = 3
+
+Action = Literal["resume", "undo"]
+
+
+@dataclass(frozen=True)
+class RecoveryRequest:
+    """Without an `action`, the rules choose. `force` goes past the stop at a depth of three."""
+
+    saga_id: str
+    action: Action | None = None
+    dry_run: bool = False
+    force: bool = False
+    by: str | None = None
+
+
+@dataclass(frozen=True)
+class Check:
+    """One effect, held against the outside world."""
+
+    key: str
+    verdict: Literal["as_recorded", "diverged", "unchecked", "unreachable", "unsettled", "unknown"]
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class Facts:
+    saga_id: str
+    status: str
+    workflow: str
+    """How its workflow stands in Temporal: `running`, `terminated`, `timed_out` and so on, or `gone`."""
+    no_return: str | None = None
+    has_input: bool = True
+    to_undo: list[str] = field(default_factory=list)
+    strays: list[str] = field(default_factory=list)
+    forks: list[str] = field(default_factory=list)
+    marks: list[str] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
+    recoveries: int = 0
+    depth: int = 0
+    """How many rounds of undoing it has had: its own, and each recovery's."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`person` changes nothing, and neither does `nothing`, which means that all is well."""
+
+    action: Literal["resume", "undo", "person", "nothing"]
+    why: str
+    facts: Facts
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """What a recovery did. After a resume, the saga's own workflow is running again."""
+
+    plan: Plan
+    outcome: Literal["planned", "resumed", "undone", "handed_over", "nothing"]
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class RecordCall:
+    saga_id: str
+    action: str
+    why: str
+    depth: int
+    by: str | None
+
+
+@dataclass(frozen=True)
+class UndoOrder:
+    cause: Cause
+    state: str | None
+    only_strays: bool = False
+
+
+@dataclass(frozen=True)
+class SweepRequest:
+    recover: bool = False
+
+
+def decide(facts: Facts, request: RecoveryRequest) -> Plan:
+    name = facts.saga_id
+    if facts.workflow == "running":
+        advice = "To undo it, cancel it. For an effect whose outcome is unknown, use `stepwell resolve`."
+        return Plan("person", f"The workflow {name} is running, so there is nothing to recover. {advice}", facts)
+    if request.action:
+        action, why = request.action, "A person chose this."
+    elif isinstance(proposal := _propose(facts), Plan):
+        return proposal
+    else:
+        action, why = proposal
+
+    if obstacle := _against_resuming(facts) if action == "resume" else _against_undoing(facts, request):
+        return Plan("person", obstacle if request.action else f"{why} {obstacle}", facts)
+    warnings = [f"{check.key} has diverged: {check.detail}" for check in _with(facts, "diverged") if action == "resume"]
+    if action == "undo" and depth_after(facts) >= WARNING_DEPTH:
+        warnings.append(f"This is round {depth_after(facts)} of undoing {name}. Recovery stops at {STOPPING_DEPTH}.")
+    if action == "undo" and facts.forks:
+        warnings.append(f"These forks rest on steps of {name}, and are not undone with it: {', '.join(facts.forks)}.")
+    return Plan(action, why, facts, warnings)
+
+
+def depth_after(facts: Facts) -> int:
+    """Only closing a saga, once a person has done its last undo by hand, is not another round."""
+    return facts.depth + bool(facts.to_undo or facts.strays)
+
+
+def _propose(facts: Facts) -> Plan | tuple[Action, str]:
+    diverged = ", ".join(check.key for check in _with(facts, "diverged"))
+    if facts.status not in ("running", "undoing"):
+        if facts.marks or diverged:
+            why = " ".join([*facts.marks, *([f"{diverged} is not as recorded."] if diverged else [])])
+            return Plan("person", why + (" `--undo` takes back only such steps." if facts.strays else ""), facts)
+        return Plan("nothing", f"{facts.saga_id} is {facts.status}, and needs no recovery.", facts)
+    if facts.status == "undoing" and not facts.to_undo:
+        return "undo", "Nothing is left to undo, so it only has to be closed."
+    if unknown := _with(facts, "unknown", "unreachable"):
+        return Plan("person", f"{unknown[0].key} cannot be checked: {unknown[0].detail}", facts)
+    if facts.recoveries:
+        return Plan("person", "It has been recovered before, so a person must choose `--resume` or `--undo`.", facts)
+    if facts.status == "undoing":
+        return "undo", "It was being undone."
+    if diverged:
+        return "undo", f"{diverged} is not as recorded."
+    return "resume", "All is as recorded."
+
+
+def _against_resuming(facts: Facts) -> str | None:
+    if facts.status != "running":
+        return f"{facts.saga_id} is {facts.status}, so it cannot go forward."
+    if not facts.has_input:
+        return "Its input was too large to keep. To resume it, start the same workflow id with the same input."
+    return None
+
+
+def _against_undoing(facts: Facts, request: RecoveryRequest) -> str | None:
+    if facts.status not in ("running", "undoing") and not facts.strays:
+        return f"{facts.saga_id} is {facts.status}, so there is nothing to undo."
+    if facts.no_return and not facts.strays:
+        return f"{facts.saga_id} is past its point of no return, {facts.no_return}, so it can only be resumed."
+    if facts.forks and not request.action:
+        return f"It has forks ({', '.join(facts.forks)}), so only a person may choose `--undo`."
+    if (facts.to_undo or facts.strays) and depth_after(facts) >= STOPPING_DEPTH and not request.force:
+        return (
+            f"Undoing {facts.saga_id} has failed {facts.depth} times, so recovery stops here. Do what is left by hand "
+            "and say so with `stepwell resolve`, or add `--force` once the cause is fixed."
+        )
+    return None
+
+
+def _with(facts: Facts, *verdicts: str) -> list[Check]:
+    return [check for check in facts.checks if check.verdict in verdicts]

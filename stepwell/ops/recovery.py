@@ -1,0 +1,172 @@
+"""The activities of recovery and of the sweep."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+from opentelemetry import metrics
+from sqlalchemy import Connection
+from temporalio import activity
+
+from stepwell.effects import Attempt
+from stepwell.ops import plans
+from stepwell.ops.plans import Check, Facts, RecordCall, RecoveryRequest, SweepRequest
+from stepwell.ops.stranded import needing_attention, workflow_status
+from stepwell.protocol import Cause, Reply, SagaRef, is_request, reply_key, undone_by
+from stepwell.registry import Registry
+from stepwell.steps import settling
+from stepwell.steps.activities import committing, define_activity
+from stepwell.steps.attempts import announce, ask_for_attention, attempt, logger, mark
+from stepwell.steps.calling import call_in_time
+from stepwell.steps.commit import STRANDED, Caller, Commit, Runtime
+from stepwell.steps.progress import stray_key
+from stepwell.store import effects, forks, journal, reading
+from stepwell.store.effects import EffectRow
+from stepwell.store.journal import Entry
+from stepwell.store.reading import Moment
+from stepwell.text import printable
+from stepwell.values import as_text, canonical
+
+_CHECKS_AT_ONCE = 8
+# Lists are cut here, so that a saga of any length fits in one of Temporal's payloads.
+_MOST_LISTED = 200
+
+_meter = metrics.get_meter("stepwell")
+_recoveries = _meter.create_counter("recovery_attempts_total", description="Recoveries, by what they chose")
+_divergences = _meter.create_counter("effect_validation_failures_total", description="Effects not as recorded")
+
+
+def activities(runtime: Runtime) -> list[Callable[..., Any]]:
+    return [
+        define_activity(runtime, plans.ASSESS, RecoveryRequest, _assess),
+        define_activity(runtime, plans.RECORD, RecordCall, committing(_record)),
+        define_activity(runtime, plans.SWEEP, SweepRequest, _sweep),
+    ]
+
+
+async def _assess(caller: Caller, request: RecoveryRequest) -> Reply:
+    """It writes nothing."""
+    runtime = caller.runtime
+    # First, so that a saga that ends meanwhile is not taken to have outlived its workflow.
+    workflow = await workflow_status(activity.client(), request.saga_id)
+    read = partial(_read, registry=runtime.registry, saga_id=request.saga_id, workflow=workflow)
+    facts, moments, rows, now = await attempt(caller.database, read)
+    slots = asyncio.Semaphore(_CHECKS_AT_ONCE)
+
+    async def check(row: EffectRow) -> Check:
+        async with slots:
+            return await _check(runtime, row, moments, now)
+
+    checks = await asyncio.gather(*map(check, rows))
+    if not request.dry_run:
+        _divergences.add(sum(one.verdict == "diverged" for one in checks))
+    worst_first = sorted(checks, key=lambda one: one.verdict in ("as_recorded", "unchecked"))
+    return Reply(asdict(replace(facts, checks=worst_first[:_MOST_LISTED])))
+
+
+def _read(
+    connection: Connection, registry: Registry, saga_id: str, workflow: str
+) -> tuple[Facts, dict[str, Moment], list[EffectRow], datetime]:
+    story = reading.story(connection, saga_id)
+    origin = reading.origin(connection, saga_id)
+    assert story and origin, "the client has looked"
+    moments = {moment.key: moment for moment in story.journal}
+    recoveries = [moment.result for moment in story.journal if moment.kind == "recovery"]
+    standing = [step.key for step in journal.standing_steps(connection, saga_id, registry.undoable, limit=None)]
+    is_completed, no_return = origin.status == "completed", origin.no_return
+    facts = Facts(
+        saga_id,
+        origin.status,
+        workflow,
+        # A request that has no reply yet may still be withdrawn.
+        no_return=None if no_return and is_request(no_return) and reply_key(no_return) not in moments else no_return,
+        has_input=origin.input is not None,
+        to_undo=[] if is_completed else standing[:_MOST_LISTED],
+        strays=[key for key in standing if is_completed and stray_key(key) in story.saga.attention][:_MOST_LISTED],
+        forks=forks.of_saga(connection, saga_id)[:_MOST_LISTED],
+        marks=[problem for key, problem in story.saga.attention.items() if key != STRANDED][:_MOST_LISTED],
+        recoveries=len(recoveries),
+        depth=max([int("saga:undoing" in moments), *(one["depth"] for one in recoveries)]),
+    )
+
+    def stands(row: EffectRow) -> bool:
+        undo = moments.get(f"undo:{row.key}")
+        happened = not row.recorded or moments[reply_key(row.key)].outcome == "committed"
+        return happened and not (undo and undo.kind == "undo") and not (row.recorded and undone_by(row.key))
+
+    return facts, moments, list(filter(stands, effects.of_saga(connection, saga_id))), origin.now
+
+
+async def _check(runtime: Runtime, row: EffectRow, moments: dict[str, Moment], now: datetime) -> Check:
+    effect = runtime.registry.effect_at(row.key)
+    if effect is None:
+        return Check(row.key, "unreachable", "this worker does not know the effect.")
+    if not row.recorded and (row.finding or row.ruling or not row.unsettled):
+        return Check(row.key, "unsettled", "it is known how it stands, and that has yet to be recorded.")
+    if "verify" not in effect.hooks:
+        if row.recorded:
+            return Check(row.key, "unchecked", "it has no verify.")
+        if settling.is_protected(row, effect, now):
+            return Check(row.key, "unsettled", "its outcome is unknown, and it is safe to ask again.")
+        return Check(row.key, "unknown", "its outcome is unknown. Say what happened with `stepwell resolve`.")
+
+    deadline = time.monotonic() + effect.timeout.total_seconds()
+    given = Attempt(row.provider_key, row.saga_id, None, deadline, runtime.registry.resources)
+    report, _ = await call_in_time(runtime, effect, "verify", given, moments[row.key].arguments)
+    finding = report.finding
+    if finding.outcome == "failed" if finding else not report.not_done:
+        return Check(row.key, "unreachable", f"{report.error}")
+    if finding is None:
+        found = "no sign of it"
+    else:
+        found = printable(
+            as_text(finding.result) if finding.outcome == "committed" else str(Cause(**finding.result)), 300
+        )
+    if not row.recorded:
+        return Check(row.key, "unsettled", f"its outcome is not recorded, and verify finds {found}")
+    recorded = moments[reply_key(row.key)].result
+    if finding and finding.outcome == "committed" and canonical(finding.result) == canonical(recorded):
+        return Check(row.key, "as_recorded")
+    return Check(row.key, "diverged", f"the journal has {printable(as_text(recorded), 300)}, and verify finds {found}")
+
+
+def _record(connection: Connection, caller: Caller, call: RecordCall) -> Reply:
+    """The result is what it takes to start the saga's workflow again."""
+    origin = reading.origin(connection, call.saga_id)
+    assert origin
+    caller = replace(caller, saga_id=call.saga_id, workflow_type=origin.workflow_type)
+    commit = Commit(connection, caller, SagaRef(state=origin.state_model), f"recovery:{caller.run_id}")
+    if not commit.recorded:
+        problem = f"Recovery hands it to a person. {call.why}"
+        events = [mark(commit.head, STRANDED, problem)] if call.action == "person" else []
+        commit.finish(
+            Entry("recovery", call.action, result={"why": call.why, "depth": call.depth, "by": call.by}), events
+        )
+        _recoveries.add(1, {"workflow_type": origin.workflow_type, "action": call.action})
+        if events:
+            announce(caller, problem)
+        if call.action == "undo" and call.depth >= plans.WARNING_DEPTH:
+            logger.warning("%r is being undone for round %d.", call.saga_id, call.depth)
+    named = {name: getattr(origin, name) for name in ("workflow_type", "task_queue", "state_model")}
+    return Reply(named | {"input": origin.input if call.action == "resume" else None})
+
+
+async def _sweep(caller: Caller, request: SweepRequest) -> Reply:
+    found = await needing_attention(caller.database, activity.client())
+    recoverable: list[tuple[str, str]] = []
+    # Whatever else needs attention had its event when it was marked.
+    for saga in (saga for saga in found if STRANDED in saga.attention):
+        origin = await attempt(caller.database, partial(reading.origin, saga_id=saga.id))
+        assert origin
+        on_behalf = replace(caller, saga_id=saga.id, workflow_type=saga.workflow_type)
+        ref, problem = SagaRef(state=origin.state_model), saga.attention[STRANDED]
+        await attempt(
+            caller.database, partial(ask_for_attention, caller=on_behalf, saga=ref, key=STRANDED, problem=problem)
+        )
+        if request.recover and origin.task_queue and not origin.was_recovered:
+            recoverable.append((saga.id, origin.task_queue))
+    return Reply({"found": len(found), "recoverable": recoverable[:_MOST_LISTED]})

@@ -1,0 +1,108 @@
+"""A person's word: what became of an effect, that an undo was done by hand, or that a saga needs no more attention."""
+
+from typing import Literal
+
+from pydantic import ValidationError
+from sqlalchemy import Connection
+
+from stepwell.effects import AnyEffect
+from stepwell.errors import SetupError, problems
+from stepwell.protocol import SagaRef, pending_effect, reply_key, undone_by
+from stepwell.steps import settling
+from stepwell.steps.approvals import withdraw_open
+from stepwell.steps.commit import Caller, Commit
+from stepwell.store import effects
+from stepwell.store.effects import Finding
+from stepwell.store.journal import Entry
+from stepwell.text import printable
+from stepwell.values import Json, Unstorable, from_plain, to_faithful_plain, to_plain
+
+Word = Literal["done", "retry", "give_up"]
+
+
+def resolve(
+    connection: Connection, caller: Caller, key: str | None, word: Word, result: object, who: dict[str, str | None]
+) -> str:
+    """Gives the key that was resolved."""
+    commit = _begin(connection, caller)
+    head = commit.head
+    in_doubt = [row.key for row in effects.of_saga(connection, head.id) if not row.recorded and row.attempts]
+    failed_undos = [mark for mark in head.attention if mark.startswith("undo:")]
+    key = _choose(head.id, key, [*in_doubt, *failed_undos])
+    if key in failed_undos:
+        if word != "done" or result is not None:
+            raise SetupError(
+                f"For an undo, the only word is that it is done. `stepwell recover {head.id}` tries it again."
+            )
+        _record_undo(connection, caller, key, who)
+        return key
+
+    row, _ = effects.locked(connection, head.id, key)
+    if row.finding:
+        raise SetupError(f"What became of {key} is known already: it {row.finding.outcome}.")
+    if word == "done":
+        settling.learn(
+            row, Finding("committed", _read_result(caller.runtime.registry.effect_at(key), key, result), "person")
+        )
+    elif result is not None:
+        raise SetupError("Only an effect that is done has a result.")
+    else:
+        row.ruling, row.not_before = word, None
+    row.failures = 0
+    effects.save(connection, row)
+    # The mark stays until the outcome is recorded, which a workflow that has ended will not do by itself.
+    commit.finish(Entry("resolution", word, arguments=key, result=who))
+    return key
+
+
+def dismiss(connection: Connection, caller: Caller, who: dict[str, str | None]) -> None:
+    commit = _begin(connection, caller)
+    head = commit.head
+    if head.has_ended and not head.attention:
+        raise SetupError(f"{head.id} is {head.status}, and needs no attention.")
+    events = withdraw_open(commit)
+    head.status, head.attention, head.pending = head.status if head.has_ended else "dismissed", {}, {}
+    commit.finish(Entry("resolution", "dismissed", result=who), events)
+
+
+def _begin(connection: Connection, caller: Caller) -> Commit:
+    return Commit(connection, caller, SagaRef(), f"resolution:{caller.run_id}")
+
+
+def _record_undo(connection: Connection, caller: Caller, key: str, who: dict[str, str | None]) -> None:
+    connection.rollback()
+    commit, step = Commit(connection, caller, SagaRef(), key), key.removeprefix("undo:")
+    if commit.recorded:
+        raise SetupError(f"{step} has been undone meanwhile.")
+    # An attempt that is in doubt could still land, on top of what the person did.
+    for row in effects.of_saga(connection, caller.saga_id):
+        if step in (row.key, undone_by(row.key)) and pending_effect(row.key) in commit.head.pending:
+            raise SetupError(f"Resolve {row.key} first: its outcome is not recorded yet.")
+    commit.head.attention.pop(reply_key(step), None)
+    commit.finish(Entry("undo", "by hand", arguments=step, result=who))
+
+
+def _choose(saga_id: str, given: str | None, keys: list[str]) -> str:
+    if not keys:
+        raise SetupError(f"{printable(saga_id)} has no effect in doubt, and no undo that has failed.")
+    if given is None and len(keys) == 1:
+        return keys[0]
+    # `stepwell show` leaves the number off a first occurrence.
+    if found := next((key for key in keys if key in (given, f"{given}#1")), None):
+        return found
+    raise SetupError(f"Say which of these you mean: {', '.join(keys)}")
+
+
+def _read_result(effect: AnyEffect | None, key: str, result: object) -> Json:
+    if effect is None:
+        raise SetupError(f"This app does not know the effect of {key}. Name the one that does, with --app.")
+    try:
+        typed = from_plain(to_plain(result, "The result"), effect.result_adapter)
+        return to_faithful_plain(typed, "The result", effect.result_adapter)
+    except ValidationError as error:
+        schema = effect.result_adapter.json_schema()
+        shape = f"an object with {', '.join(schema['properties'])}" if "properties" in schema else schema.get("type")
+        why = "none was given" if result is None else problems(error)
+        raise SetupError(f"{key} needs the result that it would have returned ({shape or 'as JSON'}): {why}.") from None
+    except Unstorable as error:
+        raise SetupError(error.message) from None

@@ -1,0 +1,141 @@
+"""Stepwell's own workflows, which every worker that runs sagas also runs."""
+
+from contextlib import suppress
+from dataclasses import asdict
+from datetime import timedelta
+
+from pydantic import TypeAdapter
+from temporalio import workflow
+from temporalio.exceptions import ChildWorkflowError, WorkflowAlreadyStartedError
+from temporalio.workflow import ParentClosePolicy
+
+from stepwell.errors import StepwellError
+from stepwell.ops import plans
+from stepwell.ops.plans import Facts, Plan, RecordCall, Recovery, RecoveryRequest, SweepRequest, UndoOrder
+from stepwell.protocol import BEGIN_UNDO, BeginUndoCall, Cause, Reply, UndoPlan
+from stepwell.saga import ending
+from stepwell.saga.calls import Calls
+from stepwell.saga.causes import cause_of
+from stepwell.saga.dispatch import despite_cancels, start
+from stepwell.saga.inputs import unpack_input
+from stepwell.saga.mirror import mirror_checkpoint
+from stepwell.saga.run import current_run
+from stepwell.values import Json
+
+_FACTS = TypeAdapter(Facts)
+_RECOVERED = Cause("cancelled", "recovered", "undone by a recovery")
+_UNDONE = "SagaUndone"
+
+
+def recovery_id(saga_id: str) -> str:
+    """One for each saga, so that two recoveries cannot overlap."""
+    return f"recovery:{saga_id}"
+
+
+@workflow.defn(name="StepwellRecovery", sandboxed=False)
+class RecoveryWorkflow:
+    @workflow.run
+    async def run(self, request: RecoveryRequest) -> Recovery:
+        facts = _FACTS.validate_python(await _call(plans.ASSESS, request, "Hold the journal against the outside world"))
+        plan = plans.decide(facts, request)
+        if request.dry_run:
+            return Recovery(plan, "planned")
+        checks = [asdict(check) for check in facts.checks]
+        await mirror_checkpoint(saga=request.saga_id, phase="planned", action=plan.action, why=plan.why, checks=checks)
+        recovery = await self._carry_out(plan, request)
+        await mirror_checkpoint(phase=recovery.outcome, why=recovery.detail or plan.why)
+        return recovery
+
+    async def _carry_out(self, plan: Plan, request: RecoveryRequest) -> Recovery:
+        facts = plan.facts
+        if plan.action == "nothing":
+            return Recovery(plan, "nothing")
+        if plan.action == "person" and (
+            request.action or facts.workflow == "running" or facts.status not in ("running", "undoing")
+        ):
+            return Recovery(plan, "handed_over", plan.why)  # only refused, which does not use up its one recovery
+        depth = plans.depth_after(facts) if plan.action == "undo" else facts.depth
+        record = RecordCall(facts.saga_id, plan.action, plan.why, depth, request.by)
+        began = await _call(plans.RECORD, record, f"Record the recovery: {plan.action}")
+        if plan.action == "person":
+            return Recovery(plan, "handed_over", plan.why)
+
+        # Either runs under the saga's own id: so it cannot overlap another run, and the saga's signals reach it.
+        resume = plan.action == "resume"
+        try:
+            child = await workflow.start_child_workflow(
+                began["workflow_type"] if resume else "StepwellUndo",
+                args=unpack_input(began["input"])
+                if resume
+                else [UndoOrder(_RECOVERED, began["state_model"], bool(facts.strays))],
+                id=facts.saga_id,
+                task_queue=began["task_queue"],
+                parent_close_policy=ParentClosePolicy.ABANDON,
+            )
+        except WorkflowAlreadyStartedError:
+            return Recovery(plan, "handed_over", f"{facts.saga_id} has been started again meanwhile.")
+        if resume:
+            return Recovery(plan, "resumed")
+        try:
+            await child
+        except ChildWorkflowError as error:
+            if (cause := cause_of(error)).reason != _UNDONE:
+                return Recovery(plan, "handed_over", cause.detail)
+        return Recovery(plan, "undone")
+
+
+@workflow.defn(name="StepwellUndo", sandboxed=False)
+class UndoWorkflow:
+    """Undoes the saga whose id it runs under, from the journal alone."""
+
+    @workflow.run
+    async def run(self, order: UndoOrder) -> None:
+        run = current_run()
+        run.stage = "opened"
+        run.answers.listen()
+        calls = Calls(run, order.state, despite_forks=True)
+        await despite_cancels(start(self._strays(calls, order) if order.only_strays else self._all(calls, order)))
+
+    async def _all(self, calls: Calls, order: UndoOrder) -> None:
+        undoing, saga_id = await ending.undo(calls, order.cause), workflow.info().workflow_id
+        if not undoing.is_done:
+            why = undoing.cause.detail if undoing.cause != order.cause else f"{saga_id} has ended, and was not undone."
+            raise StepwellError(why, type="NeedsAttention")
+        # It fails, or whoever waits for this workflow id would take its end for the saga's success.
+        stands = f" This stands: {', '.join(undoing.left_standing)}." if undoing.left_standing else ""
+        raise StepwellError(f"{saga_id} was undone by a recovery.{stands}", type=_UNDONE)
+
+    async def _strays(self, calls: Calls, order: UndoOrder) -> None:
+        async def find() -> UndoPlan:
+            call = BeginUndoCall(calls.ref(), order.cause, only_strays=True)
+            return await calls.run.dispatcher.call(BEGIN_UNDO, call, UndoPlan, "Find the steps off the path")
+
+        await ending.undo_all(calls, await find())
+        if left := (await find()).steps:
+            raise StepwellError(f"{', '.join(step.key for step in left)} could not be undone.", type="NeedsAttention")
+
+
+@workflow.defn(name="StepwellSweep", sandboxed=False)
+class SweepWorkflow:
+    @workflow.run
+    async def run(self, request: SweepRequest) -> int:
+        """Gives how many sagas need attention."""
+        swept = await _call(plans.SWEEP, request, "Mark the sagas whose workflows have ended before them")
+        for saga_id, task_queue in swept["recoverable"]:
+            with suppress(WorkflowAlreadyStartedError):
+                await workflow.start_child_workflow(
+                    RecoveryWorkflow.run,
+                    RecoveryRequest(saga_id, by="the sweep"),
+                    id=recovery_id(saga_id),
+                    task_queue=task_queue,
+                    parent_close_policy=ParentClosePolicy.ABANDON,
+                )
+        return int(swept["found"])
+
+
+async def _call(activity: str, call: object, summary: str) -> Json:
+    timing = {"timeout": timedelta(hours=1), "heartbeat": timedelta(seconds=10)}
+    return (await current_run().dispatcher.call(activity, call, Reply, summary, local=False, **timing)).result
+
+
+WORKFLOWS = [RecoveryWorkflow, UndoWorkflow, SweepWorkflow]

@@ -1,0 +1,75 @@
+"""Wait for a lease, and renew it for as long as the block lasts."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import replace
+from datetime import timedelta
+
+from temporalio import workflow
+
+from stepwell.errors import Refused, StepwellError
+from stepwell.protocol import LEASE, LeaseCall, Reply
+from stepwell.saga.calls import Calls
+from stepwell.saga.causes import ends_the_workflow, first_ending
+from stepwell.saga.dispatch import despite_cancels, start
+from stepwell.saga.run import LONGEST_KEY
+from stepwell.text import printable
+
+SHORTEST_TTL = timedelta(seconds=1)
+_FIRST_WAIT_SECONDS = 0.1
+_LONGEST_WAIT_SECONDS = 30.0
+
+
+@asynccontextmanager
+async def holding(calls: Calls, name: str, ttl: timedelta, timeout: timedelta | None) -> AsyncIterator[None]:
+    # A name is often made from the workflow's input, so a bad one fails the workflow and not only its task.
+    if not name or name != printable(name, LONGEST_KEY):
+        raise StepwellError(f"The name of a lease must be 1 to {LONGEST_KEY} printable characters.")
+    if name in calls.leases:
+        raise StepwellError(f"This saga holds the lease {name} already, and would wait for itself.")
+    if ttl < SHORTEST_TTL:
+        raise ValueError("The ttl of a lease must be at least a second.")
+    # Counted by a fixed name, or a saga's counts would grow with every name that it ever leased.
+    call = LeaseCall(calls.ref(), f"{calls.run.key_for('lease:')}:{name}", name, ttl.total_seconds(), "acquire")
+    calls.leases[name] = None
+    renewing: asyncio.Task[None] | None = None
+    leaves_for_good = True
+    try:
+        calls.heard((await calls.guard(_acquire(calls, call, timeout), waits=True)).cause)
+        calls.leases[name] = call.key
+        renewing = start(_renew(calls, replace(call, saga=calls.ref(), action="renew")))
+        yield
+    except BaseException as error:
+        leaves_for_good = isinstance(error, workflow.ContinueAsNewError) or ends_the_workflow(first_ending(error))
+        raise
+    finally:
+        del calls.leases[name]
+        if leaves_for_good:
+            if renewing:
+                renewing.cancel()
+            release = replace(call, saga=calls.ref(), action="release")
+            await despite_cancels(start(_send(calls, release, "Release the lease")))
+
+
+async def _acquire(calls: Calls, call: LeaseCall, timeout: timedelta | None) -> Reply:
+    began, wait = workflow.time(), _FIRST_WAIT_SECONDS
+    while (reply := await _send(calls, call, "Take the lease")).awaiting:
+        left = _LONGEST_WAIT_SECONDS if timeout is None else began + timeout.total_seconds() - workflow.time()
+        if left <= 0:
+            raise Refused("lease_unavailable", f"{call.name} is held by {reply.why}")
+        summary = printable(f"Wait for the lease {call.name}, held by {reply.why}", limit=100)
+        await workflow.sleep(max(min(wait * workflow.random().uniform(0.5, 1), left), 0.001), summary=summary)
+        wait = min(wait * 1.5, _LONGEST_WAIT_SECONDS)
+    return reply
+
+
+async def _renew(calls: Calls, call: LeaseCall) -> None:
+    while True:
+        await workflow.sleep(call.ttl_seconds / 3, summary=printable(f"Hold the lease {call.name}", limit=100))
+        if not (await _send(calls, call, "Renew the lease")).result:
+            return
+
+
+async def _send(calls: Calls, call: LeaseCall, what: str) -> Reply:
+    return await calls.run.dispatcher.call(LEASE, call, Reply, printable(f"{what} {call.name}", limit=100))

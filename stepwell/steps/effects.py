@@ -1,0 +1,275 @@
+"""An effect's two commits, and the attempts between them."""
+
+import asyncio
+import itertools
+import time
+from dataclasses import asdict, dataclass, replace
+from datetime import datetime
+from functools import partial
+
+from sqlalchemy import Connection
+
+from stepwell.effects import AnyEffect, Attempt
+from stepwell.errors import Refused, SetupError
+from stepwell.protocol import Cause, Reply, SagaRef, StepCall, pending_effect, reply_key, undo_try_key
+from stepwell.steps import forward, settling
+from stepwell.steps.attempts import FAILURES_BEFORE_ATTENTION, ask_for_attention, attempt, attention_key
+from stepwell.steps.calling import call_in_time
+from stepwell.steps.changes import Change
+from stepwell.steps.commit import Caller, Commit
+from stepwell.steps.settling import Move, Report
+from stepwell.steps.transaction import call_in_transaction, is_blocking
+from stepwell.store import effects, journal
+from stepwell.store.effects import EffectRow, Finding
+from stepwell.store.faults import Fault, classify, describe
+from stepwell.store.journal import Entry
+from stepwell.values import Json, digest, from_plain
+
+_NOTING_PATIENCE_SECONDS = 600
+
+
+async def run_effect(caller: Caller, effect: AnyEffect, call: StepCall) -> Reply:
+    """Gives the outcome, or says how long to wait before making the same call again."""
+    work = _Settlement(caller, call.saga, effect, call.key, call.args, wanted=not call.give_up)
+    reserved = await forward.commit_once(caller, effect, call, work.reserve_forward, effect.hooks.get("before"))
+    return reserved if reserved.cause else await work.advance()
+
+
+async def undo_effect(caller: Caller, saga: SagaRef, effect: AnyEffect, key: str) -> Reply | None:
+    """Settle whether it happened, and take it back if it did. Gives a reply only if that has to wait."""
+    if await _has(caller, f"undo:{key}"):
+        return None  # a person may have done it by hand
+    reservation = await attempt(caller.database, partial(journal.read, saga_id=caller.saga_id, key=key))
+    args = reservation.arguments
+    done = await _Settlement(caller, saga, effect, key, args, wanted=False, fenced=False).advance()
+    if done.awaiting:
+        return done
+    entry = Entry("undo", "nothing", arguments=key)
+    if not done.cause and effect.undoing:
+        entry = replace(entry, name=effect.undoing.name, version=effect.version)
+        reply = await _take_back(caller, saga, effect.undoing, key, [*args, done.result])
+        if reply.awaiting or reply.cause:
+            return reply if reply.awaiting else None
+    elif not done.cause and reservation.has_undo and not effect.irreversible:
+        raise missing_undo(key)
+    elif not done.cause and effect.irreversible:
+        entry = Entry("standing", effect.name, arguments=key)
+
+    def record(connection: Connection) -> None:
+        commit = Commit(connection, caller, saga, f"undo:{key}")
+        if not commit.recorded:
+            commit.finish(entry)
+
+    await attempt(caller.database, record)
+    return None
+
+
+async def _take_back(caller: Caller, saga: SagaRef, undoing: AnyEffect, key: str, args: list[Json]) -> Reply:
+    """A refusal is final for its try, so a later run that tries the undo again makes a new one."""
+    was_told = await _has(caller, attention_key(f"undo:{key}", caller))
+    for number in itertools.count(1):
+        work = _Settlement(caller, saga, undoing, undo_try_key(key, number), args, wanted=True, fenced=False)
+        was_known = await _has(caller, reply_key(work.key))
+        await attempt(caller.database, work.reserve_backward, blocking=is_blocking(undoing.hooks.get("before")))
+        reply = await work.advance()
+        if not reply.cause:
+            return reply
+        if not was_known or (was_told and not await _has(caller, undo_try_key(key, number + 1))):
+            break
+    problem = f"undo:{key} failed: {reply.cause}"
+    await attempt(caller.database, lambda c: ask_for_attention(c, caller, saga, f"undo:{key}", problem))
+    return reply
+
+
+async def _has(caller: Caller, key: str) -> bool:
+    return await attempt(caller.database, partial(journal.has, saga_id=caller.saga_id, key=key))
+
+
+def missing_undo(key: str) -> SetupError:
+    return SetupError(f"This worker has no undo for {key}. Keep a step and its undo for as long as sagas need them.")
+
+
+@dataclass(frozen=True)
+class _Turn:
+    """What to do outside the database next, and the row as it was when that was decided."""
+
+    move: Move
+    row: EffectRow
+    at: datetime
+    undo_reason: str | None
+    may_fail: bool
+
+
+@dataclass(frozen=True)
+class _Settlement:
+    """One effect, or one try at undoing one, from its reservation to its record."""
+
+    caller: Caller
+    saga: SagaRef
+    effect: AnyEffect
+    key: str
+    args: list[Json]
+    wanted: bool
+    fenced: bool = True
+    """Whether it stops once the saga is being undone."""
+
+    def reserve_forward(self, commit: Commit) -> tuple[Json, list[Change]]:
+        reservation = self._reserve(commit)
+        if self.effect.point_of_no_return:
+            # From now and not from its result, since it may be carried out at any moment. A "no" takes this back.
+            commit.head.no_return = commit.head.no_return or self.key
+        return reservation
+
+    def reserve_backward(self, connection: Connection) -> None:
+        commit = Commit(connection, self.caller, self.saga, self.key)
+        if not commit.recorded:
+            result, changes = self._reserve(commit)
+            commit.finish(Entry("reservation", self.effect.name, "committed", self.args, result), changes)
+
+    def _reserve(self, commit: Commit) -> tuple[Json, list[Change]]:
+        connection, head = commit.connection, commit.head
+        changes = self._run_hook(commit, "before", self.effect.read_arguments(self.args))
+        # Not random: if a failover loses this commit, the provider must still see the same key.
+        provider_key = settling.provider_key(effects.installation_id(connection), head.id, self.key)
+        effects.save(connection, EffectRow(head.id, self.key, self.effect.name, provider_key))
+        head.pending[pending_effect(self.key)] = self.effect.name
+        return {"key": provider_key, "final": self.effect.point_of_no_return}, changes
+
+    def _run_hook(self, commit: Commit, name: str, args: list[object]) -> list[Change]:
+        if name not in self.effect.hooks:
+            return []
+        return call_in_transaction(commit.connection, commit.scope(), self.effect.hooks[name], args, lambda _: None)[1]
+
+    async def advance(self) -> Reply:
+        database, blocking = self.caller.database, is_blocking(self.effect.hooks.get("after"))
+        while True:
+            # From before the database notes the deadline, so that this worker's is never the later one.
+            deadline = time.monotonic() + self.effect.timeout.total_seconds()
+            try:
+                turn = await attempt(database, self._decide, blocking=blocking)
+            except Exception as error:
+                if classify(error) in (Fault.OUTAGE, Fault.CONFLICT):
+                    raise
+                turn = await attempt(database, partial(self._note_trouble, error=error))
+            if isinstance(turn, Reply):
+                return turn
+            if turn.move in (Move.WAIT, Move.ASK):
+                return await self._pause(turn)
+            # A cancel does not cut a call short: how it ends is the one thing that the saga needs to know.
+            await asyncio.shield(self.caller.runtime.in_background(self._carry_out(turn, deadline)))
+
+    def _decide(self, connection: Connection) -> Reply | _Turn:
+        commit = Commit(connection, self.caller, self.saga, reply_key(self.key))
+        head = commit.head
+        if self.fenced and (cause := commit.barrier()):
+            return Reply(cause=cause)
+        if commit.recorded:
+            return forward.reply_for(commit.recorded)
+        row, now = effects.locked(connection, head.id, self.key)
+        is_held_back = row.finding and row.not_before and now < row.not_before
+        move = Move.WAIT if row.finding else settling.next_move(row, self.effect, now, wanted=self.wanted)
+        if move is Move.DROP:
+            row.finding = _dropped(row)
+        elif move is Move.SEND and self.fenced and not row.unsettled:
+            try:
+                commit.require_leases()
+            except Refused as refusal:
+                row.finding = Finding("refused", asdict(refusal.as_cause()), "saga")
+        if row.finding and not is_held_back:
+            return self._record(commit, row, row.finding)
+        if move is Move.SEND:
+            settling.begin_attempt(row, self.effect, now)
+        effects.save(connection, row)
+        commit.finish_unrecorded()
+        return _Turn(move, row, now, commit.scope().undo_reason, head.no_return in (None, self.key))
+
+    def _record(self, commit: Commit, row: EffectRow, finding: Finding) -> Reply:
+        head, effect, changes = commit.head, self.effect, list[Change]()
+        if finding.outcome == "committed" and "after" in effect.hooks:
+            args = [*effect.read_arguments(self.args), from_plain(finding.result, effect.result_adapter)]
+            changes = self._run_hook(commit, "after", args)
+        elif finding.outcome != "committed" and head.no_return == self.key:
+            head.no_return = journal.other_final_call(commit.connection, head.id, self.key)
+        row.recorded = True
+        effects.save(commit.connection, row)
+        head.pending.pop(pending_effect(self.key), None)
+        facts = {"request": digest(self.args), "response": digest(finding.result), "source": finding.source}
+        entry = Entry("effect", effect.name, finding.outcome, facts, finding.result, effect.version)
+        commit.finish(entry, changes)
+        return forward.reply_for(entry)
+
+    def _note_trouble(self, connection: Connection, error: Exception) -> _Turn:
+        """What has happened cannot be refused, so an `after` that fails is tried again, and the call is not."""
+        row, now = effects.locked(connection, self.caller.saga_id, self.key)
+        settling.back_off(row, Report(error=describe(error)), now)
+        effects.save(connection, row)
+        connection.commit()
+        return _Turn(Move.WAIT, row, now, None, may_fail=False)
+
+    async def _pause(self, turn: _Turn) -> Reply:
+        row, caller = turn.row, self.caller
+        stalled = turn.move is Move.ASK or row.failures >= FAILURES_BEFORE_ATTENTION
+        why = row.error or "its attempt has not reported back"
+        if stalled:
+            problem = f"The outcome of {self.key} is unknown" if row.unsettled else f"{self.key} keeps failing"
+            problem = f"{f'{self.key} cannot be recorded' if row.finding else problem}: {why}"
+            await attempt(
+                caller.database, lambda c: ask_for_attention(c, caller, self.saga, reply_key(self.key), problem)
+            )
+        seconds = settling.wait_for(row, self.effect, turn.at).total_seconds()
+        return Reply(awaiting=self.key, seconds_left=seconds, why=why, stalled=stalled)
+
+    async def _carry_out(self, turn: _Turn, deadline: float) -> None:
+        runtime, saga_id = self.caller.runtime, self.caller.saga_id
+        given = Attempt(turn.row.provider_key, saga_id, turn.undo_reason, deadline, runtime.registry.resources)
+        if turn.move is Move.VERIFY:
+            report, _ = await call_in_time(runtime, self.effect, "verify", given, self.args)
+            return await self._note(turn, report)
+        runtime.fault_points.before_call(saga_id, self.key)
+        report, running = await call_in_time(runtime, self.effect, "call", given, self.args)
+        runtime.fault_points.after_call(saga_id, self.key)
+        await self._note(turn, report)
+        if running:
+            runtime.in_background(self._note_late(turn, running))
+        return None
+
+    async def _note_late(self, turn: _Turn, running: asyncio.Task[Report]) -> None:
+        report = await running
+        if report.finding and report.finding.outcome != "failed":
+            await self._note(turn, report)
+
+    async def _note(self, turn: _Turn, report: Report) -> None:
+        """Only this process knows how the call ended, so it outwaits an outage to say so."""
+        give_up_at = time.monotonic() + _NOTING_PATIENCE_SECONDS
+        while True:
+            try:
+                return await attempt(self.caller.database, partial(self._write_note, turn=turn, report=report))
+            except Exception:
+                if time.monotonic() > give_up_at:
+                    raise
+                await asyncio.sleep(0.5)
+
+    def _write_note(self, connection: Connection, turn: _Turn, report: Report) -> None:
+        row, now = effects.locked(connection, self.caller.saga_id, self.key)
+        number = turn.row.attempts
+        was_written_off = number <= row.settled_through and turn.move is Move.SEND
+        is_success = report.finding is not None and report.finding.outcome == "committed"
+        # Either it was sent again on the strength of that "no", or the saga has gone on without it.
+        too_late = was_written_off and is_success and (row.recorded or row.attempts > row.settled_through)
+        if turn.move is Move.VERIFY:
+            settling.after_verify(row, turn.row, turn.at, report, self.effect, now, wanted=self.wanted)
+        else:
+            settling.after_attempt(row, number, report, now, may_fail=turn.may_fail)
+        if not row.recorded:
+            effects.save(connection, row)
+        connection.commit()
+        if too_late and not self.effect.repeatable:
+            problem = f"An attempt of {self.key} landed after its settling time, when it had been taken not to have."
+            ask_for_attention(connection, self.caller, self.saga, f"late:{self.key}", problem, lasting=True)
+
+
+def _dropped(row: EffectRow) -> Finding:
+    if row.ruling == "give_up":
+        cause = Cause("refused", "given_up", f"a person says that {row.key} did not happen, and is not to")
+        return Finding("refused", asdict(cause), "person")
+    return Finding("failed", asdict(forward.given_up(row.key)), "saga")

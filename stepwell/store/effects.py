@@ -1,0 +1,87 @@
+"""What is known of each effect between its reservation and its record."""
+
+import json
+from dataclasses import asdict, dataclass, field, fields
+from datetime import datetime
+from typing import Literal
+
+from sqlalchemy import Connection
+
+from stepwell.values import Json, as_text
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What became of an effect. Unless it committed, `result` is its `Cause`."""
+
+    outcome: Literal["committed", "refused", "failed"]
+    result: Json
+    source: Literal["call", "verify", "person", "saga"]
+
+
+@dataclass
+class EffectRow:
+    saga_id: str
+    key: str
+    name: str
+    provider_key: str
+    attempts: int = 0
+    unsettled: list[int] = field(default_factory=list)
+    """The attempts, by number, that may have been carried out or still may be."""
+    settled_through: int = 0
+    """The attempts up to this one are taken not to have happened."""
+    verified: int = 0
+    """The number of attempts when `verify` was last asked."""
+    key_since: datetime | None = None
+    sent_at: datetime | None = None
+    deadline: datetime | None = None
+    in_flight: bool = False
+    """The last attempt has not reported back."""
+    not_before: datetime | None = None
+    failures: int = 0
+    error: str | None = None
+    ruling: Literal["retry", "give_up"] | None = None
+    """A person says that it did not happen, and what to do now."""
+    finding: Finding | None = None
+    recorded: bool = False
+
+
+_NAMES = [column.name for column in fields(EffectRow)]
+_COLUMNS = ", ".join(_NAMES)
+
+
+def save(connection: Connection, row: EffectRow) -> None:
+    # Once it is recorded, the result is the journal's to keep.
+    finding = as_text(asdict(row.finding) | ({"result": None} if row.recorded else {})) if row.finding else None
+    connection.exec_driver_sql(
+        f"""
+        INSERT INTO stepwell.effects ({_COLUMNS}) VALUES ({", ".join(f"%({name})s" for name in _NAMES)})
+        ON CONFLICT (saga_id, key) DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in _NAMES[2:])}
+        """,
+        vars(row) | {"finding": finding},
+    )
+
+
+def locked(connection: Connection, saga_id: str, key: str) -> tuple[EffectRow, datetime]:
+    """The row, and the database's time."""
+    *values, now = connection.exec_driver_sql(
+        f"SELECT {_COLUMNS}, clock_timestamp() FROM stepwell.effects WHERE saga_id = %s AND key = %s FOR UPDATE",
+        (saga_id, key),
+    ).one()
+    return _read(values), now
+
+
+def of_saga(connection: Connection, saga_id: str) -> list[EffectRow]:
+    query = f"SELECT {_COLUMNS} FROM stepwell.effects WHERE saga_id = %s ORDER BY sent_at, key"
+    return [_read(list(row)) for row in connection.exec_driver_sql(query, (saga_id,))]
+
+
+def installation_id(connection: Connection) -> str | None:
+    return connection.exec_driver_sql("SELECT id::text FROM stepwell.installation").scalar()
+
+
+def _read(values: list[Json]) -> EffectRow:
+    named = dict(zip(_NAMES, values, strict=True))
+    if named["finding"]:
+        named["finding"] = Finding(**json.loads(named["finding"]))
+    return EffectRow(**named)

@@ -1,0 +1,130 @@
+"""The email effect, against a real SMTP server."""
+
+import os
+from dataclasses import replace
+from datetime import timedelta
+
+import pytest
+from temporalio import workflow
+
+from activities.mail import Email, MailServer, send_email
+from stepwell import App, Operations, Refused, Saga, StepwellError
+from stepwell.testing import eventually
+from tests.conftest import ROOT, command, servers_of
+from tests.faults.smtp import HANG_UP, smtp_server
+
+HELLO = Email(to=["ada@example.com"], subject="Hello", body="Hello.")
+
+
+@workflow.defn(sandboxed=False)
+class Greet:
+    @workflow.run
+    async def run(self) -> None:
+        async with Saga() as saga:
+            await saga.run(send_email, HELLO)
+
+
+def mailing(url):
+    quick = send_email.using(timeout=timedelta(seconds=2), settling=timedelta(0))
+    return App(
+        task_queue="mail", workflows=[Greet], steps=[quick], resources=[MailServer(url, "Shop <shop@example.com>")]
+    )
+
+
+app = mailing(os.environ.get("SMTP_URL"))
+
+
+@pytest.fixture
+def postbox():
+    with smtp_server() as server:
+        yield server
+
+
+@pytest.fixture
+def stepwell_app(postbox):
+    return mailing(postbox.url)
+
+
+async def test_peoples_text_stays_text(stepwell_database, postbox):
+    odd = Email(
+        to=[" ada@example.com "], subject="Grüße\r\nBcc: eve@example.com\0", body="Line\n.\nQUIT ☕" + "x" * 2000
+    )
+
+    await stepwell_database.run(send_email, odd)
+
+    [message] = postbox.messages
+    assert (message["Subject"], message["Bcc"]) == ("Grüße Bcc: eve@example.com", None)
+    assert message.get_content().replace("\r", "").rstrip() == odd.body
+
+
+@pytest.mark.parametrize("address", ["nobody", "a@example.com\nBcc: eve@example.com", "a@b.c, d@e.f", "", "a@"])
+async def test_an_address_that_is_not_one_is_refused(stepwell_database, postbox, address):
+    with pytest.raises(Refused, match="undeliverable"):
+        await stepwell_database.run(send_email, HELLO.model_copy(update={"to": [address]}))
+    assert postbox.messages == []
+
+
+async def test_a_try_later_is_tried_later_and_a_refusal_is_final(stepwell_database, postbox):
+    postbox.fates = ["451 Try later", None, "550 No"]
+
+    await stepwell_database.run(send_email, HELLO)
+    with pytest.raises(Refused, match="550"):
+        await stepwell_database.run(send_email, HELLO)
+    assert len(postbox.messages) == 1
+
+
+async def test_a_server_that_cannot_be_reached_leaves_no_doubt(stepwell_database):
+    with smtp_server() as gone:
+        database = replace(stepwell_database, app=mailing(gone.url))
+
+    with pytest.raises(StepwellError, match="cannot reach the mail server"):
+        await database.run(send_email, HELLO)
+    assert database.sql("SELECT attempts, unsettled FROM stepwell.effects") == [(5, [])]
+
+
+async def test_an_unknown_email_is_sent_again_only_on_a_persons_word(stepwell_worker, postbox):
+    postbox.fates = [HANG_UP]
+    handle = await stepwell_worker.start("Greet")
+    await eventually(lambda: stepwell_worker.database.status("test") == "needs_attention")
+    servers = servers_of(stepwell_worker)
+    assert (
+        "The outcome of send_email#1 is unknown"
+        in (await command("stepwell", "list", "--needs-attention", **servers)).stdout
+    )
+    assert len(postbox.messages) == 1
+
+    said = await command(
+        "stepwell", "resolve", "test", "--retry", "--by", "ops", "--app", f"{__name__}:app", cwd=ROOT, **servers
+    )
+    await handle.result()
+
+    assert (said.returncode, len(postbox.messages)) == (0, 2)
+    assert "retry, by ops" in (await command("stepwell", "show", "test", **servers)).stdout
+
+
+async def test_wherever_the_worker_dies_an_email_is_never_sent_again_by_itself(crash_test, postbox):
+    asked = []
+
+    async def answer_truthfully(harness, handle):
+        if (
+            await eventually(lambda: {"needs_attention": "ask", "completed": "no"}.get(harness.database.status("test")))
+            == "ask"
+        ):
+            arrived = len(copies(harness.database))
+            asked.append(arrived)
+            await Operations(harness.client).resolve("test", "done" if arrived else "retry")
+
+    def copies(database):
+        keys = [database.value("SELECT provider_key FROM stepwell.effects")]
+        keys.append(database.value("SELECT result::json->>'key' FROM stepwell.journal WHERE key = 'send_email#1'"))
+        return [one for one in postbox.messages if any(key in one["Message-ID"] for key in keys)]
+
+    def check(database, outcome):
+        assert (len(copies(database)), outcome.status) == (1, "completed")
+
+    trials = await crash_test(
+        app, "Greet", check=check, drive=answer_truthfully, refusals=False, environment={"SMTP_URL": postbox.url}
+    )
+
+    # Once just before the call, and once just after it.
+    assert (sorted(asked), len(postbox.messages)) == ([0, 1], len(trials))

@@ -23,6 +23,8 @@ _QUICK_TEMPORAL = [
     *("--dynamic-config-value", "matching.numTaskqueueWritePartitions=1"),
     *("--dynamic-config-value", 'history.timerProcessorMaxTimeShift="50ms"'),
     *("--dynamic-config-value", 'history.workflowIdReuseMinimalInterval="0s"'),
+    # A deleted history lingers until this has passed.
+    *("--dynamic-config-value", 'history.transferProcessorUpdateAckInterval="1s"'),
     # Temporal's own background workers would start anew for every test's namespace.
     *("--dynamic-config-value", "worker.perNamespaceWorkerCount=0"),
 ]

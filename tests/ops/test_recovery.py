@@ -3,12 +3,14 @@
 import base64
 import json
 import random
+from contextlib import suppress
 from datetime import timedelta
 
 import pytest
 from temporalio.api.common.v1 import WorkflowExecution
 from temporalio.api.workflowservice.v1 import DeleteWorkflowExecutionRequest
 from temporalio.client import Client
+from temporalio.service import RPCError
 
 from stepwell import Operations, SetupError
 from stepwell.ops import stranded
@@ -92,7 +94,8 @@ async def test_it_works_from_the_journal_when_the_history_is_gone(stage, action,
         request = DeleteWorkflowExecutionRequest(
             namespace=stage.client.namespace, workflow_execution=WorkflowExecution(workflow_id="test")
         )
-        await stage.client.workflow_service.delete_workflow_execution(request)
+        with suppress(RPCError):  # the last deletion has just gone through
+            await stage.client.workflow_service.delete_workflow_execution(request)
         return False
 
     await eventually(is_forgotten, within=150)
@@ -192,24 +195,6 @@ async def test_a_step_on_a_path_that_the_finished_workflow_did_not_take_is_found
     assert (lines(stage.database), world.log) in [(["+a", "+b", "-b"], []), (["+a", "paid b"], ["pay b", "repay b"])]
     assert (stage.database.status("test"), await found(stage)) == ("completed", {})
     assert (await failure_of(stage.run("Play", script))).type == "StepUndone"
-
-
-async def test_a_scheduled_sweep_emits_one_event_for_each_find_and_can_recover(stage):
-    for name in ("one", "two"):
-        await terminated(stage, [f"add {name}", "pause"], name)
-    operations, database = Operations(stage.client), stage.database
-
-    await operations.schedule_sweep("play", timedelta(seconds=1))
-    await eventually(lambda: database.events().count("SagaNeedsAttention.v1") == 2)
-    assert await operations.sweep("play") == 2
-    assert (database.events().count("SagaNeedsAttention.v1"), database.status("one")) == (2, "needs_attention")
-
-    await operations.schedule_sweep("play", timedelta(seconds=1), recover=True)
-    await eventually(lambda: operations.is_running("one"))
-    await finish(stage, "one")
-    for _ in range(2):
-        await operations.schedule_sweep("play", None)
-    assert database.status("one") == "completed"
 
 
 async def test_the_command_asks_first_and_prints_for_scripts(stage):

@@ -6,11 +6,13 @@ from dataclasses import replace
 from decimal import Decimal
 from functools import partial
 
+import httpx
 import pytest
 
 from stepwell import App
 from tests.apps.shop import stock
 from tests.conftest import ROOT, failure_of, servers_of
+from tests.faults.http import http_server
 
 
 def examples(page):
@@ -44,6 +46,23 @@ async def test_the_step_in_the_docs_works(stepwell_database):
     assert await database.run(names["charge"], "ada", Decimal(5)) == 995
     await database.undo()
     assert (database.value("SELECT max(balance) FROM accounts"), database.events()) == (1000, ["Charged.v1"])
+
+
+async def test_the_effect_in_the_docs_works(stepwell_database):
+    names, requests = {}, []
+    exec(examples("docs/effects.md")[0], names)
+
+    def carrier(_body, headers):
+        requests.append(headers[":path"].partition("?")[0])
+        return None if requests[-1] == "/labels" and headers[":method"] == "POST" else (200, {}, b'[{"id": "L1"}]')
+
+    with http_server(carrier) as port:
+        async with httpx.AsyncClient(base_url=f"http://127.0.0.1:{port}", trust_env=False) as client:
+            database = replace(stepwell_database, app=App(steps=[names["buy_label"]], resources=[client]))
+            assert await database.run(names["buy_label"], "parcel") == "L1"
+            await database.undo()
+
+    assert (requests, database.events()) == (["/labels"] * 3 + ["/labels/L1/void"], ["LabelBought.v1"])
 
 
 @pytest.mark.parametrize(("number", "fixture"), [(0, "stepwell_database"), (1, "crash_test")])

@@ -1,37 +1,15 @@
 """The email effect, against a real SMTP server."""
 
-import os
 from dataclasses import replace
-from datetime import timedelta
 
 import pytest
-from temporalio import workflow
 
-from activities.mail import Email, MailServer, send_email
-from stepwell import App, Operations, Refused, Saga, StepwellError
+from activities.mail import Email, send_email
+from stepwell import Operations, Refused, StepwellError
 from stepwell.testing import eventually
+from tests.apps.greet import HELLO, app, mailing
 from tests.conftest import ROOT, command, servers_of
 from tests.faults.smtp import HANG_UP, smtp_server
-
-HELLO = Email(to=["ada@example.com"], subject="Hello", body="Hello.")
-
-
-@workflow.defn(sandboxed=False)
-class Greet:
-    @workflow.run
-    async def run(self) -> None:
-        async with Saga() as saga:
-            await saga.run(send_email, HELLO)
-
-
-def mailing(url):
-    quick = send_email.using(timeout=timedelta(seconds=2), settling=timedelta(0))
-    return App(
-        task_queue="mail", workflows=[Greet], steps=[quick], resources=[MailServer(url, "Shop <shop@example.com>")]
-    )
-
-
-app = mailing(os.environ.get("SMTP_URL"))
 
 
 @pytest.fixture
@@ -94,11 +72,12 @@ async def test_an_unknown_email_is_sent_again_only_on_a_persons_word(stepwell_wo
     assert len(postbox.messages) == 1
 
     said = await command(
-        "stepwell", "resolve", "test", "--retry", "--by", "ops", "--app", f"{__name__}:app", cwd=ROOT, **servers
+        "stepwell", "resolve", "test", "--retry", "--by", "ops", "--app", "tests.apps.greet:app", cwd=ROOT, **servers
     )
+    assert said.returncode == 0, said.stderr
     await handle.result()
 
-    assert (said.returncode, len(postbox.messages)) == (0, 2)
+    assert len(postbox.messages) == 2
     assert "retry, by ops" in (await command("stepwell", "show", "test", **servers)).stdout
 
 

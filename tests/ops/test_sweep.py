@@ -1,0 +1,41 @@
+"""The sweep, on a Temporal Schedule."""
+
+from datetime import timedelta
+
+import pytest
+
+from stepwell import Operations
+from stepwell.local.temporal import Temporal
+from stepwell.testing import eventually
+from tests.faults.temporal import terminated
+
+
+@pytest.fixture
+def stepwell_temporal(tmp_path):
+    """The shared server runs no schedules."""
+    temporal = Temporal(tmp_path)
+    try:
+        temporal.start()
+        yield temporal.address
+    finally:
+        temporal.stop()
+
+
+async def test_a_scheduled_sweep_emits_one_event_for_each_find_and_can_recover(stage):
+    for name in ("one", "two"):
+        await terminated(stage, [f"add {name}", "pause"], name)
+    operations, database = Operations(stage.client), stage.database
+
+    await operations.schedule_sweep("play", timedelta(seconds=1))
+    await eventually(lambda: database.events().count("SagaNeedsAttention.v1") == 2)
+    assert await operations.sweep("play") == 2
+    assert (database.events().count("SagaNeedsAttention.v1"), database.status("one")) == (2, "needs_attention")
+
+    await operations.schedule_sweep("play", timedelta(seconds=1), recover=True)
+    await eventually(lambda: operations.is_running("one"))
+    resumed = stage.client.get_workflow_handle("one")
+    await resumed.signal("go")
+    await resumed.result()
+    for _ in range(2):
+        await operations.schedule_sweep("play", None)
+    assert database.status("one") == "completed"

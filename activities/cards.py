@@ -12,7 +12,7 @@ from sqlalchemy import update
 from temporalio.exceptions import ApplicationError
 
 from activities.events import PaymentProcessed, PaymentRefunded
-from activities.models import CardPayment, Status
+from activities.models import CardPayment, OrderState, Status
 from activities.status import locked_status, move, retreat
 from activities.stripe_gateway import StripeAccount, stripe_for
 from activities.tables import OrderRow
@@ -51,8 +51,19 @@ def open_payment(attempt: Attempt, order_id: str, payment_method: str, amount: D
 @effect(key_lifetime=KEY_LIFETIME)
 def charge_card(attempt: Attempt, payment: CardPayment) -> Decimal:
     """Charge the card."""
-    with stripe_for(attempt) as stripe:
-        _require_paid(stripe.v1.payment_intents.confirm(payment.intent, options={"idempotency_key": attempt.key}))
+    try:
+        with stripe_for(attempt) as stripe:
+            intent = stripe.v1.payment_intents.confirm(payment.intent, options={"idempotency_key": attempt.key})
+    except StepwellError as error:
+        if error.type != "payment_intent_unexpected_state":
+            raise
+        # It was confirmed under an earlier key, so an error from here on says nothing of the charge.
+        try:
+            with stripe_for(attempt) as stripe:
+                intent = stripe.v1.payment_intents.retrieve(payment.intent)
+        except ApplicationError as unread:
+            raise ApplicationError(unread.message) from None
+    _require_paid(intent)
     return payment.amount
 
 
@@ -88,10 +99,25 @@ async def require_unpaid(tx: Transaction, payment: CardPayment) -> None:
 @charge_card.after
 async def record_charge(tx: Transaction, payment: CardPayment, _kept: Decimal) -> None:
     # The money has moved, whatever has become of the order. If it was cancelled, the next step says so.
-    await tx.execute(update(OrderRow).where(OrderRow.id == payment.order_id).values(payment_intent=payment.intent))
-    await move(tx, payment.order_id, Status.PENDING, Status.PAYMENT_PROCESSED)
-    tx.update(status=await locked_status(tx, payment.order_id))
-    tx.emit(PaymentProcessed(**payment.model_dump(exclude={"intent"})), key=payment.order_id)
+    moved = await move(tx, payment.order_id, Status.PENDING, Status.PAYMENT_PROCESSED)
+    status = await locked_status(tx, payment.order_id)
+    paid_twice = not moved and status is not Status.CANCELLED
+    tx.update(status=status, paid_twice=paid_twice)
+    if not paid_twice:
+        paid = update(OrderRow).where(OrderRow.id == payment.order_id)
+        await tx.execute(paid.values(payment_intent=payment.intent, paid_by="card"))
+        tx.emit(PaymentProcessed(**payment.model_dump(exclude={"intent"})), key=payment.order_id)
+
+
+@effect(key_lifetime=KEY_LIFETIME)
+def return_duplicate(attempt: Attempt, payment: CardPayment) -> None:
+    """Refund the card, since another system was paid while it was being charged."""
+    refund_card.function(attempt, payment, payment.amount)
+
+
+@return_duplicate.verify
+def find_returned_duplicate(attempt: Attempt, payment: CardPayment) -> None:
+    find_refund(attempt, payment.intent)
 
 
 @charge_card.undo
@@ -111,12 +137,14 @@ def find_card_refund(attempt: Attempt, payment: CardPayment, _kept: Decimal) -> 
 
 @refund_card.before
 async def take_back_status(tx: Transaction, payment: CardPayment, _kept: Decimal) -> None:
-    await retreat(tx, payment.order_id, Status.PAYMENT_PROCESSED)
+    if not tx.state(OrderState).paid_twice:
+        await retreat(tx, payment.order_id, Status.PAYMENT_PROCESSED)
 
 
 @refund_card.after
 async def record_refund(tx: Transaction, payment: CardPayment, _kept: Decimal, _: None) -> None:
-    tx.emit(PaymentRefunded(**payment.model_dump(exclude={"intent"})), key=payment.order_id)
+    if not tx.state(OrderState).paid_twice:
+        tx.emit(PaymentRefunded(**payment.model_dump(exclude={"intent"})), key=payment.order_id)
 
 
 def send_refund(attempt: Attempt, intent: str, amount: Decimal | None) -> str:

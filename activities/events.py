@@ -61,3 +61,10 @@ class TransferRequested(Event, aggregate="transfer"):
 class TransferCompleted(Event, aggregate="transfer"):
     reference: str
     transfer_id: str
+
+
+class RefundIssued(Event, aggregate="refund"):
+    order_id: str
+    customer_id: str
+    amount: Decimal
+    units: dict[str, int]

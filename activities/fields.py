@@ -10,6 +10,7 @@ MOST_MONEY = Decimal(10) ** 12
 MOST_UNITS = 1_000_000_000
 MOST_DECIMALS = 20
 LONGEST_ID = 100
+LONGEST_PROSE = 50_000
 CENT = Decimal("0.01")
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
@@ -60,7 +61,14 @@ def _in_cents(amount: Decimal) -> Decimal:
     return amount.quantize(CENT)
 
 
+def _as_prose(text: str) -> str:
+    if not (text := text.replace("\0", "").strip()):
+        raise ValueError("must not be blank")
+    return text
+
+
 Id = Annotated[str, BeforeValidator(_as_id)]
+Prose = Annotated[str, Field(max_length=LONGEST_PROSE), AfterValidator(_as_prose)]
 Quantity = Annotated[int, Field(ge=1, le=MOST_UNITS), BeforeValidator(_as_count)]
 Version = Annotated[int, Field(ge=0, le=2**31 - 1), BeforeValidator(_as_count)]
 Price = Annotated[Decimal, Field(ge=0, le=MOST_MONEY), BeforeValidator(_as_decimal)]

@@ -52,6 +52,15 @@ class Order(Input):
             units[line.sku] += line.quantity
         return dict(units)
 
+    @property
+    def lines(self) -> dict[str, tuple[int, str]]:
+        """By SKU, the units and their exact worth, from which refunds are worked out."""
+        worth = dict.fromkeys(units := self.units, Decimal(0))
+        with localcontext(prec=60):
+            for line in self.items:
+                worth[line.sku] += line.quantity * line.unit_price
+        return {sku: (count, str(worth[sku])) for sku, count in units.items()}
+
     @model_validator(mode="after")
     def _is_within_bounds(self) -> Self:
         if self.total > MOST_MONEY:
@@ -82,6 +91,8 @@ class OrderState(BaseModel):
     status: Status | None = None
     total: Decimal | None = None
     reason: str | None = None
+    paid_twice: bool = False
+    """Another system was paid while the card was being charged, so the card is refunded."""
 
 
 class Placement(BaseModel):

@@ -18,7 +18,7 @@ async def place_order(tx: Transaction, order: Order) -> Placement:
     if order.payment_method:
         tx.resource(StripeAccount).require()
     total, policy = order.total, tx.resource(ApprovalPolicy)
-    ours = {"customer_id": order.customer_id, "total": total, "workflow_id": tx.saga_id}
+    ours = {"customer_id": order.customer_id, "total": total, "workflow_id": tx.saga_id, "lines": order.lines}
     record = insert(OrderRow).values(id=order.order_id, **ours).on_conflict_do_nothing()
     if await tx.scalar(record.returning(OrderRow.id)):
         placement = Placement(status=Status.PENDING, is_new=True)
@@ -43,6 +43,7 @@ async def _take_up(tx: Transaction, order: Order) -> Placement:
     if row.customer_id not in (None, order.customer_id) or row.total not in (None, order.total):
         raise StepwellError(f"order {row.id} is on record with another customer_id or total", type="OrderDiffers")
     row.workflow_id, row.customer_id, row.total = tx.saga_id, order.customer_id, order.total
+    row.lines = order.lines
     return placement
 
 

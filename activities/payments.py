@@ -14,7 +14,7 @@ from stepwell import Refused, StepwellError, Transaction, step
 @step
 async def charge(tx: Transaction, order_id: str, customer_id: str, amount: Decimal) -> Progress:
     """Debit the customer's account."""
-    progress = await advance(tx, order_id, Status.PAYMENT_PROCESSED)
+    progress = await advance(tx, order_id, Status.PAYMENT_PROCESSED, paid_by="account")
     if progress.done_here:
         balance = await tx.scalar(add_to(customer_id, -amount).returning(Account.balance))
         if balance is None:
@@ -41,7 +41,7 @@ async def charge_nothing(tx: Transaction, order_id: str, customer_id: str) -> Pr
 
     Stripe takes no payment of zero, and a customer with a card needs no account.
     """
-    progress = await advance(tx, order_id, Status.PAYMENT_PROCESSED)
+    progress = await advance(tx, order_id, Status.PAYMENT_PROCESSED, paid_by="account")
     if progress.done_here:
         tx.emit(PaymentProcessed(order_id=order_id, customer_id=customer_id, amount=Decimal("0.00")), key=order_id)
     return progress

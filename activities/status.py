@@ -10,10 +10,10 @@ FORWARD = [Status.PENDING, Status.PAYMENT_PROCESSED, Status.INVENTORY_RESERVED, 
 GONE_OUT = (Status.SHIPPED, Status.COMPLETED)
 
 
-async def advance(tx: Transaction, order_id: str, to: Status) -> Progress:
+async def advance(tx: Transaction, order_id: str, to: Status, **also: object) -> Progress:
     """Move the order on by one status, unless another system has taken it that far already."""
     before = FORWARD[FORWARD.index(to) - 1]
-    moved = await move(tx, order_id, before, to)
+    moved = await move(tx, order_id, before, to, **also)
     status = to if moved else await locked_status(tx, order_id)
     if status is Status.CANCELLED:
         raise Refused("cancelled_elsewhere")
@@ -51,8 +51,6 @@ def known_status(order_id: str, status: str) -> Status:
         raise StepwellError(f"order {order_id} has the status {status!r}, which this shop does not know") from None
 
 
-async def move(tx: Transaction, order_id: str, source: Status, target: Status) -> bool:
-    change = (
-        update(OrderRow).where(OrderRow.id == order_id, OrderRow.status == source.value).values(status=target.value)
-    )
-    return await tx.scalar(change.returning(OrderRow.id)) is not None
+async def move(tx: Transaction, order_id: str, source: Status, target: Status, **also: object) -> bool:
+    change = update(OrderRow).where(OrderRow.id == order_id, OrderRow.status == source.value)
+    return await tx.scalar(change.values(status=target.value, **also).returning(OrderRow.id)) is not None

@@ -2,9 +2,10 @@
 
 from datetime import datetime
 from decimal import Decimal
+from typing import Any
 from uuid import UUID
 
-from sqlalchemy import CheckConstraint, DateTime, Numeric, Text, func
+from sqlalchemy import JSON, CheckConstraint, DateTime, Index, Numeric, Text, func
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 
@@ -18,6 +19,7 @@ class Account(Table):
     id: Mapped[str] = mapped_column(primary_key=True)
     balance: Mapped[Decimal] = mapped_column(server_default="0")
     version: Mapped[int] = mapped_column(server_default="1")
+    email: Mapped[str | None]
 
     # A write to a row that has changed since it was read fails, and Stepwell runs the step again.
     __mapper_args__ = {"version_id_col": version}  # noqa: RUF012
@@ -42,6 +44,9 @@ class OrderRow(Table):
     customer_id: Mapped[str | None]
     total: Mapped[Decimal | None]
     workflow_id: Mapped[str | None]
+    lines: Mapped[dict[str, Any] | None] = mapped_column(JSON)
+    paid_by: Mapped[str | None]
+    """`account` or `card`, unless another system took the payment."""
     payment_intent: Mapped[str | None]
     created_at: Mapped[datetime] = mapped_column(server_default=func.now())
 
@@ -57,3 +62,45 @@ class TransferRow(Table):
     to_account: Mapped[str]
     amount: Mapped[Decimal]
     created_at: Mapped[datetime] = mapped_column(server_default=func.now())
+
+
+class RefundRow(Table):
+    """It counts against its order from when it is `reserved`, so that one which waits for approval is not overtaken."""
+
+    __tablename__ = "refunds"
+
+    workflow_id: Mapped[str] = mapped_column(primary_key=True)
+    order_id: Mapped[str] = mapped_column(index=True)
+    status: Mapped[str] = mapped_column(server_default="reserved")
+    units: Mapped[dict[str, int]] = mapped_column(JSON)
+    amount: Mapped[Decimal]
+    created_at: Mapped[datetime] = mapped_column(server_default=func.now())
+
+
+class CrmRecord(Table):
+    __tablename__ = "crm_records"
+
+    workflow_id: Mapped[str] = mapped_column(primary_key=True)
+    contact: Mapped[str]
+    kind: Mapped[str]
+    note: Mapped[str]
+    created_at: Mapped[datetime] = mapped_column(server_default=func.now())
+
+
+class CalendarSlot(Table):
+    __tablename__ = "calendar_slots"
+    __table_args__ = (Index("calendar_slots_by_owner", "owner", "ends_at"),)
+
+    workflow_id: Mapped[str] = mapped_column(primary_key=True)
+    owner: Mapped[str]
+    topic: Mapped[str]
+    starts_at: Mapped[datetime]
+    ends_at: Mapped[datetime]
+
+
+class EmailDraft(Table):
+    __tablename__ = "email_drafts"
+
+    workflow_id: Mapped[str] = mapped_column(primary_key=True)
+    subject: Mapped[str]
+    body: Mapped[str]

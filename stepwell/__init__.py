@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from stepwell.protocol import Decision
     from stepwell.saga.mirror import mirror_checkpoint
     from stepwell.saga.saga import Saga
+    from stepwell.saga.subtasks import Subtask
     from stepwell.steps.transaction import SyncTransaction, Transaction
 
 __all__ = [
@@ -35,6 +36,7 @@ __all__ = [
     # In workflows
     "Saga",
     "Decision",
+    "Subtask",
     "mirror_checkpoint",
     "StepwellError",
     # In workers
@@ -50,7 +52,7 @@ __all__ = [
 
 _MODULES = """
     app definitions durations effects errors events handlers ops.operations plugin protocol saga.mirror saga.saga
-    steps.transaction
+    saga.subtasks steps.transaction
 """
 
 if not TYPE_CHECKING:

@@ -13,7 +13,7 @@ from sqlalchemy import Connection
 from temporalio.client import Client
 from temporalio.worker import Worker
 
-from stepwell.definitions import AnyDefinition
+from stepwell.definitions import AnyDefinition, Bundle
 from stepwell.errors import SetupError, problems
 from stepwell.handlers import Handler
 from stepwell.plugin import Stepwell
@@ -54,7 +54,7 @@ class App:
 
     task_queue: str = "stepwell"
     workflows: Sequence[type] = ()
-    steps: Sequence[AnyDefinition] = ()
+    steps: Sequence[AnyDefinition | Bundle] = ()
     states: Sequence[type[BaseModel]] = ()
     resources: Sequence[object] = ()
     activities: Sequence[Callable[..., Any]] = ()

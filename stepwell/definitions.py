@@ -1,6 +1,7 @@
 """What a step is, and what it shares with an effect. Both sides read this: workflows and activities."""
 
 import inspect
+from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 from datetime import timedelta
 from functools import cached_property
@@ -159,6 +160,17 @@ class Step(Definition[*Args, Result]):
 
 AnyDefinition = Definition[*tuple[Any, ...], Any]
 AnyStep = Step[*tuple[Any, ...], Any]
+
+
+class Bundle(ABC):
+    """Steps and effects that belong together, such as an agent's. It is listed in `steps=[...]` as one."""
+
+    modules: set[str]
+    """Those that a workflow's sandbox should share with the worker."""
+
+    @property
+    @abstractmethod
+    def definitions(self) -> Sequence[AnyDefinition]: ...
 
 
 def find_resource(resources: Sequence[object], kind: type[Resource]) -> Resource:

@@ -43,6 +43,7 @@ class Attempt:
     undo_reason: str | None = None
     _deadline: float = field(default=0, repr=False)
     _resources: Sequence[object] = field(default=(), repr=False)
+    _database: Any = field(default=None, repr=False)
 
     @property
     def seconds_left(self) -> float:

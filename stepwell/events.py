@@ -100,3 +100,22 @@ class RequestAnswered(Event, aggregate="saga"):
 
     saga_id: str
     request_id: str
+
+
+class SubtaskDispatched(Event, aggregate="subtask"):
+    """The relay starts a workflow for this. `input` is JSON in a string, since the outbox would reject its NUL."""
+
+    name: str
+    task_queue: str
+    workflow_type: str
+    input: str
+
+
+class SubtaskRecalled(Event, aggregate="subtask"):
+    """The relay has the subtask's saga undone for this."""
+
+    name: str
+    task_queue: str
+
+
+SUBTASK_TYPES = (type_of(SubtaskDispatched), type_of(SubtaskRecalled))

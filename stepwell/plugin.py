@@ -20,7 +20,7 @@ from temporalio.worker import ReplayerConfig, Worker, WorkerConfig
 from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 
 import stepwell
-from stepwell.definitions import AnyDefinition
+from stepwell.definitions import AnyDefinition, Bundle
 from stepwell.errors import SetupError
 from stepwell.handlers import Handler
 from stepwell.ops import recovery
@@ -47,7 +47,7 @@ class Stepwell(SimplePlugin):
 
     - `database`: a Postgres URL, or your own psycopg engine: an `AsyncEngine` for `async def` steps, an `Engine` for
       plain ones, or a list of both.
-    - `steps`: every step and effect that the workflows run, or that a saga still open may have to undo.
+    - `steps`: every step, effect and agent that the workflows run, or that a saga still open may have to undo.
     - `states`: the models that workflows pass as `state`.
     - `resources`: objects that steps ask for by type, with `tx.resource`.
     - `handlers`: those that work in this same database. A relay runs them; a request to one is withdrawn atomically.
@@ -57,7 +57,7 @@ class Stepwell(SimplePlugin):
         self,
         database: DatabaseSource,
         *,
-        steps: Iterable[AnyDefinition] = (),
+        steps: Iterable[AnyDefinition | Bundle] = (),
         states: Iterable[type[BaseModel]] = (),
         resources: Iterable[object] = (),
         handlers: Iterable[Handler] = (),

@@ -17,6 +17,9 @@ DECIDE = "approval:decide"
 BEGIN_UNDO = "saga:undo"
 CLOSE = "saga:close"
 REQUEST = "saga:request"
+DISPATCH = "saga:dispatch"
+ANSWER = "saga:answer"
+SUBTASK_WORKFLOW = "StepwellSubtask"
 LEASE = "saga:lease"
 READ_STATE = "saga:state"
 ANSWERED_SIGNAL = "stepwell_answered"
@@ -74,6 +77,14 @@ def undone_by(key: str) -> str | None:
     return key[found.end() :] if found else None
 
 
+def lease_name_in(key: str) -> str:
+    return key.split(":", 2)[2]
+
+
+def subtask_id(parent_id: str, name: str) -> str:
+    return f"{parent_id}/{name}"
+
+
 def undo_activity(step_name: str) -> str:
     return f"undo:{step_name}"
 
@@ -119,6 +130,8 @@ class StepCall:
     args: list[Any]
     give_up: bool = False
     """Make sure that it never commits, unless it has already."""
+    only: list[str] | None = None
+    """Send back just these fields of the result, to keep the rest out of the workflow's history."""
 
 
 @dataclass(frozen=True)
@@ -133,6 +146,30 @@ class RequestCall:
     point_of_no_return: bool
     give_up: bool = False
     overdue: bool = False
+    into: str | None = None
+    """The channel that the answer is merged into, in the commit that records it."""
+
+
+@dataclass(frozen=True)
+class DispatchCall:
+    requests: list[RequestCall]
+
+
+@dataclass(frozen=True)
+class SubtaskOrder:
+    """Without a `workflow_type`, the subtask is to be undone. `input` is JSON."""
+
+    request_id: str
+    saga_id: str
+    workflow_type: str | None = None
+    input: str | None = None
+
+
+@dataclass(frozen=True)
+class AnswerCall:
+    request_id: str
+    outcome: Literal["committed", "refused", "failed"]
+    result: Any
 
 
 @dataclass(frozen=True)
@@ -221,6 +258,7 @@ class BeginUndoCall:
     before: int | None = None
     """List only the steps before this place in the journal."""
     despite_forks: bool = False
+    even_if_completed: bool = False
     only_strays: bool = False
     """Leave the saga completed, and list only what committed on a path that its workflow did not take."""
 

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from pydantic import BaseModel, PydanticUserError, ValidationError
 
-from stepwell.definitions import AnyDefinition, Definition
+from stepwell.definitions import AnyDefinition, Bundle, Definition
 from stepwell.effects import AnyEffect, Effect
 from stepwell.errors import SetupError, problems
 from stepwell.handlers import Handler
@@ -17,12 +17,18 @@ Named = TypeVar("Named")
 class Registry:
     def __init__(
         self,
-        steps: Iterable[AnyDefinition],
+        steps: Iterable[AnyDefinition | Bundle],
         states: Iterable[type[BaseModel]],
         resources: Iterable[object],
         handlers: Iterable[Handler] = (),
     ) -> None:
-        self.steps = _by_name("steps", ((_checked_step(step).name, step) for step in steps))
+        steps = list(steps)
+        self.bundles = [one for one in steps if isinstance(one, Bundle)]
+        listed = _by_name("steps", ((_checked_step(one).name, one) for one in steps if not isinstance(one, Bundle)))
+        # An effect that is listed by itself, with other timing, takes the place of the one that an agent has as a tool.
+        bundled = [one for bundle in self.bundles for one in bundle.definitions]
+        others = [one for one in bundled if getattr(listed.get(one.name), "function", None) is not one.function]
+        self.steps = _by_name("steps", [*listed.items(), *((_checked_step(one).name, one) for one in others)])
         self.states = _by_name("states", ((_checked_state(state).__name__, state) for state in states))
         self.handlers = _by_name("handlers", ((_checked_handler(one).name, one) for one in handlers))
         self.answerers = _by_name(

@@ -25,6 +25,7 @@ def passing_through(runner: WorkflowRunner, registry: Registry, workflows: Itera
     _collect(registry.states.values(), seen)
     _collect((model for one in registry.handlers.values() for model in (one.event, one.reply)), seen)
     modules = {kind.__module__ for kind in seen} | {step.function.__module__ for step in registry.steps.values()}
+    modules |= {module for bundle in registry.bundles for module in bundle.modules}
     sandboxed = {workflow.__module__ for workflow in workflows} | {"__main__"}
     shared = {
         module

@@ -8,6 +8,7 @@ import pytest
 from temporalio.client import WorkflowFailureError
 
 from stepwell.testing.processes import Plan, WorkerProcess, import_name
+from tests.faults.models import model_provider
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
@@ -16,7 +17,9 @@ BIN = Path(sys.executable).parent
 for name in [
     name
     for name in os.environ
-    if name.startswith(("DATABASE_URL", "TEMPORAL_", "SHOP_", "STEPWELL_", "STRIPE_", "SMTP_"))
+    if name.startswith(
+        ("DATABASE_URL", "TEMPORAL_", "SHOP_", "STEPWELL_", "STRIPE_", "SMTP_", "OPENAI_", "ANTHROPIC_", "OTEL_")
+    )
 ]:
     del os.environ[name]
 
@@ -101,3 +104,10 @@ def background(tmp_path):
         if process.poll() is None:
             os.killpg(process.pid, 9)
             process.wait()
+
+
+@pytest.fixture
+def provider(monkeypatch):
+    """A stand-in for model providers, at which this process's clients are pointed."""
+    with model_provider(monkeypatch) as provider:
+        yield provider

@@ -3,21 +3,28 @@
 from pathlib import Path
 
 import activities
+from activities.agents import AGENTS
 from activities.balances import change_balance
-from activities.cards import charge_card, open_payment
+from activities.cards import charge_card, open_payment, return_duplicate
 from activities.inventory import reserve_stock
 from activities.mail import MailServer, send_email
+from activities.meeting_models import MeetingState, Work
+from activities.meetings import open_request
 from activities.models import OrderState
 from activities.orders import complete_order, has_shipped, place_order, ship
 from activities.payments import charge, charge_nothing
-from activities.policy import ApprovalPolicy
+from activities.policy import ApprovalPolicy, ModelChoice
+from activities.refunds import credit_account, credit_card, note_refund, reserve_refund, review_order
 from activities.stripe_gateway import StripeAccount
 from activities.transfers import move_money
 from stepwell import App
 from workers.samples import SAMPLES
 from workers.settings import Settings
 from workflows.balance import BalanceWorkflow
+from workflows.meeting import MeetingWorkflow
+from workflows.meeting_tasks import BookSlotWorkflow, DraftEmailWorkflow, RecordMeetingWorkflow
 from workflows.order import OrderWorkflow
+from workflows.refund import RefundWorkflow
 from workflows.transfer import TransferWorkflow
 
 
@@ -28,25 +35,27 @@ def create_app(settings: Settings) -> App:
     )
     return App(
         task_queue="shop",
-        workflows=[OrderWorkflow, BalanceWorkflow, TransferWorkflow],
-        steps=[
-            place_order,
-            charge,
-            charge_nothing,
-            reserve_stock,
-            has_shipped,
-            ship,
-            complete_order,
-            change_balance,
-            open_payment.using(timeout=timeout),
-            charge_card.using(timeout=timeout, settling=settling, key_lifetime=settings.stripe_key_lifetime),
-            send_email.using(timeout=timeout, settling=settling),
+        workflows=[
+            *(OrderWorkflow, BalanceWorkflow, TransferWorkflow, RefundWorkflow),
+            *(MeetingWorkflow, BookSlotWorkflow, DraftEmailWorkflow, RecordMeetingWorkflow),
         ],
-        states=[OrderState],
+        steps=[
+            *(place_order, charge, charge_nothing, reserve_stock, has_shipped, ship, complete_order, change_balance),
+            *(review_order, reserve_refund, credit_account, note_refund, open_request),
+            open_payment.using(timeout=timeout),
+            *(
+                effect.using(timeout=timeout, settling=settling, key_lifetime=settings.stripe_key_lifetime)
+                for effect in (charge_card, return_duplicate, credit_card)
+            ),
+            send_email.using(timeout=timeout, settling=settling),
+            *(agent.using(model=settings.shop_model, timeout=settings.shop_model_timeout) for agent in AGENTS),
+        ],
+        states=[OrderState, MeetingState, Work],
         handlers=[move_money],
         resources=[
             ApprovalPolicy(settings.shop_approval_above, settings.shop_approval_timeout),
             StripeAccount(api_key, settings.stripe_api_base, settings.shop_currency),
+            ModelChoice(settings.shop_model),
             MailServer(smtp_url, settings.shop_mail_from),
         ],
         migrations=Path(activities.__file__).parent / "migrations",

@@ -8,7 +8,7 @@ from stepwell import Sample, Samples
 
 
 def seed(connection: Connection) -> None:
-    accounts = [{"id": "ada", "balance": "5000.00"}, {"id": "grace", "balance": "5000.00"}]
+    accounts = [{"id": name, "balance": "5000.00", "email": f"{name}@example.com"} for name in ("ada", "grace")]
     stock = [{"sku": "MUG", "available": 1000}, {"sku": "DESK", "available": 50}, {"sku": "LAMP", "available": 0}]
     connection.execute(insert(Account).on_conflict_do_nothing(), accounts)
     connection.execute(insert(Stock).on_conflict_do_nothing(), stock)

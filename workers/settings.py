@@ -52,6 +52,8 @@ class Settings(BaseSettings):
     shop_mail_from: str = Field("shop@example.com", alias="SHOP_MAIL_FROM", pattern=r"^[^\r\n]+@[^\r\n]+$")
     shop_effect_timeout: Duration = Field(timedelta(seconds=30), alias="SHOP_EFFECT_TIMEOUT")
     shop_effect_settling: Duration = Field(timedelta(minutes=5), alias="SHOP_EFFECT_SETTLING")
+    shop_model: str | None = Field(None, alias="SHOP_MODEL")
+    shop_model_timeout: Duration = Field(timedelta(minutes=5), alias="SHOP_MODEL_TIMEOUT")
     smtp_url: MailUrl | None = Field(None, alias="SMTP_URL")
     stripe_api_key: SecretStr | None = Field(None, alias="STRIPE_API_KEY")
     stripe_api_base: str | None = Field(None, alias="STRIPE_API_BASE", pattern=r"^https?://")

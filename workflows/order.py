@@ -4,7 +4,7 @@ from datetime import timedelta
 
 from temporalio import workflow
 
-from activities.cards import charge_card, open_payment
+from activities.cards import charge_card, open_payment, return_duplicate
 from activities.inventory import reserve_stock
 from activities.models import CardPayment, Order, OrderResult, OrderStanding, OrderState, Status
 from activities.orders import complete_order, has_shipped, place_order, ship
@@ -55,13 +55,14 @@ class OrderWorkflow:
             self.reached = (await saga.run(charge_nothing, order_id, customer_id)).status
         elif self.reached is Status.PENDING:
             intent = await saga.run(open_payment, order_id, order.payment_method, total)
+            payment = CardPayment(order_id=order_id, customer_id=customer_id, amount=total, intent=intent)
             try:
-                await saga.run(
-                    charge_card, CardPayment(order_id=order_id, customer_id=customer_id, amount=total, intent=intent)
-                )
+                await saga.run(charge_card, payment)
             except Refused as refusal:
                 if refusal.reason != "already_paid":  # by another system, so the order goes on from there
                     raise
+            if (await saga.state(OrderState)).paid_twice:
+                await saga.run(return_duplicate, payment)
             self.reached = Status.PAYMENT_PROCESSED
 
     async def get_approval(self, order: Order, timeout: timedelta) -> None:

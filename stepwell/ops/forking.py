@@ -80,14 +80,18 @@ def _inherited(story: Story, at: int) -> dict[str, None]:
     earlier = story.journal[:at]
     known = {moment.key for moment in earlier} | {moment.arguments for moment in earlier if moment.kind == "decision"}
     keys: list[str] = []
+    leases: list[str] = []
     for moment in earlier:
-        if moment.kind in ("reservation", "request") and moment.outcome == "committed":
+        if moment.kind == "lease":
+            leases.append(moment.key)
+        elif moment.kind in ("reservation", "request") and moment.outcome == "committed":
             if reply_key(moment.key) in known and not undone_by(moment.key):
-                keys += [moment.key, reply_key(moment.key)]
+                keys += [*leases, moment.key, reply_key(moment.key)]
         elif moment.kind in ("step", "reservation", "state", "checkpoint") or (
             moment.kind == "approval" and moment.result in known
         ):
-            keys.append(moment.key)
+            # With the leases before it: taken anew, they would vouch for answers that are stale by now.
+            keys += [*leases, moment.key]
     return dict.fromkeys(keys)
 
 
@@ -101,6 +105,8 @@ def _require_forkable(connection: Connection, origin: Origin, keys: Mapping[str,
         raise SetupError(f"{name} only has checkpoints, and no saga whose steps a fork could inherit.")
     if origin.status == "undoing":
         raise SetupError(f"{name} is being undone. Let that finish, with `stepwell recover {name}` if need be.")
+    if origin.status == "dismissed":
+        raise SetupError(f"{name} was closed by a person, so its journal may not say what still stands.")
     if undone := forks.undone_among(connection, name, list(keys)):
         raise SetupError(f"{undone[0]} was undone, so a fork cannot take it as done. Fork from before it.")
     if origin.input is None:

@@ -43,11 +43,7 @@ class Operations:
     """
 
     def __init__(self, client: Client) -> None:
-        runtimes = (getattr(plugin, "runtime", None) for plugin in client.config()["plugins"])
-        runtime = next((one for one in runtimes if isinstance(one, Runtime)), None)
-        if runtime is None:
-            raise SetupError("Operations needs a client with the plugin: Client.connect(..., plugins=[Stepwell(...)]).")
-        self._client, self._runtime = client, runtime
+        self._client, self._runtime = client, runtime_of(client)
 
     async def needing_attention(self) -> list[SagaSummary]:
         """The sagas that are marked, and those whose workflow has ended before they did. Newest first."""
@@ -205,6 +201,13 @@ class Operations:
 
     async def _run(self, work: Callable[[Connection], Result]) -> Result:
         return await attempt(self._runtime.database, work, timeout=timedelta(minutes=2))
+
+
+def runtime_of(client: Client) -> Runtime:
+    for plugin in client.config()["plugins"]:
+        if isinstance(runtime := getattr(plugin, "runtime", None), Runtime):
+            return runtime
+    raise SetupError("This needs a client with the plugin: Client.connect(..., plugins=[Stepwell(...)]).")
 
 
 def _who(by: str | None, note: str | None) -> dict[str, str | None]:

@@ -7,6 +7,7 @@ from stepwell.protocol import Cause
 
 ASSESS = "recovery:assess"
 RECORD = "recovery:record"
+LOOK_UP = "recovery:look_up"
 SWEEP = "recovery:sweep"
 
 WARNING_DEPTH = 2
@@ -31,7 +32,7 @@ class Check:
     """One effect, held against the outside world."""
 
     key: str
-    verdict: Literal["as_recorded", "diverged", "unchecked", "unreachable", "unsettled", "unknown"]
+    verdict: Literal["as_recorded", "diverged", "missing", "unchecked", "unreachable", "unsettled", "unknown"]
     detail: str = ""
 
 
@@ -82,10 +83,17 @@ class RecordCall:
 
 
 @dataclass(frozen=True)
+class LookUpCall:
+    saga_id: str
+
+
+@dataclass(frozen=True)
 class UndoOrder:
     cause: Cause
     state: str | None
     only_strays: bool = False
+    is_subtask: bool = False
+    """Then it is undone even if it has completed."""
 
 
 @dataclass(frozen=True)
@@ -107,7 +115,8 @@ def decide(facts: Facts, request: RecoveryRequest) -> Plan:
 
     if obstacle := _against_resuming(facts) if action == "resume" else _against_undoing(facts, request):
         return Plan("person", obstacle if request.action else f"{why} {obstacle}", facts)
-    warnings = [f"{check.key} has diverged: {check.detail}" for check in _with(facts, "diverged") if action == "resume"]
+    worrying = _with(facts, "missing", *["diverged"] * (action == "resume"))
+    warnings = [f"{check.key} has diverged: {check.detail}" for check in worrying]
     if action == "undo" and depth_after(facts) >= WARNING_DEPTH:
         warnings.append(f"This is round {depth_after(facts)} of undoing {name}. Recovery stops at {STOPPING_DEPTH}.")
     if action == "undo" and facts.forks:
@@ -121,7 +130,7 @@ def depth_after(facts: Facts) -> int:
 
 
 def _propose(facts: Facts) -> Plan | tuple[Action, str]:
-    diverged = ", ".join(check.key for check in _with(facts, "diverged"))
+    diverged = ", ".join(check.key for check in _with(facts, "diverged", "missing"))
     if facts.status not in ("running", "undoing"):
         if facts.marks or diverged:
             why = " ".join([*facts.marks, *([f"{diverged} is not as recorded."] if diverged else [])])
@@ -131,6 +140,8 @@ def _propose(facts: Facts) -> Plan | tuple[Action, str]:
         return "undo", "Nothing is left to undo, so it only has to be closed."
     if unknown := _with(facts, "unknown", "unreachable"):
         return Plan("person", f"{unknown[0].key} cannot be checked: {unknown[0].detail}", facts)
+    if missing := _with(facts, "missing"):
+        return Plan("person", f"There is no sign of {missing[0].key}, so its undo might take it back twice.", facts)
     if facts.recoveries:
         return Plan("person", "It has been recovered before, so a person must choose `--resume` or `--undo`.", facts)
     if facts.status == "undoing":

@@ -14,7 +14,7 @@ from temporalio import activity
 
 from stepwell.effects import Attempt
 from stepwell.ops import plans
-from stepwell.ops.plans import Check, Facts, RecordCall, RecoveryRequest, SweepRequest
+from stepwell.ops.plans import Check, Facts, LookUpCall, RecordCall, RecoveryRequest, SweepRequest
 from stepwell.ops.stranded import needing_attention, workflow_status
 from stepwell.protocol import Cause, Reply, SagaRef, is_request, reply_key, undone_by
 from stepwell.registry import Registry
@@ -44,6 +44,7 @@ def activities(runtime: Runtime) -> list[Callable[..., Any]]:
     return [
         define_activity(runtime, plans.ASSESS, RecoveryRequest, _assess),
         define_activity(runtime, plans.RECORD, RecordCall, committing(_record)),
+        define_activity(runtime, plans.LOOK_UP, LookUpCall, committing(_look_up)),
         define_activity(runtime, plans.SWEEP, SweepRequest, _sweep),
     ]
 
@@ -63,7 +64,7 @@ async def _assess(caller: Caller, request: RecoveryRequest) -> Reply:
 
     checks = await asyncio.gather(*map(check, rows))
     if not request.dry_run:
-        _divergences.add(sum(one.verdict == "diverged" for one in checks))
+        _divergences.add(sum(one.verdict in ("diverged", "missing") for one in checks))
     worst_first = sorted(checks, key=lambda one: one.verdict in ("as_recorded", "unchecked"))
     return Reply(asdict(replace(facts, checks=worst_first[:_MOST_LISTED])))
 
@@ -131,7 +132,9 @@ async def _check(runtime: Runtime, row: EffectRow, moments: dict[str, Moment], n
     recorded = moments[reply_key(row.key)].result
     if finding and finding.outcome == "committed" and canonical(finding.result) == canonical(recorded):
         return Check(row.key, "as_recorded")
-    return Check(row.key, "diverged", f"the journal has {printable(as_text(recorded), 300)}, and verify finds {found}")
+    detail = f"the journal has {printable(as_text(recorded), 300)}, and verify finds {found}"
+    is_there = finding is not None and finding.outcome == "committed"
+    return Check(row.key, "diverged" if is_there or not effect.undoing else "missing", detail)
 
 
 def _record(connection: Connection, caller: Caller, call: RecordCall) -> Reply:
@@ -153,6 +156,13 @@ def _record(connection: Connection, caller: Caller, call: RecordCall) -> Reply:
             logger.warning("%r is being undone for round %d.", call.saga_id, call.depth)
     named = {name: getattr(origin, name) for name in ("workflow_type", "task_queue", "state_model")}
     return Reply(named | {"input": origin.input if call.action == "resume" else None})
+
+
+def _look_up(connection: Connection, _caller: Caller, call: LookUpCall) -> Reply:
+    """There is no result for a saga that has nothing left to undo."""
+    origin = reading.origin(connection, call.saga_id)
+    stands = origin and origin.status in ("running", "completed", "undoing")
+    return Reply({"state_model": origin.state_model} if origin and stands else None)
 
 
 async def _sweep(caller: Caller, request: SweepRequest) -> Reply:

@@ -12,6 +12,7 @@ from temporalio.workflow import ParentClosePolicy
 from stepwell.errors import StepwellError
 from stepwell.ops import plans
 from stepwell.ops.plans import Facts, Plan, RecordCall, Recovery, RecoveryRequest, SweepRequest, UndoOrder
+from stepwell.ops.subtasks import SubtaskWorkflow
 from stepwell.protocol import BEGIN_UNDO, BeginUndoCall, Cause, Reply, UndoPlan
 from stepwell.saga import ending
 from stepwell.saga.calls import Calls
@@ -23,7 +24,7 @@ from stepwell.saga.run import current_run
 from stepwell.values import Json
 
 _FACTS = TypeAdapter(Facts)
-_RECOVERED = Cause("cancelled", "recovered", "undone by a recovery")
+_RECOVERED = Cause("cancelled", "recovered", "a recovery chose to")
 _UNDONE = "SagaUndone"
 
 
@@ -93,7 +94,7 @@ class UndoWorkflow:
         run = current_run()
         run.stage = "opened"
         run.answers.listen()
-        calls = Calls(run, order.state, despite_forks=True)
+        calls = Calls(run, order.state, despite_forks=not order.is_subtask, even_if_completed=order.is_subtask)
         await despite_cancels(start(self._strays(calls, order) if order.only_strays else self._all(calls, order)))
 
     async def _all(self, calls: Calls, order: UndoOrder) -> None:
@@ -102,8 +103,8 @@ class UndoWorkflow:
             why = undoing.cause.detail if undoing.cause != order.cause else f"{saga_id} has ended, and was not undone."
             raise StepwellError(why, type="NeedsAttention")
         # It fails, or whoever waits for this workflow id would take its end for the saga's success.
-        stands = f" This stands: {', '.join(undoing.left_standing)}." if undoing.left_standing else ""
-        raise StepwellError(f"{saga_id} was undone by a recovery.{stands}", type=_UNDONE)
+        stands = f" This stands: {', '.join(undoing.standing)}." if undoing.standing else ""
+        raise StepwellError(f"{saga_id} was undone: {undoing.cause}.{stands}", type=_UNDONE)
 
     async def _strays(self, calls: Calls, order: UndoOrder) -> None:
         async def find() -> UndoPlan:
@@ -138,4 +139,4 @@ async def _call(activity: str, call: object, summary: str) -> Json:
     return (await current_run().dispatcher.call(activity, call, Reply, summary, local=False, **timing)).result
 
 
-WORKFLOWS = [RecoveryWorkflow, UndoWorkflow, SweepWorkflow]
+WORKFLOWS = [RecoveryWorkflow, UndoWorkflow, SweepWorkflow, SubtaskWorkflow]

@@ -8,17 +8,17 @@ from opentelemetry import context
 from sqlalchemy import Connection
 
 from stepwell.errors import Refused
-from stepwell.events import RequestAnswered, RequestDeclined, RequestWithdrawal, type_of
+from stepwell.events import RequestDeclined, RequestWithdrawal, type_of
 from stepwell.handlers import Handler
-from stepwell.protocol import WAKING_SINK, Cause
+from stepwell.protocol import Cause
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Unavailable, Undeliverable
 from stepwell.steps.attempts import attempt, failure_of, logger
 from stepwell.steps.changes import TRACE_CONTEXT, outbox_row
 from stepwell.steps.commit import Runtime
-from stepwell.steps.requests import WITHDRAWN
+from stepwell.steps.requests import WITHDRAWN, give_answer, wake
 from stepwell.steps.transaction import Scope, call_in_transaction, is_blocking
-from stepwell.store import inbox, outbox
+from stepwell.store import inbox
 from stepwell.store.faults import Fault, classify, describe
 from stepwell.store.inbox import ANSWER, Handled
 from stepwell.store.outbox import OutboxRow
@@ -114,7 +114,7 @@ class _Handling:
             declined = RequestDeclined(**handled.result)
             events = [outbox_row(declined, request_id, answers=request_id, routeas=type_of(handler.reply))]
         if request_id and requester:
-            events.append(_wake(requester, request_id))
+            events.append(wake(requester, request_id))
         elif request_id:
             events[-1].headers["needs"] = "%"  # the reply, which must find its way to another database
         inbox.record(connection, consumer, event_id, handled, events)
@@ -146,7 +146,7 @@ class _Handling:
 
 
 def _take_reply(connection: Connection, message: Message) -> None:
-    """A reply from another database. One to somebody else's request, or a second one, does nothing."""
+    """A reply from another database."""
     request_id = message.headers["answers"]
     handled = Handled("committed", message.data)
     if message.type == type_of(RequestDeclined):
@@ -154,7 +154,7 @@ def _take_reply(connection: Connection, message: Message) -> None:
         handled = Handled(
             declined.kind, asdict(Cause(declined.kind, printable(declined.reason), printable(declined.detail)))
         )
-    _answer(connection, request_id, handled)
+    give_answer(connection, request_id, handled)
     connection.commit()
 
 
@@ -162,14 +162,4 @@ def decline_dropped(connection: Connection, event_id: str) -> None:
     """If this event is a request, its saga must hear that no handler will get it."""
     cause = Cause("failed", "RequestDropped", "An operator dropped the request, and it was not carried out.")
     if inbox.is_local_request(connection, event_id):
-        _answer(connection, event_id, Handled("failed", asdict(cause)))
-
-
-def _answer(connection: Connection, request_id: str, handled: Handled) -> None:
-    requester = inbox.requester_of(connection, request_id)
-    if requester and inbox.add(connection, ANSWER, request_id, handled):
-        outbox.insert(connection, [_wake(requester, request_id)])
-
-
-def _wake(saga_id: str, request_id: str) -> OutboxRow:
-    return outbox_row(RequestAnswered(saga_id=saga_id, request_id=request_id), saga_id, needs=WAKING_SINK)
+        give_answer(connection, event_id, Handled("failed", asdict(cause)))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from stepwell.errors import SetupError
-from stepwell.events import RequestAnswered, type_of
+from stepwell.events import SUBTASK_TYPES, RequestAnswered, type_of
 from stepwell.protocol import HANDLERS_SINK, WAKING_SINK
 from stepwell.relay.brokers import Address, open_sink
 from stepwell.relay.brokers.temporal import Connect, SagaWaker
@@ -47,7 +47,7 @@ def open_routes(
         # One sink for them all, so that a key's events are handled in order even by different handlers.
         outlets.append(Outlet(HANDLERS_SINK + app_name, [one.event_type for one in handlers], Inbox(runtime)))
     if wakes:
-        outlets.append(Outlet(WAKING_SINK, [type_of(RequestAnswered)], SagaWaker(temporal)))
+        outlets.append(Outlet(WAKING_SINK, [type_of(RequestAnswered), *SUBTASK_TYPES], SagaWaker(temporal)))
     names = [outlet.name for outlet in outlets]
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise SetupError(f"Two routes have the name {twice}. List their types in one, or give each a name.")

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Coroutine
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -15,14 +16,18 @@ from stepwell.text import printable
 
 Answer = TypeVar("Answer")
 
+# Their keys. For each task, so that one branch's lease is no condition on another's steps.
+ENCLOSING_LEASES: ContextVar[tuple[str, ...]] = ContextVar("stepwell_leases", default=())
+
 
 class Calls:
-    def __init__(self, run: Run, state: str | None, *, despite_forks: bool = False) -> None:
+    def __init__(
+        self, run: Run, state: str | None, *, despite_forks: bool = False, even_if_completed: bool = False
+    ) -> None:
         self.run = run
         self.stopped: Cause | None = None
-        self.leases: dict[str, str | None] = {}
-        """Their keys by name, or `None` while one is being waited for."""
-        self._despite_forks = despite_forks
+        self.open_leases = 0
+        self._overriding = {"despite_forks": despite_forks, "even_if_completed": even_if_completed}
         self._state = state
         self._in_flight: dict[asyncio.Task[Any], bool] = {}
         self._fencing: asyncio.Task[UndoPlan] | None = None
@@ -34,8 +39,7 @@ class Calls:
         began = self.run.start if opening else None
         # The input goes only with the first, since many calls at once would each carry all of it.
         self.run.start = replace(began, input=None) if began else None
-        leases = [key for key in self.leases.values() if key]
-        return SagaRef(opening, self._state, str(workflow.random_seed()), leases, began)
+        return SagaRef(opening, self._state, str(workflow.random_seed()), list(ENCLOSING_LEASES.get()), began)
 
     def check_open(self) -> None:
         if self.stopped:
@@ -76,11 +80,22 @@ class Calls:
                     continue
                 task.cancel()
                 if give_up and not (is_the_workflows or self._leaving):
-                    answer = await despite_cancels(self._track(give_up(), waits=False))
+                    answer = await self.outlast(self._track(give_up(), waits=False))
                     if getattr(answer, "cause", None) is None:
                         forget_cancel()
                         return answer
                 raise
+        return task.result()
+
+    async def outlast(self, task: asyncio.Task[Answer]) -> Answer:
+        """Wait for `task` whatever is cancelled, unless that is the workflow, and in time to undo it."""
+        while not task.done():
+            try:
+                await workflow.wait([task])
+            except asyncio.CancelledError:
+                if self.cancel_is_pending() and not self._leaving and not await self.too_late_to_cancel():
+                    raise
+                forget_cancel()
         return task.result()
 
     def _track(self, work: Coroutine[Any, Any, Answer], waits: bool) -> asyncio.Task[Answer]:
@@ -106,7 +121,7 @@ class Calls:
             summary = "Cancel requested: undo, unless past the point of no return"
         else:
             summary = printable(f"Begin undoing: {cause}" if before is None else "Find more to undo", limit=100)
-        call = BeginUndoCall(self.ref(), cause, may_go_on, before, self._despite_forks)
+        call = BeginUndoCall(self.ref(), cause, may_go_on, before, **self._overriding)
         return await self.run.dispatcher.call(BEGIN_UNDO, call, UndoPlan, summary)
 
     async def leave(self, *, finish_steps: bool) -> None:

@@ -16,7 +16,8 @@ class Undoing:
     cause: Cause
     """What the workflow must end with."""
     is_done: bool = False
-    left_standing: Sequence[str] = ()
+    undone: Sequence[str] = ()
+    standing: Sequence[str] = ()
 
 
 async def complete(calls: Calls) -> Cause | None:
@@ -35,7 +36,7 @@ async def undo(calls: Calls, cause: Cause) -> Undoing:
     await undo_all(calls, plan)
     call = CloseCall(calls.ref(), "undone")
     reply = await calls.run.dispatcher.call(CLOSE, call, Reply, "Close the saga: undone")
-    return Undoing(reply.cause or cause, reply.cause is None, reply.result or ())
+    return Undoing(reply.cause or cause, reply.cause is None, **reply.result or {})
 
 
 async def undo_all(calls: Calls, plan: UndoPlan) -> None:

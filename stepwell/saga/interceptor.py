@@ -54,6 +54,8 @@ class _Inbound(worker.WorkflowInboundInterceptor):
         except workflow.ContinueAsNewError:
             # Only now, because decisions can still arrive while the exception makes its way out.
             self._next_headers.update(self._run.carry_over())
+            if self._run.next_arguments:
+                workflow.continue_as_new(args=self._run.next_arguments())
             raise
         finally:
             self._run.mailbox.close("The workflow has ended, and waits for no decision.")

@@ -9,10 +9,10 @@ from datetime import timedelta
 from temporalio import workflow
 
 from stepwell.errors import Refused, StepwellError
-from stepwell.protocol import LEASE, LeaseCall, Reply
-from stepwell.saga.calls import Calls
+from stepwell.protocol import LEASE, LeaseCall, Reply, lease_name_in
+from stepwell.saga.calls import ENCLOSING_LEASES, Calls
 from stepwell.saga.causes import ends_the_workflow, first_ending
-from stepwell.saga.dispatch import despite_cancels, start
+from stepwell.saga.dispatch import start
 from stepwell.saga.run import LONGEST_KEY
 from stepwell.text import printable
 
@@ -26,30 +26,34 @@ async def holding(calls: Calls, name: str, ttl: timedelta, timeout: timedelta | 
     # A name is often made from the workflow's input, so a bad one fails the workflow and not only its task.
     if not name or name != printable(name, LONGEST_KEY):
         raise StepwellError(f"The name of a lease must be 1 to {LONGEST_KEY} printable characters.")
-    if name in calls.leases:
+    if name in map(lease_name_in, enclosing := ENCLOSING_LEASES.get()):
         raise StepwellError(f"This saga holds the lease {name} already, and would wait for itself.")
     if ttl < SHORTEST_TTL:
         raise ValueError("The ttl of a lease must be at least a second.")
     # Counted by a fixed name, or a saga's counts would grow with every name that it ever leased.
     call = LeaseCall(calls.ref(), f"{calls.run.key_for('lease:')}:{name}", name, ttl.total_seconds(), "acquire")
-    calls.leases[name] = None
     renewing: asyncio.Task[None] | None = None
-    leaves_for_good = True
+    raised: BaseException | None = None
+    calls.open_leases += 1
     try:
         calls.heard((await calls.guard(_acquire(calls, call, timeout), waits=True)).cause)
-        calls.leases[name] = call.key
+        ENCLOSING_LEASES.set((*enclosing, call.key))
         renewing = start(_renew(calls, replace(call, saga=calls.ref(), action="renew")))
         yield
     except BaseException as error:
-        leaves_for_good = isinstance(error, workflow.ContinueAsNewError) or ends_the_workflow(first_ending(error))
+        raised = first_ending(error)
         raise
     finally:
-        del calls.leases[name]
-        if leaves_for_good:
+        calls.open_leases -= 1
+        # Anything else is the cache's eviction, or the garbage collector.
+        if isinstance(raised, Exception | asyncio.CancelledError | workflow.ContinueAsNewError | None):
+            ENCLOSING_LEASES.set(enclosing)
             if renewing:
                 renewing.cancel()
-            release = replace(call, saga=calls.ref(), action="release")
-            await despite_cancels(start(_send(calls, release, "Release the lease")))
+            releasing = start(_send(calls, replace(call, saga=calls.ref(), action="release"), "Release the lease"))
+            # A bug must fail this very workflow task, which takes the release back. If it is caught, that goes ahead.
+            if raised is None or isinstance(raised, workflow.ContinueAsNewError) or ends_the_workflow(raised):
+                await calls.outlast(releasing)
 
 
 async def _acquire(calls: Calls, call: LeaseCall, timeout: timedelta | None) -> Reply:

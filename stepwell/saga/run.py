@@ -2,10 +2,10 @@
 
 import json
 from collections import Counter
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from temporalio.api.common.v1 import Payload
 
@@ -36,6 +36,10 @@ class Run:
     counts: Counter[str] = field(default_factory=Counter)
     given: set[str] = field(default_factory=set)
     start: Start | None = None
+    running_agents: int = 0
+    paused_agents: dict[str, Any] = field(default_factory=dict)
+    next_arguments: Callable[[], Sequence[Any]] | None = None
+    """Set by an agent that continues as new. It is called last of all, so that it sees every signal."""
     interrupted: dict[str, list[str]] = field(default_factory=dict)
     """The keys of approvals that were left undecided, by name and subject, so that asking again resumes them."""
     stage: Literal["new", "opened", "ended"] = "new"
@@ -66,6 +70,7 @@ class Run:
             "counts": self.counts,
             "given": sorted(self.given),
             "interrupted": self.interrupted,
+            "paused_agents": self.paused_agents,
             "stage": self.stage,
             "input_digest": self.input_digest,
             "votes": [asdict(vote) for vote in votes],
@@ -79,6 +84,7 @@ class Run:
         carried = json.loads(headers[_HEADER].data)
         self.counts.update(carried["counts"])
         self.given.update(carried["given"])
+        self.paused_agents = carried["paused_agents"]
         self.interrupted, self.stage = carried["interrupted"], carried["stage"]
         self.input_digest = carried["input_digest"]
         self.mailbox.ballots = [Ballot(Vote(Verdict(**vote["verdict"]), vote["id"])) for vote in carried["votes"]]

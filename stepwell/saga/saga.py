@@ -1,11 +1,9 @@
 """The saga, as a workflow uses it."""
 
 import asyncio
-from collections.abc import Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import replace
 from datetime import timedelta
-from functools import partial
 from types import TracebackType
 from typing import Literal, Self, cast
 
@@ -25,8 +23,9 @@ from stepwell.saga.lease import holding
 from stepwell.saga.request import see_through
 from stepwell.saga.run import current_run
 from stepwell.saga.settle import until_settled
+from stepwell.saga.subtasks import Output, Subtask, delegate
 from stepwell.text import printable
-from stepwell.values import digest, from_plain, read_state, to_plain
+from stepwell.values import Json, digest, from_plain, read_state, to_plain
 
 SagaStatus = Literal["running", "completed", "undoing", "undone", "stopped"]
 
@@ -43,7 +42,7 @@ class Saga:
         self._state = state.__name__ if state else None
         self._status: SagaStatus = "running"
         self._calls: Calls | None = None
-        self._left_standing: Sequence[str] = ()
+        self._undoing: ending.Undoing | None = None
         self._ending: asyncio.Task[Cause | None] | None = None
 
     @property
@@ -60,7 +59,12 @@ class Saga:
     @property
     def left_standing(self) -> list[str]:
         """Once the saga is undone: the names of the irreversible effects that had happened, and stand."""
-        return list(self._left_standing)
+        return list(self._undoing.standing if self._undoing else ())
+
+    @property
+    def undone(self) -> list[str]:
+        """Once the saga is undone: the names of the steps and effects that were taken back, its subtasks' too."""
+        return list(self._undoing.undone if self._undoing else ())
 
     async def __aenter__(self) -> Self:
         run = current_run()
@@ -88,18 +92,32 @@ class Saga:
         Calls of one step are told apart by their order. Give a `key` where that order can vary.
         `summary` replaces the first line of the step's docstring in the web UI.
         """
-        calls = self._open_calls()
         if not isinstance(step, Definition):
             raise TypeError(f"{step!r} is not a step. Decorate it with @step, and pass it without calling it.")
-        known, plain = calls.run.registry.step(step.name), step.write_arguments(args)
-        journal_key = calls.run.key_for(step.name, key)
-        call, send = StepCall(calls.ref(), journal_key, plain), partial(until_settled, calls, known)
+        result = await self._run_plain(step.name, step.write_arguments(args), key, summary)
+        return cast(Result, from_plain(result, step.result_adapter))
+
+    async def _run_plain(
+        self, name: str, args: list[Json], key: object, summary: str | None, *, only: list[str] | None = None
+    ) -> Json:
+        calls = self._open_calls()
+        known = calls.run.registry.step(name)
+        call = StepCall(calls.ref(), calls.run.key_for(name, key), args, only=only)
         reply = await calls.guard(
-            send(call, printable(summary, limit=100) if summary else step.summary),
-            give_up=lambda: send(replace(call, give_up=True), "Give up, unless it has committed"),
+            until_settled(calls, known, call, printable(summary, limit=100) if summary else known.summary),
+            give_up=lambda: until_settled(
+                calls, known, replace(call, give_up=True), "Give up, unless it has committed"
+            ),
         )
         calls.heard(reply.cause)
-        return cast(Result, from_plain(reply.result, step.result_adapter))
+        return reply.result
+
+    async def delegate(self, *subtasks: Subtask[Output]) -> list[Output]:
+        """Record these subtasks in one commit, have a relay start each once, and give their results in order.
+
+        If one fails, those still at work are withdrawn, and its error is raised. If this saga is undone, so are they.
+        """
+        return await delegate(self._open_calls(), subtasks)
 
     async def state(self, model: type[Model]) -> Model:
         """The saga's state as its last checkpoint has it. The reading is recorded, so every run gets the same."""
@@ -204,8 +222,8 @@ class Saga:
         self._approvals.show_waiting()
         if cause := cause or await ending.complete(calls):
             self._status = "undoing"
-            undoing = await ending.undo(calls, cause)
-            cause, self._left_standing = undoing.cause, undoing.left_standing
+            self._undoing = undoing = await ending.undo(calls, cause)
+            cause = undoing.cause
             self._status = "undone" if undoing.is_done else "stopped"
         else:
             self._status = "completed"

@@ -61,6 +61,8 @@ def activities(runtime: Runtime) -> list[Callable[..., Any]]:
         define(protocol.ASK, protocol.AskCall, committing(approvals.ask)),
         define(protocol.DECIDE, protocol.DecideCall, committing(approvals.decide)),
         define(protocol.CLOSE, protocol.CloseCall, committing(progress.close)),
+        define(protocol.DISPATCH, protocol.DispatchCall, committing(requests.dispatch)),
+        define(protocol.ANSWER, protocol.AnswerCall, committing(requests.take_answer)),
         define(protocol.LEASE, protocol.LeaseCall, committing(leases.lease)),
         define(protocol.READ_STATE, protocol.StateCall, committing(progress.read_state)),
         define(protocol.MIRROR, MirrorCall, _mirror),
@@ -68,10 +70,16 @@ def activities(runtime: Runtime) -> list[Callable[..., Any]]:
 
 
 def running(step: AnyDefinition) -> Callable[[Caller, StepCall], Awaitable[Reply]]:
-    if isinstance(step, Effect):
-        return lambda caller, call: run_effect(caller, step, call)
-    assert isinstance(step, Step)
-    return lambda caller, call: forward.run_step(caller, step, call)
+    async def run(caller: Caller, call: StepCall) -> Reply:
+        assert isinstance(step, Step | Effect)
+        reply = await (
+            run_effect(caller, step, call) if isinstance(step, Effect) else forward.run_step(caller, step, call)
+        )
+        if call.only is None or reply.result is None:
+            return reply
+        return replace(reply, result={name: reply.result[name] for name in call.only if name in reply.result})
+
+    return run
 
 
 @contextmanager

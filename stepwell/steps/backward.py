@@ -53,7 +53,7 @@ def begin_undo(connection: Connection, caller: Caller, call: BeginUndoCall) -> U
             if stray_key(step.key) in head.attention
         ]
         return UndoPlan("undoing", call.cause, [_undoable(registry, step) for step in strays])
-    if head.status in ("completed", "dismissed"):
+    if head.status == "dismissed" or (head.status == "completed" and not call.even_if_completed):
         return UndoPlan("too_late")
     if (
         head.no_return

@@ -47,7 +47,9 @@ async def _call(
     try:
         plain = to_faithful_plain(result, f"The result of {function.__name__}", effect.result_adapter)
     except Unstorable as error:
-        return Report(error=error.message)
+        # It has happened, which only one that is harmless may pass over.
+        failure = Finding("failed", asdict(failure_of(f"Effect {effect.name}", error)), source)
+        return Report(failure if effect.repeatable else None, error=error.message)
     return Report(Finding("committed", plain, source))
 
 

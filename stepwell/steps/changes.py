@@ -18,6 +18,8 @@ TRACE_CONTEXT = TraceContextTextMapPropagator()
 class Update:
     channels: Mapping[str, object]
     reduces: bool = True
+    is_own: bool = False
+    """For Stepwell's own channels, which begin with an underscore and are in no model."""
 
 
 Change = OutboxRow | Update

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 from sqlalchemy import Connection
 
 from stepwell.definitions import DEFAULT_TIMEOUT
-from stepwell.errors import Refused
-from stepwell.protocol import Cause, SagaRef
+from stepwell.errors import Refused, StepwellError
+from stepwell.protocol import Cause, SagaRef, lease_name_in
 from stepwell.registry import Registry
 from stepwell.steps import bridge
 from stepwell.steps.changes import Change, Update
@@ -27,6 +27,7 @@ Result = TypeVar("Result")
 
 # As many as Temporal's worker runs activities by default.
 _EFFECT_THREADS = 100
+_RETAKEN_TTL = timedelta(minutes=1)
 
 # The key of the mark on a saga whose workflow has ended before it did.
 STRANDED = "workflow"
@@ -125,9 +126,14 @@ class Commit:
 
     def require_leases(self) -> None:
         """Refuse unless the call's leases still hold. Then they do until this transaction ends."""
-        keys = self._saga.leases
-        if keys and (lost := set(keys) - leases.renew(self.connection, self.head.id, keys)):
-            raise Refused("lease_expired", f"the lease {min(lost).split(':', 2)[2]} ran out before {self.key}")
+        keys, head = self._saga.leases, self.head
+        for key in sorted(set(keys) - leases.renew(self.connection, head.id, keys)) if keys else ():
+            name, own = lease_name_in(key), self.key.removeprefix("reply:")
+            if head.no_return in (None, own):
+                raise Refused("lease_expired", f"the lease {name} ran out before {own}")
+            # A saga that can only go forward waits for its turn again.
+            if holder := leases.acquire(self.connection, name, head.id, key, _RETAKEN_TTL):
+                raise StepwellError(f"the lease {name} ran out, and {holder} has it now")
 
     def scope(self) -> Scope:
         head = self.head
@@ -149,6 +155,13 @@ class Commit:
 
     def finish(self, entry: Entry, changes: Sequence[Change] = (), *, state: dict[str, Json] | None = None) -> None:
         """Write the journal row, the events and the checkpoint, and commit."""
+        self.write(entry, changes, state=state)
+        self._runtime.fault_points.before_commit(self.head.id, self.key)
+        self.connection.commit()
+        self._runtime.fault_points.after_commit(self.head.id, self.key)
+
+    def write(self, entry: Entry, changes: Sequence[Change] = (), *, state: dict[str, Json] | None = None) -> None:
+        """As `finish`, for a key that commits together with the next."""
         head = self.head
         events = [change for change in changes if isinstance(change, OutboxRow)]
         updates = [change for change in changes if isinstance(change, Update)]
@@ -159,9 +172,6 @@ class Commit:
             head.attention.pop(STRANDED, None)
         rows = bridge.advance(head, self.key, entry, head.state if state is None else state, events, self._saga.seed)
         journal.record(self.connection, head, self.key, entry, events, rows, self._saga)
-        self._runtime.fault_points.before_commit(head.id, self.key)
-        self.connection.commit()
-        self._runtime.fault_points.after_commit(head.id, self.key)
 
     def finish_unrecorded(self) -> None:
         """Commit what was written under the saga's lock, and leave the key undecided."""

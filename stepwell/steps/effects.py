@@ -46,6 +46,8 @@ async def undo_effect(caller: Caller, saga: SagaRef, effect: AnyEffect, key: str
         return done
     entry = Entry("undo", "nothing", arguments=key)
     if not done.cause and effect.undoing:
+        if effect.repeatable and (wait := await attempt(caller.database, partial(_stragglers, caller, effect, key))):
+            return Reply(awaiting=key, seconds_left=wait, why="an earlier attempt may still land")
         entry = replace(entry, name=effect.undoing.name, version=effect.version)
         reply = await _take_back(caller, saga, effect.undoing, key, [*args, done.result])
         if reply.awaiting or reply.cause:
@@ -62,6 +64,12 @@ async def undo_effect(caller: Caller, saga: SagaRef, effect: AnyEffect, key: str
 
     await attempt(caller.database, record)
     return None
+
+
+def _stragglers(caller: Caller, effect: AnyEffect, key: str, connection: Connection) -> float:
+    """Seconds until none but the attempt that succeeded can land. One that did so after the undo would redo it."""
+    row, now = effects.locked(connection, caller.saga_id, key)
+    return max(0.0, (settling.settled_at(row, effect) - now).total_seconds()) if len(row.unsettled) > 1 else 0.0
 
 
 async def _take_back(caller: Caller, saga: SagaRef, undoing: AnyEffect, key: str, args: list[Json]) -> Reply:
@@ -114,6 +122,7 @@ class _Settlement:
     """Whether it stops once the saga is being undone."""
 
     def reserve_forward(self, commit: Commit) -> tuple[Json, list[Change]]:
+        commit.require_leases()
         reservation = self._reserve(commit)
         if self.effect.point_of_no_return:
             # From now and not from its result, since it may be carried out at any moment. A "no" takes this back.
@@ -221,7 +230,9 @@ class _Settlement:
 
     async def _carry_out(self, turn: _Turn, deadline: float) -> None:
         runtime, saga_id = self.caller.runtime, self.caller.saga_id
-        given = Attempt(turn.row.provider_key, saga_id, turn.undo_reason, deadline, runtime.registry.resources)
+        given = Attempt(
+            turn.row.provider_key, saga_id, turn.undo_reason, deadline, runtime.registry.resources, runtime.database
+        )
         if turn.move is Move.VERIFY:
             report, _ = await call_in_time(runtime, self.effect, "verify", given, self.args)
             return await self._note(turn, report)
@@ -259,7 +270,7 @@ class _Settlement:
         if turn.move is Move.VERIFY:
             settling.after_verify(row, turn.row, turn.at, report, self.effect, now, wanted=self.wanted)
         else:
-            settling.after_attempt(row, number, report, now, may_fail=turn.may_fail)
+            settling.after_attempt(row, number, report, now, self.effect, may_fail=turn.may_fail)
         if not row.recorded:
             effects.save(connection, row)
         connection.commit()

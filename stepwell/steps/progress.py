@@ -44,7 +44,7 @@ def stray_key(key: str) -> str:
 
 
 def close(connection: Connection, caller: Caller, call: CloseCall) -> Reply:
-    """For a saga that is undone, the result names the irreversible effects that stand."""
+    """For a saga that is undone, the result names what was undone and what stands."""
     commit = Commit(connection, caller, call.saga, f"saga:{call.status}")
     return _complete(commit, caller, call) if call.status == "completed" else _close_undone(commit, caller)
 
@@ -75,15 +75,15 @@ def _close_undone(commit: Commit, caller: Caller) -> Reply:
     connection, head = commit.connection, commit.head
     if cause := commit.foreign():
         return Reply(cause=cause)
-    standing = journal.left_standing(connection, head.id)
+    report = journal.undo_report(connection, head.id)
     if commit.recorded:
-        return Reply(standing)
+        return Reply(report)
     if journal.standing_steps(connection, head.id, caller.runtime.registry.undoable, limit=1):
         problems = "; ".join(problem for key, problem in head.attention.items() if key.startswith("undo:"))
         message = f"{head.id} needs attention: it could not be fully undone after {head.cause}. {problems}"
-        return Reply(standing, Cause("failed", "NeedsAttention", message))
+        return Reply(report, Cause("failed", "NeedsAttention", message))
     _end(commit, "undone", [])
-    return Reply(standing)
+    return Reply(report)
 
 
 def _end(

@@ -10,15 +10,28 @@ from uuid import uuid4
 
 from sqlalchemy import Connection
 
-from stepwell.events import PlainEvent, RequestWithdrawal
-from stepwell.protocol import HANDLERS_SINK, Cause, Reply, RequestCall, SagaRef, UndoCall, undo_try_key
+from stepwell.events import SUBTASK_TYPES, PlainEvent, RequestAnswered, RequestWithdrawal
+from stepwell.protocol import (
+    HANDLERS_SINK,
+    WAKING_SINK,
+    AnswerCall,
+    Cause,
+    DispatchCall,
+    Reply,
+    RequestCall,
+    SagaRef,
+    UndoCall,
+    subtask_id,
+    undo_try_key,
+)
 from stepwell.steps.attempts import ask_for_attention
-from stepwell.steps.changes import outbox_row, row_for
+from stepwell.steps.changes import Update, outbox_row, row_for
 from stepwell.steps.commit import Caller, Commit
-from stepwell.steps.forward import reply_for
-from stepwell.store import inbox, journal
+from stepwell.steps.forward import given_up, reply_for
+from stepwell.store import inbox, journal, outbox
 from stepwell.store.inbox import Handled
 from stepwell.store.journal import Entry
+from stepwell.store.outbox import OutboxRow
 from stepwell.values import canonical
 
 WITHDRAWN = Handled("refused", asdict(Cause("refused", "timed_out", "the request was withdrawn, and not carried out")))
@@ -48,20 +61,29 @@ class _Exchange:
         self.connection.rollback()
         return Commit(self.connection, self.caller, self.saga, prefix + self.key)
 
-    def send(self, commit: Commit, event: PlainEvent, entry: Entry, seconds: float | None = None) -> Sent:
+    def send(
+        self, commit: Commit, event: PlainEvent, entry: Entry, seconds: float | None = None, *, is_last: bool = True
+    ) -> Sent:
         head, event_id = commit.head, uuid4()
         same_database = event.type in self.caller.runtime.registry.answerers
         expires_at = None if seconds is None else (head.now + timedelta(seconds=seconds)).isoformat()
         sent = Sent(str(event_id), event.type, same_database, expires_at, self.caller.run_id)
-        inbox.add_request(self.connection, sent.id, head.id, same_database=same_database)
-        head.pending[f"request:{sent.id}"] = event.type
+        headers = (
+            {"request": "local", "needs": f"{HANDLERS_SINK}%"} if same_database else {"request": "remote", "needs": "%"}
+        )
+        subtask = subtask_id(head.id, event.data["name"]) if event.type in SUBTASK_TYPES else None
+        if subtask:
+            headers |= {"needs": WAKING_SINK, "subtask": subtask}
+        inbox.add_request(self.connection, sent.id, head.id, same_database=same_database, subtask_id=subtask)
+        head.pending[f"request:{sent.id}"] = subtask or event.type
         # Its own key, so that a request that is stuck holds up nothing else of its saga's.
-        where, needs = ("local", f"{HANDLERS_SINK}%") if same_database else ("remote", "%")
-        row = row_for(event, sent.id, request=where, needs=needs)
-        commit.finish(replace(entry, result=asdict(sent)), [replace(row, id=event_id)])
+        row = replace(row_for(event, sent.id, **headers), id=event_id)
+        (commit.finish if is_last else commit.write)(replace(entry, result=asdict(sent)), [row])
         return sent
 
-    def collect(self, commit: Commit, sent: Sent, *, withdraw: bool, overdue: bool) -> Entry | None:
+    def collect(
+        self, commit: Commit, sent: Sent, *, withdraw: bool, overdue: bool, into: str | None = None
+    ) -> Entry | None:
         """The recorded reply, if there is one by now. `commit` is from `begin("reply:")`."""
         if commit.recorded:
             return commit.recorded
@@ -82,13 +104,19 @@ class _Exchange:
         if head.no_return == self.key and answer.outcome != "committed":
             head.no_return = journal.other_final_call(self.connection, head.id, self.key)
         entry = Entry("reply", sent.type, answer.outcome, arguments=sent.id, result=answer.result)
-        commit.finish(entry)
+        # Under the saga's lock, so that answers which come at once each see the other's merge.
+        commit.finish(entry, [Update({into: answer.result})] if into and answer.outcome == "committed" else [])
         return entry
 
     def _ask_to_withdraw(self, sent: Sent) -> None:
         commit = self.begin("withdraw:")
         if not commit.recorded:
-            event = outbox_row(RequestWithdrawal(request_id=sent.id), sent.id, routeas=sent.type, needs="%")
+            event = outbox_row(
+                RequestWithdrawal(request_id=sent.id),
+                sent.id,
+                routeas=sent.type,
+                needs=WAKING_SINK if sent.type in SUBTASK_TYPES else "%",
+            )
             commit.finish(Entry("saga", "withdrawing", arguments=self.key), [event])
 
 
@@ -97,14 +125,13 @@ def advance(connection: Connection, caller: Caller, call: RequestCall) -> Reply:
     commit = exchange.begin()
     if cause := commit.barrier():
         return Reply(cause=cause)
-    undoing = asdict(call.undo) if call.undo else None
-    arguments = {"event": asdict(call.event), "undo": undoing, "final": call.point_of_no_return}
     if not commit.recorded:
         if call.point_of_no_return:
             # From now and not from its reply, since it may be carried out at any moment. A "no" takes this back.
             commit.head.no_return = commit.head.no_return or call.key
-        entry = Entry("request", call.event.type, arguments=arguments, has_undo=True)
-        sent = exchange.send(commit, call.event, entry, call.timeout_seconds)
+        if call.give_up and call.event.type in SUBTASK_TYPES:
+            return Reply(cause=given_up(call.key))
+        sent = exchange.send(commit, call.event, _entry(call), call.timeout_seconds)
         if not call.give_up:
             return Reply(awaiting=sent.id, seconds_left=call.timeout_seconds)
     elif not _is_same(commit.recorded.arguments["event"]["data"], call.event.data):
@@ -116,10 +143,55 @@ def advance(connection: Connection, caller: Caller, call: RequestCall) -> Reply:
     if cause := commit.barrier():
         return Reply(cause=cause)
     now = commit.head.now
-    if reply := exchange.collect(commit, sent, withdraw=call.give_up, overdue=call.overdue):
+    if reply := exchange.collect(commit, sent, withdraw=call.give_up, overdue=call.overdue, into=call.into):
         return reply_for(reply)
     left = max(0.0, (datetime.fromisoformat(sent.expires_at) - now).total_seconds()) if sent.expires_at else None
     return Reply(awaiting=sent.id, seconds_left=left)
+
+
+def _entry(call: RequestCall) -> Entry:
+    arguments = {
+        "event": asdict(call.event),
+        "undo": asdict(call.undo) if call.undo else None,
+        "final": call.point_of_no_return,
+    }
+    return Entry("request", call.event.type, arguments=arguments, has_undo=True)
+
+
+def dispatch(connection: Connection, caller: Caller, call: DispatchCall) -> Reply:
+    """Send all of these requests in one commit, but for those that have been sent."""
+    unsent = []
+    for request in call.requests:
+        commit = Commit(connection, caller, request.saga, request.key)
+        if cause := commit.barrier():
+            return Reply(cause=cause)
+        if not commit.recorded:
+            unsent.append(request)
+            journal.unclaim(connection, caller.saga_id, request.key)
+    for request in unsent:
+        exchange, commit = (
+            _Exchange(connection, caller, request.saga, request.key),
+            Commit(connection, caller, request.saga, request.key),
+        )
+        exchange.send(commit, request.event, _entry(request), is_last=request is unsent[-1])
+    return Reply()
+
+
+def take_answer(connection: Connection, _caller: Caller, call: AnswerCall) -> Reply:
+    give_answer(connection, call.request_id, Handled(call.outcome, call.result))
+    connection.commit()
+    return Reply()
+
+
+def give_answer(connection: Connection, request_id: str, handled: Handled) -> None:
+    """An answer to somebody else's request, or a second one, does nothing."""
+    requester = inbox.requester_of(connection, request_id)
+    if requester and inbox.add(connection, inbox.ANSWER, request_id, handled):
+        outbox.insert(connection, [wake(requester, request_id)])
+
+
+def wake(saga_id: str, request_id: str) -> OutboxRow:
+    return outbox_row(RequestAnswered(saga_id=saga_id, request_id=request_id), saga_id, needs=WAKING_SINK)
 
 
 def _is_same(recorded: object, given: object) -> bool:

@@ -83,7 +83,9 @@ def begin_attempt(row: EffectRow, effect: AnyEffect, now: datetime) -> None:
     row.sent_at, row.deadline, row.in_flight = now, now + effect.timeout, True
 
 
-def after_attempt(row: EffectRow, number: int, report: Report, now: datetime, *, may_fail: bool) -> None:
+def after_attempt(
+    row: EffectRow, number: int, report: Report, now: datetime, effect: AnyEffect, *, may_fail: bool
+) -> None:
     row.in_flight &= number != row.attempts
     finding = report.finding
     if number <= row.settled_through:
@@ -92,7 +94,7 @@ def after_attempt(row: EffectRow, number: int, report: Report, now: datetime, *,
             learn(row, finding)
         return
     # A failure, such as a revoked credential, says nothing of an earlier attempt. A refusal is the provider's answer.
-    if finding and (finding.outcome != "failed" or (may_fail and row.unsettled == [number])):
+    if finding and (finding.outcome != "failed" or (may_fail and (effect.repeatable or row.unsettled == [number]))):
         learn(row, finding)
         return
     if report.not_done and number in row.unsettled:

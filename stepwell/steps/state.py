@@ -20,6 +20,10 @@ _WHAT = "The saga's state"
 
 def apply_updates(model: type[BaseModel] | None, stored: dict[str, Json], updates: Sequence[Update]) -> dict[str, Json]:
     """The new state, validated. Without a model, any channel may be written, and is overwritten."""
+    stored = stored | {name: value for update in updates if update.is_own for name, value in update.channels.items()}
+    updates = [update for update in updates if not update.is_own]
+    if own := next((name for update in updates for name in update.channels if name.startswith("_")), None):
+        raise StepwellError(f"the channel {own!r} cannot be written: a leading underscore marks Stepwell's own")
     if model is None:
         merged = stored | {name: value for update in updates for name, value in update.channels.items()}
         if not all(name.isprintable() for name in merged):

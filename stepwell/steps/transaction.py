@@ -109,6 +109,14 @@ class Transaction(_Additions, AsyncSession):
     sync_session: SyncTransaction
 
 
+def own_channels(tx: Transaction) -> Mapping[str, Json]:
+    return tx._scope.state
+
+
+def write_own_channels(tx: Transaction, channels: Mapping[str, Json]) -> None:
+    tx._staged.append(Update(channels, is_own=True))
+
+
 def _not_yours(action: str) -> StepwellError:
     return StepwellError(
         f"a step cannot {action} its transaction; Stepwell commits when it returns. "

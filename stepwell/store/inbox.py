@@ -74,10 +74,11 @@ def answer_to(connection: Connection, request_id: str) -> Handled | None:
     return Handled(row.outcome, json.loads(row.result)) if row else None
 
 
-def add_request(connection: Connection, request_id: str, saga_id: str, *, same_database: bool) -> None:
-    connection.exec_driver_sql(
-        "INSERT INTO stepwell.requests VALUES (%s, %s, %s)", (request_id, saga_id, same_database)
-    )
+def add_request(
+    connection: Connection, request_id: str, saga_id: str, *, same_database: bool, subtask_id: str | None
+) -> None:
+    query = "INSERT INTO stepwell.requests VALUES (%s, %s, %s, %s)"
+    connection.exec_driver_sql(query, (request_id, saga_id, same_database, subtask_id))
 
 
 def is_local_request(connection: Connection, event_id: str) -> bool:

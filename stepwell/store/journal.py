@@ -273,10 +273,20 @@ def standing_steps(
     return [Standing(*row) for row in rows]
 
 
-def left_standing(connection: Connection, saga_id: str) -> list[str]:
-    """The names of the irreversible effects that undoing passed over, in the order in which they were made."""
-    query = "SELECT name FROM stepwell.journal WHERE saga_id = %s AND kind = 'standing' ORDER BY seq DESC"
-    return list(connection.exec_driver_sql(query, (saga_id,)).scalars())
+def undo_report(connection: Connection, saga_id: str) -> dict[str, list[str]]:
+    """By name, what was `undone` and which irreversible effects are left `standing`. Its subtasks' count too."""
+    query = """
+        WITH RECURSIVE family (id) AS (
+            SELECT %s::text UNION SELECT subtask_id FROM stepwell.requests JOIN family ON saga_id = family.id
+        )
+        SELECT kind, substring(key FROM '^undo:([^#@]*)') FROM stepwell.journal JOIN family ON saga_id = family.id
+        WHERE kind IN ('undo', 'standing') AND name <> 'nothing' AND key NOT LIKE 'undo:request:subtask@%%' ORDER BY at
+    """
+    rows = connection.exec_driver_sql(query, (saga_id,)).all()
+    return {
+        "undone": list(dict.fromkeys(name for kind, name in rows if kind == "undo")),
+        "standing": [name for kind, name in reversed(rows) if kind == "standing"],
+    }
 
 
 def other_final_call(connection: Connection, saga_id: str, key: str) -> str | None:

@@ -43,7 +43,7 @@ class Plan:
     strike_with: signal.Signals = signal.SIGKILL
     refuse: str | None = None
     relay: bool = True
-    """Whether it also feeds the app's handlers."""
+    """Whether it also runs a relay, for handlers and subtasks."""
     environment: dict[str, str] = field(default_factory=dict)
 
 
@@ -151,6 +151,4 @@ async def _work(plan: Plan) -> None:
     assert parent
     asyncio.get_running_loop().add_reader(parent.sentinel, os._exit, 1)  # never outlive the test run
     running = app.worker(client, interceptors=[trap], sticky_queue_schedule_to_start_timeout=timedelta(seconds=1)).run()
-    await asyncio.gather(
-        running, *([app.relay(plugin, client, routes=()).run()] if app.handlers and plan.relay else [])
-    )
+    await asyncio.gather(running, *([app.relay(plugin, client, routes=()).run()] if plan.relay else []))

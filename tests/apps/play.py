@@ -80,6 +80,13 @@ class Play:
                     return await asyncio.wait_for(self.act(" ".join(words)), float(seconds))
                 except TimeoutError:
                     return "gave up"
+            case ["until", seconds, *words]:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(float(seconds)):
+                        return await self.act(" ".join(words))
+            case ["catch", *words]:
+                with suppress(NotImplementedError):
+                    return await self.act(" ".join(words))
             case ["insist", *words]:
                 while True:
                     with suppress(Exception):

@@ -33,6 +33,7 @@ class Fault:
     status: int | None = None
     executes: bool = False
     is_stored: bool = False
+    code: str | None = None
     retry_after: int | None = None
     held_until: threading.Event | None = None
     """Its client hears nothing, and it is carried out only then."""
@@ -97,7 +98,7 @@ class KeyedStripe:
             fault.held_until.wait(60)
         with self._lock:
             answer = self._execute(*request) if not fault or fault.executes else None
-            answer = _error(fault.status, "something went wrong") if fault and fault.status else answer
+            answer = _error(fault.status, "something went wrong", code=fault.code) if fault and fault.status else answer
             self.keys[key] = request, answer
         return _error(None, "") if fault and not fault.status else answer
 

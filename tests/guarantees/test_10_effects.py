@@ -15,7 +15,7 @@ from stepwell.values import digest
 from tests.apps.ledger import lines, switch
 from tests.apps.outside import TIMING, Late, Lost, pay, pay_blind
 from tests.conftest import failure_of
-from tests.faults.temporal import reset, reset_points, worker_of
+from tests.faults.temporal import events_of, reset, reset_points, worker_of
 from tests.guarantees.chain import whole_chain
 
 
@@ -347,3 +347,37 @@ def test_a_definition_that_cannot_work_is_refused_at_once():
         effect(call).verify(lambda attempt: None)
     with pytest.raises(ValueError, match="key_lifetime above zero"):
         effect(call).using(key_lifetime=timedelta(0))
+
+
+async def test_a_cancel_is_heard_while_a_timed_out_effect_is_being_settled(stage, world):
+    world.scripts["mail a"] = [Lost]
+    handle = await stage.start("Play", ["until 1 mail a", "add b"])
+
+    async def is_giving_up():
+        return len(await events_of(handle, "TIMER_FIRED")) > 4
+
+    await needs_attention(stage)
+    await eventually(is_giving_up)
+    await handle.cancel()
+    await eventually(lambda: "saga:undoing" in stage.database.journal("test"))
+    await Operations(stage.client).resolve("test", "done", result="seen")
+
+    assert isinstance(await failure_of(handle), CancelledError)
+    assert "+b" not in lines(stage.database)
+
+
+async def test_a_repeatable_effect_is_not_undone_while_an_earlier_attempt_may_land(database, world):
+    @effect(repeatable=True, timeout=timedelta(seconds=1), settling=timedelta(seconds=1))
+    async def grant(attempt: Attempt) -> str:
+        return await world.request(attempt, "grant", remembers_keys=False)
+
+    @grant.undo
+    async def revoke(attempt: Attempt, receipt: str) -> None:
+        world.log.append("revoke")
+
+    world.scripts["grant"] = [Late(0.9)]
+    database = with_steps(database, grant)
+    await database.run(grant)
+    await database.undo()
+
+    assert world.log == ["grant", "grant", "revoke"]

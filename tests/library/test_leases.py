@@ -7,7 +7,7 @@ import pytest
 from stepwell.testing import eventually
 from tests.apps.ledger import gate, lines
 from tests.conftest import failure_of
-from tests.faults.temporal import has_event, paused, reset, reset_points, worker_of
+from tests.faults.temporal import has_event, paused, reset, reset_points, retrying, worker_of
 
 
 def held(database):
@@ -92,3 +92,41 @@ async def test_it_is_kept_across_replays(empty_stage):
 
 async def test_a_saga_does_not_wait_for_itself(stage):
     assert "would wait for itself" in (await failure_of(stage.run("Play", ["lease room 9 - lease_room_9_-"]))).message
+
+
+async def test_one_branchs_lease_is_no_condition_on_anothers_steps(stage):
+    handle = await stage.start("Play", ["lease room 600 - pause"])
+    await paused(handle)
+    run_out(stage.database)
+    await handle.signal("interject", "add a")
+
+    await eventually(lambda: lines(stage.database) == ["+a"])
+
+
+async def test_an_exception_that_is_caught_outside_releases_it(stage):
+    await paused(await stage.start("Play", ["catch lease room 600 - add_a bug", "pause"]))
+
+    await eventually(lambda: lines(stage.database) == ["+a"] and not held(stage.database))
+
+
+async def test_an_effect_is_not_even_reserved_under_a_lease_that_has_run_out(stage, world):
+    handle = await stage.start("Play", ["lease room 600 - pause pay_a"])
+    await paused(handle)
+    run_out(stage.database)
+    await handle.signal("go")
+    await failure_of(handle)
+
+    assert "pay#1 refused" in stage.database.journal("test")
+
+
+async def test_past_the_point_of_no_return_it_waits_for_its_turn_again(stage):
+    first = await stage.start("Play", ["lease room 600 - seal pause add_a"])
+    await paused(first)
+    run_out(stage.database)
+    await paused(second := await stage.start("Play", ["lease room 600 - pause add_b"], id="next"))
+    await first.signal("go")
+    assert "next has it now" in await retrying(first)
+    await second.signal("go")
+    await first.result()
+
+    assert (lines(stage.database), held(stage.database)) == (["sealed", "+b", "+a"], [])

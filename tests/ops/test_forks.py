@@ -135,3 +135,20 @@ async def test_undoing_a_parent_that_has_forks_needs_a_person(stage):
     assert (recovery.outcome, "fork" in recovery.plan.warnings[0]) == ("undone", True)
     await operations.recover("fork", "resume")
     assert "add#1 of test has been undone" in (await failure_of(result_of(stage, "fork"))).message
+
+
+async def test_a_saga_that_a_person_closed_is_not_forked(stage):
+    await terminated(stage, ["add a", "pause"])
+    await Operations(stage.client).dismiss("test")
+
+    with pytest.raises(SetupError, match="closed by a person"):
+        await Operations(stage.client).fork("test", 1, new_id="fork")
+
+
+async def test_a_fork_takes_a_lease_anew_only_from_the_start_of_its_block(stage):
+    await stage.run("Play", ["lease room 60 - add_a add_b"])
+    await Operations(stage.client).fork("test", 1, new_id="start")
+    assert await result_of(stage, "start") == [["A", "B"]]
+
+    await Operations(stage.client).fork("test", 2, new_id="middle")
+    assert (await failure_of(result_of(stage, "middle"))).message.startswith("lease_expired")

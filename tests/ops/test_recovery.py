@@ -122,7 +122,9 @@ async def test_the_rules_go_by_the_outside_world(stage, world):
     assert await proposal() == "resume"
     world.verify_error = OSError("down")
     assert await proposal() == "person"
-    world.verify_error, world.done = None, dict.fromkeys(world.done, "another receipt")
+    world.verify_error, world.done, keys = None, {}, list(world.done)
+    assert await proposal() == "person"  # it may have been taken back by hand
+    world.done = dict.fromkeys(keys, "another receipt")
     assert (await proposal(), everything(stage.database)) == ("undo", before)
 
     assert (await operations.recover("test")).outcome == "undone"

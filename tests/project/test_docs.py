@@ -5,14 +5,17 @@ import sys
 from dataclasses import replace
 from decimal import Decimal
 from functools import partial
+from importlib import import_module
 
 import httpx
 import pytest
 
 from stepwell import App
-from tests.apps.shop import stock
+from tests.apps.shop import books, stock
 from tests.conftest import ROOT, failure_of, servers_of
 from tests.faults.http import http_server
+from tests.faults.models import call
+from tests.faults.temporal import worker_of
 
 
 def examples(page):
@@ -82,3 +85,17 @@ def test_every_link_leads_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+async def test_the_docs_make_an_agent_durable_in_a_few_lines(stepwell_client, provider, tmp_path, monkeypatch):
+    [diff] = re.findall(r"```diff\n(.*?)```", (ROOT / "docs/agents.md").read_text(), re.DOTALL)
+    (tmp_path / "support.py").write_text("\n".join(line[1:] for line in diff.splitlines() if line[:1] != "-"))
+    monkeypatch.syspath_prepend(tmp_path)
+    app = replace(import_module("support").app, task_queue="shop")
+    provider.script = [call("credit", customer="ada", amount=5), "Sorry."]
+    stock(stepwell_client.database)
+
+    async with worker_of(stepwell_client, app):
+        assert [await stepwell_client.run("Support", "It broke.") for _ in range(2)] == ["Sorry."] * 2
+
+    assert (books(stepwell_client.database)[0], len(provider.requests)) == (1005, 2)

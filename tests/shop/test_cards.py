@@ -199,3 +199,21 @@ async def test_recovery_undoes_an_order_whose_charge_was_refunded_by_hand(shop, 
 def test_a_setting_that_would_go_wrong_is_refused(setting):
     with pytest.raises(ValidationError, match=next(iter(setting))):
         Settings(**setting)
+
+
+async def test_a_payment_that_stripe_says_is_confirmed_already_is_looked_up(shop, stripe):
+    stripe.faults["confirm"] = [Fault(400, executes=True, code="payment_intent_unexpected_state")]
+
+    assert ((await shop.run("OrderWorkflow", by_card()))["status"], stripe.books("pi_0")) == ("completed", ONE_CHARGE)
+
+
+@pytest.mark.parametrize(("sku", "ending"), [("MUG", "completed"), ("LAMP", "cancelled")])
+async def test_a_card_is_refunded_if_another_system_was_paid_during_the_charge(shop, stripe, sku, ending):
+    stripe.faults["confirm"] = [Fault(executes=True, held_until=(finish := threading.Event()))]
+    handle = await shop.start("OrderWorkflow", by_card(order(sku=sku)))
+    await eventually(lambda: "charge_card#1" in shop.database.journal("test"))
+    shop.database.sql("UPDATE orders SET status = 'payment_processed'")
+    finish.set()
+
+    assert ((await handle.result())["status"], stripe.books("pi_0")) == (ending, REFUNDED_ONCE)
+    assert not [event for event in shop.database.events("1") if event.startswith("Payment")]

@@ -13,12 +13,6 @@ from tests.faults.smtp import HANG_UP, smtp_server
 
 
 @pytest.fixture
-def postbox():
-    with smtp_server() as server:
-        yield server
-
-
-@pytest.fixture
 def stepwell_app(postbox):
     return mailing(postbox.url)
 

@@ -13,6 +13,7 @@ def upgrade() -> None:
         sa.Column("id", sa.Text, primary_key=True),
         sa.Column("balance", sa.Numeric, nullable=False, server_default="0"),
         sa.Column("version", sa.Integer, nullable=False, server_default="1"),
+        sa.Column("email", sa.Text),
     )
     # Or a writer that knows nothing of versions would have its change overwritten by one that trusts them.
     op.execute(
@@ -40,6 +41,8 @@ def upgrade() -> None:
         sa.Column("customer_id", sa.Text),
         sa.Column("total", sa.Numeric),
         sa.Column("workflow_id", sa.Text),
+        sa.Column("lines", sa.JSON),
+        sa.Column("paid_by", sa.Text),
         sa.Column("payment_intent", sa.Text),
         sa.Column("created_at", sa.DateTime(timezone=True), nullable=False, server_default=sa.func.now()),
     )
@@ -51,4 +54,36 @@ def upgrade() -> None:
         sa.Column("to_account", sa.Text, nullable=False),
         sa.Column("amount", sa.Numeric, nullable=False),
         sa.Column("created_at", sa.DateTime(timezone=True), nullable=False, server_default=sa.func.now()),
+    )
+    op.create_table(
+        "refunds",
+        sa.Column("workflow_id", sa.Text, primary_key=True),
+        sa.Column("order_id", sa.Text, nullable=False, index=True),
+        sa.Column("status", sa.Text, nullable=False, server_default="reserved"),
+        sa.Column("units", sa.JSON, nullable=False),
+        sa.Column("amount", sa.Numeric, nullable=False),
+        sa.Column("created_at", sa.DateTime(timezone=True), nullable=False, server_default=sa.func.now()),
+    )
+    op.create_table(
+        "crm_records",
+        sa.Column("workflow_id", sa.Text, primary_key=True),
+        sa.Column("contact", sa.Text, nullable=False),
+        sa.Column("kind", sa.Text, nullable=False),
+        sa.Column("note", sa.Text, nullable=False),
+        sa.Column("created_at", sa.DateTime(timezone=True), nullable=False, server_default=sa.func.now()),
+    )
+    op.create_table(
+        "calendar_slots",
+        sa.Column("workflow_id", sa.Text, primary_key=True),
+        sa.Column("owner", sa.Text, nullable=False),
+        sa.Column("topic", sa.Text, nullable=False),
+        sa.Column("starts_at", sa.DateTime(timezone=True), nullable=False),
+        sa.Column("ends_at", sa.DateTime(timezone=True), nullable=False),
+        sa.Index("calendar_slots_by_owner", "owner", "ends_at"),
+    )
+    op.create_table(
+        "email_drafts",
+        sa.Column("workflow_id", sa.Text, primary_key=True),
+        sa.Column("subject", sa.Text, nullable=False),
+        sa.Column("body", sa.Text, nullable=False),
     )

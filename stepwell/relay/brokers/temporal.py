@@ -16,8 +16,8 @@ from temporalio.converter import WorkflowSerializationContext
 from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import RPCError, RPCStatusCode
 
-from stepwell.events import RequestAnswered
-from stepwell.protocol import ANSWERED_SIGNAL
+from stepwell.events import RequestAnswered, RequestWithdrawal, type_of
+from stepwell.protocol import ANSWERED_SIGNAL, SUBTASK_WORKFLOW, SubtaskOrder
 from stepwell.relay.brokers import Address
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Undeliverable
@@ -51,11 +51,7 @@ class TemporalSink(Sink):
             if self._action == "signal":
                 await _signal(client, workflow_id, self._name, argument, message.id)
             else:
-                once = WorkflowIDReusePolicy.REJECT_DUPLICATE
-                with suppress(WorkflowAlreadyStartedError):
-                    await client.start_workflow(
-                        self._name, argument, id=workflow_id, task_queue=self._task_queue, id_reuse_policy=once
-                    )
+                await _start_once(client, self._name, argument, workflow_id, self._task_queue)
         except RPCError as error:
             if error.status is not RPCStatusCode.INVALID_ARGUMENT and not is_gone(error):
                 raise
@@ -64,7 +60,7 @@ class TemporalSink(Sink):
 
 
 class SagaWaker(Sink):
-    """Tells a saga that its request has an answer. One that is not running finds the answer if it runs again."""
+    """Starts and withdraws subtasks, and tells a saga that its request has an answer."""
 
     timeout = 15.0
 
@@ -73,12 +69,30 @@ class SagaWaker(Sink):
 
     async def send(self, messages: Sequence[Message]) -> None:
         [message] = messages
-        answered = message.read(RequestAnswered)
+        client = await self._connect()
         try:
-            await _signal(await self._connect(), answered.saga_id, ANSWERED_SIGNAL, answered.request_id, message.id)
+            if message.type == type_of(RequestAnswered):
+                answered = message.read(RequestAnswered)
+                await _signal(client, answered.saga_id, ANSWERED_SIGNAL, answered.request_id, message.id)
+            elif message.type == type_of(RequestWithdrawal):
+                # It has the dispatch's key, so it comes after that workflow was started.
+                await client.get_workflow_handle(f"subtask:{message.key}").cancel()
+            else:
+                data = message.data
+                order = SubtaskOrder(
+                    message.id, message.headers["subtask"], data.get("workflow_type"), data.get("input")
+                )
+                await _start_once(client, SUBTASK_WORKFLOW, order, f"subtask:{message.id}", data["task_queue"])
         except RPCError as error:
+            # A saga that is not running finds its answer if it runs again.
             if not is_gone(error):
                 raise
+
+
+async def _start_once(client: Client, name: str, argument: object, workflow_id: str, task_queue: str) -> None:
+    once = WorkflowIDReusePolicy.REJECT_DUPLICATE
+    with suppress(WorkflowAlreadyStartedError):
+        await client.start_workflow(name, argument, id=workflow_id, task_queue=task_queue, id_reuse_policy=once)
 
 
 async def _signal(client: Client, workflow_id: str, name: str, argument: object, event_id: str) -> None:

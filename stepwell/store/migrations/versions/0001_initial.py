@@ -303,7 +303,13 @@ CREATE CONSTRAINT TRIGGER refuse_early_commit AFTER INSERT ON stepwell.inbox DEF
     FOR EACH ROW WHEN (NEW.outcome IS NULL) EXECUTE FUNCTION stepwell.refuse_early_handler_commit();
 
 -- Which saga to wake when a request is answered.
-CREATE TABLE stepwell.requests (id text PRIMARY KEY, saga_id text NOT NULL, same_database boolean NOT NULL);
+CREATE TABLE stepwell.requests (
+    id            text PRIMARY KEY,
+    saga_id       text NOT NULL,
+    same_database boolean NOT NULL,
+    subtask_id    text
+);
+CREATE INDEX requests_by_saga ON stepwell.requests (saga_id);
 """.replace(
     "{on_indexes}",
     "SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off SET enable_bitmapscan = off "

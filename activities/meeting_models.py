@@ -1,0 +1,68 @@
+"""What a meeting takes, remembers and returns."""
+
+import operator
+from datetime import datetime
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, Field
+
+from activities.fields import Id, Input, Prose
+
+MOST_INVITEES = 100
+
+Address = Annotated[str, Field(pattern=r"^[^@\s\x00<>,;]+@[^@\s\x00<>,;]+$", max_length=254)]
+
+
+class MeetingRequest(Input):
+    """Who asks and whom to invite may be in the text, or beside it."""
+
+    request: Prose
+    organizer: Id | None = None
+    invitees: list[Address] = Field([], max_length=MOST_INVITEES)
+
+
+class Plan(BaseModel):
+    """The meeting that was asked for."""
+
+    organizer: Id = Field(description="Who asks: their email address if it is given, or else their name.")
+    invitees: list[Address] = Field(max_length=MOST_INVITEES, description="Email addresses, exactly as given.")
+    topic: Prose
+    when: Prose = Field(description="The wishes for its time and length, in the words of the request.")
+
+
+class Brief(Plan):
+    """What each sub-agent is given."""
+
+    now: datetime
+
+
+class Slot(BaseModel):
+    starts_at: datetime
+    ends_at: datetime
+
+
+class Draft(BaseModel):
+    subject: str
+    body: str
+
+
+class Work(BaseModel):
+    """What sub-agents have produced. Each fills in its own part, as its state and as its result."""
+
+    slot: Slot | None = None
+    draft: Draft | None = None
+    crm_note: str | None = None
+
+    def __or__(self, other: "Work") -> "Work":
+        return self.model_copy(update={name: value for name, value in other if value is not None})
+
+
+class MeetingState(BaseModel):
+    work: Annotated[Work, operator.or_] = Work()
+
+
+class MeetingResult(Work):
+    status: Literal["booked", "undone"]
+    email_sent: bool
+    undone: list[str] = []
+    reason: str | None = None

@@ -1,0 +1,131 @@
+"""Steps and effects that refund part of an order. A model may choose the items, and never the amount."""
+
+from collections import Counter
+from decimal import ROUND_HALF_UP, Decimal, localcontext
+
+from sqlalchemy import delete, select, update
+
+from activities.cards import KEY_LIFETIME, find_refund, send_refund
+from activities.events import RefundIssued
+from activities.fields import CENT
+from activities.payments import add_to
+from activities.policy import ApprovalPolicy, ModelChoice
+from activities.refund_models import Refund, RefundRequest, Reservation
+from activities.status import GONE_OUT
+from activities.stripe_gateway import StripeAccount
+from activities.tables import Account, CrmRecord, OrderRow, RefundRow
+from stepwell import Attempt, Refused, StepwellError, Transaction, effect, step
+
+
+@step
+async def review_order(tx: Transaction, request: RefundRequest) -> dict[str, int]:
+    """Check that the order is the customer's, and can be refunded.
+
+    Gives the units that were bought, by SKU.
+    """
+    if request.message:
+        tx.resource(ModelChoice).require("a refund with a message")
+    order = await _refundable(tx, request.order_id, request.customer_id)
+    return {sku: units for sku, (units, _) in (order.lines or {}).items()}
+
+
+@step
+async def reserve_refund(tx: Transaction, order_id: str, customer_id: str, units: dict[str, int]) -> Reservation:
+    """Work out the amount, and set it aside."""
+    order = await _refundable(tx, order_id, customer_id)  # its lock makes refunds of one order take turns
+    assert order.lines and order.total is not None
+    earlier = (await tx.scalars(select(RefundRow).where(RefundRow.order_id == order_id))).all()
+    returned = sum((Counter(refund.units) for refund in earlier), Counter(units))
+    if not units:
+        raise Refused("no_items")
+    for sku in units:
+        if sku not in order.lines:
+            raise Refused("unknown_item", sku)
+        if returned[sku] > order.lines[sku][0]:
+            raise Refused("more_than_bought", sku)
+
+    # Of all that has come back, less what was refunded before: so the parts add up to the total, to the cent.
+    with localcontext(prec=60):
+        lines = order.lines
+        worth = sum((Decimal(lines[sku][1]) * count / lines[sku][0] for sku, count in returned.items()), Decimal(0))
+        due = min(worth.quantize(CENT, ROUND_HALF_UP), order.total) - sum(refund.amount for refund in earlier)
+    amount = max(due, Decimal(0)).quantize(CENT)
+
+    tx.add(RefundRow(workflow_id=tx.saga_id, order_id=order_id, units=units, amount=amount))
+    tx.update(status="reserved", amount=amount)
+    policy = tx.resource(ApprovalPolicy)
+    return Reservation(
+        refund=Refund(
+            order_id=order_id, customer_id=customer_id, units=units, amount=amount, intent=order.payment_intent
+        ),
+        approve_within=policy.timeout if amount > policy.above else None,
+        email=await tx.scalar(select(Account.email).where(Account.id == customer_id)),
+    )
+
+
+@reserve_refund.undo
+async def release_refund(
+    tx: Transaction, order_id: str, customer_id: str, units: dict[str, int], _: Reservation
+) -> None:
+    """Let these items be refunded by another request."""
+    await tx.execute(delete(RefundRow).where(RefundRow.workflow_id == tx.saga_id))
+    tx.update(status="refused")
+
+
+async def _refundable(tx: Transaction, order_id: str, customer_id: str) -> OrderRow:
+    order = await tx.get(OrderRow, order_id, with_for_update=True)
+    if order is None:
+        raise Refused("unknown_order")
+    if order.customer_id != customer_id:
+        raise Refused("not_owner")
+    if order.status not in GONE_OUT:
+        raise Refused("not_refundable", f"the order is {order.status}")  # undoing it refunds all of it
+    if not (order.paid_by and order.lines):
+        raise Refused("not_refundable", "another system took its payment")
+    if order.payment_intent:
+        tx.resource(StripeAccount).require()
+    return order
+
+
+@step(point_of_no_return=True)
+async def credit_account(tx: Transaction, refund: Refund) -> None:
+    """Credit the customer's account."""
+    if refund.amount and not await tx.scalar(add_to(refund.customer_id, refund.amount).returning(Account.id)):
+        raise Refused("unknown_customer")
+    await _mark_issued(tx, refund)
+
+
+@effect(point_of_no_return=True, key_lifetime=KEY_LIFETIME)
+def credit_card(attempt: Attempt, refund: Refund) -> str:
+    """Refund the amount to the card."""
+    assert refund.intent
+    try:
+        return send_refund(attempt, refund.intent, refund.amount)
+    except StepwellError as error:
+        if error.type in ("charge_already_refunded", "amount_too_large"):
+            raise Refused("refund_failed", "Stripe has less than that left of the payment") from None
+        raise
+
+
+@credit_card.verify
+def find_card_credit(attempt: Attempt, refund: Refund) -> str:
+    assert refund.intent
+    return find_refund(attempt, refund.intent)
+
+
+@credit_card.after
+async def record_card_credit(tx: Transaction, refund: Refund, _id: str) -> None:
+    await _mark_issued(tx, refund)
+
+
+async def _mark_issued(tx: Transaction, refund: Refund) -> None:
+    await tx.execute(update(RefundRow).where(RefundRow.workflow_id == tx.saga_id).values(status="issued"))
+    tx.emit(RefundIssued(**refund.model_dump()), key=refund.order_id)
+    tx.update(status="refunded")
+
+
+@step
+async def note_refund(tx: Transaction, refund: Refund) -> None:
+    """Note the refund in the CRM."""
+    note = f"Refunded {refund.amount} for order {refund.order_id}."
+    tx.add(CrmRecord(workflow_id=tx.saga_id, contact=refund.customer_id, kind="refund", note=note))

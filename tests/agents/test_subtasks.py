@@ -1,0 +1,77 @@
+"""Subtasks start once, merge their results, and are undone with their parent."""
+
+import pytest
+
+from stepwell import Operations
+from stepwell.testing import eventually
+from tests.apps.ledger import create_tables, lines
+from tests.apps.office import app
+from tests.conftest import failure_of
+from tests.faults.temporal import paused
+
+
+@pytest.fixture
+async def team(stage):
+    async with stage.relay():
+        yield stage
+
+
+async def started(team, saga_id):
+    await eventually(lambda: team.database.status(saga_id))
+    return team.client.get_workflow_handle(saga_id)
+
+
+async def test_they_are_dispatched_in_one_commit_and_no_result_is_lost(team):
+    names = [*"abcdefg", "h@elsewhere"]
+    async with team.worker(task_queue="elsewhere"):
+        said = await team.run("Lead", {name: [f"add {name[0]}"] for name in names})
+
+    assert (sorted(said), len(lines(team.database))) == (list("ABCDEFGH"), 8)
+    commits = "SELECT count(DISTINCT xmin::text), count(*) FROM stepwell.outbox WHERE type = 'SubtaskDispatched.v1'"
+    assert team.database.sql(commits) == [(1, 8)]
+    assert (await team.client.get_workflow_handle("test/h@elsewhere").describe()).task_queue == "elsewhere"
+
+
+async def test_one_that_fails_undoes_those_that_have_finished_and_those_at_work(team):
+    scripts = {"done": ["add a"], "busy": ["add b", "pause"], "failing": ["add c", "pause", "refuse"]}
+    handle = await team.start("Lead", scripts)
+    await eventually(lambda: len(lines(team.database)) == 3 and team.database.status("test/done") == "completed")
+    await (await started(team, "test/failing")).signal("go")
+
+    assert (await failure_of(handle)).message == "scripted"
+    assert sorted(lines(team.database)) == ["+a", "+b", "+c", "-a", "-b", "-c"]
+    assert {team.database.status(f"test{name}") for name in ("", "/done", "/busy", "/failing")} == {"undone"}
+
+
+async def test_a_subtask_that_is_terminated_is_undone_and_fails_its_parent(team):
+    handle = await team.start("Lead", {"one": ["add a", "pause"]})
+    await paused(child := await started(team, "test/one"))
+    await child.terminate()
+
+    assert ((await failure_of(handle)).type, lines(team.database)) == ("SubtaskFailed", ["+a", "-a"])
+
+
+async def test_recovery_undoes_a_stranded_parents_subtasks(team):
+    handle = await team.start("Lead", {"one": ["add a"]}, "go on")
+    await team.waiting()
+    await handle.terminate()
+
+    assert (await Operations(team.client).recover("test", "undo")).outcome == "undone"
+    assert lines(team.database) == ["+a", "-a"]
+
+
+async def test_one_past_its_point_of_no_return_makes_its_undone_parent_need_attention(team):
+    handle = await team.start("Lead", {"one": ["add a", "seal"]}, "go on", start_signal="reject")
+
+    assert ((await failure_of(handle)).type, lines(team.database)) == ("NeedsAttention", ["+a", "sealed"])
+
+
+async def test_each_starts_once_wherever_the_worker_dies(crash_test):
+    def check(database, outcome):
+        written = lines(database)
+        standing = sorted(line for line in written if line[0] == "+" and f"-{line[1]}" not in written)
+        assert (len(set(written)), standing) == (len(written), ["+a"] * (outcome.status == "completed"))
+
+    await crash_test(
+        app, "Lead", {"one": ["add a"]}, setup=create_tables, check=check, sample=1, refusals=crash_test.ignore_sample
+    )

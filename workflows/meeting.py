@@ -1,0 +1,59 @@
+"""A meeting: an orchestrator plans it, and sub-agents book it, write the invitation and record it."""
+
+import re
+
+from temporalio import workflow
+
+from activities.agents import planner
+from activities.mail import Email, send_email
+from activities.meeting_models import Brief, MeetingRequest, MeetingResult, MeetingState, Plan, Work
+from activities.meetings import open_request
+from stepwell import Refused, Saga, StepwellError, Subtask
+from workflows.meeting_tasks import BookSlotWorkflow, DraftEmailWorkflow, RecordMeetingWorkflow
+
+
+@workflow.defn
+class MeetingWorkflow:
+    @workflow.run
+    async def run(self, request: MeetingRequest) -> MeetingResult:
+        saga = Saga(request, state=MeetingState)
+        try:
+            async with saga:
+                work = await self.arrange(saga, request)
+        except StepwellError as error:
+            was_sent = send_email.name in saga.left_standing
+            if saga.status != "undone" or (error.type in ("NotConfigured", "ModelRejected") and not was_sent):
+                raise
+            return MeetingResult(status="undone", email_sent=was_sent, undone=saga.undone, reason=error.message)
+        return MeetingResult(status="booked", email_sent=True, **dict(work))
+
+    async def arrange(self, saga: Saga, request: MeetingRequest) -> Work:
+        now, approve_within = await saga.run(open_request)
+        plan = checked(await planner.run(saga, request.model_dump_json(exclude_defaults=True)), request)
+        brief = Brief(**dict(plan), now=now)
+
+        booked, drafted = await saga.delegate(
+            Subtask("calendar", BookSlotWorkflow.run, brief, into="work"),
+            Subtask("draft", DraftEmailWorkflow.run, brief, into="work"),
+        )
+        email = invitation(plan, booked | drafted)
+        await saga.approval("invitation", about=email, timeout=approve_within, require_id=True)
+        await saga.run(send_email, email)
+        await saga.delegate(Subtask("crm", RecordMeetingWorkflow.run, brief, into="work"))
+        return (await saga.state(MeetingState)).work
+
+
+def checked(plan: Plan, request: MeetingRequest) -> Plan:
+    """Mail goes only to addresses that a person gave."""
+    given = {word.strip(".'").lower() for word in re.findall(r"[\w.+'-]+@[\w.-]+", request.request)}
+    if made_up := [address for address in plan.invitees if address.lower() not in given and not request.invitees]:
+        raise Refused("unknown_invitee", made_up[0])
+    if not (invitees := request.invitees or plan.invitees):
+        raise Refused("no_invitees", "give their email addresses")
+    return plan.model_copy(update={"invitees": invitees, "organizer": request.organizer or plan.organizer})
+
+
+def invitation(plan: Plan, work: Work) -> Email:
+    assert work.slot and work.draft
+    when = f"{work.slot.starts_at:%Y-%m-%d %H:%M} to {work.slot.ends_at:%H:%M} (UTC{work.slot.starts_at:%z})"
+    return Email(to=plan.invitees, subject=work.draft.subject, body=f"{work.draft.body}\n\nWhen: {when}\n")

@@ -1,0 +1,52 @@
+"""A refund of some of an order's items."""
+
+import json
+from contextlib import suppress
+
+from temporalio import workflow
+
+from activities.agents import refund_reader
+from activities.mail import Email, send_email
+from activities.refund_models import Refund, RefundRequest, RefundResult, units_of
+from activities.refunds import credit_account, credit_card, note_refund, reserve_refund, review_order
+from stepwell import Refused, Saga
+
+
+@workflow.defn
+class RefundWorkflow:
+    @workflow.run
+    async def run(self, request: RefundRequest) -> RefundResult:
+        try:
+            async with Saga(request) as saga:
+                refund = await self.refund(saga, request)
+        except Refused as refusal:
+            return RefundResult(order_id=request.order_id, status="refused", reason=refusal.reason)
+        return RefundResult(order_id=request.order_id, status="refunded", amount=refund.amount)
+
+    async def refund(self, saga: Saga, request: RefundRequest) -> Refund:
+        bought = await saga.run(review_order, request)
+        items = request.items
+        if items is None:
+            prompt = json.dumps({"bought": bought, "message": request.message}, ensure_ascii=False)
+            items = (await refund_reader.run(saga, prompt)).items
+
+        reserved = await saga.run(reserve_refund, request.order_id, request.customer_id, units_of(items))
+        refund = reserved.refund
+        if reserved.approve_within is not None:
+            about = {"refund": refund, "message": request.message}
+            await saga.approval("refund", about=about, timeout=reserved.approve_within, require_id=not request.items)
+
+        if refund.intent and refund.amount:
+            await saga.run(credit_card, refund)
+        else:
+            await saga.run(credit_account, refund)
+        if reserved.email:
+            with suppress(Refused):  # the money has gone back, whether or not the customer can be told
+                await saga.run(send_email, confirmation(reserved.email, refund))
+        await saga.run(note_refund, refund)
+        return refund
+
+
+def confirmation(address: str, refund: Refund) -> Email:
+    body = f"We have refunded {refund.amount} to your {'card' if refund.intent else 'account'}."
+    return Email(to=[address], subject=f"Your refund for order {refund.order_id}", body=body)

@@ -18,7 +18,7 @@ def _agent(name: str, output: type[Output], instructions: str, tools: Sequence[T
     def make() -> "Agent[Any, Output]":
         from pydantic_ai import Agent
 
-        return Agent(instructions=instructions, output_type=output, deps_type=Brief if tools else object, retries=3)
+        return Agent(instructions=instructions, output_type=output, deps_type=Brief if tools else object)
 
     return DurableAgent(make, name=name, output_type=output, tools=tools, turns=12)
 

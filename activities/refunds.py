@@ -90,6 +90,7 @@ async def _refundable(tx: Transaction, order_id: str, customer_id: str) -> Order
 @step(point_of_no_return=True)
 async def credit_account(tx: Transaction, refund: Refund) -> None:
     """Credit the customer's account."""
+    await require_reserved(tx, refund)
     if refund.amount and not await tx.scalar(add_to(refund.customer_id, refund.amount).returning(Account.id)):
         raise Refused("unknown_customer")
     await _mark_issued(tx, refund)
@@ -111,6 +112,13 @@ def credit_card(attempt: Attempt, refund: Refund) -> str:
 def find_card_credit(attempt: Attempt, refund: Refund) -> str:
     assert refund.intent
     return find_refund(attempt, refund.intent)
+
+
+@credit_card.before
+async def require_reserved(tx: Transaction, _refund: Refund) -> None:
+    # A fork inherits the answer of `reserve_refund`, and not the money that it set aside.
+    if await tx.scalar(select(RefundRow.status).where(RefundRow.workflow_id == tx.saga_id)) != "reserved":
+        raise Refused("not_refundable", "this workflow has set no money aside")
 
 
 @credit_card.after

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from pydantic import ValidationError
-from temporalio.exceptions import ApplicationError
+from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
 
 from stepwell.text import printable
 
@@ -32,7 +32,9 @@ class StepwellError(ApplicationError):
     """Final: Temporal never retries it, and a workflow that does not catch it fails. `type` says which kind it is."""
 
     def __init__(self, message: str, *, type: str = "StepFailed") -> None:
-        super().__init__(printable(message), type=type, non_retryable=True)
+        # Temporal's SDK neither logs a benign failure nor counts it as an error.
+        category = ApplicationErrorCategory.BENIGN if type == "Refused" else ApplicationErrorCategory.UNSPECIFIED
+        super().__init__(printable(message), type=type, non_retryable=True, category=category)
 
 
 class Refused(StepwellError):
@@ -52,6 +54,23 @@ class Refused(StepwellError):
 
 class SetupError(Exception):
     """Nothing was started, because of a setting or an installation. The message says what to change."""
+
+
+class NotFound(SetupError):
+    pass
+
+
+class Unconfigured(SetupError):
+    """This process lacks the master key or the object storage that the data was written with."""
+
+
+class Outage(Exception):
+    """A key service or an object store is away. It passes, as an outage of the database does."""
+
+
+class Forgotten(StepwellError):
+    def __init__(self) -> None:
+        super().__init__("the key of this value has been destroyed", type="SagaForgotten")
 
 
 def problems(error: ValidationError) -> str:

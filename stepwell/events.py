@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict
 
-from stepwell.values import Unstorable, as_text, holds_nul, to_plain
+from stepwell.values import MAX_BYTES, Unstorable, as_text, check_size, holds_nul, to_plain
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -48,6 +48,7 @@ class PlainEvent:
 def plain_event(event: BaseModel) -> PlainEvent:
     name = type_of(type(event))
     data = to_plain(event, f"The event {name}", by_alias=True, round_trip=False)
+    check_size(data, f"The event {name}", MAX_BYTES)
     if holds_nul(data):
         raise Unstorable(f"The event {name}", "it holds NUL, which the outbox's jsonb column rejects")
     return PlainEvent(event.__aggregate__ if isinstance(event, Event) else Event.__aggregate__, name, data)

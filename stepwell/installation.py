@@ -3,8 +3,10 @@
 import json
 import shlex
 import sys
+from importlib import import_module
 from importlib.metadata import distribution
 from importlib.util import find_spec
+from typing import Any
 
 from stepwell.errors import SetupError
 
@@ -28,3 +30,10 @@ def install_command(extra: str) -> str:
 class MissingExtra(SetupError):
     def __init__(self, extra: str, what: str = "This") -> None:
         super().__init__(f"{what} needs the `{extra}` extra. Install it with: {install_command(extra)}")
+
+
+def import_extra(module: str, extra: str, what: str) -> Any:
+    try:
+        return import_module(module)
+    except ModuleNotFoundError:
+        raise MissingExtra(extra, what) from None

@@ -3,23 +3,32 @@
 import asyncio
 import sys
 import time
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from typing import Any, TypeVar
 
+from langgraph.checkpoint.serde.base import SerializerProtocol
 from pydantic import BaseModel
 from sqlalchemy import Connection
 from sqlalchemy.exc import SQLAlchemyError
 from temporalio import workflow
+from temporalio.client import ClientConfig
+from temporalio.common import HeaderCodecBehavior
 from temporalio.contrib.pydantic import PydanticPayloadConverter
-from temporalio.converter import DataConverter, DefaultPayloadConverter
+from temporalio.converter import (
+    DataConverter,
+    DefaultFailureConverter,
+    DefaultFailureConverterWithEncodedAttributes,
+    DefaultPayloadConverter,
+)
 from temporalio.plugin import SimplePlugin
 from temporalio.worker import ReplayerConfig, Worker, WorkerConfig
 from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 
 import stepwell
+from stepwell.codecs import Codec, Serializer
 from stepwell.definitions import AnyDefinition, Bundle
 from stepwell.errors import SetupError
 from stepwell.handlers import Handler
@@ -36,6 +45,8 @@ from stepwell.steps.transaction import is_blocking
 from stepwell.store import readiness
 from stepwell.store.database import Database, DatabaseSource
 from stepwell.store.faults import describe, is_starting_up
+from stepwell.telemetry import gauges
+from stepwell.vault.packing import Vault
 
 Config = TypeVar("Config", WorkerConfig, ReplayerConfig)
 
@@ -51,6 +62,8 @@ class Stepwell(SimplePlugin):
     - `states`: the models that workflows pass as `state`.
     - `resources`: objects that steps ask for by type, with `tx.resource`.
     - `handlers`: those that work in this same database. A relay runs them; a request to one is withdrawn atomically.
+    - `master_keys` turns encryption on, and `storage` object storage. By default they are read from
+      `STEPWELL_MASTER_KEYS` and `STEPWELL_STORAGE`.
     """
 
     def __init__(
@@ -61,21 +74,41 @@ class Stepwell(SimplePlugin):
         states: Iterable[type[BaseModel]] = (),
         resources: Iterable[object] = (),
         handlers: Iterable[Handler] = (),
+        master_keys: str | Sequence[str] | None = None,
+        storage: str | None = None,
     ) -> None:
-        self.runtime = Runtime(Database(database), Registry(steps, states, resources, handlers))
+        vault = Vault.configured(master_keys, storage)
+        self.runtime = Runtime(Database(database, vault), Registry(steps, states, resources, handlers))
         """For Stepwell's other parts, and no part of the public API."""
         _require_engines(self.runtime)
         super().__init__(
             "stepwell",
             version=version("stepwell"),
-            data_converter=_converter,
+            data_converter=partial(_converter, database=self.runtime.database),
             activities=[*activities(self.runtime), *recovery.activities(self.runtime)],
         )
+
+    def serializer(self) -> SerializerProtocol:
+        """For `PostgresSaver(..., serde=...)`, which then reads checkpoints that are encrypted or in object storage."""
+        return Serializer(self.runtime.database.blocking_engine("The serializer"))
+
+    def observe(self) -> None:
+        """Register the gauges, which are read from the database, with OpenTelemetry. Call it once in a process."""
+        gauges.observe(self.runtime.database.blocking_engine("Reading the gauges"))
+
+    def configure_client(self, config: ClientConfig) -> ClientConfig:
+        config = super().configure_client(config)
+        if self.runtime.database.vault.masters:
+            # What a saga carries across continue-as-new is in a header.
+            config["header_codec_behavior"] = HeaderCodecBehavior.CODEC
+        return config
 
     def configure_worker(self, config: WorkerConfig) -> WorkerConfig:
         return self._with_sagas(super().configure_worker(config))
 
     def configure_replayer(self, config: ReplayerConfig) -> ReplayerConfig:
+        if self.runtime.database.vault.masters:
+            config["header_codec_behavior"] = HeaderCodecBehavior.CODEC
         return self._with_sagas(super().configure_replayer(config))
 
     def _with_sagas(self, config: Config) -> Config:
@@ -83,7 +116,10 @@ class Stepwell(SimplePlugin):
         workflows: list[type] = [kind for kind in config.get("workflows", []) if kind not in WORKFLOWS]
         saga_workflows = {name for kind in workflows if _mentions_saga(kind) and (name := _type_name(kind))}
         theirs: Any = config.get("interceptors", [])
-        config["interceptors"] = [*theirs, SagaInterceptor(registry, saga_workflows)]
+        config["interceptors"] = [
+            *theirs,
+            SagaInterceptor(registry, saga_workflows, self.runtime.database.vault.most_bytes),
+        ]
         runner = config.get("workflow_runner") or SandboxedWorkflowRunner()
         config["workflow_runner"] = passing_through(runner, registry, workflows)
         # Not on a worker that only runs activities, which would start taking workflow tasks that it cannot do.
@@ -133,14 +169,18 @@ def _require_engines(runtime: Runtime) -> None:
                 )
 
 
-def _converter(existing: DataConverter | None) -> DataConverter:
-    """Pydantic's conversion, unless the user has their own. Their codec and the rest stay as they are."""
+def _converter(existing: DataConverter | None, database: Database) -> DataConverter:
+    """Pydantic's conversion, unless the user has their own. Their codec and the rest are kept."""
     converter = existing or DataConverter.default
     theirs = converter.payload_converter_class
-    if issubclass(theirs, FailsOnBadInput):
-        return converter
-    base = PydanticPayloadConverter if theirs is DefaultPayloadConverter else theirs
-    return replace(converter, payload_converter_class=type(base.__name__, (FailsOnBadInput, base), {}))
+    if not issubclass(theirs, FailsOnBadInput):
+        base = PydanticPayloadConverter if theirs is DefaultPayloadConverter else theirs
+        converter = replace(converter, payload_converter_class=type(base.__name__, (FailsOnBadInput, base), {}))
+    if database.vault.is_on and not isinstance(converter.payload_codec, Codec):
+        converter = replace(converter, payload_codec=Codec(database, converter.payload_codec))
+    if database.vault.masters and converter.failure_converter_class is DefaultFailureConverter:
+        converter = replace(converter, failure_converter_class=DefaultFailureConverterWithEncodedAttributes)
+    return converter
 
 
 def _mentions_saga(kind: type) -> bool:

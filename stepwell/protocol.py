@@ -20,9 +20,11 @@ REQUEST = "saga:request"
 DISPATCH = "saga:dispatch"
 ANSWER = "saga:answer"
 SUBTASK_WORKFLOW = "StepwellSubtask"
+SUBTASK_STANDS = "SubtaskStands"
 LEASE = "saga:lease"
 READ_STATE = "saga:state"
 ANSWERED_SIGNAL = "stepwell_answered"
+DECISION = "decision:"
 MIRROR = "mirror_checkpoint"
 UNDO_UNKNOWN = "saga:undo_unknown_step"
 UNDO_REQUEST = "saga:undo_request"
@@ -85,6 +87,10 @@ def subtask_id(parent_id: str, name: str) -> str:
     return f"{parent_id}/{name}"
 
 
+def subtask_workflow_id(event_id: str, saga_id: str) -> str:
+    return f"subtask:{event_id}:{saga_id}"
+
+
 def undo_activity(step_name: str) -> str:
     return f"undo:{step_name}"
 
@@ -96,6 +102,8 @@ class Start:
     task_queue: str
     input: str | None
     """The workflow's arguments as `saga.inputs` packs them, unless they are too large."""
+    trace: str | None = None
+    """The traceparent of whatever started it."""
 
 
 @dataclass(frozen=True)
@@ -163,6 +171,9 @@ class SubtaskOrder:
     saga_id: str
     workflow_type: str | None = None
     input: str | None = None
+    trace: str | None = None
+    is_abandoned: bool = False
+    """The workflow that was to answer this request was terminated, so it is undone, and fails."""
 
 
 @dataclass(frozen=True)

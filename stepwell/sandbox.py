@@ -12,7 +12,7 @@ from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 
 from stepwell.registry import Registry
 
-_LIBRARIES = ("stepwell", "sqlalchemy", "psycopg", "annotated_types")
+_LIBRARIES = ("stepwell", "sqlalchemy", "psycopg", "annotated_types", "opentelemetry")
 
 
 def passing_through(runner: WorkflowRunner, registry: Registry, workflows: Iterable[type]) -> WorkflowRunner:

@@ -5,6 +5,7 @@ import json
 import math
 from collections import deque
 from collections.abc import Mapping
+from contextvars import ContextVar
 from typing import Any, TypeAlias, TypeVar
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
@@ -16,8 +17,12 @@ State = TypeVar("State", bound=BaseModel)
 
 # Half of Temporal's limit for one payload, which leaves room for the envelope and for a codec.
 MAX_BYTES = 1024 * 1024
+MAX_OFFLOADED_BYTES = 64 * MAX_BYTES
 MAX_DEPTH = 64
 MAX_DIGITS = 1000
+
+SIZE_LIMIT = ContextVar("stepwell_size_limit", default=MAX_BYTES)
+"""Raised for the work of a worker that has object storage."""
 
 _ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
 _TOO_LARGE = 10**MAX_DIGITS
@@ -60,9 +65,9 @@ def to_plain(value: object, what: str, adapter: TypeAdapter[Any] = _ANYTHING, **
     return _sort_sets(rich, plain) if has_sets else plain
 
 
-def check_size(plain: Json, what: str) -> None:
-    if (size := len(as_text(plain).encode())) > MAX_BYTES:
-        raise Unstorable(what, f"it is {size:,} bytes as JSON, and the limit is {MAX_BYTES:,}")
+def check_size(plain: Json, what: str, limit: int | None = None) -> None:
+    if (size := len(as_text(plain).encode())) > (limit := limit or SIZE_LIMIT.get()):
+        raise Unstorable(what, f"it is {size:,} bytes as JSON, and the limit is {limit:,}")
 
 
 def from_plain(plain: Json, adapter: TypeAdapter[Any]) -> Any:

@@ -134,7 +134,13 @@ class DurableAgent(Bundle, Generic[Deps, Output]):
             )
             seen = await attempt._database.run(load)
             return await take_turn(
-                agent, model, self._tools, ask, seen, self._phase.in_words(seen.state) if self._phase else ""
+                agent,
+                model,
+                self._tools,
+                self._output_adapter,
+                ask,
+                seen,
+                self._phase.in_words(seen.state) if self._phase else "",
             )
 
         turn: AnyEffect = Effect(ask_model, name=TURN_PREFIX + self.name, repeatable=True, timeout=self._timeout)
@@ -161,7 +167,10 @@ class DurableAgent(Bundle, Generic[Deps, Output]):
         from stepwell.agents.asking import model_for, require_no_tools
 
         agent = self._source if hasattr(self._source, "output_type") else self._source()
-        require_no_tools(agent)
+        try:
+            require_no_tools(agent)
+        except TypeError as error:
+            raise StepwellError(str(error), type="AgentFailed") from None
         return agent, model_for(agent, self._model)
 
     @cached_property

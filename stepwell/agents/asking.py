@@ -1,6 +1,7 @@
 """One turn: pydantic-ai's own loop, stopped after one reply so that the reply can be journalled."""
 
 import json
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -8,7 +9,7 @@ from datetime import timedelta
 from functools import cache
 from typing import Any
 
-from pydantic import TypeAdapter
+from pydantic import PydanticUserError, TypeAdapter, ValidationError
 from pydantic_ai import Agent, exceptions, models
 from pydantic_ai.messages import (
     ModelMessage,
@@ -19,6 +20,7 @@ from pydantic_ai.messages import (
     ToolReturnPart,
     UserPromptPart,
 )
+from pydantic_ai.models.instrumented import InstrumentationSettings, InstrumentedModel
 from pydantic_ai.tools import ToolDefinition
 from pydantic_ai.toolsets import ExternalToolset, FunctionToolset
 from pydantic_ai.usage import UsageLimits
@@ -30,7 +32,7 @@ from stepwell.agents.window import Window
 from stepwell.effects import NotDone
 from stepwell.errors import StepwellError
 from stepwell.store.faults import describe
-from stepwell.values import Json, from_plain, to_plain
+from stepwell.values import Json, from_plain, to_faithful_plain
 
 MOST_CALLS_IN_A_TURN = 50
 _CUT_OFF = "Not run, because your reply was cut off by the token limit. Make the call again, and keep it shorter."
@@ -53,15 +55,26 @@ def model_for(agent: AnyAgent, chosen: Any) -> models.Model:
     try:
         if (model := chosen or agent.model) is None:
             raise exceptions.UserError("it has no model")
-        return models.infer_model(model)
+        found = models.infer_model(model)
     except Exception as error:  # an unknown name, a missing key or a missing package
         raise StepwellError(f"the model cannot be used: {error}", type="ModelRejected") from None
+    with_content = os.environ.get("OTEL_INSTRUMENTATION_GENAI_CAPTURE_MESSAGE_CONTENT", "").strip().lower() == "true"
+    return InstrumentedModel(found, InstrumentationSettings(include_content=with_content))
 
 
 async def take_turn(
-    agent: AnyAgent, model: models.Model, tools: Mapping[str, Tool], ask: Ask, window: Window, memory: str
+    agent: AnyAgent,
+    model: models.Model,
+    tools: Mapping[str, Tool],
+    output: TypeAdapter[Any],
+    ask: Ask,
+    window: Window,
+    memory: str,
 ) -> Turn:
-    history, deps = _history(window), from_plain(window.deps, _deps_adapter(agent.deps_type))
+    try:
+        history, deps = _history(window), from_plain(window.first.deps, _deps_adapter(agent.deps_type))
+    except (ValidationError, PydanticUserError) as error:
+        raise StepwellError(f"its deps do not fit its deps_type: {describe(error)}", type="AgentFailed") from None
     definitions = [
         ToolDefinition(name=name, description=tool.description, parameters_json_schema=_schema(tool))
         for name, tool in tools.items()
@@ -81,6 +94,7 @@ async def take_turn(
             usage_limits=UsageLimits(request_limit=None),
         ) as run:
             async for node in run:
+                run.ctx.deps.prompt = window.first.prompt  # for instructions that read it, in later turns too
                 if agent.is_model_request_node(node):
                     if asked:
                         messages.append(node.request)  # it tells the model to try again, which is the next turn
@@ -95,7 +109,7 @@ async def take_turn(
                     if turn.calls:
                         break
             if run.result:
-                turn.is_last, turn.output = True, to_plain(run.result.output, "The agent's output")
+                turn.is_last, turn.output = True, to_faithful_plain(run.result.output, "The agent's output", output)
     except Exception as error:
         if not messages:
             raise _meaning_of(error) from None
@@ -175,6 +189,9 @@ def _stored(messages: Sequence[ModelMessage]) -> list[Json]:
 
 
 def _meaning_of(error: Exception) -> Exception:
+    if isinstance(error, ExceptionGroup):  # from a FallbackModel: it is final only if it is for each of its models
+        meanings = [_meaning_of(one) for one in error.exceptions]
+        return next((one for one in meanings if not isinstance(one, StepwellError)), meanings[0])
     if not isinstance(error, exceptions.AgentRunError | exceptions.UserError):
         return error
     status = getattr(error, "status_code", None)

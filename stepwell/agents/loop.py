@@ -32,6 +32,7 @@ class _Cursor(BaseModel):
     """Where a run stands. It is all that goes across continue-as-new."""
 
     ask: Ask
+    began_with: str
     tokens: int = 0
 
 
@@ -41,10 +42,13 @@ async def run_agent(
     run, slot = current_run(), f"{name}@{'' if key is None else key}"
     if slot in run.paused_agents:
         cursor = _Cursor.model_validate(run.paused_agents.pop(slot))
+        if cursor.began_with != digest([first.prompt, first.deps]):
+            why = f"A run of {name} was under way when the workflow continued as new, with another prompt or deps."
+            raise StepwellError(why, type="ArgumentMismatch")
     else:
         # Short whatever the key, since it goes into the key of every turn and tool call.
         run_id = run.key_for(f"agent:{name}").partition("#")[2] if key is None else digest(str(key))[7:23]
-        cursor = _Cursor(ask=first.model_copy(update={"run": run_id}))
+        cursor = _Cursor(ask=first.model_copy(update={"run": run_id}), began_with=digest([first.prompt, first.deps]))
 
     run.running_agents += 1
     try:

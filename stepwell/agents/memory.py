@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic
 
-from opentelemetry import metrics
 from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 
 from stepwell.agents.tools import Tool
@@ -16,15 +15,12 @@ from stepwell.errors import Refused, problems
 from stepwell.events import Model
 from stepwell.saga.saga import Saga
 from stepwell.steps.transaction import Transaction, own_channels, write_own_channels
+from stepwell.telemetry import meters
 from stepwell.values import Json, as_text, digest, read_state, to_plain
 
 SYSTEM, WORKING, TRACE = "_system", "_memory", "_trace"
 HAND_OFF_SUFFIX = ".hand_off"
 LONGEST_SUMMARY = 4000
-
-_violations = metrics.get_meter("stepwell").create_counter(
-    "memory_scope_violations_total", description="Reads and writes across phases, and writes past a budget"
-)
 
 
 @dataclass(frozen=True)
@@ -159,7 +155,7 @@ class Phase(Bundle, Generic[Model]):
         return dict(to_plain(memory, f"The working memory of {self.name}", exclude_defaults=exclude_defaults))
 
     def _violation(self, reason: str, detail: str) -> Refused:
-        _violations.add(1, {"reason": reason})
+        meters.violations.add(1, {"reason": reason})
         return Refused(reason, detail)
 
 

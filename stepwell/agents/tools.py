@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
+from pydantic.fields import FieldInfo
 
 from stepwell.agents.turns import Call
 from stepwell.definitions import AnyDefinition, Definition
@@ -37,6 +38,8 @@ class Tool:
         self._from_deps, self._approval = [from_deps] if isinstance(from_deps, str) else list(from_deps), approval
         if not re.fullmatch(r"[\w-]{1,64}", self.name, re.ASCII):
             raise ValueError(f"Providers refuse {self.name!r} as a tool's name. Give one with Tool(..., name=).")
+        if any(isinstance(one.default, FieldInfo) for one in step.signature.parameters.values()):
+            raise TypeError(f"{step.name} has a Field as a default, which would check nothing. Use Annotated.")
         if unknown := [one for one in self._from_deps if one not in step.signature.parameters]:
             raise TypeError(f"{step.name} has no parameter {unknown[0]} to take from the deps.")
 

@@ -26,7 +26,7 @@ class Exchange:
 @dataclass(frozen=True)
 class Window:
     state: dict[str, Json]
-    deps: Any
+    first: Ask
     opening: list[Any]
     """The run's first request, in pydantic-ai's format."""
     compacted: str
@@ -36,7 +36,7 @@ class Window:
 def load(connection: Connection, saga_id: str, effect_name: str, ask: Ask, tokens: int) -> Window:
     state = transcript.state(connection, saga_id)
     if ask.number == 1:
-        return Window(state, ask.deps, [], "", [])
+        return Window(state, ask, [], "", [])
 
     def key_of(number: int) -> str:
         return given_key(effect_name, turn_key(ask.run, number))
@@ -78,7 +78,7 @@ def load(connection: Connection, saga_id: str, effect_name: str, ask: Ask, token
         for call, answer in zip(turns[number].calls, answers[number], strict=True)
     ]
     heading = f"Your first {first_whole - 1} turns are compacted. The last tool calls among them were:"
-    return Window(state, asks[1].deps, opening, "\n".join([heading, *lines]) if older else "", recent)
+    return Window(state, asks[1], opening, "\n".join([heading, *lines]) if older else "", recent)
 
 
 def _chosen(turn: Turn, call_id: str) -> str:

@@ -5,9 +5,10 @@ import fcntl
 import json
 import logging
 import os
+import secrets
 import signal
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import AsyncIterator, Iterator
+from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -15,21 +16,25 @@ from stepwell.app import App, load_app
 from stepwell.cli import welcome
 from stepwell.cli.relay import routes_of
 from stepwell.cli.servers import DEV_FOLDER, DEV_SERVERS
-from stepwell.cli.worker import serving, start_logging, temporal_settings, until_told_to_stop
+from stepwell.cli.status import listen
+from stepwell.cli.worker import serving, temporal_settings, until_told_to_stop
+from stepwell.definitions import Bundle
 from stepwell.errors import SetupError
-from stepwell.installation import MissingExtra
+from stepwell.installation import MissingExtra, install_command
 from stepwell.local.postgres import Postgres, write_private
-from stepwell.local.process import Process
+from stepwell.local.process import Process, is_free
 from stepwell.local.temporal import Temporal, find_program
+from stepwell.plugin import Stepwell
 from stepwell.relay import Route
 from stepwell.relay.brokers import Address, client_module
 from stepwell.store.migrate import migrate
+from stepwell.telemetry.logs import start_logging
 
 if TYPE_CHECKING:
     from stepwell.local.mail import Mailbox
 
 
-def run_dev(app_name: str | None, *, port: int, ui_port: int, samples: bool) -> None:
+def run_dev(app_name: str | None, *, port: int, ui_port: int, web_port: int, samples: bool) -> None:
     start_logging(logging.WARNING)
     _on_stop_signals(signal.default_int_handler)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
@@ -47,7 +52,7 @@ def run_dev(app_name: str | None, *, port: int, ui_port: int, samples: bool) -> 
             migrate(url, app.migrations)
             if mailbox:
                 welcome.say(f"Mail is not sent, and is kept in {mailbox.folder}/.")
-            asyncio.run(until_told_to_stop(_serve(app, url, settings, ui, servers, samples=samples)))
+            asyncio.run(until_told_to_stop(_serve(app, url, settings, ui, servers, web_port, samples=samples)))
         finally:
             _on_stop_signals(signal.SIG_IGN)  # a second Ctrl-C must not leave a server behind
             welcome.say("Stopping…")
@@ -94,6 +99,7 @@ def _start_servers(
         "DATABASE_URL": url,
         "TEMPORAL_ADDRESS": settings["target_host"],
         "SMTP_URL": os.environ.get("SMTP_URL", ""),
+        "STEPWELL_TEMPORAL_UI": ui or "",
     }
     write_private(DEV_SERVERS, json.dumps(published))
     stack.callback(DEV_SERVERS.unlink, missing_ok=True)
@@ -101,17 +107,55 @@ def _start_servers(
 
 
 async def _serve(
-    app: App, url: str, settings: dict[str, Any], ui: str | None, servers: list[Process], *, samples: bool
+    app: App,
+    url: str,
+    settings: dict[str, Any],
+    ui: str | None,
+    servers: list[Process],
+    web_port: int,
+    *,
+    samples: bool,
 ) -> None:
     plugin = app.plugin(url)
-    async with serving(app, plugin, settings) as client, app.relay(plugin, client, _usable_routes(app)):
+    _say_what_is_left_out(app)
+    async with (
+        serving(app, plugin, settings) as client,
+        app.relay(plugin, client, _usable_routes(app)),
+        _page(plugin, web_port, ui) as page,
+    ):
         if samples:
             await welcome.place_samples(app, url, client)
-        welcome.greet(app, url, client, ui)
+        welcome.greet(app, url, client, ui, page)
         while all(server.running for server in servers):
             await asyncio.sleep(0.5)
         stopped = next(server for server in servers if not server.running)
         raise SetupError(f"{stopped.name} has stopped. {stopped.last_words()}")
+
+
+def _say_what_is_left_out(app: App) -> None:
+    lacking = {} if _has_web() else {"web": "the approvals page"}
+    if any(isinstance(one, Bundle) for one in app.steps) and not find_spec("pydantic_ai"):
+        lacking["agents"] = "asking a model"
+    if lacking:
+        welcome.say(f"Left out: {' and '.join(lacking.values())}. To add: {install_command(','.join(lacking))}")
+
+
+def _has_web() -> bool:
+    return all(map(find_spec, ("fastapi", "jinja2", "uvicorn")))
+
+
+@asynccontextmanager
+async def _page(plugin: Stepwell, port: int, ui: str | None) -> AsyncIterator[str | None]:
+    """Gives a link that signs in, with a token that lasts as long as this process."""
+    if not _has_web():
+        yield None
+        return
+    from stepwell.web import access, desk, server
+
+    token = access.Token(access.Person("dev", may_decide=True), secrets.token_hex(16))
+    listener = listen(str(port if is_free(port) else 0), "--web-port")
+    async with server.serving(desk.Desk(plugin.runtime, access.Access([token]), ui), listener):
+        yield f"http://127.0.0.1:{listener.getsockname()[1]}/login?token={token.secret}"
 
 
 def _usable_routes(app: App) -> list[Route]:

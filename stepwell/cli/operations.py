@@ -41,7 +41,7 @@ _RECOVERY_PATIENCE_SECONDS = 60
 
 
 def needing_attention() -> list[SagaSummary]:
-    return _operate(App(), lambda client: Operations(client).needing_attention())
+    return operate(App(), lambda client: Operations(client).needing_attention())
 
 
 def recover(saga_id: str, action: Action | None, *, dry_run: bool, force: bool, confirmed: bool, as_json: bool) -> None:
@@ -50,20 +50,20 @@ def recover(saga_id: str, action: Action | None, *, dry_run: bool, force: bool, 
         await _require_worker(client, await operations.task_queue_of(saga_id))
         try:
             async with asyncio.timeout(_RECOVERY_PATIENCE_SECONDS):
-                return await operations.recover(saga_id, action, dry_run=dry_run, force=force, by=_user())
+                return await operations.recover(saga_id, action, dry_run=dry_run, force=force, by=login_name())
         except TimeoutError:
             where = "Is a worker running?" if dry_run else f"It goes on in the workflow {recovery_id(saga_id)}."
             raise SetupError(f"That is taking long. {where} See `stepwell show {shlex.quote(saga_id)}`.") from None
 
-    recovery = _operate(App(), partial(run, action=action, dry_run=True))
+    recovery = operate(App(), partial(run, action=action, dry_run=True))
     plan = recovery.plan
     if not as_json:
         _print_plan(plan)
     if not dry_run and plan.action in ("resume", "undo"):
         # What a person has agreed to is their choice. With only --yes, the rules choose again, on the latest facts.
         chosen = action if confirmed else plan.action
-        _confirm(f"{plan.action.capitalize()} it?", confirmed=confirmed)
-        recovery = _operate(App(), partial(run, action=chosen, dry_run=False))
+        confirm(f"{plan.action.capitalize()} it?", confirmed=confirmed)
+        recovery = operate(App(), partial(run, action=chosen, dry_run=False))
         if not as_json:
             say(f"{saga_id}: {recovery.outcome.replace('handed_over', 'needs a person')}. {recovery.detail}".rstrip())
     if as_json:
@@ -105,9 +105,9 @@ def resolve(
     async def work(client: Client) -> None:
         operations = Operations(client)
         if word is None:
-            await operations.dismiss(saga_id, by=by or _user(), note=note)
+            await operations.dismiss(saga_id, by=by or login_name(), note=note)
             return say(f"{saga_id} needs no more attention.")
-        meant = await operations.resolve(saga_id, word, key=key, result=value, by=by or _user(), note=note)
+        meant = await operations.resolve(saga_id, word, key=key, result=value, by=by or login_name(), note=note)
         say(f"Recorded for {meant}: {word.replace('_', ' ')}.")
         if word != "done":
             say("That counts once the last attempt's settling time has passed.")
@@ -115,7 +115,7 @@ def resolve(
             say(f"Its workflow has ended. To go on: stepwell recover {shlex.quote(saga_id)}")
         return None
 
-    _operate(load_app(app_name), work)
+    operate(load_app(app_name), work)
 
 
 def fork(
@@ -130,7 +130,7 @@ def fork(
     app = load_app(app_name)
 
     def run(*, dry_run: bool) -> ForkPlan:
-        return _operate(
+        return operate(
             app, lambda client: Operations(client).fork(saga_id, at, new_id=new_id, changes=changes, dry_run=dry_run)
         )
 
@@ -141,16 +141,20 @@ def fork(
     say(f"Answered from the parent's journal: {', '.join(plan.inherited) or 'nothing'}")
     say(f"Done later by the parent, and perhaps again by the fork: {', '.join(plan.may_repeat) or 'nothing'}")
     if not dry_run:
-        _confirm("Start it?", confirmed=confirmed)
+        confirm("Start it?", confirmed=confirmed)
         run(dry_run=False)
         say(f"Started. See it with: stepwell show {shlex.quote(new_id)}")
 
 
-def sweep(app_name: str | None, every: str | None, *, recover: bool, off: bool) -> None:
+def interval_in(every: str | None) -> timedelta | None:
     try:
-        interval: timedelta | None = None if every is None else TypeAdapter(Duration).validate_python(every)
+        return None if every is None else TypeAdapter[timedelta](Duration).validate_python(every)
     except ValidationError as error:
         raise SetupError(f"--every: {problems(error)}") from None
+
+
+def sweep(app_name: str | None, every: str | None, *, recover: bool, off: bool) -> None:
+    interval = interval_in(every)
     app = load_app(app_name)
 
     async def work(client: Client) -> None:
@@ -161,10 +165,10 @@ def sweep(app_name: str | None, every: str | None, *, recover: bool, off: bool) 
             await _require_worker(client, app.task_queue)
             say(f"Sagas that need attention: {await Operations(client).sweep(app.task_queue, recover=recover)}.")
 
-    _operate(app, work)
+    operate(app, work)
 
 
-def _operate(app: App, work: Callable[[Client], Awaitable[Result]]) -> Result:
+def operate(app: App, work: Callable[[Client], Awaitable[Result]]) -> Result:
     plugin = app.plugin(database_url())
 
     async def run() -> Result:
@@ -191,14 +195,14 @@ async def _require_worker(client: Client, task_queue: str) -> None:
         await asyncio.sleep(0.2)
 
 
-def _confirm(question: str, *, confirmed: bool) -> None:
+def confirm(question: str, *, confirmed: bool) -> None:
     with suppress(typer.Abort):
         if confirmed or typer.confirm(question, err=True):
             return
     raise SetupError("Nothing was changed. To go on without being asked, add --yes.")
 
 
-def _user() -> str | None:
+def login_name() -> str | None:
     with suppress(KeyError, OSError):
         return getpass.getuser()
     return None

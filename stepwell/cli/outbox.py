@@ -1,21 +1,18 @@
 """`stepwell outbox` and its subcommands."""
 
-import asyncio
 import sys
 from collections.abc import Sequence
 from datetime import timedelta
 
 import typer
 
-from stepwell.cli.output import print_json, print_table
-from stepwell.cli.servers import database_url, migrated_database
+from stepwell.cli.output import print_json, print_table, show_progress
+from stepwell.cli.servers import migrated_database, with_database
 from stepwell.errors import SetupError
 from stepwell.protocol import HANDLERS_SINK
 from stepwell.relay import engine
 from stepwell.relay.inbox import decline_dropped
 from stepwell.store import backlog, lanes
-from stepwell.store.database import Database
-from stepwell.store.readiness import require_migrated
 from stepwell.text import printable
 
 
@@ -85,17 +82,5 @@ def set_relaying(relayed: bool, *, discard: bool) -> None:
 
 
 def prune(keep_days: float) -> None:
-    async def run() -> int:
-        database = Database(database_url())
-        try:
-            await database.run(require_migrated)
-            return await engine.prune(database, timedelta(days=keep_days), _show_progress)
-        finally:
-            await database.close()
-
-    typer.echo(f"Pruned {asyncio.run(run()):,} events.")
-
-
-def _show_progress(total: int) -> None:
-    if sys.stderr.isatty():
-        typer.echo(f"{total:,}…\r", err=True, nl=False)
+    count = with_database(lambda database: engine.prune(database, timedelta(days=keep_days), show_progress))
+    typer.echo(f"Pruned {count:,} events.")

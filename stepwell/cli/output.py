@@ -40,8 +40,13 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], *, wr
     typer.echo("\n".join(line.rstrip() for line in rendered.get().splitlines()))
 
 
-def say(line: str = "") -> None:
-    typer.echo(printable(line, limit=max(1, len(line) * 10)))
+def say(line: str = "", *, err: bool = False) -> None:
+    typer.echo(printable(line, limit=max(1, len(line) * 10)), err=err)
+
+
+def show_progress(count: int) -> None:
+    if sys.stderr.isatty():
+        typer.echo(f"{count:,}…\r", err=True, nl=False)
 
 
 def print_json(value: object) -> None:

@@ -11,7 +11,8 @@ from temporalio.client import Client
 
 from stepwell.app import App, load_app
 from stepwell.cli.servers import database_url
-from stepwell.cli.worker import start_logging, temporal_settings, until_told_to_stop
+from stepwell.cli.status import observed
+from stepwell.cli.worker import temporal_settings, until_told_to_stop
 from stepwell.errors import SetupError
 from stepwell.plugin import Stepwell
 from stepwell.relay import Route
@@ -20,6 +21,7 @@ from stepwell.relay.consumer import consume
 from stepwell.relay.inbox import Inbox
 from stepwell.store import backlog
 from stepwell.store.readiness import require_migrated
+from stepwell.telemetry.logs import start_logging
 
 logger = logging.getLogger("stepwell")
 
@@ -71,8 +73,10 @@ def _run(app_name: str | None, work: Callable[[App, Stepwell], Awaitable[None]])
 
     async def when_ready() -> None:
         try:
-            await plugin.wait_for_database(partial(require_migrated, app_migrations=app.migrations))
-            await work(app, plugin)
+            async with observed(plugin) as status:
+                await plugin.wait_for_database(partial(require_migrated, app_migrations=app.migrations))
+                status.is_working = True
+                await work(app, plugin)
         finally:
             await plugin.runtime.database.close()
 

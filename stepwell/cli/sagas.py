@@ -7,11 +7,12 @@ import typer
 from stepwell.cli.output import print_json, print_table, say
 from stepwell.cli.servers import migrated_database
 from stepwell.ops import past
-from stepwell.protocol import Cause, is_approval, is_request, undone_by
+from stepwell.ops.past import Moment, Story
+from stepwell.ops.telling import outcome_of, state_change, what_happened, why
 from stepwell.store import reading
-from stepwell.store.reading import Moment, SagaSummary, Story
+from stepwell.store.reading import SagaSummary
 from stepwell.text import printable
-from stepwell.values import Json, as_text
+from stepwell.values import as_text
 
 
 def list_sagas(status: str | None, limit: int, *, ask_temporal: bool, as_json: bool) -> None:
@@ -33,7 +34,7 @@ def list_sagas(status: str | None, limit: int, *, ask_temporal: bool, as_json: b
 
 
 def print_summaries(sagas: Sequence[SagaSummary]) -> None:
-    rows = [(saga.id, saga.workflow_type, saga.status, saga.updated_at, _why(saga)) for saga in sagas]
+    rows = [(saga.id, saga.workflow_type, saga.status, saga.updated_at, why(saga)) for saga in sagas]
     print_table(["Saga", "Workflow", "Status", "Updated", "Why"], rows, wrap=["Why"])
 
 
@@ -44,6 +45,14 @@ def show_saga(saga_id: str, *, as_json: bool) -> None:
         print_json(story)
     else:
         _print_story(story)
+
+
+def export_trace(saga_id: str) -> None:
+    from stepwell.ops.graph import export_story
+
+    with migrated_database() as connection:
+        story = past.story_of(connection, saga_id)
+    say(f"Exported {len(story.journal)} checkpoints as the trace {export_story(story)}.", err=True)
 
 
 def show_state(saga_id: str, at: int, *, as_json: bool) -> None:
@@ -71,11 +80,11 @@ def show_differences(saga_id: str, at: int | None, *, as_json: bool) -> None:
 def _print_story(story: Story) -> None:
     saga = story.saga
     typer.echo(printable(f"{saga.id} ({saga.workflow_type}): {saga.status}"))
-    if why := _why(saga):
-        typer.echo(printable(why))
+    if reason := why(saga):
+        typer.echo(printable(reason))
     typer.echo()
     rows = [
-        (moment.seq, moment.at, _what(moment), _outcome(moment), _events(moment), _state_change(moment))
+        (moment.seq, moment.at, what_happened(moment), outcome_of(moment), _events(moment), state_change(moment))
         for moment in story.journal
     ]
     print_table(["#", "At", "What", "Outcome", "Events", "Checkpoint"], rows, wrap=["Outcome", "Events", "Checkpoint"])
@@ -92,84 +101,5 @@ def _print_story(story: Story) -> None:
             say(f"  {approval.subject}")
 
 
-def _why(saga: SagaSummary) -> str:
-    if saga.attention:
-        return "; ".join(saga.attention.values())
-    if saga.waiting_for:
-        return ", ".join(_wait(key, name) for key, name in saga.waiting_for.items())
-    return _cause(saga.cause) if saga.cause else ""
-
-
-def _wait(key: str, name: str) -> str:
-    if is_approval(key):
-        return f"approval of {name} (id {key})"
-    return f"a reply to {name}" if is_request(key) else f"the outcome of {name}"
-
-
-def _what(moment: Moment) -> str:
-    match moment.kind:
-        case "step":
-            return f"step {moment.key.removesuffix('#1')}"
-        case "reservation" | "effect":
-            key = moment.key.removeprefix("reply:")
-            return f"effect {moment.name if undone_by(key) else key.removesuffix('#1')}"
-        case "undo":
-            return f"undo {moment.name} (of {moment.arguments.removesuffix('#1')})"
-        case "standing":
-            return f"undo passes over {moment.arguments.removesuffix('#1')}"
-        case "reply":
-            return f"reply to {moment.name}"
-        case "resolution":
-            return f"resolve {moment.arguments or 'saga'}"
-        case "fork":
-            return f"fork of {moment.name}"
-    return "checkpoint" if moment.kind == "checkpoint" else f"{moment.kind} {moment.name}"
-
-
-def _outcome(moment: Moment) -> str:
-    result = moment.result
-    if moment.outcome != "committed":
-        return f"{moment.outcome}: {_cause(result)}"
-    match moment.kind:
-        case "approval":
-            return f"asked, id {result}"
-        case "decision":
-            by = f" by {result['by']}" if result["by"] else ""
-            return f"{result['outcome']}{by}" + (f": {result['reason']}" if result["reason"] else "")
-        case "request":
-            return "sent"
-        case "reservation":
-            return f"reserved, key {result['key']}"
-        case "effect":
-            return "committed" + {"verify": ", as verify found", "person": ", as a person said"}.get(
-                moment.arguments["source"], ""
-            )
-        case "standing":
-            return "it is irreversible, and stands"
-        case "resolution" | "recovery":
-            said = result.get("note") or result.get("why")
-            word = f"{moment.name.replace('_', ' ')}, " if moment.kind == "resolution" else ""
-            return f"{word}by {result['by'] or 'a program'}" + (f": {said}" if said else "")
-        case "fork":
-            return f"at its checkpoint {moment.arguments['parent']['sequence']}"
-        case "attention":
-            return str(result)
-        case "saga":
-            return _cause(result) if result else ""
-    return "committed"
-
-
-def _cause(plain: Json) -> str:
-    cause = Cause(**plain)
-    return cause.detail if cause.kind in ("failed", "stopped") else str(cause)
-
-
 def _events(moment: Moment) -> str:
     return ", ".join(event["type"] for event in moment.events)
-
-
-def _state_change(moment: Moment) -> str:
-    """Large values are only named here; `--json` has the latest state whole."""
-    values = moment.inline_state
-    shown = [name for name in moment.changed if moment.seq > 1 or values.get(name, "") is not None]
-    return " ".join(f"{name}={as_text(values[name])}" if name in values else f"{name}=…" for name in shown)

@@ -1,16 +1,20 @@
 """Which servers a command talks to: those in the environment, or else those of `stepwell dev` in this folder."""
 
+import asyncio
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
 
 from sqlalchemy import Connection
 
 from stepwell.errors import SetupError
-from stepwell.store.database import sync_engine
+from stepwell.store.database import Database
 from stepwell.store.readiness import require_migrated
+
+Result = TypeVar("Result")
 
 DEV_FOLDER = Path(".stepwell")
 DEV_SERVERS = DEV_FOLDER / "servers.json"
@@ -33,10 +37,22 @@ def database_url() -> str:
 
 @contextmanager
 def migrated_database(url: str | None = None) -> Iterator[Connection]:
-    engine = sync_engine(url or database_url())
+    engine = Database(url or database_url()).blocking_engine("A command")
     try:
         with engine.connect() as connection:
             require_migrated(connection)
             yield connection
     finally:
         engine.dispose()
+
+
+def with_database(work: Callable[[Database], Awaitable[Result]]) -> Result:
+    async def run() -> Result:
+        database = Database(database_url())
+        try:
+            await database.run(require_migrated)
+            return await work(database)
+        finally:
+            await database.close()
+
+    return asyncio.run(run())

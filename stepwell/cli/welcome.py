@@ -59,7 +59,7 @@ async def place_samples(app: App, url: str, client: Client) -> None:
                 await asyncio.sleep(0.05)
 
 
-def greet(app: App, url: str, client: Client, ui: str | None) -> None:
+def greet(app: App, url: str, client: Client, ui: str | None, page: str | None) -> None:
     with migrated_database(url) as connection:
         sagas = reading.summaries(connection, limit=_SAGAS_SHOWN)
         waiting = reading.summaries(connection, status="waiting", limit=_SAGAS_SHOWN)
@@ -75,6 +75,8 @@ def greet(app: App, url: str, client: Client, ui: str | None) -> None:
     if sagas:
         print_summaries(sagas[::-1])
         say()
+    if page:
+        say(f"Approvals: {page}")
     if ui:
         say(f"Web UI:    {ui}")
     say(f"Temporal:  {address}, task queue {app.task_queue}")

@@ -17,9 +17,11 @@ from temporalio.service import RPCError, RPCStatusCode
 
 from stepwell.app import App, load_app
 from stepwell.cli.servers import database_url, setting
+from stepwell.cli.status import observed
 from stepwell.errors import SetupError
 from stepwell.plugin import STARTUP_PATIENCE_SECONDS, Stepwell
 from stepwell.store.readiness import require_migrated
+from stepwell.telemetry.logs import start_logging
 from stepwell.text import printable
 
 logger = logging.getLogger("stepwell")
@@ -37,12 +39,6 @@ def run_worker(app_name: str | None) -> None:
             await asyncio.Future()
 
     asyncio.run(until_told_to_stop(work()))
-
-
-def start_logging(level: int) -> None:
-    logging.basicConfig(level=logging.WARNING, format="%(asctime)s %(levelname)s %(name)s: %(message)s")
-    for name in ("stepwell", "temporalio.workflow"):
-        logging.getLogger(name).setLevel(level)
 
 
 async def until_told_to_stop(work: Awaitable[None]) -> None:
@@ -70,14 +66,18 @@ def temporal_settings() -> dict[str, Any]:
 @asynccontextmanager
 async def serving(app: App, plugin: Stepwell, temporal: dict[str, Any]) -> AsyncIterator[Client]:
     """Run a worker. Leaving the block finishes the work in flight."""
-    await plugin.wait_for_database(partial(require_migrated, app_migrations=app.migrations))
-    client = await connect(temporal, plugin)
-    await plugin.admit(client.namespace)
-    async with app.worker(client):
-        try:
-            yield client
-        finally:
-            logger.info("Finishing the work in flight.")
+    async with observed(plugin) as status:
+        await plugin.wait_for_database(partial(require_migrated, app_migrations=app.migrations))
+        client = await connect(temporal, plugin)
+        await plugin.admit(client.namespace)
+        status.checks["Temporal"] = client.service_client.check_health
+        async with app.worker(client):
+            try:
+                status.is_working = True
+                yield client
+            finally:
+                status.is_working = False
+                logger.info("Finishing the work in flight.")
 
 
 async def connect(settings: dict[str, Any], plugin: Stepwell, patience: float = STARTUP_PATIENCE_SECONDS) -> Client:

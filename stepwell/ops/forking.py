@@ -10,13 +10,14 @@ from sqlalchemy import Connection
 
 from stepwell.errors import SetupError, StepwellError
 from stepwell.ops import past
+from stepwell.ops.past import Moment, Story
 from stepwell.protocol import SagaRef, Start, reply_key, undone_by
 from stepwell.steps.changes import Update
-from stepwell.steps.commit import Caller, Commit
+from stepwell.steps.commit import Caller, Commit, retirement
 from stepwell.steps.state import apply_updates
 from stepwell.store import forks, reading
 from stepwell.store.journal import Entry
-from stepwell.store.reading import Moment, Origin, Story
+from stepwell.store.reading import Origin
 from stepwell.values import Json
 
 _KEY = "saga:fork"
@@ -101,6 +102,8 @@ def _took_place(moment: Moment) -> bool:
 
 def _require_forkable(connection: Connection, origin: Origin, keys: Mapping[str, None]) -> None:
     name = origin.id
+    if origin.retired:
+        raise SetupError(retirement(name, origin.retired))
     if origin.status == "mirrored":
         raise SetupError(f"{name} only has checkpoints, and no saga whose steps a fork could inherit.")
     if origin.status == "undoing":

@@ -14,25 +14,27 @@ from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import RPCError, RPCStatusCode
 
 from stepwell.errors import SetupError
-from stepwell.ops import forking, past, resolving, stranded
+from stepwell.ops import audit, deciding, forking, past, resolving, retention, stranded
+from stepwell.ops.audit import Audit
 from stepwell.ops.forking import ForkPlan
-from stepwell.ops.past import Difference
-from stepwell.ops.plans import Action, Recovery, RecoveryRequest, SweepRequest
+from stepwell.ops.past import Difference, Story
+from stepwell.ops.plans import Action, PruneRequest, Recovery, RecoveryRequest, SweepRequest
 from stepwell.ops.resolving import Word
-from stepwell.ops.workflows import RecoveryWorkflow, SweepWorkflow, recovery_id
-from stepwell.protocol import ANSWERED_SIGNAL
-from stepwell.rpc import is_gone
+from stepwell.ops.workflows import PruneWorkflow, RecoveryWorkflow, SweepWorkflow, recovery_id
+from stepwell.protocol import ANSWERED_SIGNAL, Decision
+from stepwell.rpc import is_gone, workflow_status
 from stepwell.saga.inputs import unpack_input
 from stepwell.steps.attempts import attempt
-from stepwell.steps.commit import Caller, Runtime
+from stepwell.steps.commit import Caller, Runtime, retirement
 from stepwell.store import readiness, reading
-from stepwell.store.reading import Origin, SagaSummary, Story
+from stepwell.store.reading import Origin, SagaSummary
 from stepwell.text import printable
-from stepwell.values import Json
+from stepwell.values import SIZE_LIMIT, Json
 
 Result = TypeVar("Result")
 
 SWEEP_ID = "stepwell-sweep"
+PRUNE_ID = "stepwell-prune"
 _LONGEST_ID = 255
 
 
@@ -117,7 +119,7 @@ class Operations:
             return await self._client.execute_workflow(
                 RecoveryWorkflow.run,
                 RecoveryRequest(saga_id, action, dry_run, force, _who(by, None)["by"]),
-                id=f"recovery-plan:{uuid4()}" if dry_run else recovery_id(saga_id),
+                id=f"recovery-plan:{uuid4()}:{saga_id}" if dry_run else recovery_id(saga_id),
                 task_queue=await self.task_queue_of(saga_id),
                 execution_timeout=timedelta(hours=1) if dry_run else None,
             )
@@ -157,10 +159,49 @@ class Operations:
 
     async def schedule_sweep(self, task_queue: str, every: timedelta | None, *, recover: bool = False) -> None:
         """Have a Temporal Schedule `sweep` this often, in place of any earlier one. `None` removes it."""
+        action = temporal.ScheduleActionStartWorkflow(
+            SweepWorkflow.run, SweepRequest(recover), id=SWEEP_ID, task_queue=task_queue
+        )
+        await self._schedule(action, every)
+
+    async def decide(
+        self, saga_id: str, approval_id: str, *, approved: bool, by: str, reason: str | None = None
+    ) -> Decision:
+        """Commit a decision, even while Temporal and the workers are down. A relay then wakes the workflow."""
+        return await self._run(lambda c: deciding.decide(c, self._runtime, saga_id, approval_id, approved, by, reason))
+
+    async def audit(self, saga_id: str) -> Audit:
+        """Hold a saga's chain of checkpoints against what is stored."""
+        return await self._run(partial(audit.audit, saga_id=saga_id))
+
+    async def forget(self, saga_id: str, *, by: str | None = None) -> list[str]:
+        """Destroy the keys of a finished saga and its subtasks, and give their ids. The record of their steps stays."""
+        if await self.is_running(saga_id):
+            raise SetupError(f"The workflow {saga_id} is running, and needs its key.")
+        return await self._run(
+            partial(retention.forget, runtime=self._runtime, saga_id=saga_id, by=_who(by, None)["by"])
+        )
+
+    async def prune(self, keep: timedelta = retention.KEEP) -> int:
+        """Move the sagas that finished longer ago than this to object storage. Gives how many."""
+        return await retention.prune(self._runtime.database, keep)
+
+    async def restore(self, saga_id: str) -> bool:
+        """Bring an archived saga back into Postgres. False if it was not archived."""
+        return await self._run(partial(retention.restore, saga_id=saga_id))
+
+    async def schedule_prune(self, task_queue: str, every: timedelta | None, keep: timedelta = retention.KEEP) -> None:
+        """Have a Temporal Schedule `prune` this often, in place of any earlier one. `None` removes it."""
+        action = temporal.ScheduleActionStartWorkflow(
+            PruneWorkflow.run, PruneRequest(keep.total_seconds()), id=PRUNE_ID, task_queue=task_queue
+        )
+        await self._schedule(action, every)
+
+    async def _schedule(self, action: temporal.ScheduleActionStartWorkflow, every: timedelta | None) -> None:
         await self._require_namespace()
         if every is not None and every < timedelta(seconds=1):
-            raise SetupError("A sweep can run at most once a second.")
-        handle = self._client.get_schedule_handle(SWEEP_ID)
+            raise SetupError("A schedule can run at most once a second.")
+        handle = self._client.get_schedule_handle(action.id)
         if every is None:
             try:
                 return await handle.delete()
@@ -168,18 +209,15 @@ class Operations:
                 if error.status is not RPCStatusCode.NOT_FOUND:
                     raise
                 return None
-        start = temporal.ScheduleActionStartWorkflow(
-            SweepWorkflow.run, SweepRequest(recover), id=SWEEP_ID, task_queue=task_queue
-        )
         interval = temporal.ScheduleIntervalSpec(timedelta(seconds=round(every.total_seconds())))
-        schedule = temporal.Schedule(start, temporal.ScheduleSpec(intervals=[interval]))
+        schedule = temporal.Schedule(action, temporal.ScheduleSpec(intervals=[interval]))
         with suppress(temporal.ScheduleAlreadyRunningError):
-            await self._client.create_schedule(SWEEP_ID, schedule)
+            await self._client.create_schedule(action.id, schedule)
             return None
         return await handle.update(lambda _: temporal.ScheduleUpdate(schedule))
 
     async def is_running(self, workflow_id: str) -> bool:
-        return await stranded.workflow_status(self._client, workflow_id) == "running"
+        return await workflow_status(self._client, workflow_id) == "running"
 
     async def task_queue_of(self, saga_id: str) -> str:
         if task_queue := (await self._origin(saga_id)).task_queue:
@@ -188,9 +226,12 @@ class Operations:
 
     async def _origin(self, saga_id: str) -> Origin:
         await self._require_namespace()
-        if origin := await self._run(partial(reading.origin, saga_id=past.storable(saga_id))):
-            return origin
-        raise past.no_such_saga(saga_id)
+        origin = await self._run(partial(reading.origin, saga_id=past.storable(saga_id)))
+        if origin is None:
+            raise past.no_such_saga(saga_id)
+        if origin.retired:
+            raise SetupError(retirement(saga_id, origin.retired))
+        return origin
 
     async def _require_namespace(self) -> None:
         # Seen from another namespace, every open saga would look stranded.
@@ -200,7 +241,11 @@ class Operations:
         return Caller(self._runtime, saga_id, origin.workflow_type, str(uuid4()))
 
     async def _run(self, work: Callable[[Connection], Result]) -> Result:
-        return await attempt(self._runtime.database, work, timeout=timedelta(minutes=2))
+        limit = SIZE_LIMIT.set(self._runtime.database.vault.most_bytes)
+        try:
+            return await attempt(self._runtime.database, work, timeout=timedelta(minutes=2))
+        finally:
+            SIZE_LIMIT.reset(limit)
 
 
 def runtime_of(client: Client) -> Runtime:

@@ -1,15 +1,55 @@
-"""A saga's state as it was."""
+"""A saga's story and its past states, whether it is in Postgres or in an archive."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from itertools import islice
+from typing import Any
 
 from sqlalchemy import Connection
 
-from stepwell.errors import SetupError
+from stepwell.errors import Forgotten, NotFound, SetupError
 from stepwell.steps.bridge import read_blob
-from stepwell.store import reading
-from stepwell.store.reading import Story
+from stepwell.store import dossier, forks, reading
+from stepwell.store.approvals import ApprovalRow
+from stepwell.store.dossier import Dossier, Row
+from stepwell.store.journal import Blob
+from stepwell.store.keys import Box
+from stepwell.store.reading import SagaSummary
 from stepwell.text import printable
 from stepwell.values import Json
+
+FORGOTTEN = "(forgotten)"
+
+
+@dataclass(frozen=True)
+class Moment:
+    """One commit: its journal row, its events and its checkpoint."""
+
+    seq: int
+    at: datetime
+    key: str
+    kind: str
+    name: str
+    outcome: str
+    arguments: Json
+    result: Json
+    events: list[dict[str, str]]
+    checkpoint_id: str
+    changed: dict[str, Json]
+    """The channels that it changed, as they then were."""
+
+
+@dataclass(frozen=True)
+class Story:
+    saga: SagaSummary
+    state: dict[str, Json]
+    journal: list[Moment]
+    approvals: list[ApprovalRow]
+    retrying: list[dict[str, Any]]
+    inherited: list[str]
+    """In a fork, the keys that are answered as they were for its parent."""
+    forks: list[str]
 
 
 @dataclass(frozen=True)
@@ -22,24 +62,109 @@ class Difference:
     after: dict[str, Json]
 
 
+class Reader:
+    """Unpacks one saga's dossier. A value whose key has been destroyed reads as `FORGOTTEN`."""
+
+    def __init__(self, connection: Connection, saga_id: str) -> None:
+        found = dossier.load(connection, storable(saga_id))
+        if found is None:
+            raise no_such_saga(saga_id)
+        self.rows: Dossier = found
+        self.journal = sorted((row for row in found["stepwell.journal"] if row["seq"]), key=lambda row: row["seq"])
+        self.checkpoints = {row["checkpoint_id"]: row for row in found["checkpoints"] if not row["checkpoint_ns"]}
+        self._blobs = {(row["channel"], row["version"]): row for row in found["checkpoint_blobs"]}
+        self._box = Box(connection)
+        self._latest: dict[str, tuple[str, Json]] = {}
+
+    def value(self, stored: str) -> Json:
+        try:
+            return self._box.load(stored)
+        except Forgotten:
+            return FORGOTTEN
+
+    def text(self, stored: str) -> str:
+        try:
+            return self._box.unpack(stored)
+        except Forgotten:
+            return f'"{FORGOTTEN}"'
+
+    def channels(self, checkpoint: Row) -> dict[str, Json]:
+        """As LangGraph puts them together."""
+        state = dict(checkpoint.get("channel_values", {}))
+        for name, version in checkpoint.get("channel_versions", {}).items():
+            if row := self._blobs.get((name, version)):
+                if self._latest.get(name, ("",))[0] != version:
+                    self._latest[name] = version, self._blob(row)
+                state[name] = self._latest[name][1]
+        return state
+
+    def _blob(self, row: Row) -> Json:
+        try:
+            return read_blob(self._box, Blob(row["channel"], row["type"], bytes.fromhex(row["blob"][2:])))
+        except Forgotten:
+            return FORGOTTEN
+
+    def moments(self) -> Iterator[Moment]:
+        for row in self.journal:
+            stored = self.checkpoints.get(row["checkpoint_id"], {"checkpoint": {}, "metadata": {}})
+            state = self.channels(stored["checkpoint"])
+            yield Moment(
+                row["seq"],
+                _time(row["at"]),
+                *(row["key"], row["kind"], row["name"], row["outcome"]),
+                *(self.value(row["arguments"]), self.value(row["result"])),
+                stored["metadata"].get("effects", []),
+                row["checkpoint_id"],
+                {name: state.get(name) for name in stored["checkpoint"].get("updated_channels", [])},
+            )
+
+
 def story_of(connection: Connection, saga_id: str) -> Story:
-    story = reading.story(connection, storable(saga_id))
-    if story is None:
-        raise no_such_saga(saga_id)
-    return story
+    """All that is recorded of one saga, as of one instant."""
+    connection.rollback()
+    connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
+    reader = Reader(connection, saga_id)
+    rows, saga = reader.rows, reading.summary(connection, storable(saga_id))
+    assert saga
+    inherited = [row for row in rows["stepwell.journal"] if not row["seq"] and row["kind"] not in ("effect", "reply")]
+    return Story(
+        saga,
+        reader.value(rows["stepwell.sagas"][0]["state"]),
+        list(reader.moments()),
+        sorted((_approval(reader, row) for row in rows["stepwell.approvals"]), key=lambda one: one.requested_at),
+        _retrying(rows) if saga.status not in ("completed", "undone", "dismissed") else [],
+        [row["key"] for row in sorted(inherited, key=lambda row: _time(row["at"]))],
+        forks.of_saga(connection, saga.id),
+    )
+
+
+def _approval(reader: Reader, row: Row) -> ApprovalRow:
+    times: Row = {name: _time(value) for name, value in row.items() if name.endswith("_at") and value}
+    return replace(ApprovalRow(**row | times), subject=reader.text(row["subject"]))
+
+
+def _retrying(rows: Dossier) -> list[dict[str, Any]]:
+    decided = {row["key"] for row in rows["stepwell.journal"]}
+    steps = [
+        (row["key"], row["count"], row["message"]) for row in rows["stepwell.failures"] if row["key"] not in decided
+    ]
+    effects = [(row["key"], row["failures"], row["error"]) for row in rows["stepwell.effects"] if not row["recorded"]]
+    return [{"key": key, "failures": count, "message": why} for key, count, why in sorted(steps + effects) if count]
+
+
+def _time(text: str) -> datetime:
+    return datetime.fromisoformat(text).astimezone(UTC)
 
 
 def differences(connection: Connection, saga_id: str, through: int | None = None) -> list[Difference]:
-    writes = reading.writes(connection, storable(saga_id))
-    if not writes:
-        raise no_such_saga(saga_id)
-    if through is not None and not 1 <= through <= len(writes):
-        raise SetupError(f"{printable(saga_id)} has the checkpoints 1 to {len(writes)}, and no {through}.")
+    reader = Reader(connection, saga_id)
+    if through is not None and not 1 <= through <= len(reader.journal):
+        raise SetupError(f"{printable(saga_id)} has the checkpoints 1 to {len(reader.journal)}, and no {through}.")
     found, state = [], dict[str, Json]()
-    for write in writes[:through]:
-        after = write.inline | {blob.channel: read_blob(blob) for blob in write.blobs}
-        found.append(Difference(write.seq, write.key, {name: state[name] for name in after if name in state}, after))
-        state |= after
+    for moment in islice(reader.moments(), through):
+        before = {name: state[name] for name in moment.changed if name in state}
+        found.append(Difference(moment.seq, moment.key, before, moment.changed))
+        state |= moment.changed
     return found
 
 
@@ -53,4 +178,4 @@ def storable(saga_id: str) -> str:
 
 
 def no_such_saga(saga_id: str) -> SetupError:
-    return SetupError(f"There is no saga {printable(saga_id)}. Its id is the workflow's; see `stepwell list`.")
+    return NotFound(f"There is no saga {printable(saga_id)}. Its id is the workflow's; see `stepwell list`.")

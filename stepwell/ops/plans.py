@@ -9,6 +9,7 @@ ASSESS = "recovery:assess"
 RECORD = "recovery:record"
 LOOK_UP = "recovery:look_up"
 SWEEP = "recovery:sweep"
+PRUNE = "retention:prune"
 
 WARNING_DEPTH = 2
 STOPPING_DEPTH = 3
@@ -99,6 +100,11 @@ class UndoOrder:
 @dataclass(frozen=True)
 class SweepRequest:
     recover: bool = False
+
+
+@dataclass(frozen=True)
+class PruneRequest:
+    keep_seconds: float
 
 
 def decide(facts: Facts, request: RecoveryRequest) -> Plan:

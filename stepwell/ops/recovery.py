@@ -1,23 +1,24 @@
-"""The activities of recovery and of the sweep."""
+"""The activities of recovery, of the sweep and of pruning."""
 
 import asyncio
 import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import partial
 from typing import Any
 
-from opentelemetry import metrics
 from sqlalchemy import Connection
 from temporalio import activity
 
 from stepwell.effects import Attempt
-from stepwell.ops import plans
-from stepwell.ops.plans import Check, Facts, LookUpCall, RecordCall, RecoveryRequest, SweepRequest
-from stepwell.ops.stranded import needing_attention, workflow_status
+from stepwell.ops import plans, retention
+from stepwell.ops.past import Moment, story_of
+from stepwell.ops.plans import Check, Facts, LookUpCall, PruneRequest, RecordCall, RecoveryRequest, SweepRequest
+from stepwell.ops.stranded import needing_attention
 from stepwell.protocol import Cause, Reply, SagaRef, is_request, reply_key, undone_by
 from stepwell.registry import Registry
+from stepwell.rpc import workflow_status
 from stepwell.steps import settling
 from stepwell.steps.activities import committing, define_activity
 from stepwell.steps.attempts import announce, ask_for_attention, attempt, logger, mark
@@ -27,17 +28,13 @@ from stepwell.steps.progress import stray_key
 from stepwell.store import effects, forks, journal, reading
 from stepwell.store.effects import EffectRow
 from stepwell.store.journal import Entry
-from stepwell.store.reading import Moment
+from stepwell.telemetry import meters
 from stepwell.text import printable
 from stepwell.values import as_text, canonical
 
 _CHECKS_AT_ONCE = 8
 # Lists are cut here, so that a saga of any length fits in one of Temporal's payloads.
 _MOST_LISTED = 200
-
-_meter = metrics.get_meter("stepwell")
-_recoveries = _meter.create_counter("recovery_attempts_total", description="Recoveries, by what they chose")
-_divergences = _meter.create_counter("effect_validation_failures_total", description="Effects not as recorded")
 
 
 def activities(runtime: Runtime) -> list[Callable[..., Any]]:
@@ -46,6 +43,7 @@ def activities(runtime: Runtime) -> list[Callable[..., Any]]:
         define_activity(runtime, plans.RECORD, RecordCall, committing(_record)),
         define_activity(runtime, plans.LOOK_UP, LookUpCall, committing(_look_up)),
         define_activity(runtime, plans.SWEEP, SweepRequest, _sweep),
+        define_activity(runtime, plans.PRUNE, PruneRequest, _prune),
     ]
 
 
@@ -64,7 +62,7 @@ async def _assess(caller: Caller, request: RecoveryRequest) -> Reply:
 
     checks = await asyncio.gather(*map(check, rows))
     if not request.dry_run:
-        _divergences.add(sum(one.verdict in ("diverged", "missing") for one in checks))
+        meters.divergences.add(sum(one.verdict in ("diverged", "missing") for one in checks))
     worst_first = sorted(checks, key=lambda one: one.verdict in ("as_recorded", "unchecked"))
     return Reply(asdict(replace(facts, checks=worst_first[:_MOST_LISTED])))
 
@@ -72,11 +70,10 @@ async def _assess(caller: Caller, request: RecoveryRequest) -> Reply:
 def _read(
     connection: Connection, registry: Registry, saga_id: str, workflow: str
 ) -> tuple[Facts, dict[str, Moment], list[EffectRow], datetime]:
-    story = reading.story(connection, saga_id)
+    story = story_of(connection, saga_id)
     origin = reading.origin(connection, saga_id)
-    assert story and origin, "the client has looked"
+    assert origin, "the client has looked"
     moments = {moment.key: moment for moment in story.journal}
-    recoveries = [moment.result for moment in story.journal if moment.kind == "recovery"]
     standing = [step.key for step in journal.standing_steps(connection, saga_id, registry.undoable, limit=None)]
     is_completed, no_return = origin.status == "completed", origin.no_return
     facts = Facts(
@@ -90,8 +87,8 @@ def _read(
         strays=[key for key in standing if is_completed and stray_key(key) in story.saga.attention][:_MOST_LISTED],
         forks=forks.of_saga(connection, saga_id)[:_MOST_LISTED],
         marks=[problem for key, problem in story.saga.attention.items() if key != STRANDED][:_MOST_LISTED],
-        recoveries=len(recoveries),
-        depth=max([int("saga:undoing" in moments), *(one["depth"] for one in recoveries)]),
+        recoveries=sum(moment.kind == "recovery" for moment in story.journal),
+        depth=origin.depth,
     )
 
     def stands(row: EffectRow) -> bool:
@@ -144,12 +141,13 @@ def _record(connection: Connection, caller: Caller, call: RecordCall) -> Reply:
     caller = replace(caller, saga_id=call.saga_id, workflow_type=origin.workflow_type)
     commit = Commit(connection, caller, SagaRef(state=origin.state_model), f"recovery:{caller.run_id}")
     if not commit.recorded:
+        commit.head.depth = call.depth
         problem = f"Recovery hands it to a person. {call.why}"
         events = [mark(commit.head, STRANDED, problem)] if call.action == "person" else []
         commit.finish(
             Entry("recovery", call.action, result={"why": call.why, "depth": call.depth, "by": call.by}), events
         )
-        _recoveries.add(1, {"workflow_type": origin.workflow_type, "action": call.action})
+        meters.recoveries.add(1, {"workflow_type": origin.workflow_type, "action": call.action})
         if events:
             announce(caller, problem)
         if call.action == "undo" and call.depth >= plans.WARNING_DEPTH:
@@ -180,3 +178,7 @@ async def _sweep(caller: Caller, request: SweepRequest) -> Reply:
         if request.recover and origin.task_queue and not origin.was_recovered:
             recoverable.append((saga.id, origin.task_queue))
     return Reply({"found": len(found), "recoverable": recoverable[:_MOST_LISTED]})
+
+
+async def _prune(caller: Caller, request: PruneRequest) -> Reply:
+    return Reply(await retention.prune(caller.database, timedelta(seconds=request.keep_seconds)))

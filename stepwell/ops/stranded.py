@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Sequence
 from dataclasses import replace
 
-from temporalio.client import Client, WorkflowExecutionStatus
-from temporalio.service import RPCError
+from temporalio.client import Client
 
-from stepwell.rpc import is_gone
+from stepwell.protocol import is_request, subtask_workflow_id
+from stepwell.rpc import workflow_status
 from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import STRANDED
 from stepwell.store import reading
@@ -19,21 +19,11 @@ _WORTH_LISTING = 200
 _ENDINGS = {"gone": "is gone from Temporal", "terminated": "was terminated", "canceled": "was cancelled"}
 
 
-async def workflow_status(client: Client, workflow_id: str) -> str:
-    """Of its latest run, in lower case, or `gone`."""
-    try:
-        status = (await client.get_workflow_handle(workflow_id).describe()).status
-    except RPCError as error:
-        if is_gone(error):
-            return "gone"
-        raise
-    return "running" if status in (None, WorkflowExecutionStatus.CONTINUED_AS_NEW) else status.name.lower()
-
-
 async def needing_attention(database: Database, client: Client) -> list[SagaSummary]:
     """Newest first. It writes nothing."""
     before = await attempt(database, reading.unfinished)
-    ended = await _ended(client, [saga.id for saga, is_open in before if is_open])
+    open_ids = [one for saga, is_open in before if is_open for one in (saga.id, *_subtasks(saga))]
+    ended = await _ended(client, open_ids)
     # Read again, or a saga that ended just now along with its workflow would be taken for stranded.
     found = []
     for saga, is_open in await attempt(database, reading.unfinished):
@@ -41,9 +31,20 @@ async def needing_attention(database: Database, client: Client) -> list[SagaSumm
         if is_open and saga.id in ended:
             ending = _ENDINGS.get(ended[saga.id], ended[saga.id].replace("_", " "))
             marks = {STRANDED: f"Its workflow {ending}, and the saga has not ended"} | saga.attention
+        for answerer, name in _subtasks(saga).items():
+            if ended.get(answerer) == "terminated" and is_open:
+                marks[answerer] = f"The workflow that runs its subtask {name} was terminated"
         if marks:
             found.append(replace(saga, status="needs_attention", attention=marks))
     return found
+
+
+def _subtasks(saga: SagaSummary) -> dict[str, str]:
+    """Those that it waits for, by the id of the workflow that is to answer."""
+    waits = [
+        (key, name) for key, name in saga.waiting_for.items() if is_request(key) and name.startswith(f"{saga.id}/")
+    ]
+    return {subtask_workflow_id(key.removeprefix("request:"), name): name for key, name in waits}
 
 
 async def _ended(client: Client, workflow_ids: Sequence[str]) -> dict[str, str]:

@@ -10,7 +10,7 @@ from temporalio.exceptions import ChildWorkflowError, WorkflowAlreadyStartedErro
 from temporalio.workflow import ParentClosePolicy
 
 from stepwell.ops.plans import LOOK_UP, LookUpCall, UndoOrder
-from stepwell.protocol import ANSWER, SUBTASK_WORKFLOW, AnswerCall, Cause, Reply, SubtaskOrder
+from stepwell.protocol import ANSWER, SUBTASK_STANDS, SUBTASK_WORKFLOW, AnswerCall, Cause, Reply, SubtaskOrder
 from stepwell.saga.causes import cause_of
 from stepwell.saga.dispatch import despite_cancels, start
 from stepwell.saga.run import current_run
@@ -26,7 +26,10 @@ class SubtaskWorkflow:
 
     @workflow.run
     async def run(self, order: SubtaskOrder) -> None:
+        current_run().trace_for_children = order.trace
         result, cause = await _carried_out(order) if order.workflow_type else (None, await _undone(order))
+        if order.is_abandoned:
+            cause = _failure(Cause("failed", "SubtaskFailed", f"The subtask {order.saga_id} was terminated."), cause)
         call = AnswerCall(order.request_id, "committed", result)
         if cause:
             call = AnswerCall(order.request_id, "refused" if cause.kind == "refused" else "failed", asdict(cause))
@@ -48,9 +51,14 @@ async def _carried_out(order: SubtaskOrder) -> tuple[Json, Cause | None]:
         return None, Cause("failed", "SubtaskFailed", f"Another workflow has the id {order.saga_id}.")
     except (ChildWorkflowError, Unstorable, asyncio.CancelledError) as error:
         cause = _as_the_parent_hears_it(cause_of(error), order.saga_id)
-    # One that was terminated has left its work standing, and its parent will not undo what has failed.
-    await despite_cancels(start(_undone(order)))
-    return None, cause
+    if cause.reason == "InputMismatch":  # the saga with that id is somebody else's
+        return None, cause
+    # One that was terminated has left its work standing, and its parent may go on without it.
+    return None, _failure(cause, await despite_cancels(start(_undone(order))))
+
+
+def _failure(cause: Cause, undoing: Cause | None) -> Cause:
+    return Cause("failed", SUBTASK_STANDS, f"{cause.detail or cause.reason} {undoing.detail}") if undoing else cause
 
 
 async def _undone(order: SubtaskOrder) -> Cause | None:

@@ -11,7 +11,7 @@ from temporalio.workflow import ParentClosePolicy
 
 from stepwell.errors import StepwellError
 from stepwell.ops import plans
-from stepwell.ops.plans import Facts, Plan, RecordCall, Recovery, RecoveryRequest, SweepRequest, UndoOrder
+from stepwell.ops.plans import Facts, Plan, PruneRequest, RecordCall, Recovery, RecoveryRequest, SweepRequest, UndoOrder
 from stepwell.ops.subtasks import SubtaskWorkflow
 from stepwell.protocol import BEGIN_UNDO, BeginUndoCall, Cause, Reply, UndoPlan
 from stepwell.saga import ending
@@ -21,6 +21,7 @@ from stepwell.saga.dispatch import despite_cancels, start
 from stepwell.saga.inputs import unpack_input
 from stepwell.saga.mirror import mirror_checkpoint
 from stepwell.saga.run import current_run
+from stepwell.telemetry import meters
 from stepwell.values import Json
 
 _FACTS = TypeAdapter(Facts)
@@ -45,6 +46,9 @@ class RecoveryWorkflow:
         await mirror_checkpoint(saga=request.saga_id, phase="planned", action=plan.action, why=plan.why, checks=checks)
         recovery = await self._carry_out(plan, request)
         await mirror_checkpoint(phase=recovery.outcome, why=recovery.detail or plan.why)
+        if not workflow.unsafe.is_replaying():
+            seconds = (workflow.now() - workflow.info().workflow_start_time).total_seconds()
+            meters.recovery_duration.record(seconds, {"outcome": recovery.outcome})
         return recovery
 
     async def _carry_out(self, plan: Plan, request: RecoveryRequest) -> Recovery:
@@ -134,9 +138,17 @@ class SweepWorkflow:
         return int(swept["found"])
 
 
+@workflow.defn(name="StepwellPrune", sandboxed=False)
+class PruneWorkflow:
+    @workflow.run
+    async def run(self, request: PruneRequest) -> int:
+        """Gives how many sagas it archived."""
+        return int(await _call(plans.PRUNE, request, "Move finished sagas to object storage"))
+
+
 async def _call(activity: str, call: object, summary: str) -> Json:
     timing = {"timeout": timedelta(hours=1), "heartbeat": timedelta(seconds=10)}
     return (await current_run().dispatcher.call(activity, call, Reply, summary, local=False, **timing)).result
 
 
-WORKFLOWS = [RecoveryWorkflow, UndoWorkflow, SweepWorkflow, SubtaskWorkflow]
+WORKFLOWS = [RecoveryWorkflow, UndoWorkflow, SweepWorkflow, PruneWorkflow, SubtaskWorkflow]

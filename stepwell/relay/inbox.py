@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from functools import partial
 
 from opentelemetry import context
+from opentelemetry.trace import Span, SpanKind
 from sqlalchemy import Connection
 
 from stepwell.errors import Refused
@@ -14,7 +15,7 @@ from stepwell.protocol import Cause
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Unavailable, Undeliverable
 from stepwell.steps.attempts import attempt, failure_of, logger
-from stepwell.steps.changes import TRACE_CONTEXT, outbox_row
+from stepwell.steps.changes import outbox_row
 from stepwell.steps.commit import Runtime
 from stepwell.steps.requests import WITHDRAWN, give_answer, wake
 from stepwell.steps.transaction import Scope, call_in_transaction, is_blocking
@@ -22,6 +23,7 @@ from stepwell.store import inbox
 from stepwell.store.faults import Fault, classify, describe
 from stepwell.store.inbox import ANSWER, Handled
 from stepwell.store.outbox import OutboxRow
+from stepwell.telemetry import meters, spans
 from stepwell.text import printable
 
 
@@ -53,7 +55,7 @@ class Inbox(Sink):
     async def receive(self, message: Message) -> None:
         """Returns once every handler of this event has committed, now or before."""
         database, registry = self._runtime.database, self._runtime.registry
-        trace = context.attach(TRACE_CONTEXT.extract(message.headers))
+        trace = context.attach(spans.TRACE_CONTEXT.extract(message.headers))
         try:
             if "answers" in message.headers:
                 await attempt(database, partial(_take_reply, message=message))
@@ -97,6 +99,7 @@ class _Handling:
         handler, request_id, fault_points = self.handler, self.request_id, self.runtime.fault_points
         consumer, event_id = (ANSWER, request_id) if request_id else (f"handler:{handler.name}", self.message.identity)
         if not inbox.claim(connection, consumer, event_id, handler.timeout):
+            meters.repeats.add(1, {"kind": "event"})
             return
         requester = inbox.requester_of(connection, request_id) if request_id else None
         if request_id and not requester and self.message.headers.get("request") == "local":
@@ -107,8 +110,9 @@ class _Handling:
             return
 
         events: list[OutboxRow] = []
+        span = spans.tracer.start_span(f"handle {handler.name}", kind=SpanKind.CONSUMER)
         if handled is None:
-            handled, events = self._call(connection)
+            handled, events = self._call(connection, span)
         if request_id and handled.outcome != "committed":
             assert handler.reply
             declined = RequestDeclined(**handled.result)
@@ -121,10 +125,12 @@ class _Handling:
         fault_points.before_commit("", f"handler:{handler.name}")
         connection.commit()
         fault_points.after_commit("", f"handler:{handler.name}")
+        span.set_attribute("stepwell.outcome", handled.outcome)
+        span.end()
 
-    def _call(self, connection: Connection) -> tuple[Handled, list[OutboxRow]]:
+    def _call(self, connection: Connection, span: Span) -> tuple[Handled, list[OutboxRow]]:
         handler, message = self.handler, self.message
-        scope = Scope("", self.runtime.registry.resources, event_key=message.key)
+        scope = Scope("", self.runtime.registry.resources, event_key=message.key, span=span)
         try:
             reply, changes = call_in_transaction(
                 connection, scope, handler.function, [message.read(handler.event)], self._reply

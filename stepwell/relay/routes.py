@@ -47,7 +47,9 @@ def open_routes(
         # One sink for them all, so that a key's events are handled in order even by different handlers.
         outlets.append(Outlet(HANDLERS_SINK + app_name, [one.event_type for one in handlers], Inbox(runtime)))
     if wakes:
-        outlets.append(Outlet(WAKING_SINK, [type_of(RequestAnswered), *SUBTASK_TYPES], SagaWaker(temporal)))
+        outlets.append(
+            Outlet(WAKING_SINK, [type_of(RequestAnswered), *SUBTASK_TYPES], SagaWaker(temporal, runtime.database))
+        )
     names = [outlet.name for outlet in outlets]
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise SetupError(f"Two routes have the name {twice}. List their types in one, or give each a name.")

@@ -1,11 +1,12 @@
 """Word that a request has been answered. It is only a reason to look, so a stray or repeated one is harmless."""
 
 import asyncio
+from collections.abc import Callable
 from typing import Any
 
 from temporalio import workflow
 
-from stepwell.protocol import ANSWERED_SIGNAL
+from stepwell.protocol import ANSWERED_SIGNAL, DECISION
 from stepwell.saga.dispatch import start
 
 # How long an outcome may stay unknown, once the saga wants to withdraw or undo, before a person is told.
@@ -15,6 +16,8 @@ OVERDUE_SECONDS = 300.0
 class Answers:
     def __init__(self) -> None:
         self._heard: dict[str, asyncio.Event] = {}
+        self.on_decision: Callable[[], None] = lambda: None
+        """For word that an approval was decided in the database."""
         self.doubts = 0
         """Rises whenever word may have been lost. Read it before looking, and give it to `wait`."""
 
@@ -47,4 +50,7 @@ class Answers:
 
     def _hear(self, *request_ids: Any) -> None:
         for request_id in request_ids:
-            self._heard.setdefault(str(request_id), asyncio.Event()).set()
+            if str(request_id).startswith(DECISION):
+                self.on_decision()
+            else:
+                self._heard.setdefault(str(request_id), asyncio.Event()).set()

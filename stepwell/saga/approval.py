@@ -26,9 +26,10 @@ class Approvals:
         self._run = calls.run
         self._mailbox = calls.run.mailbox
         self._own_details = ""
-        self._resets = 0
+        self._doubts = 0
         # The seed changes only on a reset, after which the journal may hold a decision that the history lacks.
-        workflow.register_random_seed_callback(self._on_reset)
+        workflow.register_random_seed_callback(lambda _seed: self._look_again())
+        self._run.answers.on_decision = self._look_again
 
     def wait(
         self, name: str, about: object, timeout: timedelta | None, *, require_id: bool, key: object
@@ -56,9 +57,9 @@ class Approvals:
         approval = None
         try:
             while approval is None or approval.decision is None:
-                resets = self._resets
+                doubts = self._doubts
                 approval = await self._ask(ask)
-                if approval.decision is None and (verdict := await self._verdict(approval, resets)):
+                if approval.decision is None and (verdict := await self._verdict(approval, doubts)):
                     approval = await self._record(approval, verdict)
         except BaseException:
             self._run.interrupted.setdefault(topic, []).append(ask.key)
@@ -87,8 +88,8 @@ class Approvals:
         self._mailbox.waiting[approval.id] = approval
         return approval
 
-    async def _verdict(self, approval: Approval, resets: int) -> Verdict | None:
-        """What a person said, or that nobody did in time. After a reset, `None`: the journal must be asked again."""
+    async def _verdict(self, approval: Approval, doubts: int) -> Verdict | None:
+        """What a person said, or that nobody did in time. `None` if the journal must be asked again."""
         mailbox = self._mailbox
         timer: asyncio.Task[None] | None = None
         if not mailbox.ballot_for(approval):
@@ -99,14 +100,14 @@ class Approvals:
                 timer.add_done_callback(lambda _: mailbox.wake())
         try:
             await mailbox.until(
-                lambda: mailbox.ballot_for(approval) or self._resets > resets or (timer and timer.done())
+                lambda: mailbox.ballot_for(approval) or self._doubts > doubts or (timer and timer.done())
             )
         finally:
             if timer:
                 timer.cancel()
         if ballot := mailbox.ballot_for(approval):
             return ballot.vote.verdict
-        return None if self._resets > resets else Verdict("expired")
+        return None if self._doubts > doubts else Verdict("expired")
 
     async def _record(self, approval: Approval, verdict: Verdict) -> Approval:
         summary = printable(f"Record the decision: {_in_words(approval.name, verdict)}", limit=100)
@@ -118,8 +119,8 @@ class Approvals:
         assert reply.approval
         return reply.approval
 
-    def _on_reset(self, _seed: int) -> None:
-        self._resets += 1
+    def _look_again(self) -> None:
+        self._doubts += 1
         self._mailbox.wake()
 
     def show_waiting(self) -> None:

@@ -18,11 +18,12 @@ def ends_the_workflow(error: BaseException) -> bool:
 
 
 def first_ending(error: BaseException) -> BaseException:
-    """What an `asyncio.TaskGroup` failed with, provided that none of its tasks met a bug."""
+    """What an `asyncio.TaskGroup` ended with, provided that none of its tasks met a bug."""
     if isinstance(error, BaseExceptionGroup):
         inner = [first_ending(one) for one in error.exceptions]
-        if all(ends_the_workflow(one) for one in inner):
-            return inner[0]
+        failures = [one for one in inner if not isinstance(one, workflow.ContinueAsNewError)]
+        if all(ends_the_workflow(one) for one in failures):
+            return (failures or inner)[0]
     return error
 
 

@@ -1,7 +1,9 @@
 """Gives each workflow run its `Run`, and carries that across continue-as-new."""
 
 import asyncio
-from collections.abc import Collection
+import json
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from temporalio import worker, workflow
@@ -10,14 +12,18 @@ from temporalio.api.common.v1 import Payload
 from stepwell.protocol import Start
 from stepwell.registry import Registry
 from stepwell.saga.inputs import check_argument_count, expect_input, take_input
-from stepwell.saga.run import CURRENT, Run
+from stepwell.saga.run import Run
+from stepwell.text import printable
+
+# Where the tracing interceptors of Temporal's SDKs put the caller's context.
+_TRACE_HEADER = "_tracer-data"
 
 
 class SagaInterceptor(worker.Interceptor):
-    def __init__(self, registry: Registry, saga_workflows: Collection[str]) -> None:
+    def __init__(self, registry: Registry, saga_workflows: Collection[str], most_bytes: int) -> None:
         class Inbound(_Inbound):
             def __init__(self, following: worker.WorkflowInboundInterceptor) -> None:
-                super().__init__(following, Run(registry), saga_workflows)
+                super().__init__(following, Run(registry, most_bytes), saga_workflows)
 
         self._inbound = Inbound
 
@@ -35,7 +41,7 @@ class _Inbound(worker.WorkflowInboundInterceptor):
         self._next_headers: dict[str, Payload] = {}
 
     def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
-        super().init(_Outbound(outbound, self._next_headers))
+        super().init(_Outbound(outbound, self._next_headers, self._run))
         info = outbound.info()
         self._run.take_over(info.headers)
         # A continued run's input came from the workflow's own code, so a mismatch there is a bug for a deploy to fix.
@@ -45,10 +51,10 @@ class _Inbound(worker.WorkflowInboundInterceptor):
             self._run.mailbox.listen()
 
     async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
-        self._run.start = Start(workflow.info().task_queue, take_input(len(input.args)))
+        self._run.start = Start(workflow.info().task_queue, take_input(len(input.args)), _trace_in(input.headers))
         if not workflow.info().continued_run_id:
             check_argument_count(input.run_fn, input.args)
-        CURRENT.set(self._run)
+        self._run.enter()
         try:
             return await super().execute_workflow(input)
         except workflow.ContinueAsNewError:
@@ -61,7 +67,7 @@ class _Inbound(worker.WorkflowInboundInterceptor):
             self._run.mailbox.close("The workflow has ended, and waits for no decision.")
 
     async def handle_signal(self, input: worker.HandleSignalInput) -> None:
-        CURRENT.set(self._run)
+        self._run.enter()
         try:
             await super().handle_signal(input)
         except (Exception, asyncio.CancelledError, workflow.ContinueAsNewError) as error:
@@ -72,16 +78,28 @@ class _Inbound(worker.WorkflowInboundInterceptor):
             raise
 
     async def handle_update_handler(self, input: worker.HandleUpdateInput) -> Any:
-        CURRENT.set(self._run)
+        self._run.enter()
         return await super().handle_update_handler(input)
 
 
 class _Outbound(worker.WorkflowOutboundInterceptor):
-    def __init__(self, following: worker.WorkflowOutboundInterceptor, headers: dict[str, Payload]) -> None:
+    def __init__(self, following: worker.WorkflowOutboundInterceptor, headers: dict[str, Payload], run: Run) -> None:
         super().__init__(following)
-        self._headers = headers
+        self._headers, self._run = headers, run
+
+    async def start_child_workflow(self, input: worker.StartChildWorkflowInput) -> Any:
+        if self._run.trace_for_children:
+            data = json.dumps({"traceparent": self._run.trace_for_children}).encode()
+            input.headers = {**input.headers, _TRACE_HEADER: Payload(metadata={"encoding": b"json/plain"}, data=data)}
+        return await super().start_child_workflow(input)
 
     def continue_as_new(self, input: worker.ContinueAsNewInput) -> NoReturn:
         self._headers.update(input.headers)
         input.headers = self._headers
         super().continue_as_new(input)
+
+
+def _trace_in(headers: Mapping[str, Payload]) -> str | None:
+    with suppress(KeyError, ValueError, TypeError):
+        return printable(str(json.loads(headers[_TRACE_HEADER].data)["traceparent"]), limit=100)
+    return None

@@ -17,6 +17,7 @@ from stepwell.saga.dispatch import Dispatcher
 from stepwell.saga.mailbox import Ballot, Mailbox
 from stepwell.saga.votes import Vote
 from stepwell.text import printable
+from stepwell.values import SIZE_LIMIT
 
 if TYPE_CHECKING:
     from stepwell.saga.calls import Calls
@@ -30,12 +31,14 @@ _HEADER = "stepwell-carried"
 @dataclass
 class Run:
     registry: Registry
+    most_bytes: int
     dispatcher: Dispatcher = field(default_factory=Dispatcher)
     mailbox: Mailbox = field(default_factory=Mailbox)
     answers: Answers = field(default_factory=Answers)
     counts: Counter[str] = field(default_factory=Counter)
     given: set[str] = field(default_factory=set)
     start: Start | None = None
+    trace_for_children: str | None = None
     running_agents: int = 0
     paused_agents: dict[str, Any] = field(default_factory=dict)
     next_arguments: Callable[[], Sequence[Any]] | None = None
@@ -47,6 +50,11 @@ class Run:
     calls: "Calls | None" = None
     interrupt: Callable[[BaseException], Awaitable[bool]] | None = None
     """These two are set while the workflow is inside its saga."""
+
+    def enter(self) -> None:
+        """The run method and each handler begin with a context of their own."""
+        CURRENT.set(self)
+        SIZE_LIMIT.set(self.most_bytes)
 
     def key_for(self, name: str, given: object = None) -> str:
         if given is None:

@@ -191,14 +191,15 @@ class Saga:
         assert calls
         if isinstance(error, GeneratorExit):
             return  # the worker has gone, and this is the garbage collector
-        if isinstance(error, workflow.ContinueAsNewError) and not self._ending:
+        raised = first_ending(error) if error else None
+        if isinstance(raised, workflow.ContinueAsNewError) and not self._ending:
             await despite_cancels(start(calls.leave(finish_steps=True)))
             # A cancel is not handed on to the next run.
             if not calls.cancel_is_pending() or await calls.too_late_to_cancel():
-                return
-            raised: BaseException | None = asyncio.CancelledError()
-        else:
-            raised = first_ending(error) if error else None
+                if raised is error:
+                    return
+                raise raised from None
+            raised = asyncio.CancelledError()
         if raised and not (ends_the_workflow(raised) or self._ending):
             return
         given = cause_of(raised) if raised else None

@@ -18,10 +18,11 @@ from stepwell.effects import Effect
 from stepwell.errors import StepwellError
 from stepwell.protocol import MirrorCall, Reply, StepCall
 from stepwell.steps import approvals, backward, forward, leases, progress, requests
-from stepwell.steps.attempts import attempt
+from stepwell.steps.attempts import attempt, keeps_failing
 from stepwell.steps.commit import Caller, Runtime
 from stepwell.steps.effects import run_effect
 from stepwell.store.faults import Fault, classify, describe
+from stepwell.values import SIZE_LIMIT
 
 Call = TypeVar("Call")
 Answer = TypeVar("Answer")
@@ -32,6 +33,7 @@ def define_activity(
 ) -> Callable[..., Any]:
     async def execute(call: Call) -> Any:
         info = activity.info()
+        SIZE_LIMIT.set(runtime.database.vault.most_bytes)
         if not (info.workflow_id and info.workflow_type and info.workflow_run_id):
             raise StepwellError(f"{name} can only be called by a workflow.")
         try:
@@ -104,6 +106,10 @@ def committing(work: Callable[[Connection, Caller, Call], Answer]) -> Callable[[
         except Exception as error:
             if classify(error) is Fault.PERMANENT:
                 raise _Final(describe(error)) from None
+            if classify(error) is Fault.BUG and isinstance(call, protocol.RequestCall | MirrorCall) and call.saga:
+                # These run the user's reducers. The mark is cleared when the key commits.
+                key = f"checkpoint:{call.key}" if isinstance(call, MirrorCall) else protocol.reply_key(call.key)
+                await keeps_failing(caller, call.saga, key, error)
             raise
 
     return run

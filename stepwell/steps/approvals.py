@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta
 from sqlalchemy import Connection
 
 from stepwell.events import ApprovalDecided, ApprovalRequested
-from stepwell.protocol import Approval, ApprovalReply, AskCall, DecideCall, Decision, Verdict, is_approval
+from stepwell.protocol import DECISION, Approval, ApprovalReply, AskCall, DecideCall, Decision, Verdict, is_approval
 from stepwell.steps.changes import Change, outbox_row
 from stepwell.steps.commit import Caller, Commit
 from stepwell.store import approvals
@@ -50,17 +50,21 @@ def ask(connection: Connection, caller: Caller, call: AskCall) -> ApprovalReply:
 
 def decide(connection: Connection, caller: Caller, call: DecideCall) -> ApprovalReply:
     """Answers with the decision that stands, which is an earlier one if there was one."""
-    commit = Commit(connection, caller, call.saga, f"decision:{call.id}")
+    commit = Commit(connection, caller, call.saga, DECISION + call.id)
     head = commit.head
     if cause := commit.barrier():
         return ApprovalReply(cause=cause)
     if commit.recorded:
         return _reply(approvals.read(connection, head.id, call.id), head.now)
+    return _reply(record_decision(commit, call.id, call.verdict), head.now)
 
-    [row] = approvals.settle(connection, head.id, [call.id], call.verdict, head.now)
+
+def record_decision(commit: Commit, approval_id: str, verdict: Verdict, *also: Change) -> ApprovalRow:
+    head = commit.head
+    [row] = approvals.settle(commit.connection, head.id, [approval_id], verdict, head.now)
     del head.pending[row.id]
-    commit.finish(Entry("decision", row.name, arguments=row.id, result=asdict(call.verdict)), [_announce(row)])
-    return _reply(row, head.now)
+    commit.finish(Entry("decision", row.name, arguments=row.id, result=asdict(verdict)), [_announce(row), *also])
+    return row
 
 
 def withdraw_open(commit: Commit) -> list[Change]:
@@ -86,10 +90,13 @@ def _announce(row: ApprovalRow) -> Change:
     return outbox_row(event, row.saga_id)
 
 
-def _reply(row: ApprovalRow, now: datetime) -> ApprovalReply:
-    decision = None
+def decision_in(row: ApprovalRow) -> Decision | None:
     # A withdrawal is no answer: a run that repeats a completed saga stops waiting where the first one did.
     if row.outcome and row.outcome != "withdrawn" and row.decided_at:
-        decision = Decision(row.id, row.outcome, row.decided_by, row.reason, row.decided_at.astimezone(UTC).isoformat())
+        return Decision(row.id, row.outcome, row.decided_by, row.reason, row.decided_at.astimezone(UTC).isoformat())
+    return None
+
+
+def _reply(row: ApprovalRow, now: datetime) -> ApprovalReply:
     seconds_left = max(0.0, (row.expires_at - now).total_seconds()) if row.expires_at else None
-    return ApprovalReply(Approval(row.id, row.name, row.takes_unnamed, seconds_left, decision))
+    return ApprovalReply(Approval(row.id, row.name, row.takes_unnamed, seconds_left, decision_in(row)))

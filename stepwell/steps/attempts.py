@@ -7,7 +7,6 @@ from collections.abc import Callable
 from datetime import timedelta
 from typing import TypeVar
 
-from opentelemetry import metrics
 from sqlalchemy import Connection
 from temporalio.exceptions import ApplicationError
 
@@ -21,6 +20,7 @@ from stepwell.store.database import Database
 from stepwell.store.faults import Fault, classify, describe
 from stepwell.store.journal import Entry, Head
 from stepwell.store.outbox import OutboxRow
+from stepwell.telemetry import meters
 
 Result = TypeVar("Result")
 
@@ -28,9 +28,6 @@ CONFLICT_RETRIES = 8
 FAILURES_BEFORE_ATTENTION = 5
 
 logger = logging.getLogger("stepwell")
-_needing_attention = metrics.get_meter("stepwell").create_counter(
-    "saga_attention_total", description="Problems that were put to a person"
-)
 
 
 async def attempt(
@@ -103,5 +100,5 @@ def mark(head: Head, key: str, problem: str) -> OutboxRow:
 
 
 def announce(caller: Caller, problem: str) -> None:
-    _needing_attention.add(1, {"workflow_type": caller.workflow_type})
-    logger.error("%r needs attention: %s", caller.saga_id, problem)
+    meters.attention.add(1, {"workflow_type": caller.workflow_type})
+    logger.error("%r needs attention: %s", caller.saga_id, problem, extra={"saga_id": caller.saga_id})

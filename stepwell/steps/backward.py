@@ -68,7 +68,7 @@ def begin_undo(connection: Connection, caller: Caller, call: BeginUndoCall) -> U
         return UndoPlan("too_late", Cause("failed", "NeedsAttention", problem))
 
     if not commit.recorded:
-        head.status, head.cause = "undoing", call.cause
+        head.status, head.cause, head.depth = "undoing", call.cause, max(head.depth, 1)
         commit.finish(Entry("saga", "undoing", result=asdict(call.cause)), withdraw_open(commit))
     standing = journal.standing_steps(connection, head.id, registry.undoable, before=call.before, limit=PAGE + 1)
     return UndoPlan(

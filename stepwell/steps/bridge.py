@@ -8,13 +8,16 @@ from uuid import UUID
 
 from langgraph.checkpoint.serde.jsonplus import JsonPlusSerializer
 
-from stepwell.store.journal import Blob, CheckpointRows, Entry, Head
+from stepwell.store.journal import PACKED_BLOB, Blob, CheckpointRows, Entry, Head
+from stepwell.store.keys import PACKED, Box
 from stepwell.store.outbox import OutboxRow
-from stepwell.values import Json, Unstorable, canonical, digest
+from stepwell.values import Json, Unstorable, as_text, canonical, digest
 
 _SERIALIZER = JsonPlusSerializer()
 _UUID_EPOCH = datetime(1582, 10, 15, tzinfo=UTC)
 _LONGEST_INLINE = 200
+
+NOT_HASHED = ("source", "step", "parents", "idempotency_key")
 
 
 def advance(
@@ -25,12 +28,17 @@ def advance(
     changed = [
         name for name in state if name not in head.state or canonical(state[name]) != canonical(head.state[name])
     ]
-    parent_id = head.checkpoint_id
+    box, parent_id, written = head.box, head.checkpoint_id, changed
+    is_encrypted = bool(box.vault.masters)
+    if is_encrypted and not head.stored_state.startswith(PACKED):
+        written = list(state)  # encryption is new to this saga, whose small channels have no blobs yet
+    if written:
+        head.stored_state = box.dump(state)
     head.seq += 1
     head.state = state
     head.checkpoint_id = _id_after(parent_id, head.now)
     # LangGraph counts on from the digits before the dot. The rest keeps versions apart from its own.
-    head.channel_versions |= dict.fromkeys(changed, f"{head.seq:032}.{head.checkpoint_id}")
+    head.channel_versions |= dict.fromkeys(written, f"{head.seq:032}.{head.checkpoint_id}")
 
     facts = {
         "sequence": head.seq,
@@ -48,13 +56,14 @@ def advance(
     if entry.kind == "fork":
         facts["forked_from"] = entry.arguments["parent"]
     head.chain_key = chain_key(head.id, facts, state)
+    inline = {} if is_encrypted else {name: value for name, value in state.items() if _fits_inline(value)}
     return CheckpointRows(
         parent_id,
         checkpoint={
             "v": 4,
             "id": head.checkpoint_id,
             "ts": head.now.astimezone(UTC).isoformat(),
-            "channel_values": {name: value for name, value in state.items() if _fits_inline(value)},
+            "channel_values": inline,
             "channel_versions": head.channel_versions,
             "versions_seen": {},
             "updated_channels": changed,
@@ -66,7 +75,7 @@ def advance(
             **facts,
             "idempotency_key": head.chain_key,
         },
-        blobs=[_blob(name, state[name]) for name in changed if not _fits_inline(state[name])],
+        blobs=[_blob(box, name, state[name]) for name in written if name not in inline],
     )
 
 
@@ -75,8 +84,8 @@ def chain_key(saga_id: str, facts: dict[str, Any], state: dict[str, Json]) -> st
     return digest({"saga": saga_id, "facts": facts, "state": state})
 
 
-def read_blob(blob: Blob) -> Json:
-    return _SERIALIZER.loads_typed((blob.type, blob.data))
+def read_blob(box: Box, blob: Blob) -> Json:
+    return box.load(blob.data.decode()) if blob.type == PACKED_BLOB else _SERIALIZER.loads_typed((blob.type, blob.data))
 
 
 def _fits_inline(value: Json) -> bool:
@@ -86,7 +95,9 @@ def _fits_inline(value: Json) -> bool:
     return value is None or isinstance(value, int)
 
 
-def _blob(channel: str, value: Json) -> Blob:
+def _blob(box: Box, channel: str, value: Json) -> Blob:
+    if box.vault.is_on and box.vault.changes(len(text := as_text(value))):
+        return Blob(channel, PACKED_BLOB, box.pack(text).encode())
     try:
         return Blob(channel, *_SERIALIZER.dumps_typed(value))
     except TypeError as error:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, Literal
 
+from opentelemetry.trace import StatusCode
 from temporalio.exceptions import ApplicationError
 
 from stepwell.effects import AnyEffect, Attempt, NotDone
@@ -17,6 +18,7 @@ from stepwell.steps.settling import Report
 from stepwell.steps.transaction import is_blocking
 from stepwell.store.effects import Finding
 from stepwell.store.faults import describe
+from stepwell.telemetry import spans
 from stepwell.values import Json, Unstorable, to_faithful_plain
 
 
@@ -49,17 +51,28 @@ async def _call(
     except Unstorable as error:
         # It has happened, which only one that is harmless may pass over.
         failure = Finding("failed", asdict(failure_of(f"Effect {effect.name}", error)), source)
-        return Report(failure if effect.repeatable else None, error=error.message)
+        return Report(failure if effect.repeatable and not effect.leaves_a_mark else None, error=error.message)
     return Report(Finding("committed", plain, source))
 
 
 async def call_in_time(
-    runtime: Runtime, effect: AnyEffect, source: Literal["call", "verify"], attempt: Attempt, args: list[Json]
+    runtime: Runtime,
+    effect: AnyEffect,
+    source: Literal["call", "verify"],
+    attempt: Attempt,
+    args: list[Json],
+    trace: str | None = None,
 ) -> "tuple[Report, asyncio.Task[Report] | None]":
     """With the report, the call itself if it is still running."""
-    calling = runtime.in_background(_call(runtime, effect, source, attempt, args))
-    await asyncio.wait([calling], timeout=attempt.seconds_left + 0.1)
-    return (calling.result(), None) if calling.done() else (Report(error=str(_overdue())), calling)
+    span = spans.start(f"{source} {effect.name}", trace, {spans.SAGA_ID: attempt.saga_id})
+    with spans.inside(span):
+        calling = runtime.in_background(_call(runtime, effect, source, attempt, args))
+        await asyncio.wait([calling], timeout=attempt.seconds_left + 0.1)
+    report, running = (calling.result(), None) if calling.done() else (Report(error=str(_overdue())), calling)
+    if report.error and not (source == "verify" and report.not_done):
+        span.set_status(StatusCode.ERROR)
+    span.end()
+    return report, running
 
 
 def _typed(effect: AnyEffect, args: list[Json]) -> list[Any]:

@@ -4,14 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from uuid import uuid4
 
-from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
 from pydantic import BaseModel
 
 from stepwell.events import PlainEvent, plain_event
 from stepwell.store.outbox import OutboxRow
+from stepwell.telemetry.spans import TRACE_CONTEXT
 from stepwell.values import Unstorable, holds_nul, to_plain
-
-TRACE_CONTEXT = TraceContextTextMapPropagator()
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,21 @@
 """One commit of one saga. Steps, undos, approvals and checkpoints all go through it."""
 
 import asyncio
+import logging
+import time
 from collections.abc import Coroutine, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from datetime import timedelta
+from functools import cached_property
 from typing import Any, TypeVar
 
+from opentelemetry.trace import Span, StatusCode
 from sqlalchemy import Connection
 
 from stepwell.definitions import DEFAULT_TIMEOUT
 from stepwell.errors import Refused, StepwellError
-from stepwell.protocol import Cause, SagaRef, lease_name_in
+from stepwell.protocol import Cause, SagaRef, lease_name_in, step_name_in
 from stepwell.registry import Registry
 from stepwell.steps import bridge
 from stepwell.steps.changes import Change, Update
@@ -21,6 +25,7 @@ from stepwell.store import journal, leases
 from stepwell.store.database import Database
 from stepwell.store.journal import Entry
 from stepwell.store.outbox import OutboxRow
+from stepwell.telemetry import meters, spans
 from stepwell.values import Json
 
 Result = TypeVar("Result")
@@ -31,6 +36,14 @@ _RETAKEN_TTL = timedelta(minutes=1)
 
 # The key of the mark on a saga whose workflow has ended before it did.
 STRANDED = "workflow"
+
+
+logger = logging.getLogger("stepwell")
+
+
+def retirement(saga_id: str, how: str) -> str:
+    advice = f"or bring it back with `stepwell restore {saga_id}`" if how == "archived" else "since it cannot run again"
+    return f"{saga_id} has finished, and has been {how}. Use a new workflow id, {advice}."
 
 
 class FaultPoints:
@@ -91,14 +104,28 @@ class Commit:
         self.connection = connection
         self.key = key
         self._runtime = caller.runtime
-        self._saga = saga
+        self._saga, self._workflow_type, self._began = saga, caller.workflow_type, time.time_ns()
+        self._first_span: Span | None = None
         self.head, self.recorded = journal.claim(connection, caller.saga_id, caller.workflow_type, key, patience)
+        spans.SAGA_TRACE.set(self.head.trace)
         if saga.opening and self.head.status == "mirrored":
             self.head.input_digest, self.head.status = saga.opening, "running"
+
+    @cached_property
+    def span(self) -> Span:
+        """It is exported only if this commits, or if the user's code fails."""
+        head, attributes = self.head, {spans.SAGA_ID: self.head.id}
+        if head.trace is None:
+            parent = self._saga.start.trace if self._saga.start else None
+            self._first_span = spans.start(f"saga {self._workflow_type}", parent, attributes, self._began)
+            head.trace = spans.traceparent(self._first_span)
+        return spans.start(step_name_in(self.key), head.trace, attributes | {"stepwell.key": self.key}, self._began)
 
     def foreign(self) -> Cause | None:
         """Why the recorded saga is not the caller's to change, if it is not."""
         name = self.head.id
+        if retired := self.head.retired:
+            return Cause("stopped", f"Saga{retired.capitalize()}", retirement(name, retired))
         if self.head.status == "mirrored":
             return Cause("stopped", "SagaLost", f"{name} has run steps that this database has no record of.")
         if self._saga.opening not in (None, self.head.input_digest):
@@ -139,7 +166,7 @@ class Commit:
         head = self.head
         # Nothing but the undo of a stray step runs in a saga that has completed.
         reason = head.cause.reason if head.cause else "path_not_taken" if head.status == "completed" else None
-        return Scope(head.id, self._runtime.registry.resources, reason, state=head.state)
+        return Scope(head.id, self._runtime.registry.resources, reason, state=head.state, span=self.span)
 
     def may_be_refused(self) -> None:
         if not self.head.no_return:
@@ -155,16 +182,41 @@ class Commit:
 
     def finish(self, entry: Entry, changes: Sequence[Change] = (), *, state: dict[str, Json] | None = None) -> None:
         """Write the journal row, the events and the checkpoint, and commit."""
-        self.write(entry, changes, state=state)
+        self._write(entry, changes, state)
         self._runtime.fault_points.before_commit(self.head.id, self.key)
         self.connection.commit()
         self._runtime.fault_points.after_commit(self.head.id, self.key)
+        self._report(entry)
 
-    def write(self, entry: Entry, changes: Sequence[Change] = (), *, state: dict[str, Json] | None = None) -> None:
+    def write(self, entry: Entry, changes: Sequence[Change] = ()) -> None:
         """As `finish`, for a key that commits together with the next."""
+        self._write(entry, changes, None)
+        self._report(entry)
+
+    def _report(self, entry: Entry) -> None:
+        meters.commit_latency.record((time.time_ns() - self._began) / 1e9, {"kind": entry.kind})
+        # These kinds are named by ids or keys, and the name of a span must not be.
+        name = entry.kind if entry.kind in ("lease", "attention", "fork") else f"{entry.kind} {entry.name}"
+        self.span.update_name(name)
+        self.span.set_attribute("stepwell.outcome", entry.outcome)
+        if entry.outcome == "failed":
+            self.span.set_status(StatusCode.ERROR)
+        for span in filter(None, (self.span, self._first_span)):
+            span.end()
+        is_news = entry.outcome != "committed" or (entry.kind, entry.name) == ("saga", "undone")
+        if logger.isEnabledFor(level := logging.INFO if is_news else logging.DEBUG):
+            spans.SAGA_TRACE.set(self.head.trace)
+            logger.log(level, "%s: %s", self.key, entry.outcome, extra={"saga_id": self.head.id})
+
+    def _write(self, entry: Entry, changes: Sequence[Change], state: dict[str, Json] | None) -> None:
         head = self.head
+        if head.retired:
+            raise StepwellError(retirement(head.id, head.retired))
         events = [change for change in changes if isinstance(change, OutboxRow)]
         updates = [change for change in changes if isinstance(change, Update)]
+        if parent := spans.traceparent(self.span):
+            for event in events:
+                event.headers.setdefault("traceparent", parent)
         if state is None and (updates or not head.state):
             state = apply_updates(self._runtime.registry.state(self._saga.state), head.state, updates)
         head.attention.pop(self.key, None)

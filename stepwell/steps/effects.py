@@ -23,6 +23,7 @@ from stepwell.store import effects, journal
 from stepwell.store.effects import EffectRow, Finding
 from stepwell.store.faults import Fault, classify, describe
 from stepwell.store.journal import Entry
+from stepwell.telemetry import meters
 from stepwell.values import Json, digest, from_plain
 
 _NOTING_PATIENCE_SECONDS = 600
@@ -106,6 +107,7 @@ class _Turn:
     at: datetime
     undo_reason: str | None
     may_fail: bool
+    trace: str | None = None
 
 
 @dataclass(frozen=True)
@@ -142,7 +144,7 @@ class _Settlement:
         provider_key = settling.provider_key(effects.installation_id(connection), head.id, self.key)
         effects.save(connection, EffectRow(head.id, self.key, self.effect.name, provider_key))
         head.pending[pending_effect(self.key)] = self.effect.name
-        return {"key": provider_key, "final": self.effect.point_of_no_return}, changes
+        return {"key": provider_key}, changes
 
     def _run_hook(self, commit: Commit, name: str, args: list[object]) -> list[Change]:
         if name not in self.effect.hooks:
@@ -173,6 +175,7 @@ class _Settlement:
         if self.fenced and (cause := commit.barrier()):
             return Reply(cause=cause)
         if commit.recorded:
+            meters.repeats.add(int(self.fenced), {"kind": "effect"})  # an undo only comes to look
             return forward.reply_for(commit.recorded)
         row, now = effects.locked(connection, head.id, self.key)
         is_held_back = row.finding and row.not_before and now < row.not_before
@@ -190,7 +193,7 @@ class _Settlement:
             settling.begin_attempt(row, self.effect, now)
         effects.save(connection, row)
         commit.finish_unrecorded()
-        return _Turn(move, row, now, commit.scope().undo_reason, head.no_return in (None, self.key))
+        return _Turn(move, row, now, commit.scope().undo_reason, head.no_return in (None, self.key), head.trace)
 
     def _record(self, commit: Commit, row: EffectRow, finding: Finding) -> Reply:
         head, effect, changes = commit.head, self.effect, list[Change]()
@@ -234,10 +237,10 @@ class _Settlement:
             turn.row.provider_key, saga_id, turn.undo_reason, deadline, runtime.registry.resources, runtime.database
         )
         if turn.move is Move.VERIFY:
-            report, _ = await call_in_time(runtime, self.effect, "verify", given, self.args)
+            report, _ = await call_in_time(runtime, self.effect, "verify", given, self.args, turn.trace)
             return await self._note(turn, report)
         runtime.fault_points.before_call(saga_id, self.key)
-        report, running = await call_in_time(runtime, self.effect, "call", given, self.args)
+        report, running = await call_in_time(runtime, self.effect, "call", given, self.args, turn.trace)
         runtime.fault_points.after_call(saga_id, self.key)
         await self._note(turn, report)
         if running:

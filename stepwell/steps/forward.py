@@ -16,6 +16,7 @@ from stepwell.steps.commit import Caller, Commit
 from stepwell.steps.transaction import call_in_transaction, is_blocking
 from stepwell.store.faults import Fault, classify
 from stepwell.store.journal import Entry
+from stepwell.telemetry import meters
 from stepwell.values import Json, canonical, to_faithful_plain
 
 Body = Callable[[Commit], tuple[Json, list[Change]]]
@@ -103,6 +104,8 @@ def _already_decided(commit: Commit, step: AnyDefinition, call: StepCall) -> Rep
         return None
     if not _same_arguments(step, commit.recorded.arguments, call.args):
         return Reply(cause=commit.mismatch("other arguments"))
+    if isinstance(step, Step):
+        meters.repeats.add(1, {"kind": "step"})
     return reply_for(commit.recorded)
 
 
@@ -119,7 +122,7 @@ def _same_arguments(step: AnyDefinition, recorded: Sequence[Json], given: Sequen
 
 def _entry(step: AnyDefinition, call: StepCall) -> Entry:
     entry = Entry("step", step.name, arguments=call.args, version=step.version, has_undo=step.leaves_a_mark)
-    return entry if isinstance(step, Step) else replace(entry, kind="reservation")
+    return entry if isinstance(step, Step) else replace(entry, kind="reservation", is_final=step.point_of_no_return)
 
 
 def given_up(key: str) -> Cause:

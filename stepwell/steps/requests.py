@@ -13,6 +13,7 @@ from sqlalchemy import Connection
 from stepwell.events import SUBTASK_TYPES, PlainEvent, RequestAnswered, RequestWithdrawal
 from stepwell.protocol import (
     HANDLERS_SINK,
+    SUBTASK_STANDS,
     WAKING_SINK,
     AnswerCall,
     Cause,
@@ -31,6 +32,7 @@ from stepwell.steps.forward import given_up, reply_for
 from stepwell.store import inbox, journal, outbox
 from stepwell.store.inbox import Handled
 from stepwell.store.journal import Entry
+from stepwell.store.keys import Box
 from stepwell.store.outbox import OutboxRow
 from stepwell.values import canonical
 
@@ -46,6 +48,8 @@ class Sent:
     same_database: bool
     expires_at: str | None
     run_id: str
+    subtask: str | None = None
+    task_queue: str | None = None
 
 
 @dataclass(frozen=True)
@@ -67,12 +71,14 @@ class _Exchange:
         head, event_id = commit.head, uuid4()
         same_database = event.type in self.caller.runtime.registry.answerers
         expires_at = None if seconds is None else (head.now + timedelta(seconds=seconds)).isoformat()
+        subtask = subtask_id(head.id, event.data["name"]) if event.type in SUBTASK_TYPES else None
         sent = Sent(str(event_id), event.type, same_database, expires_at, self.caller.run_id)
         headers = (
             {"request": "local", "needs": f"{HANDLERS_SINK}%"} if same_database else {"request": "remote", "needs": "%"}
         )
-        subtask = subtask_id(head.id, event.data["name"]) if event.type in SUBTASK_TYPES else None
         if subtask:
+            sent = replace(sent, subtask=subtask, task_queue=event.data["task_queue"])
+            event = replace(event, data=event.data | {"input": head.box.pack(event.data.get("input", ""))})
             headers |= {"needs": WAKING_SINK, "subtask": subtask}
         inbox.add_request(self.connection, sent.id, head.id, same_database=same_database, subtask_id=subtask)
         head.pending[f"request:{sent.id}"] = subtask or event.type
@@ -111,12 +117,10 @@ class _Exchange:
     def _ask_to_withdraw(self, sent: Sent) -> None:
         commit = self.begin("withdraw:")
         if not commit.recorded:
-            event = outbox_row(
-                RequestWithdrawal(request_id=sent.id),
-                sent.id,
-                routeas=sent.type,
-                needs=WAKING_SINK if sent.type in SUBTASK_TYPES else "%",
-            )
+            headers = {"needs": "%"}
+            if sent.subtask and sent.task_queue:
+                headers = {"needs": WAKING_SINK, "subtask": sent.subtask, "taskqueue": sent.task_queue}
+            event = outbox_row(RequestWithdrawal(request_id=sent.id), sent.id, routeas=sent.type, **headers)
             commit.finish(Entry("saga", "withdrawing", arguments=self.key), [event])
 
 
@@ -153,9 +157,8 @@ def _entry(call: RequestCall) -> Entry:
     arguments = {
         "event": asdict(call.event),
         "undo": asdict(call.undo) if call.undo else None,
-        "final": call.point_of_no_return,
     }
-    return Entry("request", call.event.type, arguments=arguments, has_undo=True)
+    return Entry("request", call.event.type, arguments=arguments, has_undo=True, is_final=call.point_of_no_return)
 
 
 def dispatch(connection: Connection, caller: Caller, call: DispatchCall) -> Reply:
@@ -166,6 +169,8 @@ def dispatch(connection: Connection, caller: Caller, call: DispatchCall) -> Repl
         if cause := commit.barrier():
             return Reply(cause=cause)
         if not commit.recorded:
+            if inbox.is_taken(connection, name := subtask_id(caller.saga_id, request.event.data["name"])):
+                return Reply(cause=Cause("failed", "SubtaskFailed", f"Another saga has the id {name}."))
             unsent.append(request)
             journal.unclaim(connection, caller.saga_id, request.key)
     for request in unsent:
@@ -186,7 +191,7 @@ def take_answer(connection: Connection, _caller: Caller, call: AnswerCall) -> Re
 def give_answer(connection: Connection, request_id: str, handled: Handled) -> None:
     """An answer to somebody else's request, or a second one, does nothing."""
     requester = inbox.requester_of(connection, request_id)
-    if requester and inbox.add(connection, inbox.ANSWER, request_id, handled):
+    if requester and inbox.add(connection, inbox.ANSWER, request_id, handled, Box(connection, requester)):
         outbox.insert(connection, [wake(requester, request_id)])
 
 
@@ -220,7 +225,8 @@ def undo(connection: Connection, caller: Caller, call: UndoCall, key: str) -> st
     if reply is None:
         return sent.id
 
-    undoing = request.arguments["undo"] if reply.outcome == "committed" else None
+    stands = reply.outcome == "committed" or (sent.subtask and reply.result["reason"] == SUBTASK_STANDS)
+    undoing = request.arguments["undo"] if stands else None
     # A refusal is final for its request, so a later run that tries the undo again sends a new one.
     for number in itertools.count(1) if undoing else ():
         back = replace(exchange, key=undo_try_key(key, number))

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from opentelemetry.trace import INVALID_SPAN, Span
 from pydantic import BaseModel
 from sqlalchemy import Connection, event
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
@@ -16,6 +17,7 @@ from stepwell.definitions import Resource, find_resource
 from stepwell.errors import StepwellError
 from stepwell.events import Model
 from stepwell.steps.changes import Change, Update, outbox_row
+from stepwell.telemetry import spans
 from stepwell.values import Json, read_state
 
 Result = TypeVar("Result")
@@ -31,6 +33,7 @@ class Scope:
     event_key: str | None = None
     """In a handler, which has no saga: the key of the event that it handles."""
     state: Mapping[str, Json] = field(default_factory=dict)
+    span: Span = INVALID_SPAN
 
 
 class _Additions:
@@ -163,9 +166,10 @@ def call_in_transaction(
     tx._scope = session._scope = scope
     tx._staged = session._staged
     try:
-        returned = function(tx, *args)
-        # An async step is called from inside `run_sync`, which hands its coroutine back to the event loop.
-        result = keep(returned if tx is session else await_(returned))
+        with spans.inside(scope.span):
+            returned = function(tx, *args)
+            # An async step is called from inside `run_sync`, which hands its coroutine back to the event loop.
+            result = keep(returned if tx is session else await_(returned))
         session._end(keep=True)
     except Exception:
         session._end(keep=False)

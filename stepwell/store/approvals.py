@@ -1,13 +1,14 @@
 """The approvals table. Every write here happens under its saga's lock."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from datetime import datetime
 from typing import Literal
 
 from sqlalchemy import Connection
 
 from stepwell.protocol import Verdict
+from stepwell.store.keys import Box
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class ApprovalRow:
     key: str
     name: str
     subject: str
+    """JSON. As a row comes from here it is still packed."""
     subject_digest: str
     takes_unnamed: bool
     requested_at: datetime
@@ -33,7 +35,8 @@ COLUMNS = ", ".join(_NAMES)
 
 def insert(connection: Connection, row: ApprovalRow) -> None:
     values = ", ".join(f"%({name})s" for name in _NAMES)
-    connection.exec_driver_sql(f"INSERT INTO stepwell.approvals ({COLUMNS}) VALUES ({values})", asdict(row))
+    stored = asdict(row) | {"subject": Box(connection, row.saga_id).pack(row.subject)}
+    connection.exec_driver_sql(f"INSERT INTO stepwell.approvals ({COLUMNS}) VALUES ({values})", stored)
 
 
 def any_asked(connection: Connection, saga_id: str) -> bool:
@@ -42,13 +45,25 @@ def any_asked(connection: Connection, saga_id: str) -> bool:
 
 
 def read(connection: Connection, saga_id: str, approval_id: str) -> ApprovalRow:
+    row = find(connection, saga_id, approval_id)
+    assert row, "the journal names it"
+    return row
+
+
+def find(connection: Connection, saga_id: str, approval_id: str) -> ApprovalRow | None:
     query = f"SELECT {COLUMNS} FROM stepwell.approvals WHERE saga_id = %s AND id = %s"
-    return ApprovalRow(*connection.exec_driver_sql(query, (saga_id, approval_id)).one())
+    row = connection.exec_driver_sql(query, (saga_id, approval_id)).first()
+    return ApprovalRow(*row) if row else None
 
 
-def of_saga(connection: Connection, saga_id: str) -> list[ApprovalRow]:
-    query = f"SELECT {COLUMNS} FROM stepwell.approvals WHERE saga_id = %s ORDER BY requested_at"
-    return [ApprovalRow(*row) for row in connection.exec_driver_sql(query, (saga_id,))]
+def waiting(connection: Connection, limit: int, offset: int) -> list[ApprovalRow]:
+    """Oldest first, with their subjects unpacked."""
+    query = f"""
+        SELECT {COLUMNS} FROM stepwell.approvals WHERE outcome IS NULL AND coalesce(expires_at > now(), true)
+        ORDER BY requested_at, id LIMIT %s OFFSET %s
+    """
+    rows, box = [ApprovalRow(*row) for row in connection.exec_driver_sql(query, (limit, offset))], Box(connection)
+    return [replace(row, subject=box.unpack(row.subject)) for row in rows]
 
 
 def settle(

@@ -12,6 +12,8 @@ from sqlalchemy import URL, Connection, Engine, create_engine
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 
 from stepwell.errors import SetupError
+from stepwell.store.keys import VAULT_OPTION
+from stepwell.vault.packing import Vault
 
 Result = TypeVar("Result")
 DatabaseSource: TypeAlias = str | URL | Engine | AsyncEngine | Sequence[Engine | AsyncEngine]
@@ -77,7 +79,8 @@ def sync_engine(url: str | URL) -> Engine:
 class Database:
     """Runs plain functions of a connection: on the event loop by default, or on a thread for code that blocks."""
 
-    def __init__(self, source: DatabaseSource) -> None:
+    def __init__(self, source: DatabaseSource, vault: Vault | None = None) -> None:
+        self.vault = vault or Vault.configured()
         self._owns_engines = isinstance(source, str | URL)
         engines: Sequence[Engine | AsyncEngine]
         if isinstance(source, str | URL):
@@ -86,6 +89,8 @@ class Database:
             engines = [source] if isinstance(source, Engine | AsyncEngine) else source or []
         if not engines or any(engine.dialect.driver != "psycopg" for engine in engines):
             raise SetupError("Stepwell needs a Postgres URL, or an engine that was made from postgresql+psycopg://.")
+        if self.vault.is_on:
+            engines = [engine.execution_options(**{VAULT_OPTION: self.vault}) for engine in engines]
         self.async_engine = next((engine for engine in engines if isinstance(engine, AsyncEngine)), None)
         self.sync_engine = next((engine for engine in engines if isinstance(engine, Engine)), None)
         self._threads = ThreadPoolExecutor(POOL_SIZE, thread_name_prefix="stepwell")
@@ -102,6 +107,11 @@ class Database:
         assert self.sync_engine
         with self.sync_engine.connect() as connection:
             return work(connection)
+
+    def blocking_engine(self, what: str) -> Engine:
+        if self.sync_engine is None:
+            raise SetupError(f"{what} needs an Engine. Pass a URL, or one engine of each kind in a list.")
+        return self.sync_engine
 
     async def close(self) -> None:
         """Close idle connections. An engine that the user passed stays theirs to close."""

@@ -1,13 +1,13 @@
 """What is known of each effect between its reservation and its record."""
 
-import json
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from typing import Literal
 
 from sqlalchemy import Connection
 
-from stepwell.values import Json, as_text
+from stepwell.store.keys import Box
+from stepwell.values import Json
 
 
 @dataclass(frozen=True)
@@ -52,13 +52,13 @@ _COLUMNS = ", ".join(_NAMES)
 
 def save(connection: Connection, row: EffectRow) -> None:
     # Once it is recorded, the result is the journal's to keep.
-    finding = as_text(asdict(row.finding) | ({"result": None} if row.recorded else {})) if row.finding else None
+    finding = row.finding and replace(row.finding, result=None) if row.recorded else row.finding
     connection.exec_driver_sql(
         f"""
         INSERT INTO stepwell.effects ({_COLUMNS}) VALUES ({", ".join(f"%({name})s" for name in _NAMES)})
         ON CONFLICT (saga_id, key) DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in _NAMES[2:])}
         """,
-        vars(row) | {"finding": finding},
+        vars(row) | {"finding": finding and Box(connection, row.saga_id).dump(vars(finding))},
     )
 
 
@@ -68,20 +68,20 @@ def locked(connection: Connection, saga_id: str, key: str) -> tuple[EffectRow, d
         f"SELECT {_COLUMNS}, clock_timestamp() FROM stepwell.effects WHERE saga_id = %s AND key = %s FOR UPDATE",
         (saga_id, key),
     ).one()
-    return _read(values), now
+    return _read(connection, values), now
 
 
 def of_saga(connection: Connection, saga_id: str) -> list[EffectRow]:
     query = f"SELECT {_COLUMNS} FROM stepwell.effects WHERE saga_id = %s ORDER BY sent_at, key"
-    return [_read(list(row)) for row in connection.exec_driver_sql(query, (saga_id,))]
+    return [_read(connection, list(row)) for row in connection.exec_driver_sql(query, (saga_id,)).all()]
 
 
 def installation_id(connection: Connection) -> str | None:
     return connection.exec_driver_sql("SELECT id::text FROM stepwell.installation").scalar()
 
 
-def _read(values: list[Json]) -> EffectRow:
+def _read(connection: Connection, values: list[Json]) -> EffectRow:
     named = dict(zip(_NAMES, values, strict=True))
     if named["finding"]:
-        named["finding"] = Finding(**json.loads(named["finding"]))
+        named["finding"] = Finding(**Box(connection).load(named["finding"]))
     return EffectRow(**named)

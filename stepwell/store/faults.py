@@ -8,7 +8,7 @@ from sqlalchemy import exc
 from sqlalchemy.orm.exc import StaleDataError
 from temporalio.exceptions import ApplicationError
 
-from stepwell.errors import problems
+from stepwell.errors import Outage, problems
 from stepwell.text import printable
 
 
@@ -48,7 +48,7 @@ _FAULTS = {
 def classify(error: BaseException) -> Fault:
     if isinstance(error, StaleDataError):
         return Fault.CONFLICT
-    if isinstance(error, exc.TimeoutError):  # the pool is exhausted
+    if isinstance(error, exc.TimeoutError | Outage):  # the first is an exhausted pool
         return Fault.OUTAGE
     cause = _driver_error(error)
     if isinstance(cause, psycopg.Error):

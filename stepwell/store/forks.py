@@ -34,8 +34,8 @@ def inherit(connection: Connection, parent_id: str, saga_id: str, keys: Sequence
             INSERT INTO stepwell.forks VALUES (%(parent)s, %(saga)s)
         ), copied AS (
             INSERT INTO stepwell.journal
-                (saga_id, key, kind, name, version, outcome, has_undo, arguments, result, at, inherited_from)
-            SELECT %(saga)s, key, kind, name, version, outcome, false, arguments, result, at,
+                (saga_id, key, kind, name, version, outcome, has_undo, is_final, arguments, result, at, inherited_from)
+            SELECT %(saga)s, key, kind, name, version, outcome, false, is_final, arguments, result, at,
                    coalesce(inherited_from, saga_id)
             FROM stepwell.journal WHERE {_INHERITED}
             RETURNING key

@@ -1,6 +1,5 @@
 """The inbox: which events have been handled, and how each request was answered."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -9,6 +8,7 @@ from typing import Literal
 from sqlalchemy import Connection, text
 
 from stepwell.errors import StepwellError
+from stepwell.store.keys import Box
 from stepwell.store.outbox import INSERT_EVENTS, OutboxRow, events_parameter
 from stepwell.store.patience import SET_PATIENCE, patience_parameters
 from stepwell.values import Json, as_text
@@ -58,20 +58,21 @@ def record(connection: Connection, consumer: str, event_id: str, handled: Handle
         raise StepwellError("it rolled back the transaction that Stepwell had opened for it")
 
 
-def add(connection: Connection, consumer: str, event_id: str, handled: Handled) -> bool:
+def add(connection: Connection, consumer: str, event_id: str, handled: Handled, box: Box | None = None) -> bool:
     """Claim and record at once. False if the row was there. Through `text`, for any driver."""
     query = """
         INSERT INTO stepwell.inbox (consumer, event_id, outcome, result) VALUES (:consumer, :id, :outcome, :result)
         ON CONFLICT DO NOTHING RETURNING 1
     """
-    parameters = {"consumer": consumer, "id": event_id, "outcome": handled.outcome, "result": as_text(handled.result)}
+    result = box.dump(handled.result) if box else as_text(handled.result)
+    parameters = {"consumer": consumer, "id": event_id, "outcome": handled.outcome, "result": result}
     return bool(connection.execute(text(query), parameters).scalar())
 
 
 def answer_to(connection: Connection, request_id: str) -> Handled | None:
     query = "SELECT outcome, result FROM stepwell.inbox WHERE consumer = %s AND event_id = %s"
     row = connection.exec_driver_sql(query, (ANSWER, request_id)).first()
-    return Handled(row.outcome, json.loads(row.result)) if row else None
+    return Handled(row.outcome, Box(connection).load(row.result)) if row else None
 
 
 def add_request(
@@ -89,3 +90,11 @@ def is_local_request(connection: Connection, event_id: str) -> bool:
 def requester_of(connection: Connection, request_id: str) -> str | None:
     """The saga that made this request, if it is one of this database's."""
     return connection.exec_driver_sql("SELECT saga_id FROM stepwell.requests WHERE id = %s", (request_id,)).scalar()
+
+
+def is_taken(connection: Connection, subtask_id: str) -> bool:
+    query = """
+        SELECT EXISTS (SELECT FROM stepwell.sagas WHERE id = %(id)s)
+            OR EXISTS (SELECT FROM stepwell.requests WHERE subtask_id = %(id)s)
+    """
+    return bool(connection.exec_driver_sql(query, {"id": subtask_id}).scalar())

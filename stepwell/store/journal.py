@@ -10,9 +10,13 @@ from sqlalchemy import Connection
 
 from stepwell.errors import StepwellError
 from stepwell.protocol import Cause, SagaRef
+from stepwell.store.keys import Box
 from stepwell.store.outbox import INSERT_EVENTS, OutboxRow, events_parameter
 from stepwell.store.patience import SET_PATIENCE, patience_parameters
 from stepwell.values import Json, as_text
+
+PACKED_BLOB = "stepwell"
+"""The type of a checkpoint's blob that is packed JSON."""
 
 
 @dataclass
@@ -34,7 +38,14 @@ class Head:
     channel_versions: dict[str, str]
     checkpoint_id: str | None
     chain_key: str | None
+    trace: str | None
+    depth: int
+    retired: Literal["archived", "forgotten"] | None
+    """Then its values are not to be had, and nothing more is committed."""
     now: datetime
+    box: Box
+    stored_state: str
+    """`state` as its column has it."""
 
     @property
     def has_ended(self) -> bool:
@@ -58,6 +69,8 @@ class Entry:
     result: Json = None
     version: int | None = None
     has_undo: bool = False
+    is_final: bool = False
+    """A request or an effect that is a point of no return."""
     inherited_from: str | None = None
     """In a fork, the saga that really ran it."""
 
@@ -91,7 +104,8 @@ WITH saga AS (
     RETURNING key
 )
 SELECT input_digest, status, no_return, cause::text, pending::text, attention::text, seq, state,
-       channel_versions::text, checkpoint_id, chain_key, updated_at, EXISTS (SELECT FROM claim) AS claimed,
+       channel_versions::text, checkpoint_id, chain_key, trace, depth, archive, is_forgotten, updated_at,
+       EXISTS (SELECT FROM claim) AS claimed,
        {SET_PATIENCE}
 FROM saga
 """
@@ -103,22 +117,30 @@ def claim(
     """Lock the saga and claim the key. If the key was taken, give what it recorded."""
     parameters = {"saga": saga_id, "workflow_type": workflow_type, "key": key} | patience_parameters(patience)
     row = connection.exec_driver_sql(_CLAIM, parameters).one()
+    box = Box(connection, saga_id)
+    retired: Any = "forgotten" if row.is_forgotten else "archived" if row.archive else None
+    cause = json.loads(row.cause) if row.cause and not retired else None
     head = Head(
         id=saga_id,
         input_digest=row.input_digest,
         status=row.status,
         no_return=row.no_return,
-        cause=Cause(**json.loads(row.cause)) if row.cause else None,
+        cause=Cause(**cause | {"detail": box.unpack(cause["detail"])}) if cause else None,
         pending=json.loads(row.pending),
         attention=json.loads(row.attention),
         seq=row.seq,
-        state=json.loads(row.state),
+        state=box.load(row.state),
         channel_versions=json.loads(row.channel_versions),
         checkpoint_id=row.checkpoint_id,
         chain_key=row.chain_key,
+        trace=row.trace,
+        depth=row.depth,
+        retired=retired,
         now=row.updated_at,
+        box=box,
+        stored_state=row.state,
     )
-    return head, None if row.claimed else read(connection, saga_id, key)
+    return head, None if row.claimed or retired else read(connection, saga_id, key, box)
 
 
 def unclaim(connection: Connection, saga_id: str, key: str) -> None:
@@ -143,14 +165,14 @@ def was_undone(connection: Connection, saga_id: str, key: str) -> bool:
     return bool(connection.exec_driver_sql("SELECT " + WAS_UNDONE.format(saga="%s", key="%s"), (saga_id, key)).scalar())
 
 
-def read(connection: Connection, saga_id: str, key: str) -> Entry:
-    row = connection.exec_driver_sql(
-        "SELECT kind, name, outcome, arguments, result, version, has_undo, inherited_from FROM stepwell.journal"
-        " WHERE saga_id = %s AND key = %s",
+def read(connection: Connection, saga_id: str, key: str, box: Box | None = None) -> Entry:
+    kind, name, outcome, arguments, result, *others = connection.exec_driver_sql(
+        "SELECT kind, name, outcome, arguments, result, version, has_undo, is_final, inherited_from"
+        " FROM stepwell.journal WHERE saga_id = %s AND key = %s",
         (saga_id, key),
     ).one()
-    arguments, result = json.loads(row.arguments), json.loads(row.result)
-    return Entry(row.kind, row.name, row.outcome, arguments, result, row.version, row.has_undo, row.inherited_from)
+    box = box or Box(connection)
+    return Entry(kind, name, outcome, box.load(arguments), box.load(result), *others)
 
 
 _RECORD = f"""
@@ -158,7 +180,8 @@ WITH saga AS (
     UPDATE stepwell.sagas
     SET input_digest = %(input_digest)s, status = %(status)s, no_return = %(no_return)s, cause = %(cause)s::jsonb,
         pending = %(pending)s::jsonb, attention = %(attention)s::jsonb, seq = %(seq)s, state = %(state)s,
-        channel_versions = %(channel_versions)s::jsonb, checkpoint_id = %(checkpoint_id)s, chain_key = %(chain_key)s
+        channel_versions = %(channel_versions)s::jsonb, checkpoint_id = %(checkpoint_id)s, chain_key = %(chain_key)s,
+        trace = %(trace)s, depth = %(depth)s
     WHERE id = %(saga)s
 ), events AS (
     {INSERT_EVENTS}
@@ -177,7 +200,7 @@ WITH saga AS (
 UPDATE stepwell.journal
 SET seq = %(seq)s, kind = %(kind)s, name = %(name)s, version = %(version)s, outcome = %(outcome)s,
     has_undo = %(has_undo)s, arguments = %(arguments)s, result = %(result)s, checkpoint_id = %(checkpoint_id)s,
-    at = %(now)s
+    is_final = %(is_final)s, at = %(now)s
 WHERE saga_id = %(saga)s AND key = %(key)s AND outcome IS NULL
 """
 
@@ -192,6 +215,7 @@ def record(
     saga: SagaRef,
 ) -> None:
     """Fill in the claimed journal row, and write the events, the checkpoint and the saga's row with it."""
+    box = head.box
     written = connection.exec_driver_sql(
         _RECORD,
         {
@@ -199,18 +223,20 @@ def record(
             "input_digest": head.input_digest,
             "status": head.status,
             "no_return": head.no_return,
-            "cause": as_text(asdict(head.cause)) if head.cause else None,
+            "cause": as_text(asdict(head.cause) | {"detail": box.pack(head.cause.detail)}) if head.cause else None,
             "pending": as_text(head.pending),
             "attention": as_text(head.attention),
             "seq": head.seq,
-            "state": as_text(head.state),
+            "state": head.stored_state,
+            "trace": head.trace,
+            "depth": head.depth,
             "channel_versions": as_text(head.channel_versions),
             "checkpoint_id": head.checkpoint_id,
             "chain_key": head.chain_key,
             "now": head.now,
             "task_queue": saga.start.task_queue if saga.start else None,
             "state_model": saga.state,
-            "input": saga.start.input if saga.start else None,
+            "input": box.pack(saga.start.input) if saga.start and saga.start.input else None,
             "events": events_parameter(events),
             "blob_channels": [blob.channel for blob in rows.blobs],
             "blob_types": [blob.type for blob in rows.blobs],
@@ -224,8 +250,9 @@ def record(
             "version": entry.version,
             "outcome": entry.outcome,
             "has_undo": entry.has_undo,
-            "arguments": as_text(entry.arguments),
-            "result": as_text(entry.result),
+            "is_final": entry.is_final,
+            "arguments": box.dump(entry.arguments),
+            "result": box.dump(entry.result),
         },
     )
     if written.rowcount != 1:
@@ -294,8 +321,7 @@ def other_final_call(connection: Connection, saga_id: str, key: str) -> str | No
     return connection.exec_driver_sql(
         """
         SELECT key FROM stepwell.journal AS call
-        WHERE saga_id = %(saga)s AND key <> %(key)s AND 'true' = CASE kind
-            WHEN 'request' THEN arguments::json->>'final' WHEN 'reservation' THEN result::json->>'final' END
+        WHERE saga_id = %(saga)s AND key <> %(key)s AND is_final
           AND NOT EXISTS (
               SELECT FROM stepwell.journal
               WHERE saga_id = %(saga)s AND key = 'reply:' || call.key AND outcome <> 'committed'

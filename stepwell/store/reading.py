@@ -1,16 +1,13 @@
 """Sagas as operators see them. Nothing here writes."""
 
-import json
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
 from typing import Any
 
 from sqlalchemy import Connection
 
-from stepwell.store import approvals, forks
-from stepwell.store.approvals import ApprovalRow
-from stepwell.store.journal import Blob
-from stepwell.values import Json
+from stepwell.errors import Forgotten, SetupError
+from stepwell.store.keys import Box
 
 
 @dataclass(frozen=True)
@@ -26,36 +23,6 @@ class SagaSummary:
 
 
 @dataclass(frozen=True)
-class Moment:
-    """One commit: its journal row, its events and its checkpoint."""
-
-    seq: int
-    at: datetime
-    key: str
-    kind: str
-    name: str
-    outcome: str
-    arguments: Json
-    result: Json
-    events: list[dict[str, str]]
-    checkpoint_id: str
-    changed: list[str]
-    inline_state: dict[str, Json]
-
-
-@dataclass(frozen=True)
-class Story:
-    saga: SagaSummary
-    state: dict[str, Json]
-    journal: list[Moment]
-    approvals: list[ApprovalRow]
-    retrying: list[dict[str, Any]]
-    inherited: list[str]
-    """In a fork, the keys that are answered as they were for its parent."""
-    forks: list[str]
-
-
-@dataclass(frozen=True)
 class Origin:
     """How a saga was started, and how it stands. A workflow that only mirrors checkpoints has no task queue here."""
 
@@ -63,22 +30,14 @@ class Origin:
     workflow_type: str
     status: str
     no_return: str | None
+    depth: int
     input_digest: str | None
     task_queue: str | None
     state_model: str | None
     input: str | None
     was_recovered: bool
+    retired: str | None
     now: datetime
-
-
-@dataclass(frozen=True)
-class Write:
-    """The channels that one checkpoint changed."""
-
-    seq: int
-    key: str
-    inline: dict[str, Json]
-    blobs: list[Blob]
 
 
 _SUMMARIES = "SELECT * FROM stepwell.saga_summaries "
@@ -89,60 +48,22 @@ def summaries(connection: Connection, *, status: str | None = None, limit: int) 
     rows = connection.exec_driver_sql(
         _SUMMARIES + "WHERE status = coalesce(%s, status) ORDER BY created_at DESC LIMIT %s", (status, limit)
     )
-    return [SagaSummary(*row) for row in rows]
+    return [_summary(connection, row) for row in rows.all()]
 
 
 def summary(connection: Connection, saga_id: str) -> SagaSummary | None:
     row = connection.exec_driver_sql(_SUMMARIES + "WHERE id = %s", (saga_id,)).first()
-    return SagaSummary(*row) if row else None
+    return _summary(connection, row) if row else None
 
 
-def story(connection: Connection, saga_id: str) -> Story | None:
-    """All that is recorded of one saga, as of one instant."""
-    connection.rollback()
-    connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
-    saga = summary(connection, saga_id)
-    if saga is None:
-        return None
-    state = connection.exec_driver_sql("SELECT state FROM stepwell.sagas WHERE id = %s", (saga_id,)).scalar_one()
-    journal = connection.exec_driver_sql(
-        """
-        SELECT seq, at, key, kind, name, outcome, arguments::json, result::json,
-               coalesce(metadata->'effects', '[]'), journal.checkpoint_id,
-               coalesce(checkpoint->'updated_channels', '[]'), coalesce(checkpoint->'channel_values', '{}')
-        FROM stepwell.journal
-        LEFT JOIN checkpoints
-            ON (thread_id, checkpoint_ns, checkpoints.checkpoint_id) = (saga_id, '', journal.checkpoint_id)
-        WHERE saga_id = %s AND seq IS NOT NULL ORDER BY seq
-        """,
-        (saga_id,),
-    ).all()
-    retrying = connection.exec_driver_sql(
-        """
-        SELECT key, count AS failures, message FROM stepwell.failures
-        WHERE saga_id = %s AND NOT EXISTS (
-            SELECT FROM stepwell.journal WHERE (saga_id, key) = (failures.saga_id, failures.key)
-        )
-        UNION ALL
-        SELECT key, failures, error FROM stepwell.effects WHERE saga_id = %s AND NOT recorded AND failures > 0
-        ORDER BY key
-        """,
-        (saga_id, saga_id),
-    ).all()
-    inherited = connection.exec_driver_sql(
-        "SELECT key FROM stepwell.journal"
-        " WHERE saga_id = %s AND seq IS NULL AND kind NOT IN ('effect', 'reply') ORDER BY at",
-        (saga_id,),
-    )
-    return Story(
-        saga,
-        json.loads(state),
-        [Moment(*row) for row in journal],
-        approvals.of_saga(connection, saga_id),
-        [row._asdict() for row in retrying] if saga.status not in ("completed", "undone", "dismissed") else [],
-        list(inherited.scalars()),
-        forks.of_saga(connection, saga_id),
-    )
+def _summary(connection: Connection, row: Any) -> SagaSummary:
+    saga = SagaSummary(*row)
+    if saga.cause:
+        try:
+            saga.cause["detail"] = Box(connection).unpack(saga.cause["detail"])
+        except (Forgotten, SetupError) as error:  # a list is of use without the keys
+            saga.cause["detail"] = "(forgotten)" if isinstance(error, Forgotten) else "(encrypted)"
+    return saga
 
 
 def unfinished(connection: Connection) -> list[tuple[SagaSummary, bool]]:
@@ -151,44 +72,62 @@ def unfinished(connection: Connection) -> list[tuple[SagaSummary, bool]]:
         """
         SELECT summary.*, saga.status IN ('running', 'undoing')
         FROM stepwell.sagas AS saga JOIN stepwell.saga_summaries AS summary USING (id)
-        WHERE saga.status IN ('running', 'undoing') OR saga.attention <> '{}' ORDER BY saga.created_at DESC
+        WHERE archive IS NULL AND (saga.status IN ('running', 'undoing') OR saga.attention <> '{}')
+        ORDER BY saga.created_at DESC
         """
     )
-    return [(SagaSummary(*row[:-1]), row[-1]) for row in rows]
+    return [(_summary(connection, row[:-1]), row[-1]) for row in rows.all()]
 
 
 def origin(connection: Connection, saga_id: str) -> Origin | None:
     row = connection.exec_driver_sql(
         """
-        SELECT id, workflow_type, status, no_return, input_digest, task_queue, state_model, input,
-               EXISTS (SELECT FROM stepwell.journal WHERE saga_id = sagas.id AND kind = 'recovery'), clock_timestamp()
+        SELECT id, workflow_type, status, no_return, depth, input_digest, task_queue, state_model, input,
+               EXISTS (SELECT FROM stepwell.journal WHERE saga_id = sagas.id AND kind = 'recovery'),
+               CASE WHEN is_forgotten THEN 'forgotten' WHEN archive IS NOT NULL THEN 'archived' END, clock_timestamp()
         FROM stepwell.sagas LEFT JOIN stepwell.starts ON saga_id = id WHERE id = %s
         """,
         (saga_id,),
     ).first()
-    return Origin(*row) if row else None
+    if row is None:
+        return None
+    found = Origin(*row)
+    return replace(found, input=Box(connection).unpack(found.input) if found.input and not found.retired else None)
 
 
-def writes(connection: Connection, saga_id: str) -> list[Write]:
-    """Oldest first."""
+def namespace(connection: Connection) -> str | None:
+    return connection.exec_driver_sql("SELECT namespace FROM stepwell.installation").scalar()
+
+
+def sample(connection: Connection, count: int, quiet_for: timedelta) -> list[tuple[str, str, str, dict[str, Any]]]:
+    """Some of the newest sagas and mirrored threads: each one's id, workflow type, status and state."""
     rows = connection.exec_driver_sql(
         """
-        SELECT seq, key, name.channel, checkpoint->'channel_values'->name.channel, blobs.type, blobs.blob
-        FROM stepwell.journal
-        JOIN checkpoints ON (thread_id, checkpoint_ns, checkpoints.checkpoint_id) = (saga_id, '', journal.checkpoint_id)
-        LEFT JOIN jsonb_array_elements_text(checkpoint->'updated_channels')
-            WITH ORDINALITY AS name (channel, place) ON true
-        LEFT JOIN checkpoint_blobs AS blobs ON (blobs.thread_id, blobs.checkpoint_ns, blobs.channel, blobs.version)
-            = (saga_id, '', name.channel, checkpoint->'channel_versions'->>name.channel)
-        WHERE saga_id = %s ORDER BY seq, place
+        SELECT * FROM (
+            SELECT id, workflow_type, status, state FROM stepwell.sagas
+            WHERE archive IS NULL AND NOT is_forgotten AND updated_at <= now() - %s
+              AND workflow_type NOT LIKE 'Stepwell%%' ORDER BY created_at DESC LIMIT %s
+        ) AS newest ORDER BY random() LIMIT %s
         """,
-        (saga_id,),
-    )
-    found: dict[int, Write] = {}
-    for seq, key, channel, value, blob_type, blob in rows:
-        write = found.setdefault(seq, Write(seq, key, {}, []))
-        if blob_type:
-            write.blobs.append(Blob(channel, blob_type, blob))
-        elif channel is not None:
-            write.inline[channel] = value
-    return list(found.values())
+        (quiet_for, count * 100, count),
+    ).all()
+    return [(*row[:3], Box(connection).load(row.state)) for row in rows]
+
+
+def first_seen(connection: Connection, workflow_type: str) -> datetime:
+    query = "SELECT created_at FROM stepwell.sagas WHERE workflow_type = %s ORDER BY created_at LIMIT 1"
+    at: datetime = connection.exec_driver_sql(query, (workflow_type,)).scalar_one()
+    return at
+
+
+def levels(connection: Connection) -> dict[str, int]:
+    """What the gauges show, by their names."""
+    row = connection.exec_driver_sql(
+        """
+        SELECT (SELECT count(*) FROM stepwell.approvals WHERE outcome IS NULL) AS approvals_waiting,
+               count(*) FILTER (WHERE attention <> '{}') AS sagas_needing_attention,
+               coalesce(max(depth) FILTER (WHERE status = 'undoing'), 0) AS compensation_depth_current
+        FROM stepwell.sagas WHERE archive IS NULL AND (attention <> '{}' OR cause IS NOT NULL)
+        """
+    ).one()
+    return dict(row._mapping)

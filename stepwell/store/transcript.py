@@ -1,11 +1,11 @@
 """An agent's transcript, which is nothing but its turns' and its tools' rows in the journal."""
 
-import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
+from stepwell.store.keys import PACKED, Box
 from stepwell.values import Json
 
 _AMONG = "FROM stepwell.journal WHERE saga_id = %s AND key = ANY(%s::text[])"
@@ -22,22 +22,27 @@ class TraceEntry:
 
 def rows(connection: Connection, saga_id: str, keys: Sequence[str]) -> dict[str, TraceEntry]:
     found = connection.exec_driver_sql(f"SELECT key, arguments, result {_AMONG}", (saga_id, list(keys)))
-    return {key: TraceEntry(key, json.loads(arguments), json.loads(result)) for key, arguments, result in found}
+    return {entry.key: entry for entry in _entries(connection, found)}
 
 
 def beginnings(
     connection: Connection, saga_id: str, keys: Sequence[str], characters: int
 ) -> dict[str, tuple[str, int]]:
     """The first characters of each result as JSON, and its whole size in bytes."""
-    query = f"SELECT key, substr(result, 1, %s), octet_length(result) {_AMONG}"
-    return {
-        key: (text, size) for key, text, size in connection.exec_driver_sql(query, (characters, saga_id, list(keys)))
-    }
+    query = f"""
+        SELECT key, CASE WHEN starts_with(result, '{PACKED}') THEN result ELSE substr(result, 1, %s) END,
+               octet_length(result) {_AMONG}
+    """
+    box, found = Box(connection), {}
+    for key, text, size in connection.exec_driver_sql(query, (characters, saga_id, list(keys))).all():
+        whole = box.unpack(text)
+        found[key] = whole[:characters], size if whole is text else len(whole.encode())
+    return found
 
 
 def state(connection: Connection, saga_id: str) -> dict[str, Json]:
     text = connection.exec_driver_sql("SELECT state FROM stepwell.sagas WHERE id = %s", (saga_id,)).scalar_one()
-    return dict(json.loads(text))
+    return dict(Box(connection).load(text))
 
 
 def trace(connection: Connection, saga_id: str, turns: str, hand_offs: str, limit: int) -> list[TraceEntry]:
@@ -53,4 +58,9 @@ def trace(connection: Connection, saga_id: str, turns: str, hand_offs: str, limi
         """,
         (saga_id, turns, hand_offs, limit),
     )
-    return [TraceEntry(key, json.loads(arguments), json.loads(result)) for key, arguments, result in found]
+    return _entries(connection, found)
+
+
+def _entries(connection: Connection, found: Iterable[Sequence[str]]) -> list[TraceEntry]:
+    box = Box(connection)
+    return [TraceEntry(key, box.load(arguments), box.load(result)) for key, arguments, result in list(found)]

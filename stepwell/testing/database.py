@@ -34,7 +34,7 @@ from stepwell.steps.activities import running
 from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import Caller
 from stepwell.store.migrate import migrate
-from stepwell.values import from_plain
+from stepwell.values import SIZE_LIMIT, from_plain
 
 
 @dataclass
@@ -83,8 +83,8 @@ class Database:
         """Commit one step or effect exactly as a worker would, journal and all. A bug in a step is raised."""
         self._counts[saga_id, step.name] += key is None
         name = numbered_key(step.name, self._counts[saga_id, step.name]) if key is None else given_key(step.name, key)
-        call = StepCall(_ref(state), name, step.write_arguments(args))
         async with self._caller(saga_id) as caller:
+            call = StepCall(_ref(state), name, step.write_arguments(args))
             known = caller.runtime.registry.steps.get(step.name) if isinstance(step, Effect) else None
             reply = await _settled(partial(running(known or step), caller, call))
         _raise(reply.cause)
@@ -112,9 +112,11 @@ class Database:
     @asynccontextmanager
     async def _caller(self, saga_id: str) -> AsyncIterator[Caller]:
         runtime = self.app.plugin(self.url).runtime
+        limit = SIZE_LIMIT.set(runtime.database.vault.most_bytes)
         try:
             yield Caller(runtime, saga_id, "test", "test")
         finally:
+            SIZE_LIMIT.reset(limit)
             await runtime.database.close()
 
 

@@ -3,16 +3,19 @@
 import json
 
 import pytest
+from pydantic import Field
 from pydantic_ai import Agent
+from pydantic_ai.models.fallback import FallbackModel
 from temporalio.client import Client
 
-from stepwell.agents import DurableAgent
+from stepwell import step
+from stepwell.agents import DurableAgent, Tool
 from stepwell.testing import Harness, eventually
 from stepwell.testing.servers import running_temporal
 from tests.apps.ledger import lines, switch
 from tests.apps.office import office
 from tests.conftest import failure_of
-from tests.faults.models import STALL, Call, call, calls
+from tests.faults.models import MODELS, STALL, Call, call, calls
 from tests.faults.temporal import events_of, reset, reset_points, worker_of
 
 
@@ -91,8 +94,11 @@ async def test_it_continues_as_new_and_loses_no_signal(database, provider, stepw
             assert await handle.result() == sent[:-1]
         first_run = client.get_workflow_handle("test", run_id=handle.first_execution_run_id)
         assert await events_of(first_run, "WORKFLOW_EXECUTION_CONTINUED_AS_NEW")
+        assert len(lines(database)) == len(provider.requests) - 1 == len(provider.requests[-1].results)
 
-    assert len(lines(database)) == len(provider.requests) - 1 == len(provider.requests[-1].results)
+        sent.clear()
+        async with stage.worker():
+            assert (await failure_of(stage.run("Forgetful", "Go on.", id="other"))).type == "ArgumentMismatch"
 
 
 @pytest.mark.parametrize("turns", [5, pytest.param(50, marks=pytest.mark.soak)])
@@ -131,3 +137,33 @@ def test_an_agent_with_tools_of_its_own_is_refused():
 
     with pytest.raises(TypeError, match=r"own tools twice \(wire_money\)"):
         DurableAgent(Agent(name="a", tools=[wire_money]))
+
+
+async def test_instructions_see_the_prompt_in_every_turn(stage, provider):
+    provider.script = [call("add", name="a"), "done"]
+    await stage.run("Ask", "echoing")
+
+    assert "You were asked: Do your work." in provider.requests[1].text
+
+
+@pytest.mark.parametrize(
+    ("agent", "says"), [("unfaithful", "read back as something else"), ("mistyped", "deps"), ("armed", "own tools")]
+)
+async def test_what_can_never_succeed_fails_at_once(stage, provider, agent, says):
+    provider.script = [call("final_result", amount=2)]
+
+    assert says in (await failure_of(stage.run("Ask", agent))).message
+
+
+async def test_a_wrong_key_for_every_fallback_fails_at_once(empty_stage, monkeypatch):
+    monkeypatch.setenv("OPENAI_API_KEY", "sk-wrong")
+    async with worker_of(empty_stage, office(FallbackModel(MODELS["chat"], MODELS["responses"]))):
+        assert (await failure_of(empty_stage.run("Ask", "clerk"))).type == "ModelRejected"
+
+
+def test_a_limit_that_would_check_nothing_is_refused():
+    @step
+    def credit(tx, amount: int = Field(5, le=10)) -> None: ...
+
+    with pytest.raises(TypeError, match="Use Annotated"):
+        Tool(credit)

@@ -4,7 +4,7 @@ import pytest
 
 from stepwell import Operations
 from stepwell.testing import eventually
-from tests.apps.ledger import create_tables, lines
+from tests.apps.ledger import create_tables, lines, switch
 from tests.apps.office import app
 from tests.conftest import failure_of
 from tests.faults.temporal import paused
@@ -75,3 +75,36 @@ async def test_each_starts_once_wherever_the_worker_dies(crash_test):
     await crash_test(
         app, "Lead", {"one": ["add a"]}, setup=create_tables, check=check, sample=1, refusals=crash_test.ignore_sample
     )
+
+
+async def test_a_saga_that_has_the_subtasks_id_is_left_alone(team):
+    await team.run("Play", ["add z"], id="test/one")
+
+    assert "Another saga has the id" in (await failure_of(team.run("Lead", {"one": ["add a"]}))).message
+    assert lines(team.database) == ["+z"]
+
+
+async def test_a_parent_is_not_undone_until_its_failed_subtask_is(team):
+    switch(team.database, "-a", "constraint")
+    assert (await failure_of(team.run("Lead", {"one": ["add a", "refuse"]}))).type == "NeedsAttention"
+    switch(team.database, "-a", None)
+
+    assert (await Operations(team.client).recover("test", "undo")).outcome == "undone"
+    assert lines(team.database) == ["+a", "-a"]
+
+
+async def test_a_parent_whose_subtask_can_no_longer_answer_is_found_and_can_be_cancelled(team):
+    handle = await team.start("Lead", {"one": ["add a", "pause"]})
+    await paused(child := await started(team, "test/one"))
+    await team.client.get_workflow_handle((await child.describe()).parent_id).terminate()
+    assert "test" in [saga.id for saga in await Operations(team.client).needing_attention()]
+    await handle.cancel()
+    await failure_of(handle)
+
+    assert (team.database.status("test"), lines(team.database)) == ("undone", ["+a", "-a"])
+
+
+async def test_a_reducer_that_keeps_failing_is_put_to_a_person(stage):
+    await stage.start("Play", ["mirror-lines oops"])
+
+    await eventually(lambda: stage.database.status("test") == "needs_attention")

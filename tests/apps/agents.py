@@ -4,7 +4,7 @@ import operator
 from datetime import timedelta
 from typing import Annotated
 
-from pydantic import BaseModel
+from pydantic import AfterValidator, BaseModel
 from pydantic_ai import Agent
 
 from stepwell import Transaction, step
@@ -43,7 +43,21 @@ thrifty = DurableAgent(Agent(name="thrifty"), tools=TOOLS, tokens=200)
 tireless = DurableAgent(Agent(name="tireless"), tools=TOOLS, turns=1000, context_tokens=12_000)
 researcher = DurableAgent(Agent(name="researcher"), tools=[echo], phase=research)
 writer = DurableAgent(Agent(name="writer"), phase=writing)
-AGENTS = {agent.name: agent for agent in (clerk, thrifty, tireless, researcher, writer)}
+
+
+class Cents(BaseModel):
+    amount: Annotated[int, AfterValidator(lambda amount: amount * 100)]
+
+
+echoing = Agent(name="echoing")
+echoing.instructions(lambda context: f"You were asked: {context.prompt}")
+ODD = [
+    DurableAgent(echoing, tools=[add]),
+    DurableAgent(Agent(name="unfaithful", output_type=Cents)),
+    DurableAgent(Agent(name="mistyped", deps_type=int)),
+    DurableAgent(lambda: Agent(tools=[on]), name="armed", output_type=str),
+]
+AGENTS = {agent.name: agent for agent in (clerk, thrifty, tireless, researcher, writer, *ODD)}
 
 
 def on(model, timeout=60):

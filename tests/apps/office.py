@@ -1,6 +1,8 @@
 """Workflows that run those agents."""
 
+import asyncio
 from dataclasses import replace
+from typing import Any
 
 from temporalio import workflow
 
@@ -9,13 +11,15 @@ from tests.apps import play
 from tests.apps.agents import AGENTS, Team, on, research, researcher, tireless, writer, writing
 from tests.apps.play import Play
 
+ADA = {"customer": "ada"}
+
 
 @workflow.defn
 class Ask:
     @workflow.run
-    async def run(self, agent: str) -> str:
+    async def run(self, agent: str) -> Any:
         async with Saga(agent) as saga:
-            return await AGENTS[agent].run(saga, "Do your work.", deps={"customer": "ada"})
+            return await AGENTS[agent].run(saga, "Do your work.", deps=ADA)
 
 
 @workflow.defn
@@ -25,13 +29,21 @@ class Long:
 
     @workflow.run
     async def run(self, earlier: list[int]) -> list[int]:
-        async with Saga() as saga:
-            await tireless.run(saga, "Go on.", deps={"customer": "ada"}, continue_with=lambda: [earlier + self.heard])
+        async with Saga() as saga, asyncio.TaskGroup() as group:  # out of which continue-as-new comes wrapped
+            group.create_task(tireless.run(saga, "Go on.", deps=ADA, continue_with=lambda: [earlier + self.heard]))
         return earlier + self.heard
 
     @workflow.signal
     def note(self, number: int):
         self.heard.append(number)
+
+
+@workflow.defn
+class Forgetful:
+    @workflow.run
+    async def run(self, prompt: str) -> str:
+        async with Saga() as saga:
+            return await tireless.run(saga, prompt, deps=ADA, continue_with=lambda: ["Something else."])
 
 
 @workflow.defn
@@ -73,7 +85,7 @@ class Lead:
 def office(model, timeout=60):
     return replace(
         play.app,
-        workflows=[Play, Ask, Long, Phases, Lead],
+        workflows=[Play, Ask, Long, Forgetful, Phases, Lead],
         steps=[*play.app.steps, *on(model, timeout)],
         states=[*play.app.states, Team],
     )

@@ -70,6 +70,8 @@ class Play:
                 return (await saga.approval(name, about={"name": name}, timeout=timedelta(seconds=float(seconds)))).by
             case ["mirror", value]:
                 return await mirror_checkpoint(last=value)
+            case ["mirror-lines", value]:
+                return await mirror_checkpoint(lines=value)
             case ["try", *words]:
                 try:
                     return await self.act(" ".join(words))

@@ -14,7 +14,7 @@ from temporalio.service import RPCError
 
 from stepwell import Operations, SetupError
 from stepwell.ops import stranded
-from stepwell.ops.stranded import workflow_status
+from stepwell.rpc import workflow_status
 from stepwell.testing import eventually
 from stepwell.testing.servers import new_namespace
 from tests.apps.ledger import lines, switch

@@ -5,6 +5,7 @@ from decimal import Decimal
 
 import pytest
 
+from stepwell import Operations
 from tests.apps.shop import books, large_order, order, stock
 from tests.conftest import failure_of
 from tests.faults.models import call
@@ -148,3 +149,12 @@ async def test_every_crash_ends_with_one_credit_of_the_same_amount(crash_test, p
         refusals=crash_test.ignore_sample,
         sample=2,
     )
+
+
+async def test_a_fork_does_not_pay_out_its_parents_reservation(shop):
+    await bought(shop, order())
+    await outcome(shop, refund(2))
+    await Operations(shop.client).fork("test", 2, new_id="fork")
+
+    assert (await shop.client.get_workflow_handle("fork").result())["reason"] == "not_refundable"
+    assert books(shop.database)[0] == 1000

@@ -7,6 +7,7 @@ temporal:///signal/paid?workflow_id=order-{key}
 import json
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 
 from temporalio.api.common.v1 import Payloads, WorkflowExecution
 from temporalio.api.workflowservice.v1 import SignalWorkflowExecutionRequest
@@ -17,11 +18,14 @@ from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import RPCError, RPCStatusCode
 
 from stepwell.events import RequestAnswered, RequestWithdrawal, type_of
-from stepwell.protocol import ANSWERED_SIGNAL, SUBTASK_WORKFLOW, SubtaskOrder
+from stepwell.protocol import ANSWERED_SIGNAL, SUBTASK_WORKFLOW, SubtaskOrder, subtask_workflow_id
 from stepwell.relay.brokers import Address
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Undeliverable
-from stepwell.rpc import is_gone
+from stepwell.rpc import is_gone, workflow_status
+from stepwell.store import inbox
+from stepwell.store.database import Database
+from stepwell.store.keys import Box
 
 Connect = Callable[[], Awaitable[Client]]
 
@@ -64,8 +68,8 @@ class SagaWaker(Sink):
 
     timeout = 15.0
 
-    def __init__(self, connect: Connect) -> None:
-        self._connect = connect
+    def __init__(self, connect: Connect, database: Database) -> None:
+        self._connect, self._database = connect, database
 
     async def send(self, messages: Sequence[Message]) -> None:
         [message] = messages
@@ -75,18 +79,29 @@ class SagaWaker(Sink):
                 answered = message.read(RequestAnswered)
                 await _signal(client, answered.saga_id, ANSWERED_SIGNAL, answered.request_id, message.id)
             elif message.type == type_of(RequestWithdrawal):
-                # It has the dispatch's key, so it comes after that workflow was started.
-                await client.get_workflow_handle(f"subtask:{message.key}").cancel()
+                await self._withdraw(client, message)
             else:
-                data = message.data
+                data, headers = message.data, message.headers
+                given = await self._database.run(lambda connection: Box(connection).unpack(data["input"]))
                 order = SubtaskOrder(
-                    message.id, message.headers["subtask"], data.get("workflow_type"), data.get("input")
+                    message.id, headers["subtask"], data.get("workflow_type"), given, headers.get("traceparent")
                 )
-                await _start_once(client, SUBTASK_WORKFLOW, order, f"subtask:{message.id}", data["task_queue"])
+                await _start_once(
+                    client, SUBTASK_WORKFLOW, order, subtask_workflow_id(message.id, order.saga_id), data["task_queue"]
+                )
         except RPCError as error:
             # A saga that is not running finds its answer if it runs again.
             if not is_gone(error):
                 raise
+
+    async def _withdraw(self, client: Client, message: Message) -> None:
+        request_id, saga_id = message.key, message.headers["subtask"]
+        # It has the dispatch's key, so it comes after that workflow was started.
+        if await workflow_status(client, answerer := subtask_workflow_id(request_id, saga_id)) == "running":
+            await client.get_workflow_handle(answerer).cancel()
+        elif not await self._database.run(partial(inbox.answer_to, request_id=request_id)):
+            order, queue = SubtaskOrder(request_id, saga_id, is_abandoned=True), message.headers["taskqueue"]
+            await _start_once(client, SUBTASK_WORKFLOW, order, subtask_workflow_id(message.id, saga_id), queue)
 
 
 async def _start_once(client: Client, name: str, argument: object, workflow_id: str, task_queue: str) -> None:

@@ -1,6 +1,7 @@
 """Stepwell's tables.
 
-Users' values are JSON in `text` columns, because `jsonb` rejects NUL and reorders keys.
+Users' values are JSON in `text` columns, because `jsonb` rejects NUL and reorders keys. One that begins with
+`~` is packed: see `vault/packing.py`.
 """
 
 from alembic import op
@@ -17,7 +18,7 @@ CREATE TABLE stepwell.installation (
 );
 
 -- One row for each workflow id: its lock, its fence, and the head of its chain of checkpoints.
--- Every commit updates it, so it keeps free space and has no index on a column that changes.
+-- Every commit updates it, so it keeps free space and has no index on a column that most commits change.
 CREATE TABLE stepwell.sagas (
     id               text PRIMARY KEY,
     workflow_type    text NOT NULL,
@@ -33,10 +34,27 @@ CREATE TABLE stepwell.sagas (
     channel_versions jsonb NOT NULL DEFAULT '{}',
     checkpoint_id    text,
     chain_key        text,
+    -- The W3C traceparent of its first span.
+    trace            text,
+    -- Its rounds of undoing: its own, and each recovery's.
+    depth            integer NOT NULL DEFAULT 0,
+    is_forgotten     boolean NOT NULL DEFAULT false,
+    -- The object that has its other rows. This one stays, so that its id cannot be used again.
+    archive          text,
     created_at       timestamptz NOT NULL DEFAULT clock_timestamp(),
     updated_at       timestamptz NOT NULL DEFAULT clock_timestamp()
 ) WITH (fillfactor = 70);
 CREATE INDEX sagas_by_age ON stepwell.sagas (created_at);
+CREATE INDEX sagas_at_hand ON stepwell.sagas (created_at) WHERE archive IS NULL;
+CREATE INDEX sagas_in_trouble ON stepwell.sagas (id) WHERE archive IS NULL AND (attention <> '{}' OR cause IS NOT NULL);
+
+-- A saga's key, wrapped by a master key. A client may make one before the saga has a row.
+CREATE TABLE stepwell.keys (
+    id      uuid PRIMARY KEY,
+    saga_id text NOT NULL UNIQUE,
+    master  text NOT NULL,
+    wrapped bytea NOT NULL
+);
 
 CREATE VIEW stepwell.saga_summaries AS
 SELECT id, workflow_type,
@@ -54,6 +72,7 @@ CREATE TABLE stepwell.journal (
     version       integer,
     outcome       text,
     has_undo      boolean,
+    is_final      boolean,
     arguments     text,
     result        text,
     checkpoint_id text,
@@ -99,6 +118,7 @@ CREATE TABLE stepwell.approvals (
     decided_at     timestamptz,
     PRIMARY KEY (saga_id, id)
 );
+CREATE INDEX approvals_waiting ON stepwell.approvals (requested_at) WHERE outcome IS NULL;
 
 -- What it takes to start a saga's workflow again when Temporal has forgotten it.
 CREATE TABLE stepwell.starts (saga_id text PRIMARY KEY, task_queue text NOT NULL, state_model text, input text);
@@ -310,6 +330,7 @@ CREATE TABLE stepwell.requests (
     subtask_id    text
 );
 CREATE INDEX requests_by_saga ON stepwell.requests (saga_id);
+CREATE INDEX requests_by_subtask ON stepwell.requests (subtask_id) WHERE subtask_id IS NOT NULL;
 """.replace(
     "{on_indexes}",
     "SET enable_seqscan = off SET enable_hashjoin = off SET enable_mergejoin = off SET enable_bitmapscan = off "

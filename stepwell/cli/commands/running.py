@@ -1,0 +1,63 @@
+"""Starting things."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from stepwell.cli.commands.options import AppOption
+
+commands = typer.Typer()
+
+
+@commands.command()
+def dev(
+    app: AppOption = None,
+    port: Annotated[int, typer.Option(min=1, max=65535, help="Temporal's port.")] = 7233,
+    ui_port: Annotated[int, typer.Option(min=1, max=65535, help="The port of Temporal's web UI.")] = 8233,
+    web_port: Annotated[
+        int, typer.Option(min=1, max=65535, help="The port of the approvals page, if it is free.")
+    ] = 8234,
+    samples: Annotated[bool, typer.Option(help="Add the app's samples to a database that has no sagas.")] = True,
+) -> None:
+    """Run Postgres, Temporal with its web UI, a worker, a relay and the approvals page, keeping data in .stepwell/."""
+    from stepwell.cli.dev import run_dev
+
+    run_dev(app, port=port, ui_port=ui_port, web_port=web_port, samples=samples)
+
+
+@commands.command()
+def migrate(app: AppOption = None) -> None:
+    """Bring Stepwell's, LangGraph's and the app's tables up to date."""
+    from stepwell.app import load_app
+    from stepwell.cli.servers import database_url
+    from stepwell.store.migrate import migrate
+
+    migrate(database_url(), load_app(app).migrations)
+    typer.echo("The database is up to date.")
+
+
+@commands.command()
+def worker(app: AppOption = None) -> None:
+    """Run the app's workflows and steps. On SIGTERM or Ctrl-C, finish the work in flight and stop."""
+    from stepwell.cli.worker import run_worker
+
+    run_worker(app)
+
+
+@commands.command()
+def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")]) -> None:
+    """Copy the shop out as a project of your own, with a test."""
+    from stepwell.cli.init import create_project
+
+    create_project(folder)
+
+
+@commands.command()
+def serve(
+    address: Annotated[str, typer.Option(metavar="[HOST:]PORT", help="A port alone is on loopback.")] = "8234",
+) -> None:
+    """Serve the approvals page, its API, and the codec for Temporal's tools, to those in STEPWELL_TOKENS."""
+    from stepwell.cli.serve import run_server
+
+    run_server(address)

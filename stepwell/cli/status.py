@@ -1,0 +1,96 @@
+"""/healthz, /readyz and /metrics, for a worker, a relay or a consumer."""
+
+import asyncio
+import os
+import socket
+import threading
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib.util import find_spec
+
+from stepwell.errors import SetupError
+from stepwell.installation import MissingExtra
+from stepwell.plugin import Stepwell
+from stepwell.store import reading
+from stepwell.telemetry.exporters import start_exporting
+
+_PATIENCE_SECONDS = 5
+
+
+def listen(address: str, setting: str) -> socket.socket:
+    """`address` is a port, which is on loopback, or `host:port`."""
+    host, colon, port = address.strip().rpartition(":")
+    if not (port.isascii() and port.isdigit() and int(port) < 65536):
+        raise SetupError(f"{setting} must be a port, or host:port.")
+    host = host.strip("[]") if colon else "127.0.0.1"
+    try:
+        return socket.create_server((host, int(port)), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        raise SetupError(f"Cannot listen on {address} ({os.strerror(error.errno or 0)}). Change {setting}.") from None
+
+
+class Status:
+    def __init__(self, plugin: Stepwell) -> None:
+        self.is_working = False
+        self.checks: dict[str, Callable[[], Awaitable[object]]] = {
+            "the database": lambda: plugin.runtime.database.run(reading.namespace)
+        }
+        self._loop = asyncio.get_running_loop()
+
+    def answer(self, path: str) -> tuple[int, str]:
+        """On a thread, so that an event loop which is stuck is reported."""
+        if path == "/metrics":
+            if not find_spec("prometheus_client"):
+                return 501, str(MissingExtra("otel"))
+            from prometheus_client import generate_latest
+
+            return 200, generate_latest().decode()
+        if path not in ("/healthz", "/readyz"):
+            return 404, "There are /healthz, /readyz and /metrics."
+        if path == "/readyz" and not self.is_working:
+            return 503, "starting or stopping"
+        for name, check in self.checks.items() if path == "/readyz" else [("its event loop", lambda: asyncio.sleep(0))]:
+            checking = asyncio.run_coroutine_threadsafe(_called(check), self._loop)
+            try:
+                checking.result(_PATIENCE_SECONDS)
+            except Exception:
+                checking.cancel()
+                return 503, f"no answer from {name}"
+        return 200, "ok"
+
+
+async def _called(check: Callable[[], Awaitable[object]]) -> None:
+    await check()
+
+
+@asynccontextmanager
+async def observed(plugin: Stepwell) -> AsyncIterator[Status]:
+    """Export traces and metrics, and answer probes, as far as the environment asks for that."""
+    address, status = os.environ.get("STEPWELL_STATUS_ADDRESS", "").strip(), Status(plugin)
+    if start_exporting(prometheus=bool(address and find_spec("prometheus_client"))):
+        plugin.observe()
+    if not address:
+        yield status
+        return
+
+    class Probe(BaseHTTPRequestHandler):
+        timeout = 10
+
+        def do_GET(self) -> None:
+            code, text = status.answer(self.path.partition("?")[0])
+            self.send_response(code)
+            self.send_header("content-type", "text/plain; version=0.0.4; charset=utf-8")
+            self.end_headers()
+            self.wfile.write(text.rstrip("\n").encode() + b"\n")
+
+        def log_message(self, *_: object) -> None: ...
+
+    with ThreadingHTTPServer(("", 0), Probe, bind_and_activate=False) as server:
+        server.socket.close()
+        server.socket = listen(address, "STEPWELL_STATUS_ADDRESS")
+        threading.Thread(target=server.serve_forever, args=[0.1], daemon=True).start()
+        try:
+            yield status
+        finally:
+            server.shutdown()

@@ -1,0 +1,44 @@
+"""A decision that needs neither Temporal nor a worker: it is committed, and the outbox wakes the workflow."""
+
+from uuid import uuid4
+
+from sqlalchemy import Connection
+
+from stepwell.errors import NotFound, SetupError
+from stepwell.ops.past import storable
+from stepwell.protocol import DECISION, Decision, SagaRef, Verdict
+from stepwell.steps.approvals import decision_in, record_decision
+from stepwell.steps.commit import Caller, Commit, Runtime
+from stepwell.steps.requests import wake
+from stepwell.store import approvals
+from stepwell.text import printable
+
+
+def decide(
+    connection: Connection,
+    runtime: Runtime,
+    saga_id: str,
+    approval_id: str,
+    approved: bool,
+    by: str,
+    reason: str | None,
+) -> Decision:
+    """The same decision again gives the first one's record."""
+    saga_id, approval_id = storable(saga_id), printable(approval_id.strip().lower(), 100)
+    if not approvals.find(connection, saga_id, approval_id):
+        raise NotFound(f"{printable(saga_id)} has no approval {approval_id}.")
+    commit = Commit(connection, Caller(runtime, saga_id, "", str(uuid4())), SagaRef(), DECISION + approval_id)
+    if cause := commit.foreign():
+        raise SetupError(cause.detail)
+    row = approvals.read(connection, saga_id, approval_id)
+    verdict = Verdict("approved" if approved else "rejected", printable(by, 200), printable(reason or "") or None)
+    if row.outcome and (row.outcome, row.decided_by, row.reason) != (verdict.outcome, verdict.by, verdict.reason):
+        who = f" by {row.decided_by}" if row.decided_by else ""
+        raise SetupError(f"The approval {row.id} was already {row.outcome}{who}, and that stands.")
+    if not row.outcome:
+        if row.expires_at and row.expires_at <= commit.head.now:
+            raise SetupError(f"The approval {row.id} has expired.")
+        row = record_decision(commit, row.id, verdict, wake(saga_id, commit.key))
+    decision = decision_in(row)
+    assert decision
+    return decision

@@ -1,0 +1,95 @@
+"""What becomes of a finished saga: it is archived, restored, or forgotten."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from datetime import timedelta
+from functools import partial
+from uuid import UUID, uuid4
+
+from sqlalchemy import Connection
+
+from stepwell.errors import SetupError
+from stepwell.ops import past
+from stepwell.protocol import SagaRef
+from stepwell.steps.attempts import attempt
+from stepwell.steps.commit import Caller, Commit, Runtime
+from stepwell.store import dossier, keys, reading
+from stepwell.store.database import Database
+from stepwell.store.journal import Entry
+from stepwell.store.keys import Box, vault_of
+from stepwell.vault.packing import Vault
+
+KEEP = timedelta(days=7)
+PATIENCE = timedelta(minutes=10)
+_AT_ONCE = 500
+
+
+async def prune(database: Database, keep: timedelta, progress: Callable[[int], None] = lambda _: None) -> int:
+    """Archive the sagas that finished longer ago than this, each in a commit of its own. Gives how many."""
+    _ = database.vault.objects
+    total, after = 0, ("-infinity", "")
+    while found := await attempt(
+        database, partial(dossier.old_enough, age=keep, after=after, limit=_AT_ONCE), timeout=PATIENCE
+    ):
+        for _at, saga_id in found:
+            total += await attempt(database, partial(dossier.archive, saga_id=saga_id), timeout=PATIENCE)
+            progress(total)
+        after = found[-1]
+    return total
+
+
+def restore(connection: Connection, saga_id: str) -> bool:
+    """False if it was not archived."""
+    was_archived = dossier.restore(connection, _known(connection, saga_id)) is not None
+    connection.commit()
+    return was_archived
+
+
+def forget(connection: Connection, runtime: Runtime, saga_id: str, by: str | None) -> list[str]:
+    """Destroy the keys of a saga and of its subtasks, in one commit. Gives their ids."""
+    family = dossier.with_subtasks(connection, saga_id := _known(connection, saga_id))
+    archives, destroyed, was_forgotten = [], 0, False
+    for member in family:
+        if origin := reading.origin(connection, member):
+            archives.append(dossier.restore(connection, member))
+            was_forgotten |= origin.retired == "forgotten"
+            commit = Commit(connection, Caller(runtime, member, "", str(uuid4())), SagaRef(), "saga:forgotten")
+            if unfinished := dossier.unfinished_around(connection, member):
+                relation = "" if unfinished == saga_id else f", and is bound up with {saga_id}"
+                raise SetupError(f"{unfinished} is open or needs attention{relation}, so nothing was forgotten.")
+            if not commit.head.retired:
+                _close(commit, by)
+        destroyed += keys.destroy(connection, [member])
+    if not (destroyed or was_forgotten):
+        raise SetupError(f"{saga_id} was never encrypted, so it has no key to destroy.")
+    connection.commit()
+    for path in filter(None, archives):
+        vault_of(connection).objects.delete(path)  # it has what was kept in clear
+    return family
+
+
+def _close(commit: Commit, by: str | None) -> None:
+    """The chain says that the key was destroyed, so that a key which is merely missing fails an audit."""
+    head = commit.head
+    head.box = Box(commit.connection, vault=Vault())
+    head.state, head.stored_state, head.channel_versions = {}, "{}", {}
+    head.cause = head.cause and replace(head.cause, detail="")
+    commit.write(Entry("resolution", "forgotten", result={"by": by}))
+    dossier.mark_forgotten(commit.connection, head.id)
+
+
+async def rotate(database: Database, progress: Callable[[int], None] = lambda _: None) -> int:
+    """Wrap every saga's key with the first master key. Gives how many were not."""
+    if not database.vault.masters:
+        raise SetupError("Set STEPWELL_MASTER_KEYS to the new master key, followed by the old ones.")
+    total, after = 0, UUID(int=0)
+    while done := await attempt(database, partial(keys.rewrap, after=after), timeout=PATIENCE):
+        progress(total := total + len(done))
+        after = done[-1]
+    return total
+
+
+def _known(connection: Connection, saga_id: str) -> str:
+    if not reading.summary(connection, past.storable(saga_id)):
+        raise past.no_such_saga(saga_id)
+    return past.storable(saga_id)

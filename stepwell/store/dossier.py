@@ -1,0 +1,167 @@
+"""All of one saga's rows, as they are stored. The same dossier comes from Postgres and from an archive."""
+
+import gzip
+import hashlib
+import json
+import zlib
+from datetime import timedelta
+from typing import Any
+
+from sqlalchemy import Connection
+
+from stepwell.errors import SetupError
+from stepwell.store.keys import vault_of
+from stepwell.values import as_text
+
+Row = dict[str, Any]
+Dossier = dict[str, list[Row]]
+"""Rows as JSON, by table."""
+
+_FORMAT = 1
+_MOVED = {
+    "stepwell.journal": "saga_id = %(saga)s",
+    "stepwell.approvals": "saga_id = %(saga)s",
+    "stepwell.effects": "saga_id = %(saga)s",
+    "stepwell.failures": "saga_id = %(saga)s",
+    "stepwell.starts": "saga_id = %(saga)s",
+    "checkpoints": "thread_id = %(saga)s",
+    "checkpoint_blobs": "thread_id = %(saga)s",
+    "checkpoint_writes": "thread_id = %(saga)s",
+}
+_ALL_ROWS = " UNION ALL ".join(
+    f"SELECT '{table}', to_json(t) FROM {table} AS t WHERE {condition}"
+    for table, condition in ({"stepwell.sagas": "id = %(saga)s"} | _MOVED).items()
+)
+
+_IS_FINISHED = "(status IN ('completed', 'undone', 'dismissed') AND attention = '{}')"
+# A saga that delegated it may yet have it undone, and a fork of it may yet ask whether it was.
+_RELIANT = f"""
+    WITH RECURSIVE above (id) AS (
+        SELECT saga_id FROM stepwell.requests WHERE subtask_id = %(saga)s
+        UNION SELECT saga_id FROM stepwell.requests JOIN above ON subtask_id = above.id
+    ), beside (id) AS (
+        SELECT %(saga)s::text UNION SELECT saga_id FROM stepwell.forks JOIN beside ON parent_id = beside.id
+    )
+    SELECT id FROM stepwell.sagas WHERE id = ANY(ARRAY(TABLE above UNION TABLE beside)) AND NOT {_IS_FINISHED}
+    ORDER BY id <> %(saga)s LIMIT 1
+"""
+
+
+def load(connection: Connection, saga_id: str) -> Dossier | None:
+    """One statement, and so as of one instant. For an archived saga, `head` is the row that stayed."""
+    dossier: Dossier = {table: [] for table in ("stepwell.sagas", *_MOVED)}
+    for table, row in connection.exec_driver_sql(_ALL_ROWS, {"saga": saga_id}):
+        dossier[table].append(row)
+    if not dossier["stepwell.sagas"]:
+        return None
+    [head] = dossier["stepwell.sagas"]
+    if head["archive"]:
+        dossier = _read_archive(connection, head["archive"])
+    return dossier | {"head": [head]}
+
+
+def _read_archive(connection: Connection, path: str) -> Dossier:
+    data = vault_of(connection).objects.get(path)
+    try:
+        if path != _path_of(data):
+            raise ValueError("it has been altered")
+        archive = json.loads(gzip.decompress(data))
+    except (ValueError, OSError, EOFError, zlib.error) as error:
+        raise SetupError(f"The archive {path} cannot be read: {error}.") from None
+    if archive["format"] > _FORMAT:
+        raise SetupError(f"The archive {path} is from a newer Stepwell.")
+    return dict(archive["tables"])
+
+
+def _path_of(data: bytes) -> str:
+    name = hashlib.sha256(data).hexdigest()
+    return f"sagas/{name[:2]}/{name}.json.gz"
+
+
+def unfinished_around(connection: Connection, saga_id: str) -> str | None:
+    """This saga, or one that relies on it, if that is open or needs attention."""
+    return connection.exec_driver_sql(_RELIANT, {"saga": saga_id}).scalar()
+
+
+def old_enough(connection: Connection, age: timedelta, after: tuple[Any, str], limit: int) -> list[tuple[Any, str]]:
+    """Each finished saga's time of creation and its id, in that order."""
+    query = f"""
+        SELECT created_at::text, id FROM stepwell.sagas
+        WHERE archive IS NULL AND created_at BETWEEN %(at)s::timestamptz AND now() - %(age)s
+          AND (created_at, id) > (%(at)s::timestamptz, %(id)s) AND updated_at <= now() - %(age)s AND {_IS_FINISHED}
+        ORDER BY sagas.created_at, id LIMIT %(limit)s
+    """
+    parameters = {"age": age, "at": after[0], "id": after[1], "limit": limit}
+    return [(at, saga_id) for at, saga_id in connection.exec_driver_sql(query, parameters)]
+
+
+def archive(connection: Connection, saga_id: str) -> bool:
+    """The object is written first, and the rows go in one commit. Killed between the two, it writes the same again."""
+    lock = "SELECT archive IS NULL FROM stepwell.sagas WHERE id = %s FOR UPDATE SKIP LOCKED"
+    if not connection.exec_driver_sql(lock, (saga_id,)).scalar() or unfinished_around(connection, saga_id):
+        return False
+    tables = load(connection, saga_id) or {}
+    del tables["head"]
+    data = gzip.compress(as_text({"format": _FORMAT, "tables": tables}).encode(), mtime=0)
+    vault_of(connection).objects.put(path := _path_of(data), data)
+    deletions = ", ".join(
+        f"d{n} AS (DELETE FROM {table} WHERE {where})" for n, (table, where) in enumerate(_MOVED.items())
+    )
+    stub = "UPDATE stepwell.sagas SET archive = %(path)s, state = '{}', channel_versions = '{}' WHERE id = %(saga)s"
+    connection.exec_driver_sql(f"WITH {deletions} {stub}", {"saga": saga_id, "path": path})
+    connection.commit()
+    return True
+
+
+def restore(connection: Connection, saga_id: str) -> str | None:
+    """Put an archived saga's rows back, and give the object that is then of no more use. The caller commits."""
+    lock = "SELECT archive FROM stepwell.sagas WHERE id = %s FOR UPDATE"
+    if not (path := connection.exec_driver_sql(lock, (saga_id,)).scalar()):
+        return None
+    tables = _read_archive(connection, path)
+    for table in _MOVED:
+        insert = f"INSERT INTO {table} SELECT * FROM json_populate_recordset(NULL::{table}, %s::json)"
+        connection.exec_driver_sql(insert, (as_text(tables[table]),))
+    [saga] = tables["stepwell.sagas"]
+    connection.exec_driver_sql(
+        "UPDATE stepwell.sagas SET archive = NULL, state = %s, channel_versions = %s::jsonb WHERE id = %s",
+        (saga["state"], as_text(saga["channel_versions"]), saga_id),
+    )
+    return str(path)
+
+
+def with_subtasks(connection: Connection, saga_id: str) -> list[str]:
+    query = """
+        WITH RECURSIVE family (id) AS (
+            SELECT %s::text UNION SELECT subtask_id FROM stepwell.requests JOIN family ON saga_id = family.id
+        )
+        SELECT id FROM family WHERE id IS NOT NULL
+    """
+    return list(connection.exec_driver_sql(query, (saga_id,)).scalars())
+
+
+def mark_forgotten(connection: Connection, saga_id: str) -> None:
+    """Also blanks the errors and reasons that were kept in clear."""
+    connection.exec_driver_sql(
+        """
+        WITH failures AS (UPDATE stepwell.failures SET message = '' WHERE saga_id = %(saga)s),
+             effects AS (UPDATE stepwell.effects SET error = NULL WHERE saga_id = %(saga)s),
+             approvals AS (UPDATE stepwell.approvals SET reason = NULL WHERE saga_id = %(saga)s)
+        UPDATE stepwell.sagas SET is_forgotten = true WHERE id = %(saga)s
+        """,
+        {"saga": saga_id},
+    )
+
+
+def ids_after(connection: Connection, after: str, limit: int) -> list[str]:
+    query = "SELECT id FROM stepwell.sagas WHERE id > %s ORDER BY id LIMIT %s"
+    return list(connection.exec_driver_sql(query, (after, limit)).scalars())
+
+
+def headless(connection: Connection) -> list[str]:
+    """Ids that have a journal or a chain of checkpoints, and no saga."""
+    query = """
+        SELECT saga_id FROM stepwell.journal UNION SELECT thread_id FROM checkpoints WHERE metadata ? 'journal_key'
+        EXCEPT SELECT id FROM stepwell.sagas
+    """
+    return list(connection.exec_driver_sql(query).scalars())

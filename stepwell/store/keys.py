@@ -1,0 +1,97 @@
+"""The sagas' keys, and values packed with them."""
+
+import base64
+import json
+import re
+from collections.abc import Sequence
+from uuid import UUID
+
+from sqlalchemy import Connection
+
+from stepwell.errors import Forgotten
+from stepwell.values import Json, as_text
+from stepwell.vault.packing import Vault, WrappedKey
+
+VAULT_OPTION = "stepwell_vault"
+PACKED = "~"
+"""Begins a text column's value that is packed, and in base64. No JSON begins so."""
+
+_NO_VAULT = Vault()
+_TELLS_NOTHING = ("null", "{}", "")
+_ON_BEHALF = re.compile(r"^(recovery:|(recovery-plan|subtask):[0-9a-f-]{36}:)")
+
+
+def vault_of(connection: Connection) -> Vault:
+    vault: Vault = connection.get_execution_options().get(VAULT_OPTION, _NO_VAULT)
+    return vault
+
+
+def owner_of(workflow_id: str) -> str:
+    """Stepwell's own workflows use the key of the saga that they work on, and so are forgotten with it."""
+    return _ON_BEHALF.sub("", workflow_id)
+
+
+class Box:
+    """Packs one saga's values, and unpacks anybody's. It lasts one transaction, so it never uses a key that is gone."""
+
+    def __init__(self, connection: Connection, saga_id: str = "", vault: Vault | None = None) -> None:
+        self.vault = vault or vault_of(connection)
+        self._connection, self._saga_id = connection, saga_id
+        self._own: WrappedKey | None = None
+        self._keys: dict[UUID, WrappedKey] = {}
+
+    def pack(self, text: str) -> str:
+        if text in _TELLS_NOTHING or not (self.vault.changes(len(text)) or text.startswith(PACKED)):
+            return text
+        return PACKED + base64.b64encode(self.vault.pack(text.encode(), self.own_key())).decode()
+
+    def unpack(self, stored: str) -> str:
+        if not stored.startswith(PACKED):
+            return stored
+        return self.vault.unpack(base64.b64decode(stored[1:]), self.key_with).decode()
+
+    def dump(self, value: Json) -> str:
+        return self.pack(as_text(value))
+
+    def load(self, stored: str) -> Json:
+        return json.loads(self.unpack(stored))
+
+    def own_key(self) -> WrappedKey | None:
+        owner = owner_of(self._saga_id)
+        while self.vault.masters and not self._own:
+            self._own = self._find("saga_id", owner)
+            if not self._own:
+                key = self.vault.new_key()
+                query = "INSERT INTO stepwell.keys VALUES (%s, %s, %s, %s) ON CONFLICT (saga_id) DO NOTHING"
+                self._connection.exec_driver_sql(query, (key.id, owner, key.master, key.wrapped))
+        return self._own
+
+    def key_with(self, key_id: UUID) -> WrappedKey:
+        if not (key := self._keys.get(key_id) or self._find("id", key_id)):
+            raise Forgotten
+        return key
+
+    def _find(self, column: str, value: object) -> WrappedKey | None:
+        query = f"SELECT id, master, wrapped, saga_id FROM stepwell.keys WHERE {column} = %s"
+        if row := self._connection.exec_driver_sql(query, (value,)).first():
+            self._keys[row.id] = key = WrappedKey(row.id, row.master, row.wrapped)
+            if self.vault.masters and row.saga_id == owner_of(self._saga_id):
+                self._own = key
+            return key
+        return None
+
+
+def destroy(connection: Connection, saga_ids: Sequence[str]) -> int:
+    return connection.exec_driver_sql("DELETE FROM stepwell.keys WHERE saga_id = ANY(%s)", (list(saga_ids),)).rowcount
+
+
+def rewrap(connection: Connection, after: UUID, batch: int = 100) -> list[UUID]:
+    """Commit one batch of keys under the first master key, and give their ids."""
+    vault = vault_of(connection)
+    query = "SELECT id, master, wrapped FROM stepwell.keys WHERE id > %s AND master <> %s ORDER BY id LIMIT %s"
+    rows = connection.exec_driver_sql(query, (after, vault.masters[0].name, batch)).all()
+    for key in [vault.rewrap(WrappedKey(*row)) for row in rows]:
+        update = "UPDATE stepwell.keys SET master = %s, wrapped = %s WHERE id = %s"
+        connection.exec_driver_sql(update, (key.master, key.wrapped, key.id))
+    connection.commit()
+    return [row.id for row in rows]

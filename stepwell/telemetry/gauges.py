@@ -1,0 +1,47 @@
+"""The gauges. They are read from the database, so every process gives the same."""
+
+import logging
+import time
+from collections import defaultdict
+from functools import lru_cache, partial
+
+from opentelemetry.metrics import CallbackOptions, Observation
+from sqlalchemy import Engine
+from sqlalchemy.exc import SQLAlchemyError
+
+from stepwell.store import backlog, reading
+from stepwell.store.faults import describe
+from stepwell.store.patience import set_patience
+from stepwell.telemetry.meters import meter
+
+_GAUGES = {
+    "approvals_waiting": "Approvals that wait for a person",
+    "sagas_needing_attention": "Sagas that are marked for a person",
+    "compensation_depth_current": "The most rounds of undoing among the sagas that are being undone",
+    "outbox_lag_seconds": "The age of the oldest event that a sink has not acknowledged",
+    "outbox_backlog": "Events that a sink has not acknowledged",
+    "outbox_dead_letters": "Events that a sink keeps rejecting",
+}
+
+
+def observe(engine: Engine) -> None:
+    @lru_cache(1)
+    def levels(_second: int) -> dict[str, list[Observation]]:
+        found = defaultdict[str, list[Observation]](list)
+        try:
+            with engine.connect() as connection:
+                set_patience(connection)
+                for name, value in reading.levels(connection).items():
+                    found[name].append(Observation(value))
+                for sink in backlog.backlogs(connection):
+                    for name in ("lag_seconds", "backlog", "dead_letters"):
+                        found[f"outbox_{name}"].append(Observation(getattr(sink, name), {"sink": sink.sink}))
+        except SQLAlchemyError as error:
+            logging.getLogger("stepwell").warning("The gauges cannot be read: %s", describe(error))
+        return found
+
+    def read(name: str, _: CallbackOptions) -> list[Observation]:
+        return levels(int(time.monotonic()))[name]
+
+    for name, description in _GAUGES.items():
+        meter.create_observable_gauge(name, [partial(read, name)], description=description)

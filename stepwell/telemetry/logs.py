@@ -1,0 +1,74 @@
+"""Log lines that name their saga and trace, and quote no payload or password."""
+
+import json
+import logging
+import os
+import re
+import traceback
+from datetime import UTC, datetime
+
+from opentelemetry import trace
+from temporalio import activity, workflow
+
+from stepwell.errors import SetupError
+from stepwell.store.faults import describe
+from stepwell.telemetry.spans import SAGA_TRACE, traceparent
+from stepwell.text import printable
+
+_PASSWORD = re.compile(r"(?<=://)([^/\s:@]*:)[^\s@]*(?=@)|(password=)\S+")
+
+
+class Formatter(logging.Formatter):
+    def __init__(self, *, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        error = record.exc_info[1] if record.exc_info else None
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname,
+            "logger": record.name,
+            "message": record.getMessage(),
+        }
+        parent = traceparent(trace.get_current_span()) or SAGA_TRACE.get()
+        more = {
+            "saga_id": _saga_id(record),
+            "trace_id": parent and parent.split("-")[1],
+            "error": error and describe(error),
+            "traceback": error and _frames(error),
+        }
+        line |= {name: value for name, value in more.items() if isinstance(value, str) and value}
+        line = {name: _PASSWORD.sub(r"\1\2***", value) for name, value in line.items()}
+        if self._as_json:
+            return json.dumps(line)
+        frames, (time, level, logger, message, *_) = line.pop("traceback", ""), line.values()
+        fields = "".join(f" {name}={line[name]!r}" for name in more if name in line)
+        return f"{time} {level} {logger}: {printable(message, 10_000)}{fields}\n{frames}".rstrip()
+
+
+def _saga_id(record: logging.LogRecord) -> str | None:
+    if activity.in_activity():
+        return activity.info().workflow_id
+    given = getattr(record, "temporal_workflow", None) or getattr(record, "temporal_activity", None) or {}
+    return getattr(record, "saga_id", None) or given.get("workflow_id")
+
+
+def _frames(error: BaseException) -> str:
+    """Where it was first raised. The text of an exception, unlike `describe`, may quote the values at fault."""
+    while error.__cause__:
+        error = error.__cause__
+    return "".join(traceback.format_tb(error.__traceback__))
+
+
+def start_logging(level: int) -> None:
+    style = os.environ.get("STEPWELL_LOG_FORMAT", "").strip().lower() or "text"
+    chosen = os.environ.get("STEPWELL_LOG_LEVEL", "").strip().upper() or logging.getLevelName(level)
+    if style not in ("text", "json") or chosen not in logging.getLevelNamesMapping():
+        raise SetupError("STEPWELL_LOG_FORMAT is text or json, and STEPWELL_LOG_LEVEL a level such as info or debug.")
+    handler = logging.StreamHandler()
+    handler.setFormatter(Formatter(as_json=style == "json"))
+    logging.basicConfig(level=logging.WARNING, handlers=[handler])
+    for name in ("stepwell", "temporalio.workflow"):
+        logging.getLogger(name).setLevel(chosen)
+    workflow.logger.workflow_info_on_message = activity.logger.activity_info_on_message = False

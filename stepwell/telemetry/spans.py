@@ -1,0 +1,48 @@
+"""A saga's spans. Each is made by a commit or a call, and never by workflow code, so a replay makes none."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
+
+from opentelemetry import trace
+from opentelemetry.context import Context
+from opentelemetry.trace import Span, StatusCode
+from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapPropagator
+
+from stepwell.errors import Refused
+
+SAGA_ID = "stepwell.saga.id"
+TRACE_CONTEXT = TraceContextTextMapPropagator()
+SAGA_TRACE: ContextVar[str | None] = ContextVar("stepwell_trace", default=None)
+"""The traceparent of the saga that this activity has last locked, for its logs."""
+
+tracer = trace.get_tracer("stepwell")
+
+
+def start(name: str, parent: str | None, attributes: dict[str, str], at: int | None = None) -> Span:
+    """`parent` is a traceparent."""
+    context = TRACE_CONTEXT.extract({"traceparent": parent}, Context()) if parent else Context()
+    return tracer.start_span(name, context, attributes=attributes, start_time=at)
+
+
+def traceparent(span: Span) -> str | None:
+    ids = span.get_span_context()
+    return f"00-{ids.trace_id:032x}-{ids.span_id:016x}-{ids.trace_flags:02x}" if ids.is_valid else None
+
+
+@contextmanager
+def inside(span: Span) -> Iterator[None]:
+    """Makes it current, and ends it on an error. The error's text may hold users' data, so only its type is kept."""
+    try:
+        # With no trace of its own, it must not hide one that Temporal's interceptor has made current.
+        is_traced = span.get_span_context().is_valid
+        with (
+            trace.use_span(span, record_exception=False, set_status_on_exception=False) if is_traced else nullcontext()
+        ):
+            yield
+    except Refused:
+        raise
+    except Exception as error:
+        span.set_status(StatusCode.ERROR, type(error).__name__)
+        span.end()
+        raise

@@ -1,0 +1,1 @@
+"""How users' values are kept: encrypted, in object storage, or as they are."""

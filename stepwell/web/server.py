@@ -1,0 +1,81 @@
+"""The web app, and the server that runs it."""
+
+import asyncio
+import socket
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from importlib.metadata import version
+
+import uvicorn
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from sqlalchemy.exc import SQLAlchemyError
+from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp
+
+from stepwell.errors import NotFound, Outage, SetupError, Unconfigured
+from stepwell.steps.attempts import logger
+from stepwell.store import reading
+from stepwell.store.faults import describe
+from stepwell.web import api, pages
+from stepwell.web.desk import AtDesk, Desk
+from stepwell.web.gate import Gate
+from stepwell.web.rendering import refusal
+
+
+def create_app(desk: Desk) -> ASGIApp:
+    app = FastAPI(title="Stepwell", version=version("stepwell"), docs_url=None, redoc_url=None)
+    app.state.desk = desk
+    app.include_router(api.router)
+    app.include_router(pages.router)
+
+    @app.get("/healthz")
+    async def is_alive() -> str:
+        return "ok"
+
+    @app.get("/readyz")
+    async def is_ready(desk: AtDesk) -> str:
+        await desk.run(reading.namespace)
+        return "ok"
+
+    for kind in (HTTPException, RequestValidationError, SetupError, SQLAlchemyError, Outage, TimeoutError):
+        app.add_exception_handler(kind, _explain)
+    return Gate(app, desk.access, desk.temporal_ui)
+
+
+async def _explain(request: Request, error: Exception) -> Response:
+    if isinstance(error, HTTPException):
+        return refusal(request, error.status_code, error.detail)
+    if isinstance(error, RequestValidationError):
+        return refusal(request, 422, "; ".join(f"{one['loc'][-1]}: {one['msg']}" for one in error.errors()))
+    if isinstance(error, SetupError) and not isinstance(error, Unconfigured):
+        return refusal(request, 404 if isinstance(error, NotFound) else 409, str(error))
+    logger.warning("%s cannot be served: %s", request.scope["path"], describe(error))
+    return refusal(request, 503, "The data cannot be reached just now. It is safe to try again.")
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # the command decides when to stop
+
+
+@asynccontextmanager
+async def serving(desk: Desk, listener: socket.socket) -> AsyncIterator[None]:
+    # No access log, since a link may hold a token. No proxy headers, since the peer's address is what is trusted.
+    config = uvicorn.Config(
+        create_app(desk),
+        log_config=None,
+        access_log=False,
+        proxy_headers=False,
+        lifespan="off",
+        ws="none",
+        timeout_graceful_shutdown=5,
+    )
+    server = _Server(config)
+    running = asyncio.create_task(server.serve([listener]))
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        await running

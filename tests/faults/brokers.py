@@ -93,11 +93,18 @@ def kafka(folder):
 
 
 @contextmanager
-def sqs(folder):
+def moto(folder):
+    """A stand-in for AWS. Gives its port."""
     port = free_port()
     words = [sys.executable, "-c", _MOTO, "-H", LOOPBACK, "-p", port]
     os.environ.update(AWS)
-    with _server("SQS", folder, words, lambda: not is_free(port)), Proxy(port) as proxy:
+    with _server("moto", folder, words, lambda: not is_free(port)):
+        yield port
+
+
+@contextmanager
+def sqs(folder):
+    with moto(folder) as port, Proxy(port) as proxy:
         client = boto3.client("sqs", endpoint_url=f"http://{LOOPBACK}:{port}", region_name="us-east-1")
         client.create_queue(QueueName="events.fifo", Attributes={"FifoQueue": "true", "VisibilityTimeout": "3"})
         url = f"sqs+http://{LOOPBACK}:{proxy.port}/123456789012/events.fifo?region=us-east-1"

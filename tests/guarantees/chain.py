@@ -8,9 +8,10 @@ from langgraph.checkpoint.postgres import PostgresSaver
 NOT_HASHED = ("source", "step", "parents", "idempotency_key")
 
 
-def whole_chain(database, saga_id="test"):
+def whole_chain(database, saga_id="test", serde=None):
     """Asserts that the chain is gapless, linked, hashed and in step with the journal. Gives it, oldest first."""
     with PostgresSaver.from_conn_string(database.url) as saver:
+        saver.serde = serde or saver.serde
         chain = list(saver.list({"configurable": {"thread_id": saga_id}}))[::-1]
     own = "SELECT seq, key FROM stepwell.journal WHERE saga_id = %s AND inherited_from IS NULL ORDER BY seq"
     journal = database.sql(own, saga_id)

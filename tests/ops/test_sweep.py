@@ -1,4 +1,4 @@
-"""The sweep, on a Temporal Schedule."""
+"""The sweep and pruning, on Temporal Schedules."""
 
 from datetime import timedelta
 
@@ -7,6 +7,7 @@ import pytest
 from stepwell import Operations
 from stepwell.local.temporal import Temporal
 from stepwell.testing import eventually
+from tests.apps.play import app
 from tests.faults.temporal import terminated
 
 
@@ -21,7 +22,13 @@ def stepwell_temporal(tmp_path):
         temporal.stop()
 
 
-async def test_a_scheduled_sweep_emits_one_event_for_each_find_and_can_recover(stage):
+@pytest.fixture
+def stepwell_app(monkeypatch, tmp_path):
+    monkeypatch.setenv("STEPWELL_STORAGE", str(tmp_path / "objects"))
+    return app
+
+
+async def test_a_scheduled_sweep_emits_one_event_for_each_find_and_can_recover_and_pruning_follows(stage):
     for name in ("one", "two"):
         await terminated(stage, [f"add {name}", "pause"], name)
     operations, database = Operations(stage.client), stage.database
@@ -39,3 +46,8 @@ async def test_a_scheduled_sweep_emits_one_event_for_each_find_and_can_recover(s
     for _ in range(2):
         await operations.schedule_sweep("play", None)
     assert database.status("one") == "completed"
+
+    await operations.schedule_prune("play", timedelta(seconds=1), keep=timedelta(0))
+    assert await eventually(lambda: database.sql("SELECT id FROM stepwell.sagas WHERE archive IS NOT NULL")) == [
+        ("one",)
+    ]

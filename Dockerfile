@@ -1,7 +1,8 @@
 FROM python:3.12.11-slim-bookworm AS build
 WORKDIR /source
 COPY . .
-RUN python -m venv /opt/stepwell && /opt/stepwell/bin/pip install --no-cache-dir -c constraints.txt ".[kafka,redis,sqs,webhooks]"
+ARG EXTRAS=agents,kafka,kms,otel,redis,sqs,storage,stripe,web,webhooks
+RUN python -m venv /opt/stepwell && /opt/stepwell/bin/pip install --no-cache-dir -c constraints.txt ".[$EXTRAS]"
 
 FROM python:3.12.11-slim-bookworm
 RUN useradd --uid 10001 --create-home stepwell

@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 .PHONY: run test soak bench lint constraints
 
-run: $(VENV)/.local
+run: $(VENV)/.local-web
 	@exec $(BIN)/stepwell dev $(ARGS)
 
 test: $(VENV)/.dev
@@ -33,9 +33,10 @@ $(BIN)/python:
 	@if command -v uv >/dev/null; then uv venv --quiet --seed --python "$$(command -v $(PYTHON))" $(VENV); \
 	else $(PYTHON) -m venv $(VENV) || { rm -rf $(VENV); exit 1; }; fi
 
-# Each of these marks that the extra of that name is installed.
-$(VENV)/.local $(VENV)/.dev $(VENV)/.debezium: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+# Each of these marks that the extras in its name are installed.
+COMMA := ,
+$(VENV)/.local-web $(VENV)/.dev $(VENV)/.debezium: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into $(VENV)…"
-	@if command -v uv >/dev/null; then uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt -e '.[$*]'; \
-	else $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$*]'; fi
-	@touch $@ $(VENV)/.local
+	@if command -v uv >/dev/null; then uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt -e '.[$(subst -,$(COMMA),$*)]'; \
+	else $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$(subst -,$(COMMA),$*)]'; fi
+	@touch $@ $(VENV)/.local-web

@@ -5,9 +5,13 @@ x-stepwell: &stepwell
   build: .
   init: true
   environment:
+    STEPWELL_STATUS_ADDRESS: 0.0.0.0:9464
     DATABASE_URL: postgresql://shop:${POSTGRES_PASSWORD:-shop}@postgres:5432/shop
     TEMPORAL_ADDRESS: temporal:7233
     STEPWELL_SINKS: ${STEPWELL_SINKS:-}
+    STEPWELL_MASTER_KEYS: ${STEPWELL_MASTER_KEYS:-}
+    STEPWELL_TOKENS: ${STEPWELL_TOKENS:-}
+    STEPWELL_TEMPORAL_UI: http://127.0.0.1:8233
     SHOP_APPROVAL_ABOVE: ${SHOP_APPROVAL_ABOVE:-100}
     SHOP_APPROVAL_TIMEOUT: ${SHOP_APPROVAL_TIMEOUT:-3 days}
 
@@ -91,10 +95,10 @@ services:
     command: [worker]
     # Longer than a worker takes to finish the work in flight.
     stop_grace_period: 30s
-    healthcheck:
-      test: [CMD, stepwell, list, --limit, "1"]
-      interval: 60s
-      timeout: 20s
+    healthcheck: &ready
+      test: [CMD, python, -c, "import urllib.request as r; r.urlopen('http://127.0.0.1:9464/readyz')"]
+      interval: 10s
+      timeout: 15s
     depends_on:
       migrate: {condition: service_completed_successfully}
       temporal-namespace: {condition: service_completed_successfully}
@@ -103,13 +107,21 @@ services:
   relay:
     <<: *stepwell
     command: [relay]
-    healthcheck:
-      test: [CMD, stepwell, outbox]
-      interval: 60s
-      timeout: 20s
+    healthcheck: *ready
     depends_on:
       migrate: {condition: service_completed_successfully}
       temporal-namespace: {condition: service_completed_successfully}
+    restart: unless-stopped
+
+  # Needs STEPWELL_TOKENS: docker compose --profile page up
+  page:
+    <<: *stepwell
+    profiles: [page]
+    command: [serve, --address, "0.0.0.0:8234"]
+    ports: ["127.0.0.1:8234:8234"]
+    healthcheck: *ready
+    depends_on:
+      migrate: {condition: service_completed_successfully}
     restart: unless-stopped
 
 volumes:

@@ -78,8 +78,12 @@ class Large:
             return await saga.run(measure, await saga.run(scan, size))
 
 
-app = replace(
-    office.app,
-    workflows=[*office.app.workflows, Private, Large],
-    steps=[*office.app.steps, keep, decline, post, scan, measure],
-)
+def private():
+    """Made anew for each provider, since an agent keeps its model's client."""
+    app = office.office("openai-chat:gpt-4o")
+    return replace(
+        app, workflows=[*app.workflows, Private, Large], steps=[*app.steps, keep, decline, post, scan, measure]
+    )
+
+
+app = private()

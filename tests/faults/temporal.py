@@ -34,10 +34,13 @@ async def has_event(handle, kind):
 
 async def retrying(handle, attempts=2):
     """Waits until an activity has failed and is being retried, and gives the failure that the web UI shows."""
+    converter = handle._client.data_converter
 
     async def failure():
         pending = (await handle.describe()).raw_description.pending_activities
-        return next((one.last_failure.message for one in pending if one.attempt >= attempts), None)
+        if retried := next((one for one in pending if one.attempt >= attempts), None):
+            return (await converter.decode_failure(retried.last_failure)).message
+        return None
 
     return await eventually(failure, what="an activity is being retried")
 

@@ -18,7 +18,7 @@ from tests.production.conftest import stepwell
 SECOND = "thread_id = %(id)s AND metadata->>'sequence' = '2'"
 TAMPERINGS = {
     "inline value": (
-        f"""UPDATE checkpoints SET checkpoint = jsonb_set(checkpoint, '{{channel_values,last}}', '"x"') WHERE {SECOND}""",
+        f"UPDATE checkpoints SET checkpoint = jsonb_set(checkpoint, '{{channel_values,last}}', '1') WHERE {SECOND}",
         "checkpoint 2 has been edited",
     ),
     "metadata": (

@@ -1,10 +1,6 @@
 """Encryption at rest, rotating and forgetting."""
 
-import base64
 import json
-import re
-import zlib
-from contextlib import suppress
 from dataclasses import replace
 
 import pytest
@@ -18,7 +14,7 @@ from tests.conftest import failure_of, servers_of
 from tests.faults.models import call
 from tests.faults.temporal import worker_of
 from tests.guarantees.chain import whole_chain
-from tests.production.conftest import new_key, stepwell
+from tests.production.conftest import new_key, readable, stepwell
 
 KEY = new_key()
 
@@ -26,16 +22,6 @@ KEY = new_key()
 @pytest.fixture
 def settings():
     return {"STEPWELL_MASTER_KEYS": KEY}
-
-
-def readable(data):
-    """With whatever in it is merely encoded or compressed."""
-    found = [data]
-    for text in re.findall(rb"[A-Za-z0-9+/]{20,}={0,2}", data):
-        with suppress(ValueError, zlib.error):
-            found.append(base64.b64decode(text))
-            found.append(zlib.decompress(found[-1]))
-    return b"".join(found)
 
 
 def tables_with_the_marker(database):

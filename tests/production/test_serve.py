@@ -18,7 +18,7 @@ from stepwell.web import api, desk, pages, server
 from stepwell.web.access import Access
 from tests.apps.shop import UNTOUCHED, books, large_order, stock
 from tests.conftest import BIN, command, servers_of
-from tests.production.conftest import new_key
+from tests.production.conftest import new_key, readable
 from workers.main import app
 
 DECIDE, READ = "a-secret-that-decides", "a-secret-that-only-reads"
@@ -227,8 +227,8 @@ async def test_temporals_cli_and_web_ui_read_payloads_through_the_codec(shop, ba
         assert "1007.25" in (await temporal("execute", *start, *codec)).stdout
     shown, hidden = await asyncio.gather(temporal("show", "-o", "json", *codec), temporal("show", "-o", "json"))
 
-    assert (shown.returncode, "anNvbi9wbGFpbg==" in shown.stdout) == (0, True)  # json/plain
-    assert (hidden.returncode, "anNvbi9wbGFpbg==" in hidden.stdout) == (0, False)
+    found = [(done.returncode, b"1007.25" in readable(done.stdout.encode())) for done in (shown, hidden)]
+    assert found == [(0, True), (0, False)]
     async with httpx.AsyncClient(trust_env=False) as client:
         for origin, status in ((UI, 200), ("http://elsewhere.test", 400)):
             asking = {"origin": origin, "access-control-request-method": "POST"}

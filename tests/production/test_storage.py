@@ -142,7 +142,8 @@ async def test_a_prune_that_is_killed_loses_nothing_and_the_next_goes_on(stage, 
     # The second is held with its object written and its rows not yet gone.
     database.sql("""
         CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(100); RETURN NULL; END';
-        CREATE TRIGGER hold AFTER DELETE ON stepwell.starts FOR EACH ROW WHEN (OLD.saga_id = 'b') EXECUTE FUNCTION hold()
+        CREATE TRIGGER hold AFTER DELETE ON stepwell.starts
+            FOR EACH ROW WHEN (OLD.saga_id = 'b') EXECUTE FUNCTION hold()
     """)
     sleeping = "SELECT pid FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND datname = current_database()"
 

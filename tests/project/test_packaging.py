@@ -11,6 +11,7 @@ import zipfile
 import pytest
 import yaml
 
+from stepwell.local.process import free_port
 from tests.apps.shop import order, stock
 from tests.conftest import BIN, ROOT, command, servers_of
 from tests.project.dev import Dev
@@ -53,7 +54,9 @@ async def test_the_wheel_adds_one_top_level_name_with_the_shop_inside(source):
     names = zipfile.ZipFile(await build_wheel(source)).namelist()
 
     assert {name.partition("/")[0] for name in names if ".dist-info/" not in name} == {"stepwell"}
-    assert {"stepwell/py.typed", "stepwell/starter/workflows/order.py"} <= set(names)
+    assert {"stepwell/py.typed", "stepwell/starter/workflows/order.py", "stepwell/web/templates/style.css"} <= set(
+        names
+    )
 
 
 async def test_the_project_that_init_makes_passes_its_test(tmp_path):
@@ -87,14 +90,17 @@ async def test_a_clean_install_runs_an_order_and_makes_a_working_project(source,
 async def test_the_images_plain_install_takes_orders_and_names_the_extra_for_dev(
     source, tmp_path, stepwell_client, background
 ):
-    programs = await install(tmp_path / "environment", f"{source}[kafka,redis,sqs,webhooks]")
-    servers = servers_of(stepwell_client)
+    [extras] = re.findall(r"^ARG EXTRAS=(.*)", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
+    programs = await install(tmp_path / "environment", f"{source}[{extras}]")
+    servers, port = servers_of(stepwell_client), str(free_port())
     stock(stepwell_client.database)
-    background(programs / "stepwell", *COMPOSE["worker"]["command"], cwd=tmp_path, **servers)
+    worker = COMPOSE["worker"]
+    background(programs / "stepwell", *worker["command"], cwd=tmp_path, STEPWELL_STATUS_ADDRESS=port, **servers)
 
     assert (await stepwell_client.run("OrderWorkflow", order()))["status"] == "completed"
-    for words in (COMPOSE["migrate"]["command"], COMPOSE["worker"]["healthcheck"]["test"][2:], ["outbox", "dead"]):
-        assert (await command(programs / "stepwell", *words, cwd=tmp_path, **servers)).returncode == 0
+    assert (await command(programs / "stepwell", *COMPOSE["migrate"]["command"], cwd=tmp_path, **servers)).stderr == ""
+    _, program, *words = [word.replace("9464", port) for word in worker["healthcheck"]["test"]]
+    assert (await command(programs / program, *words, no_proxy="*")).returncode == 0
     [line] = (await command(programs / "stepwell", "dev", cwd=tmp_path)).stderr.splitlines()
     assert f"pip install 'stepwell[local] @ {source.as_uri()}'" in line
 

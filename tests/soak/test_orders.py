@@ -1,6 +1,7 @@
 """Minutes of orders under random faults, and then an audit of the books. `make soak` prints its figures."""
 
 import asyncio
+import base64
 import os
 import random
 import signal
@@ -157,7 +158,7 @@ class Saboteur:
         return [self.shop.database.value(query, at, saga_id, seq + 1) for saga_id, seq, at in self.kills]
 
 
-def audit(database, orders, outcomes):
+def audit(database, orders, outcomes, serde):
     problems = []
     balances, stock = Counter(), Counter()
     statuses = dict(database.sql("SELECT id, status FROM orders"))
@@ -174,7 +175,8 @@ def audit(database, orders, outcomes):
             problems.append(
                 f"order {order_id} should be {planned.expected}: {outcome}, {statuses.get(order_id)}, {emitted}"
             )
-        if emitted and whole_chain(database, f"order-{order_id}")[-1].checkpoint["channel_values"]["status"] != status:
+        chain = whole_chain(database, f"order-{order_id}", serde)
+        if emitted and chain[-1].checkpoint["channel_values"]["status"] != status:
             problems.append(f"order {order_id}: its latest checkpoint is not {status}")
         if planned.expected == "completed":
             balances[planned.order["customer_id"]] += planned.total
@@ -191,7 +193,10 @@ def audit(database, orders, outcomes):
 
 
 @pytest.mark.soak
-async def test_the_books_are_right_after_thousands_of_orders_under_faults(spawn):
+@pytest.mark.parametrize("encrypted", [False, True], ids=["clear", "encrypted"])
+async def test_the_books_are_right_after_thousands_of_orders_under_faults(spawn, monkeypatch, encrypted):
+    if encrypted:
+        monkeypatch.setenv("STEPWELL_MASTER_KEYS", base64.b64encode(os.urandom(32)).decode())
     rng = random.Random(SEED)
     orders = [plan(number, rng) for number in range(ORDERS)]
     with (
@@ -204,7 +209,8 @@ async def test_the_books_are_right_after_thousands_of_orders_under_faults(spawn)
         database.sql("INSERT INTO accounts SELECT 'c' || n, %s FROM generate_series(0, %s) n", FUNDS, CUSTOMERS)
         database.sql("INSERT INTO inventory SELECT 'p' || n, %s FROM generate_series(0, %s) n", UNITS, PRODUCTS)
         database.sql("INSERT INTO accounts VALUES ('poor', 0); INSERT INTO inventory VALUES ('sold out', 0)")
-        client = await Client.connect(temporal.address)
+        plugin = app.plugin(database.url)
+        client = await Client.connect(temporal.address, plugins=[plugin] * encrypted)
         saboteur = Saboteur(Harness(app, database, client), postgres, temporal, [to_postgres, to_temporal], spawn, rng)
         window, started, finished = asyncio.Semaphore(IN_FLIGHT), time.monotonic(), []
 
@@ -230,7 +236,9 @@ async def test_the_books_are_right_after_thousands_of_orders_under_faults(spawn)
             placing.cancel()
             for worker in saboteur.workers:
                 worker.kill()
-        problems = audit(database, orders, outcomes)
+        problems = audit(database, orders, outcomes, plugin.serializer() if encrypted else None)
+        assert database.value("SELECT count(*) FROM stepwell.keys") == ORDERS * encrypted
+        await plugin.runtime.database.close()
         delays = sorted(delay for delay in saboteur.seconds_to_move_again() if delay is not None)
 
     print(f"\n{ORDERS} orders and {FAULTS} faults in {seconds:.0f} s, seed {SEED}: {len(problems)} discrepancies")

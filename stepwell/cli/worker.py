@@ -1,15 +1,17 @@
 """`stepwell worker`."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
 import time
-from collections.abc import AsyncIterator, Awaitable
+from collections.abc import AsyncIterator, Awaitable, Coroutine
 from contextlib import asynccontextmanager
 from functools import partial
 from typing import Any
 
+import uvloop
 from temporalio.api.workflowservice.v1 import DescribeNamespaceRequest
 from temporalio.client import Client
 from temporalio.envconfig import ClientConfig
@@ -38,7 +40,15 @@ def run_worker(app_name: str | None) -> None:
             logger.info("Serving the task queue %r of the namespace %r.", app.task_queue, client.namespace)
             await asyncio.Future()
 
-    asyncio.run(until_told_to_stop(work()))
+    run_tuned(until_told_to_stop(work()))
+
+
+def run_tuned(work: Coroutine[Any, Any, None]) -> None:
+    """As `asyncio.run`, for a process that is busy for long. Call it once the app has been imported."""
+    # Each workflow's sandbox is cyclic garbage, and every full collection would also walk all that was imported.
+    gc.freeze()
+    gc.set_threshold(20_000, 10, 10)
+    uvloop.run(work)
 
 
 async def until_told_to_stop(work: Awaitable[None]) -> None:

@@ -97,7 +97,13 @@ def main() -> None:
             valkey.start(
                 [get_binary_path(), "--bind", LOOPBACK, "--port", port, "--save", ""], lambda: not is_free(port)
             )
-            words = ["relay", "--app", "benchmarks.relay:app", "--sink", f"redis://{LOOPBACK}:{port}?stream=events"]
+            words = [
+                "relay",
+                "--app",
+                "benchmarks.relay_latency:app",
+                "--sink",
+                f"redis://{LOOPBACK}:{port}?stream=events",
+            ]
             relay.start(
                 [Path(sys.executable).with_name("stepwell"), *words],
                 lambda: "Delivering" in relay.log.read_text(),

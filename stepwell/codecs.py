@@ -17,11 +17,11 @@ from stepwell.errors import Forgotten
 from stepwell.store.database import Database
 from stepwell.store.faults import Fault, classify
 from stepwell.store.journal import PACKED_BLOB
-from stepwell.store.keys import Box
+from stepwell.store.keys import FORGOTTEN, Box
 from stepwell.vault.packing import OFFLOAD_ABOVE, WrappedKey
 
 _ENCODING = b"binary/stepwell"
-_FORGOTTEN = Payload(metadata={"encoding": b"json/plain"}, data=b'"(forgotten)"')
+_FORGOTTEN = Payload(metadata={"encoding": b"json/plain"}, data=f'"{FORGOTTEN}"'.encode())
 # How long a process may go on using a key after it was destroyed.
 _KEY_SECONDS = 5
 _OUTAGE_PATIENCE_SECONDS = 8

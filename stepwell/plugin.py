@@ -42,7 +42,7 @@ from stepwell.steps.activities import activities
 from stepwell.steps.attempts import logger
 from stepwell.steps.commit import Runtime
 from stepwell.steps.transaction import is_blocking
-from stepwell.store import readiness
+from stepwell.store import keys, readiness
 from stepwell.store.database import Database, DatabaseSource
 from stepwell.store.faults import describe, is_starting_up
 from stepwell.telemetry import gauges
@@ -142,6 +142,7 @@ class Stepwell(SimplePlugin):
         """Raise `SetupError` unless the database is migrated and serves this namespace. Each worker does this first."""
         if namespace not in self.runtime.admitted_namespaces:
             await self.wait_for_database(readiness.require_migrated)
+            await self.wait_for_database(keys.require_master)
             await self.wait_for_database(partial(readiness.bind_namespace, namespace=namespace))
             self.runtime.admitted_namespaces.add(namespace)
 

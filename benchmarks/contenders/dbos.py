@@ -1,4 +1,4 @@
-"""DBOS, with a datasource's transaction steps. They run at READ COMMITTED, as everyone's do, and not its slower default."""
+"""DBOS, with a datasource's transaction steps. They run at READ COMMITTED, which beats its default."""
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager

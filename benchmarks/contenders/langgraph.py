@@ -1,4 +1,4 @@
-"""LangGraph, with `PostgresSaver` and `durability="sync"`. A crash between a node and its checkpoint repeats the write."""
+"""LangGraph, with `PostgresSaver` and `durability="sync"`. A crash before a node's checkpoint repeats its write."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager

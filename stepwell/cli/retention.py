@@ -20,7 +20,8 @@ def prune(keep_days: float) -> None:
 def schedule_prune(app_name: str | None, every: str | None, keep_days: float) -> None:
     interval, app, keep = interval_in(every), load_app(app_name), timedelta(days=keep_days)
     operate(app, lambda client: Operations(client).schedule_prune(app.task_queue, interval, keep))
-    say(f"Pruning is scheduled, every {interval}." if interval else "No pruning is scheduled.")
+    scheduled = f"Pruning is scheduled, every {interval}. The workers do it, and need STEPWELL_STORAGE."
+    say(scheduled if interval else "No pruning is scheduled.")
 
 
 def restore(saga_id: str) -> None:

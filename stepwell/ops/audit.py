@@ -1,17 +1,23 @@
 """Hold each chain of checkpoints against what is stored."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
 from stepwell.errors import NotFound, SetupError, Unconfigured
-from stepwell.ops.past import FORGOTTEN, Reader
+from stepwell.ops.past import Reader
+from stepwell.protocol import DECISION, FORK
 from stepwell.steps.bridge import NOT_HASHED, chain_key
 from stepwell.store.dossier import Row
+from stepwell.store.keys import FORGOTTEN
 from stepwell.values import Json, canonical, digest
 
-_JOURNAL_FACTS = ("journal_key", "step_name", "step_version", "outcome")
+# A journal's column, and the fact that repeats it.
+_JOURNAL_FACTS = {"key": "journal_key", "name": "step_name", "version": "step_version"} | {
+    name: name for name in ("outcome", "kind", "has_undo", "is_final")
+}
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,7 @@ def _problems(reader: Reader, head: Row, earlier: Seal | None) -> Iterator[str]:
         yield f"there are checkpoints or journal rows after its last, {head['seq']}"
 
     is_forgotten = bool(reader.journal) and reader.journal[-1]["key"] == "saga:forgotten"
-    parent: Row = {"checkpoint_id": None, "metadata": {"idempotency_key": None}}
+    parent: Row = {"checkpoint_id": None, "metadata": {"idempotency_key": None, "saga_status": "mirrored"}}
     state: dict[str, Json] = {}
     for seq, link in zip(expected, chain, strict=False):
         facts, row, state = link["metadata"], journal[seq], reader.channels(link["checkpoint"])
@@ -77,8 +83,11 @@ def _problems(reader: Reader, head: Row, earlier: Seal | None) -> Iterator[str]:
             yield f"checkpoint {seq} is not the one in the digest"
         parent = link
     stored = reader.value(reader.rows["stepwell.sagas"][0]["state"])
-    if (head["chain_key"], canonical(stored)) != (_key(parent), canonical(state)):
+    recorded = (_key(parent), parent["metadata"]["saga_status"], parent["metadata"].get("no_return"), canonical(state))
+    if (head["chain_key"], head["status"], head["no_return"], canonical(stored)) != recorded:
         yield "its row in stepwell.sagas does not match its last checkpoint"
+    if not is_forgotten:
+        yield from _problems_beside_the_chain(reader)
     if earlier and earlier.seq > head["seq"]:
         yield f"it has {head['seq']} checkpoints, and had {earlier.seq} in the digest"
 
@@ -89,8 +98,48 @@ def _agree(reader: Reader, row: Row, link: Row, is_forgotten: bool) -> bool:
         value = reader.value(row[column])
         if digest(value) != facts[fact] and not (is_forgotten and value == FORGOTTEN):
             return False
-    columns = [row[name] for name in ("key", "name", "version", "outcome", "checkpoint_id")]
-    return columns == [*(facts[name] for name in _JOURNAL_FACTS), link["checkpoint_id"]]
+    is_linked = row["checkpoint_id"] == link["checkpoint_id"] and not row["inherited_from"]
+    return is_linked and all(row[column] == facts[fact] for column, fact in _JOURNAL_FACTS.items())
+
+
+def _problems_beside_the_chain(reader: Reader) -> Iterator[str]:
+    """These rows have no checkpoints of their own, and are held against journal rows that do."""
+    journal = {row["key"]: row for row in reader.rows["stepwell.journal"]}
+    if inheritance(reader) != (reader.value(journal[FORK]["result"]) if FORK in journal else None):
+        yield "its journal has rows that it neither committed nor inherited as they are"
+    approvals = {row["key"]: row for row in reader.rows["stepwell.approvals"]}
+    for key in sorted(approvals.keys() | {key for key, row in journal.items() if row["kind"] == "approval"}):
+        if not (key in approvals and key in journal and _is_as_journalled(reader, approvals[key], journal)):
+            yield f"the row of {key} in stepwell.approvals does not match the journal"
+
+
+def _is_as_journalled(reader: Reader, approval: Row, journal: dict[str, Row]) -> bool:
+    asked, decided = journal[approval["key"]], journal.get(DECISION + approval["id"])
+    subject = digest(json.loads(reader.text(approval["subject"])))
+    if [subject, approval["id"]] != [reader.value(asked["arguments"]), reader.value(asked["result"])]:
+        return False
+    if decided:
+        return bool(_verdict(approval) == reader.value(decided["result"]))
+    return bool(asked["inherited_from"]) or approval["outcome"] in (None, "withdrawn")
+
+
+def _verdict(approval: Row) -> Json:
+    return {"outcome": approval["outcome"], "by": approval["decided_by"], "reason": approval["reason"]}
+
+
+def inheritance(reader: Reader) -> str | None:
+    """A digest of the rows that have no place in the chain. A fork's first commit records it."""
+    verdicts = {row["key"]: _verdict(row) for row in reader.rows["stepwell.approvals"]}
+    rows = {
+        row["key"]: [
+            *(row[column] for column in (*_JOURNAL_FACTS, "inherited_from")),
+            *(reader.value(row[column] or "null") for column in ("arguments", "result")),
+            verdicts.get(row["key"]),
+        ]
+        for row in reader.rows["stepwell.journal"]
+        if not row["seq"] and row["key"] != FORK
+    }
+    return digest(rows) if rows else None
 
 
 def _key(link: Row) -> str | None:

@@ -9,9 +9,9 @@ from pydantic import BaseModel
 from sqlalchemy import Connection
 
 from stepwell.errors import SetupError, StepwellError
-from stepwell.ops import past
+from stepwell.ops import audit, past
 from stepwell.ops.past import Moment, Story
-from stepwell.protocol import SagaRef, Start, reply_key, undone_by
+from stepwell.protocol import FORK, SagaRef, Start, reply_key, undone_by
 from stepwell.steps.changes import Update
 from stepwell.steps.commit import Caller, Commit, retirement
 from stepwell.steps.state import apply_updates
@@ -20,7 +20,6 @@ from stepwell.store.journal import Entry
 from stepwell.store.reading import Origin
 from stepwell.values import Json
 
-_KEY = "saga:fork"
 _CALLS = ("step", "reservation", "request")
 
 
@@ -59,20 +58,22 @@ def fork(
 
     state = _changed(caller.runtime.registry.state(origin.state_model), state, changes)
     later = [moment.key for moment in story.journal if _took_place(moment) and moment.key not in keys]
-    plan = ForkPlan(parent_id, at, caller.saga_id, state, [key for key in keys if not key.startswith("reply:")], later)
+    answered = [*story.inherited, *(key for key in keys if not key.startswith("reply:"))]
+    plan = ForkPlan(parent_id, at, caller.saga_id, state, answered, later)
     parent = {"saga": parent_id, "sequence": at, "checkpoint_id": story.journal[at - 1].checkpoint_id}
     arguments = {"parent": parent, "changes": {name: state[name] for name in changes}}
 
     assert origin.task_queue
     ref = SagaRef(origin.input_digest, origin.state_model, start=Start(origin.task_queue, origin.input))
-    commit = Commit(connection, caller, ref, _KEY)
+    commit = Commit(connection, caller, ref, FORK)
     if commit.head.seq and not (commit.recorded and commit.recorded.arguments == arguments and commit.head.seq == 1):
         raise SetupError(f"There is a saga {caller.saga_id} already. Give the fork a new id.")
     if not (dry_run or commit.recorded):
         forks.inherit(connection, parent_id, caller.saga_id, list(keys))
         if origin.no_return in (*keys, *story.inherited):
             commit.head.no_return = origin.no_return
-        commit.finish(Entry("fork", parent_id, arguments=arguments), state=state)
+        inheritance = audit.inheritance(past.Reader(connection, caller.saga_id))
+        commit.finish(Entry("fork", parent_id, arguments=arguments, result=inheritance), state=state)
     return plan, origin
 
 

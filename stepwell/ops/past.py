@@ -14,12 +14,10 @@ from stepwell.store import dossier, forks, reading
 from stepwell.store.approvals import ApprovalRow
 from stepwell.store.dossier import Dossier, Row
 from stepwell.store.journal import Blob
-from stepwell.store.keys import Box
+from stepwell.store.keys import FORGOTTEN, Box
 from stepwell.store.reading import SagaSummary
 from stepwell.text import printable
 from stepwell.values import Json
-
-FORGOTTEN = "(forgotten)"
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from stepwell.steps.commit import Caller, Commit, Runtime
 from stepwell.store import dossier, keys, reading
 from stepwell.store.database import Database
 from stepwell.store.journal import Entry
-from stepwell.store.keys import Box, vault_of
+from stepwell.store.keys import Box
 from stepwell.vault.packing import Vault
 
 KEEP = timedelta(days=7)
@@ -40,18 +40,20 @@ async def prune(database: Database, keep: timedelta, progress: Callable[[int], N
 
 def restore(connection: Connection, saga_id: str) -> bool:
     """False if it was not archived."""
-    was_archived = dossier.restore(connection, _known(connection, saga_id)) is not None
+    path = dossier.restore(connection, saga_id := _known(connection, saga_id))
     connection.commit()
-    return was_archived
+    if path:
+        dossier.discard(connection, saga_id, path)
+    return bool(path)
 
 
 def forget(connection: Connection, runtime: Runtime, saga_id: str, by: str | None) -> list[str]:
     """Destroy the keys of a saga and of its subtasks, in one commit. Gives their ids."""
-    family = dossier.with_subtasks(connection, saga_id := _known(connection, saga_id))
-    archives, destroyed, was_forgotten = [], 0, False
+    family = dossier.with_subtasks(connection, saga_id := past.storable(saga_id))
+    archives, destroyed, was_forgotten = {}, False, False
     for member in family:
         if origin := reading.origin(connection, member):
-            archives.append(dossier.restore(connection, member))
+            archives[member] = dossier.restore(connection, member)
             was_forgotten |= origin.retired == "forgotten"
             commit = Commit(connection, Caller(runtime, member, "", str(uuid4())), SagaRef(), "saga:forgotten")
             if unfinished := dossier.unfinished_around(connection, member):
@@ -59,12 +61,14 @@ def forget(connection: Connection, runtime: Runtime, saga_id: str, by: str | Non
                 raise SetupError(f"{unfinished} is open or needs attention{relation}, so nothing was forgotten.")
             if not commit.head.retired:
                 _close(commit, by)
-        destroyed += keys.destroy(connection, [member])
+        # A workflow that never began a saga has a key too, for its history. The empty id has the shared one.
+        destroyed |= bool(member) and keys.destroy(connection, member)
     if not (destroyed or was_forgotten):
-        raise SetupError(f"{saga_id} was never encrypted, so it has no key to destroy.")
+        raise SetupError(f"{_known(connection, saga_id)} was never encrypted, so it has no key to destroy.")
     connection.commit()
-    for path in filter(None, archives):
-        vault_of(connection).objects.delete(path)  # it has what was kept in clear
+    for member, path in archives.items():
+        if path:
+            dossier.discard(connection, member, path)
     return family
 
 
@@ -74,8 +78,8 @@ def _close(commit: Commit, by: str | None) -> None:
     head.box = Box(commit.connection, vault=Vault())
     head.state, head.stored_state, head.channel_versions = {}, "{}", {}
     head.cause = head.cause and replace(head.cause, detail="")
-    commit.write(Entry("resolution", "forgotten", result={"by": by}))
     dossier.mark_forgotten(commit.connection, head.id)
+    commit.write(Entry("resolution", "forgotten", result={"by": by}))
 
 
 async def rotate(database: Database, progress: Callable[[int], None] = lambda _: None) -> int:

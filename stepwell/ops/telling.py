@@ -1,7 +1,8 @@
 """A saga's story in words, for the terminal and the page alike."""
 
-from stepwell.ops.past import FORGOTTEN, Moment
+from stepwell.ops.past import Moment
 from stepwell.protocol import Cause, is_approval, is_request, undone_by
+from stepwell.store.keys import FORGOTTEN
 from stepwell.store.reading import SagaSummary
 from stepwell.values import Json, as_text
 

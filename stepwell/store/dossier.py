@@ -10,7 +10,8 @@ from typing import Any
 from sqlalchemy import Connection
 
 from stepwell.errors import SetupError
-from stepwell.store.keys import vault_of
+from stepwell.store.journal import PACKED_BLOB
+from stepwell.store.keys import FORGOTTEN, PACKED, vault_of
 from stepwell.values import as_text
 
 Row = dict[str, Any]
@@ -130,6 +131,14 @@ def restore(connection: Connection, saga_id: str) -> str | None:
     return str(path)
 
 
+def discard(connection: Connection, saga_id: str, path: str) -> None:
+    """Delete a restored saga's object, which a later `forget` would not find. A pruning may have written it anew."""
+    lock = "SELECT archive FROM stepwell.sagas WHERE id = %s FOR UPDATE"
+    if connection.exec_driver_sql(lock, (saga_id,)).scalar() != path:
+        vault_of(connection).objects.delete(path)
+    connection.rollback()
+
+
 def with_subtasks(connection: Connection, saga_id: str) -> list[str]:
     query = """
         WITH RECURSIVE family (id) AS (
@@ -141,15 +150,34 @@ def with_subtasks(connection: Connection, saga_id: str) -> list[str]:
 
 
 def mark_forgotten(connection: Connection, saga_id: str) -> None:
-    """Also blanks the errors and reasons that were kept in clear."""
+    """Also blanks what is in clear: errors and reasons, and values from before encryption was turned on."""
+
+    def blanked(column: str) -> str:
+        return f"{column} = CASE WHEN {column} ~ '^({PACKED}|null$)' IS NOT FALSE THEN {column} ELSE %(blank)s END"
+
     connection.exec_driver_sql(
-        """
+        f"""
         WITH failures AS (UPDATE stepwell.failures SET message = '' WHERE saga_id = %(saga)s),
              effects AS (UPDATE stepwell.effects SET error = NULL WHERE saga_id = %(saga)s),
-             approvals AS (UPDATE stepwell.approvals SET reason = NULL WHERE saga_id = %(saga)s)
+             approvals AS (UPDATE stepwell.approvals SET reason = NULL, {blanked("subject")} WHERE saga_id = %(saga)s),
+             journal AS (
+                 UPDATE stepwell.journal SET {blanked("arguments")}, {blanked("result")} WHERE saga_id = %(saga)s
+             ),
+             starts AS (UPDATE stepwell.starts SET input = NULL WHERE saga_id = %(saga)s),
+             blobs AS (
+                 UPDATE checkpoint_blobs SET type = '{PACKED_BLOB}', blob = convert_to(%(blank)s, 'UTF8')
+                 WHERE thread_id = %(saga)s AND type <> '{PACKED_BLOB}'
+             ),
+             inline AS (
+                 UPDATE checkpoints SET checkpoint = jsonb_set(checkpoint, '{{channel_values}}', (
+                     SELECT jsonb_object_agg(name, %(blank)s::jsonb)
+                     FROM jsonb_object_keys(checkpoint->'channel_values') AS name
+                 ))
+                 WHERE thread_id = %(saga)s AND checkpoint->'channel_values' <> '{{}}'
+             )
         UPDATE stepwell.sagas SET is_forgotten = true WHERE id = %(saga)s
         """,
-        {"saga": saga_id},
+        {"saga": saga_id, "blank": as_text(FORGOTTEN)},
     )
 
 

@@ -6,6 +6,7 @@ from sqlalchemy import Connection
 
 from stepwell.store import approvals
 from stepwell.store.journal import WAS_UNDONE
+from stepwell.store.keys import Box
 
 _INHERITED = "saga_id = %(parent)s AND (key = ANY(%(keys)s::text[]) OR inherited_from IS NOT NULL)"
 
@@ -28,6 +29,7 @@ def undone_among(connection: Connection, parent_id: str, keys: Sequence[str]) ->
 
 
 def inherit(connection: Connection, parent_id: str, saga_id: str, keys: Sequence[str]) -> None:
+    """The copies are under the fork's own key, so that each saga can be forgotten without the other."""
     connection.exec_driver_sql(
         f"""
         WITH fork AS (
@@ -46,3 +48,9 @@ def inherit(connection: Connection, parent_id: str, saga_id: str, keys: Sequence
         """,
         {"parent": parent_id, "saga": saga_id, "keys": list(keys)},
     )
+    box = Box(connection, saga_id)
+    for table, column in (("journal", "arguments"), ("journal", "result"), ("approvals", "subject")):
+        query = f"SELECT key, {column} FROM stepwell.{table} WHERE saga_id = %s AND {column} IS NOT NULL"
+        for key, stored in connection.exec_driver_sql(query, (saga_id,)).all() if box.vault.masters else ():
+            update = f"UPDATE stepwell.{table} SET {column} = %s WHERE saga_id = %s AND key = %s"
+            connection.exec_driver_sql(update, (box.pack(box.unpack(stored)), saga_id, key))

@@ -3,22 +3,23 @@
 import base64
 import json
 import re
-from collections.abc import Sequence
 from uuid import UUID
 
 from sqlalchemy import Connection
 
-from stepwell.errors import Forgotten
+from stepwell.errors import Forgotten, SetupError
 from stepwell.values import Json, as_text
 from stepwell.vault.packing import Vault, WrappedKey
 
 VAULT_OPTION = "stepwell_vault"
 PACKED = "~"
 """Begins a text column's value that is packed, and in base64. No JSON begins so."""
+FORGOTTEN = "(forgotten)"
+"""What a value reads as once its key has been destroyed."""
 
 _NO_VAULT = Vault()
 _TELLS_NOTHING = ("null", "{}", "")
-_ON_BEHALF = re.compile(r"^(recovery:|(recovery-plan|subtask):[0-9a-f-]{36}:)")
+_ON_BEHALF = re.compile(r"^(recovery:|(recovery-plan|subtask):[0-9a-f-]{36}:|stepwell-(prune|sweep)\b.*)")
 
 
 def vault_of(connection: Connection) -> Vault:
@@ -27,7 +28,10 @@ def vault_of(connection: Connection) -> Vault:
 
 
 def owner_of(workflow_id: str) -> str:
-    """Stepwell's own workflows use the key of the saga that they work on, and so are forgotten with it."""
+    """Stepwell's own workflows use the key of the saga that they work on, and so are forgotten with it.
+
+    Those that work on all sagas use the shared key, whose owner is the empty id.
+    """
     return _ON_BEHALF.sub("", workflow_id)
 
 
@@ -68,12 +72,14 @@ class Box:
 
     def key_with(self, key_id: UUID) -> WrappedKey:
         if not (key := self._keys.get(key_id) or self._find("id", key_id)):
-            raise Forgotten
+            raise SetupError(f"The key {key_id} is not in this database. Is it the one that wrote this value?")
         return key
 
     def _find(self, column: str, value: object) -> WrappedKey | None:
         query = f"SELECT id, master, wrapped, saga_id FROM stepwell.keys WHERE {column} = %s"
         if row := self._connection.exec_driver_sql(query, (value,)).first():
+            if row.wrapped is None:
+                raise Forgotten
             self._keys[row.id] = key = WrappedKey(row.id, row.master, row.wrapped)
             if self.vault.masters and row.saga_id == owner_of(self._saga_id):
                 self._own = key
@@ -81,8 +87,17 @@ class Box:
         return None
 
 
-def destroy(connection: Connection, saga_ids: Sequence[str]) -> int:
-    return connection.exec_driver_sql("DELETE FROM stepwell.keys WHERE saga_id = ANY(%s)", (list(saga_ids),)).rowcount
+def destroy(connection: Connection, saga_id: str) -> bool:
+    query = "UPDATE stepwell.keys SET saga_id = NULL, master = NULL, wrapped = NULL WHERE saga_id = %s"
+    return bool(connection.exec_driver_sql(query, (saga_id,)).rowcount)
+
+
+def require_master(connection: Connection) -> None:
+    """A worker without one would write in clear beside what the others encrypt."""
+    if not vault_of(connection).masters:
+        query = "SELECT master FROM stepwell.keys WHERE master IS NOT NULL LIMIT 1"
+        if master := connection.exec_driver_sql(query).scalar():
+            raise SetupError(f"This database is encrypted, under the master key {master}. Set STEPWELL_MASTER_KEYS.")
 
 
 def rewrap(connection: Connection, after: UUID, batch: int = 100) -> list[UUID]:
@@ -91,7 +106,7 @@ def rewrap(connection: Connection, after: UUID, batch: int = 100) -> list[UUID]:
     query = "SELECT id, master, wrapped FROM stepwell.keys WHERE id > %s AND master <> %s ORDER BY id LIMIT %s"
     rows = connection.exec_driver_sql(query, (after, vault.masters[0].name, batch)).all()
     for key in [vault.rewrap(WrappedKey(*row)) for row in rows]:
-        update = "UPDATE stepwell.keys SET master = %s, wrapped = %s WHERE id = %s"
+        update = "UPDATE stepwell.keys SET master = %s, wrapped = %s WHERE id = %s AND wrapped IS NOT NULL"
         connection.exec_driver_sql(update, (key.master, key.wrapped, key.id))
     connection.commit()
     return [row.id for row in rows]

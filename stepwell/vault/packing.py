@@ -13,6 +13,7 @@ import os
 import re
 import zlib
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Self
@@ -85,7 +86,7 @@ class Vault:
         while (tag := packed[:1]) != b"p":
             body = packed[1:]
             if tag == b"z":
-                packed = zlib.decompress(body)
+                packed = _decompressed(body)
             elif tag == b"e":
                 packed = self._cipher_for(key_with(UUID(bytes=body[:16]))).decrypt(body[16:], b"")
             elif tag != b"o" or hashlib.sha256(packed := self.objects.get(_path_of(body))).digest() != body:
@@ -113,3 +114,12 @@ class Vault:
 
 def _path_of(name: bytes) -> str:
     return f"payloads/{name.hex()[:2]}/{name.hex()}"
+
+
+def _decompressed(body: bytes) -> bytes:
+    """Bounded, since the codec endpoint unpacks whatever it is sent."""
+    with suppress(zlib.error):
+        packed = (stream := zlib.decompressobj()).decompress(body, 4 * MAX_OFFLOADED_BYTES)
+        if stream.eof and packed[:1] == b"p":
+            return packed
+    raise ValueError("a stored value has been altered")

@@ -48,7 +48,9 @@ async def _explain(request: Request, error: Exception) -> Response:
         return refusal(request, error.status_code, error.detail)
     if isinstance(error, RequestValidationError):
         return refusal(request, 422, "; ".join(f"{one['loc'][-1]}: {one['msg']}" for one in error.errors()))
-    if isinstance(error, SetupError) and not isinstance(error, Unconfigured):
+    if isinstance(error, Unconfigured):
+        return refusal(request, 503, f"The server lacks a setting. {error}")
+    if isinstance(error, SetupError):
         return refusal(request, 404 if isinstance(error, NotFound) else 409, str(error))
     logger.warning("%s cannot be served: %s", request.scope["path"], describe(error))
     return refusal(request, 503, "The data cannot be reached just now. It is safe to try again.")

@@ -52,6 +52,18 @@ TAMPERINGS = {
         "UPDATE stepwell.sagas SET state = '{}' WHERE id = %(id)s",
         "its row in stepwell.sagas does not match its last checkpoint",
     ),
+    "undo": (
+        "UPDATE stepwell.journal SET has_undo = false WHERE saga_id = %(id)s AND seq = 2",
+        "the journal row of checkpoint 2 has been edited",
+    ),
+    "status": (
+        "UPDATE stepwell.sagas SET status = 'undone' WHERE id = %(id)s",
+        "its row in stepwell.sagas does not match its last checkpoint",
+    ),
+    "planted": (
+        "INSERT INTO stepwell.journal (saga_id, key, kind, outcome) VALUES (%(id)s, 'undo:add#1', 'undo', 'committed')",
+        "its journal has rows that it neither committed nor inherited as they are",
+    ),
     "saga": ("DELETE FROM stepwell.sagas WHERE id = %(id)s", "its row in stepwell.sagas is missing"),
 }
 
@@ -68,7 +80,7 @@ async def test_each_kind_of_tampering_is_named_and_a_digest_shows_up_the_rest(st
         await stage.run("Play", ["add a", "add b", "add c"], id=saga_id)
     await stage.run("Private", "text", id="blob")
     digest = await stepwell(stage, "audit", "--digest")
-    assert (digest.returncode, digest.stderr) == (0, "Checked: 15. With a problem: 0.\n")
+    assert (digest.returncode, digest.stderr) == (0, "Checked: 18. With a problem: 0.\n")
     (tmp_path / "digest").write_text(digest.stdout.replace("\n", "\r\n"), encoding="utf-16")  # as PowerShell saves it
 
     for saga_id, (statement, _) in TAMPERINGS.items():
@@ -87,6 +99,23 @@ async def test_each_kind_of_tampering_is_named_and_a_digest_shows_up_the_rest(st
         "rewritten": "checkpoint 4 is not the one in the digest",
     }
     assert (await Operations(stage.client).audit("untouched")).problem is None
+
+
+async def test_edits_of_a_decision_and_of_what_a_fork_inherited_are_named(stage):
+    operations, handle = Operations(stage.client), await stage.start("Private", "text", "ask")
+    await stage.waiting()
+    await handle.signal("approve", {"by": "ada"})
+    await handle.result()
+    await operations.fork("test", 3, new_id="fork")
+    await stage.client.get_workflow_handle("fork").result()
+    assert [(await operations.audit(name)).problem for name in ("test", "fork")] == [None, None]
+
+    stage.database.sql("UPDATE stepwell.approvals SET decided_by = 'grace'")
+
+    assert [(await operations.audit(name)).problem for name in ("test", "fork")] == [
+        "the row of approval:release#1 in stepwell.approvals does not match the journal",
+        "its journal has rows that it neither committed nor inherited as they are",
+    ]
 
 
 @workflow.defn(sandboxed=False)

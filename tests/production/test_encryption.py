@@ -8,7 +8,7 @@ from temporalio.client import Client
 
 from stepwell import Operations, SetupError, Stepwell
 from stepwell.ops.operations import runtime_of
-from stepwell.ops.past import FORGOTTEN
+from stepwell.store.keys import FORGOTTEN, owner_of
 from tests.apps.private import MARKER
 from tests.conftest import failure_of, servers_of
 from tests.faults.models import call
@@ -73,19 +73,32 @@ async def test_a_saga_in_flight_survives_encryption_being_turned_on(empty_stage,
     stage = empty_stage
     monkeypatch.delenv("STEPWELL_MASTER_KEYS")
     plain = await Client.connect(servers_of(stage)["TEMPORAL_ADDRESS"], namespace=stage.client.namespace)
-    await replace(stage, client=plain).start("Private", "old", "ask")
+    await replace(stage, client=plain).start("Private", MARKER, "ask")
     async with worker_of(stage, max_cached_workflows=0):
         await stage.waiting()
     handle = stage.client.get_workflow_handle("test")
 
     async with stage.worker():
         await handle.signal("approve")
-        assert await handle.result() == "old"
+        assert await handle.result() == MARKER
 
     chain = whole_chain(stage.database, serde=serializer_of(stage, master_keys=KEY))
-    assert chain[-1].checkpoint["channel_values"]["short"] == "old again"
+    assert chain[-1].checkpoint["channel_values"]["short"] == f"{MARKER} again"
     assert (await Operations(stage.client).audit("test")).problem is None
-    assert "old" not in stage.database.value("SELECT state FROM stepwell.sagas")[:12]
+    assert stage.database.value("SELECT state FROM stepwell.sagas").startswith("~")
+
+    assert tables_with_the_marker(stage.database)
+    await Operations(stage.client).forget("test")
+    assert tables_with_the_marker(stage.database) == set()
+    assert (await Operations(stage.client).audit("test")).problem is None
+
+
+async def test_a_worker_without_the_master_key_does_not_start(stage):
+    await stage.run("Private", MARKER)
+
+    done = await stepwell(stage, "worker", "--app", "tests.apps.private:app", STEPWELL_MASTER_KEYS="")
+
+    assert (done.returncode, "is encrypted" in done.stderr) == (1, True)
 
 
 async def test_rotating_rewrites_only_the_keys_and_then_the_old_master_can_go(stage, tmp_path):
@@ -135,7 +148,36 @@ async def test_a_key_that_was_merely_deleted_fails_the_audit(stage):
     await stage.run("Private", MARKER)
     stage.database.sql("DELETE FROM stepwell.keys")
 
-    assert (await Operations(stage.client).audit("test")).problem == "checkpoint 1 has been edited"
+    assert "is not in this database" in (await Operations(stage.client).audit("test")).problem
+
+
+@pytest.mark.parametrize(("forgotten", "kept"), [("test", "fork"), ("fork", "test")])
+async def test_a_fork_and_its_parent_are_each_forgotten_without_the_other(stage, forgotten, kept):
+    operations, handle = Operations(stage.client), await stage.start("Private", MARKER, "ask")
+    await stage.waiting()
+    await handle.signal("approve")
+    await handle.result()
+    await operations.fork("test", 3, new_id="fork")
+    assert await stage.client.get_workflow_handle("fork").result() == MARKER
+
+    await operations.forget(forgotten)
+
+    assert [MARKER in (await operations.story(name)).approvals[0].subject for name in (kept, forgotten)] == [
+        True,
+        False,
+    ]
+    assert [(await operations.audit(name)).problem for name in (kept, forgotten)] == [None, None]
+
+
+async def test_a_workflow_that_never_began_a_saga_is_forgotten_too(stage):
+    await failure_of(stage.run("Private", MARKER, "one", "too many"))
+
+    assert await Operations(stage.client).forget("test") == ["test"]
+    assert stage.database.sql("SELECT saga_id, wrapped FROM stepwell.keys") == [(None, None)]
+
+
+def test_scheduled_workflows_share_one_key():
+    assert {owner_of(f"stepwell-{job}-2026-01-01T00:00:00Z") for job in ("prune", "sweep")} == {""}
 
 
 @pytest.mark.parametrize("given", ["too short", "file:/nowhere", "z" * 64])

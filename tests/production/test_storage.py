@@ -105,7 +105,7 @@ async def test_archiving_and_restoring_give_back_the_same_show(stage, tmp_path):
     assert await shown() == before
 
     assert "is back in Postgres" in (await stepwell(stage, "restore", "test")).stdout
-    assert await shown() == before
+    assert (await shown(), objects_in(tmp_path)) == (before, [])
     assert len(whole_chain(stage.database, serde=Stepwell(stage.database.url).serializer())) == 6
 
     assert await Operations(stage.client).prune(AT_ONCE) == 1

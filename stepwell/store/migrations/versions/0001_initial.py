@@ -49,11 +49,12 @@ CREATE INDEX sagas_at_hand ON stepwell.sagas (created_at) WHERE archive IS NULL;
 CREATE INDEX sagas_in_trouble ON stepwell.sagas (id) WHERE archive IS NULL AND (attention <> '{}' OR cause IS NOT NULL);
 
 -- A saga's key, wrapped by a master key. A client may make one before the saga has a row.
+-- Of a key that was destroyed only the id stays, which tells it from one that is lost or in another database.
 CREATE TABLE stepwell.keys (
     id      uuid PRIMARY KEY,
-    saga_id text NOT NULL UNIQUE,
-    master  text NOT NULL,
-    wrapped bytea NOT NULL
+    saga_id text UNIQUE,
+    master  text,
+    wrapped bytea
 );
 
 CREATE VIEW stepwell.saga_summaries AS

@@ -51,6 +51,7 @@ from stepwell.vault.packing import Vault
 Config = TypeVar("Config", WorkerConfig, ReplayerConfig)
 
 STARTUP_PATIENCE_SECONDS = 60
+_FLUSH_SECONDS = 5
 
 
 class Stepwell(SimplePlugin):
@@ -136,6 +137,7 @@ class Stepwell(SimplePlugin):
                 raise
             await next(worker)
         finally:
+            await self.runtime.mirrors.flush(None, _FLUSH_SECONDS)
             await self.runtime.database.close()
 
     async def admit(self, namespace: str) -> None:

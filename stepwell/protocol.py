@@ -118,6 +118,8 @@ class SagaRef:
     leases: list[str] = field(default_factory=list)
     """The keys of the leases under which this call is made."""
     start: Start | None = None
+    position: list[int] | None = None
+    """When its run began, in milliseconds, and how many calls the workflow has made so far."""
 
 
 @dataclass(frozen=True)
@@ -207,6 +209,9 @@ class MirrorCall:
     state: str | None = None
     key: str | None = None
     saga: SagaRef | None = None
+    buffered: bool = False
+    position: list[int] | None = None
+    """For a workflow that has no saga."""
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,8 @@ SIZE_LIMIT = ContextVar("stepwell_size_limit", default=MAX_BYTES)
 """Raised for the work of a worker that has object storage."""
 
 _ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
+_IN_ORDER = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+_SORTED = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False, sort_keys=True)
 _TOO_LARGE = 10**MAX_DIGITS
 
 
@@ -37,12 +39,12 @@ class Unstorable(StepwellError):
 
 def canonical(value: Json) -> str:
     """The one spelling of a plain value, so that equal values have equal digests."""
-    return json.dumps(value, sort_keys=True, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+    return _SORTED.encode(value)
 
 
 def as_text(value: Json) -> str:
     """JSON for storing. Keys keep their order, since a workflow may loop over a result."""
-    return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+    return _IN_ORDER.encode(value)
 
 
 def digest(value: Json) -> str:

@@ -72,6 +72,7 @@ def fork(
         forks.inherit(connection, parent_id, caller.saga_id, list(keys))
         if origin.no_return in (*keys, *story.inherited):
             commit.head.no_return = origin.no_return
+        commit.head.position = None
         inheritance = audit.inheritance(past.Reader(connection, caller.saga_id))
         commit.finish(Entry("fork", parent_id, arguments=arguments, result=inheritance), state=state)
     return plan, origin

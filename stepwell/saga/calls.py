@@ -39,7 +39,8 @@ class Calls:
         began = self.run.start if opening else None
         # The input goes only with the first, since many calls at once would each carry all of it.
         self.run.start = replace(began, input=None) if began else None
-        return SagaRef(opening, self._state, str(workflow.random_seed()), list(ENCLOSING_LEASES.get()), began)
+        seed, leases = str(workflow.random_seed()), list(ENCLOSING_LEASES.get())
+        return SagaRef(opening, self._state, seed, leases, began, self.run.position())
 
     def check_open(self) -> None:
         if self.stopped:
@@ -52,7 +53,7 @@ class Calls:
         """Take note of a reply, and raise its cause if it has one."""
         if cause and cause.kind == "stopped":
             self.stopped = cause  # catching the error does not let the run go on
-        elif self.run.stage == "new":
+        elif not cause and self.run.stage == "new":  # a call that fails may have committed nothing
             self.run.stage = "opened"
         if cause:
             raise error_for(cause)

@@ -9,10 +9,13 @@ from stepwell.text import printable
 from stepwell.values import to_plain
 
 
-async def mirror_checkpoint(state: type[BaseModel] | None = None, /, **channels: object) -> None:
+async def mirror_checkpoint(
+    state: type[BaseModel] | None = None, /, *, buffered: bool = False, **channels: object
+) -> None:
     """Append one checkpoint with these changes to the workflow's LangGraph thread, once. It needs no saga.
 
     `state` is the model whose reducers and validation apply. Inside a saga, it is the saga's by default.
+    With `buffered`, this returns before the checkpoint is written, so a crash can lose it. Let nothing depend on one.
     """
     run = current_run()
     name = state.__name__ if state else None
@@ -21,9 +24,9 @@ async def mirror_checkpoint(state: type[BaseModel] | None = None, /, **channels:
     summary = printable(f"Checkpoint: {', '.join(channels)}", limit=100)
     if calls := run.calls:
         calls.check_open()
-        call = MirrorCall(update, name, run.key_for("mirror"), calls.ref())
+        call = MirrorCall(update, name, run.key_for("mirror"), calls.ref(), buffered)
         calls.heard((await calls.guard(run.dispatcher.call(MIRROR, call, Reply, summary))).cause)
     else:
         # With no saga, an id that is used again is a new story on the same thread, and not a repeat of the old one.
         key = f"{workflow.info().first_execution_run_id}:{run.key_for('mirror')}"
-        await run.dispatcher.call(MIRROR, MirrorCall(update, name, key), Reply, summary)
+        await run.dispatcher.call(MIRROR, MirrorCall(update, name, key, None, buffered, run.position()), Reply, summary)

@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
+from temporalio import workflow
 from temporalio.api.common.v1 import Payload
 
 from stepwell.errors import SetupError, StepwellError
@@ -36,6 +37,7 @@ class Run:
     mailbox: Mailbox = field(default_factory=Mailbox)
     answers: Answers = field(default_factory=Answers)
     counts: Counter[str] = field(default_factory=Counter)
+    calls_made: int = 0
     given: set[str] = field(default_factory=set)
     start: Start | None = None
     trace_for_children: str | None = None
@@ -57,6 +59,7 @@ class Run:
         SIZE_LIMIT.set(self.most_bytes)
 
     def key_for(self, name: str, given: object = None) -> str:
+        self.calls_made += 1
         if given is None:
             self.counts[name] += 1
             return numbered_key(name, self.counts[name])
@@ -65,6 +68,9 @@ class Run:
             raise StepwellError(f"The key given to {name} must be 1 to {LONGEST_KEY} printable characters.")
         self.given.add(given_key(name, key if len(self.given) < MOST_KEYS_TRACKED else ""))
         return given_key(name, key)
+
+    def position(self) -> list[int]:
+        return [round(workflow.info().workflow_start_time.timestamp() * 1000), self.calls_made]
 
     def path(self) -> Path:
         return Path(dict(self.counts), sorted(self.given))
@@ -76,6 +82,7 @@ class Run:
             return {}
         carried = {
             "counts": self.counts,
+            "calls_made": self.calls_made,
             "given": sorted(self.given),
             "interrupted": self.interrupted,
             "paused_agents": self.paused_agents,
@@ -91,6 +98,7 @@ class Run:
             return
         carried = json.loads(headers[_HEADER].data)
         self.counts.update(carried["counts"])
+        self.calls_made = carried.get("calls_made", 0)
         self.given.update(carried["given"])
         self.paused_agents = carried["paused_agents"]
         self.interrupted, self.stage = carried["interrupted"], carried["stage"]

@@ -17,7 +17,7 @@ from stepwell.definitions import AnyDefinition, Step
 from stepwell.effects import Effect
 from stepwell.errors import StepwellError
 from stepwell.protocol import MirrorCall, Reply, StepCall
-from stepwell.steps import approvals, backward, forward, leases, progress, requests
+from stepwell.steps import approvals, backward, forward, leases, mirroring, progress, requests
 from stepwell.steps.attempts import attempt, keeps_failing
 from stepwell.steps.commit import Caller, Runtime
 from stepwell.steps.effects import run_effect
@@ -26,6 +26,9 @@ from stepwell.values import SIZE_LIMIT
 
 Call = TypeVar("Call")
 Answer = TypeVar("Answer")
+
+# After this, a commit goes ahead of its saga's buffered checkpoints, which are then dropped.
+_FLUSH_SECONDS = 1
 
 
 def define_activity(
@@ -41,6 +44,8 @@ def define_activity(
                 raise ApplicationError("This worker was refused by its database, and is shutting down.")
             caller = Caller(runtime, info.workflow_id, info.workflow_type, info.workflow_run_id)
             with _heartbeating(info.heartbeat_timeout):
+                if name != protocol.MIRROR:
+                    await runtime.mirrors.flush(caller.saga_id, _FLUSH_SECONDS)
                 answer = await run(caller, call)
             return {"to": protocol.subject_of(name, call), **vars(answer)}
         except Exception as error:
@@ -67,7 +72,7 @@ def activities(runtime: Runtime) -> list[Callable[..., Any]]:
         define(protocol.ANSWER, protocol.AnswerCall, committing(requests.take_answer)),
         define(protocol.LEASE, protocol.LeaseCall, committing(leases.lease)),
         define(protocol.READ_STATE, protocol.StateCall, committing(progress.read_state)),
-        define(protocol.MIRROR, MirrorCall, _mirror),
+        define(protocol.MIRROR, MirrorCall, write_mirror),
     ]
 
 
@@ -108,16 +113,21 @@ def committing(work: Callable[[Connection, Caller, Call], Answer]) -> Callable[[
                 raise _Final(describe(error)) from None
             if classify(error) is Fault.BUG and isinstance(call, protocol.RequestCall | MirrorCall) and call.saga:
                 # These run the user's reducers. The mark is cleared when the key commits.
-                key = f"checkpoint:{call.key}" if isinstance(call, MirrorCall) else protocol.reply_key(call.key)
+                key = mirroring.key_of(call) if isinstance(call, MirrorCall) else protocol.reply_key(call.key)
                 await keeps_failing(caller, call.saga, key, error)
             raise
 
     return run
 
 
-async def _mirror(caller: Caller, call: MirrorCall) -> Reply:
-    key = call.key or f"{caller.run_id}:{activity.info().activity_id}"
-    return await committing(progress.mirror)(caller, replace(call, key=key))
+async def write_mirror(caller: Caller, call: MirrorCall) -> Reply:
+    if call.key is None:
+        call = replace(call, key=f"{caller.run_id}:{activity.info().activity_id}")
+    if call.buffered and not (call.saga or call.position):
+        call = replace(call, buffered=False)  # it was called by name, and nothing could tell that it is late
+    if await caller.runtime.mirrors.take(caller, call):
+        return Reply()
+    return await committing(mirroring.mirror)(caller, call)
 
 
 class _Final(StepwellError):

@@ -8,7 +8,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from opentelemetry.trace import Span, StatusCode
 from sqlalchemy import Connection
@@ -21,12 +21,16 @@ from stepwell.steps import bridge
 from stepwell.steps.changes import Change, Update
 from stepwell.steps.state import apply_updates
 from stepwell.steps.transaction import Scope
-from stepwell.store import journal, leases
+from stepwell.store import committing, journal, leases
+from stepwell.store.committing import Claim, Claimed
 from stepwell.store.database import Database
 from stepwell.store.journal import Entry
 from stepwell.store.outbox import OutboxRow
 from stepwell.telemetry import meters, spans
 from stepwell.values import Json
+
+if TYPE_CHECKING:
+    from stepwell.steps.mirroring import MirrorWriter
 
 Result = TypeVar("Result")
 
@@ -73,6 +77,12 @@ class Runtime:
     effect_threads: Executor = field(default_factory=lambda: ThreadPoolExecutor(_EFFECT_THREADS, "stepwell-effect"))
     _background: set[asyncio.Task[Any]] = field(default_factory=set)
 
+    @cached_property
+    def mirrors(self) -> "MirrorWriter":
+        from stepwell.steps.mirroring import MirrorWriter  # which stands on this module
+
+        return MirrorWriter(self)
+
     def in_background(self, work: Coroutine[Any, Any, Result]) -> asyncio.Task[Result]:
         """For work that outlives a cancelled activity."""
         task = asyncio.create_task(work)
@@ -94,22 +104,39 @@ class Caller:
     def database(self) -> Database:
         return self.runtime.database
 
+    def claim(self, key: str) -> Claim:
+        return Claim(self.saga_id, self.workflow_type, key)
+
 
 class Commit:
-    """Holds the saga's lock and its claim on one key. Nothing lasts unless `finish` is reached."""
+    """Holds the saga's lock and its claim on one key. Nothing lasts unless `finish` is reached.
+
+    With `savepoint`, the claim sets the one that a step runs in. `claimed` is for a claim that was made with others.
+    """
 
     def __init__(
-        self, connection: Connection, caller: Caller, saga: SagaRef, key: str, patience: timedelta = DEFAULT_TIMEOUT
+        self,
+        connection: Connection,
+        caller: Caller,
+        saga: SagaRef,
+        key: str,
+        patience: timedelta = DEFAULT_TIMEOUT,
+        *,
+        savepoint: bool = False,
+        claimed: Claimed | None = None,
     ) -> None:
         self.connection = connection
         self.key = key
         self._runtime = caller.runtime
         self._saga, self._workflow_type, self._began = saga, caller.workflow_type, time.time_ns()
         self._first_span: Span | None = None
-        self.head, self.recorded = journal.claim(connection, caller.saga_id, caller.workflow_type, key, patience)
+        self._savepoint = savepoint
+        self.head, self.recorded = (
+            claimed or committing.claim(connection, [caller.claim(key)], patience, savepoint=savepoint)[0]
+        )
         spans.SAGA_TRACE.set(self.head.trace)
         if saga.opening and self.head.status == "mirrored":
-            self.head.input_digest, self.head.status = saga.opening, "running"
+            self.head.input_digest, self.head.status, self.head.position = saga.opening, "running", [0, 0]
 
     @cached_property
     def span(self) -> Span:
@@ -151,6 +178,14 @@ class Commit:
             return Cause("stopped", "StepUndone", f"{self.key} of {owner} has been undone, so it is not taken as done.")
         return None
 
+    def is_overtaken(self) -> bool:
+        """Whether a call that the workflow made later has committed."""
+        ours, latest = self._saga.position, self.head.position
+        if not (ours and latest):
+            return True
+        # Each run of a saga makes the same calls again. Without one, a later run is a new story.
+        return latest >= ours if self.head.status == "mirrored" else latest[1] >= ours[1]
+
     def require_leases(self) -> None:
         """Refuse unless the call's leases still hold. Then they do until this transaction ends."""
         keys, head = self._saga.leases, self.head
@@ -166,7 +201,14 @@ class Commit:
         head = self.head
         # Nothing but the undo of a stray step runs in a saga that has completed.
         reason = head.cause.reason if head.cause else "path_not_taken" if head.status == "completed" else None
-        return Scope(head.id, self._runtime.registry.resources, reason, state=head.state, span=self.span)
+        return Scope(
+            head.id,
+            self._runtime.registry.resources,
+            reason,
+            state=head.state,
+            span=self.span,
+            has_savepoint=self._savepoint,
+        )
 
     def may_be_refused(self) -> None:
         if not self.head.no_return:
@@ -182,18 +224,27 @@ class Commit:
 
     def finish(self, entry: Entry, changes: Sequence[Change] = (), *, state: dict[str, Json] | None = None) -> None:
         """Write the journal row, the events and the checkpoint, and commit."""
-        self._write(entry, changes, state)
-        self._runtime.fault_points.before_commit(self.head.id, self.key)
-        self.connection.commit()
-        self._runtime.fault_points.after_commit(self.head.id, self.key)
-        self._report(entry)
+        self.prepare(entry, changes, state)
+        self.finish_all([self])
 
     def write(self, entry: Entry, changes: Sequence[Change] = ()) -> None:
         """As `finish`, for a key that commits together with the next."""
-        self._write(entry, changes, None)
-        self._report(entry)
+        self.prepare(entry, changes)
+        committing.record(self.connection, [self._recording], commit=False)
+        self._report()
 
-    def _report(self, entry: Entry) -> None:
+    @staticmethod
+    def finish_all(prepared: Sequence["Commit"]) -> None:
+        first = prepared[0]
+        for one in prepared:
+            first._runtime.fault_points.before_commit(one.head.id, one.key)
+        committing.record(first.connection, [one._recording for one in prepared], savepoint=first._savepoint)
+        for one in prepared:
+            first._runtime.fault_points.after_commit(one.head.id, one.key)
+            one._report()
+
+    def _report(self) -> None:
+        entry = self._entry
         meters.commit_latency.record((time.time_ns() - self._began) / 1e9, {"kind": entry.kind})
         # These kinds are named by ids or keys, and the name of a span must not be.
         name = entry.kind if entry.kind in ("lease", "attention", "fork") else f"{entry.kind} {entry.name}"
@@ -208,7 +259,8 @@ class Commit:
             spans.SAGA_TRACE.set(self.head.trace)
             logger.log(level, "%s: %s", self.key, entry.outcome, extra={"saga_id": self.head.id})
 
-    def _write(self, entry: Entry, changes: Sequence[Change], state: dict[str, Json] | None) -> None:
+    def prepare(self, entry: Entry, changes: Sequence[Change], state: dict[str, Json] | None = None) -> None:
+        """Move the head on, and work out what is to be written."""
         head = self.head
         if head.retired:
             raise StepwellError(retirement(head.id, head.retired))
@@ -222,10 +274,12 @@ class Commit:
         head.attention.pop(self.key, None)
         if entry.kind not in ("attention", "resolution") and (entry.kind, entry.name) != ("recovery", "person"):
             head.attention.pop(STRANDED, None)
+        if self._saga.position and not (head.position and self.is_overtaken()):
+            head.position = self._saga.position
         rows = bridge.advance(head, self.key, entry, head.state if state is None else state, events, self._saga.seed)
-        journal.record(self.connection, head, self.key, entry, events, rows, self._saga)
+        self._entry, self._recording = entry, committing.recording(head, self.key, entry, events, rows, self._saga)
 
     def finish_unrecorded(self) -> None:
         """Commit what was written under the saga's lock, and leave the key undecided."""
-        journal.unclaim(self.connection, self.head.id, self.key)
+        committing.unclaim(self.connection, self.head.id, self.key)
         self.connection.commit()

@@ -67,9 +67,8 @@ async def commit_once(
 
 
 def _commit(connection: Connection, caller: Caller, step: AnyDefinition, call: StepCall, body: Body) -> Reply:
-    commit = Commit(
-        connection, caller, call.saga, call.key, step.timeout if isinstance(step, Step) else DEFAULT_TIMEOUT
-    )
+    patience = step.timeout if isinstance(step, Step) else DEFAULT_TIMEOUT
+    commit = Commit(connection, caller, call.saga, call.key, patience, savepoint=isinstance(step, Step))
     if reply := _already_decided(commit, step, call):
         return reply
 

@@ -1,29 +1,18 @@
 """Checkpoints for progress that has no transaction of its own."""
 
 from collections.abc import Container
-from dataclasses import replace
 from typing import Literal
 
 from sqlalchemy import Connection
 
 from stepwell.errors import Refused
-from stepwell.protocol import Cause, CloseCall, MirrorCall, Reply, SagaRef, StateCall
+from stepwell.protocol import Cause, CloseCall, Reply, StateCall
 from stepwell.steps.approvals import withdraw_open
 from stepwell.steps.attempts import announce, mark
-from stepwell.steps.changes import Change, Update
+from stepwell.steps.changes import Change
 from stepwell.steps.commit import Caller, Commit
 from stepwell.store import journal
 from stepwell.store.journal import Entry
-
-
-def mirror(connection: Connection, caller: Caller, call: MirrorCall) -> Reply:
-    saga = call.saga or SagaRef()
-    commit = Commit(connection, caller, replace(saga, state=call.state or saga.state), f"checkpoint:{call.key}")
-    if call.saga and (cause := commit.barrier()):
-        return Reply(cause=cause)
-    if not commit.recorded:
-        commit.finish(Entry("checkpoint", "mirror_checkpoint", arguments=call.update), [Update(call.update)])
-    return Reply()
 
 
 def read_state(connection: Connection, caller: Caller, call: StateCall) -> Reply:
@@ -61,7 +50,7 @@ def _complete(commit: Commit, caller: Caller, call: CloseCall) -> Reply:
         return Reply(cause=refusal.as_cause())
     # After a crash, the journal can be ahead of a workflow that then sees a signal and turns another way.
     strays = []
-    if call.path:
+    if call.path and call.path.without(journal.calls_made(commit.connection, head.id)):
         standing = journal.standing_steps(commit.connection, head.id, None, limit=None)
         strays = call.path.without(step.key for step in reversed(standing))
     problems = {stray_key(key): f"{key} stands, but the workflow completed by another path." for key in strays}

@@ -29,7 +29,7 @@ from stepwell.steps.attempts import ask_for_attention
 from stepwell.steps.changes import Update, outbox_row, row_for
 from stepwell.steps.commit import Caller, Commit
 from stepwell.steps.forward import given_up, reply_for
-from stepwell.store import inbox, journal, outbox
+from stepwell.store import committing, inbox, journal, outbox
 from stepwell.store.inbox import Handled
 from stepwell.store.journal import Entry
 from stepwell.store.keys import Box
@@ -172,7 +172,7 @@ def dispatch(connection: Connection, caller: Caller, call: DispatchCall) -> Repl
             if inbox.is_taken(connection, name := subtask_id(caller.saga_id, request.event.data["name"])):
                 return Reply(cause=Cause("failed", "SubtaskFailed", f"Another saga has the id {name}."))
             unsent.append(request)
-            journal.unclaim(connection, caller.saga_id, request.key)
+            committing.unclaim(connection, caller.saga_id, request.key)
     for request in unsent:
         exchange, commit = (
             _Exchange(connection, caller, request.saga, request.key),

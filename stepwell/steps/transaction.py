@@ -17,6 +17,7 @@ from stepwell.definitions import Resource, find_resource
 from stepwell.errors import StepwellError
 from stepwell.events import Model
 from stepwell.steps.changes import Change, Update, outbox_row
+from stepwell.store.pipeline import SentSavepoint
 from stepwell.telemetry import spans
 from stepwell.values import Json, read_state
 
@@ -34,6 +35,8 @@ class Scope:
     """In a handler, which has no saga: the key of the event that it handles."""
     state: Mapping[str, Json] = field(default_factory=dict)
     span: Span = INVALID_SPAN
+    has_savepoint: bool = False
+    """The claim has set one, which saves the session two round trips."""
 
 
 class _Additions:
@@ -165,10 +168,16 @@ def call_in_transaction(
         session = tx.sync_session
     tx._scope = session._scope = scope
     tx._staged = session._staged
+    if scope.has_savepoint:
+        # Only the session's first transaction joins it. After a rollback, the next makes its own.
+        SentSavepoint(connection)
+        session.join_transaction_mode = "control_fully"
+        session.connection()
+        session.join_transaction_mode = "create_savepoint"
     try:
         with spans.inside(scope.span):
             returned = function(tx, *args)
-            # An async step is called from inside `run_sync`, which hands its coroutine back to the event loop.
+            # An async step is called from a greenlet, which hands its coroutine back to the event loop.
             result = keep(returned if tx is session else await_(returned))
         session._end(keep=True)
     except Exception:

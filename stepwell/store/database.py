@@ -4,12 +4,14 @@ import asyncio
 import contextvars
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import URL, Connection, Engine, create_engine
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
+from sqlalchemy.util import greenlet_spawn
 
 from stepwell.errors import SetupError
 from stepwell.store.keys import VAULT_OPTION
@@ -98,15 +100,10 @@ class Database:
     async def run(self, work: Callable[[Connection], Result], *, blocking: bool = False) -> Result:
         """Whatever `work` does not commit is rolled back."""
         if self.async_engine and not blocking:
-            async with self.async_engine.connect() as connection:
-                return await connection.run_sync(work)
-        context = contextvars.copy_context()
-        return await asyncio.get_running_loop().run_in_executor(self._threads, context.run, self._run_blocking, work)
-
-    def _run_blocking(self, work: Callable[[Connection], Result]) -> Result:
+            return await greenlet_spawn(_run_on, self.async_engine.sync_engine, work)
         assert self.sync_engine
-        with self.sync_engine.connect() as connection:
-            return work(connection)
+        in_context = partial(contextvars.copy_context().run, _run_on, self.sync_engine, work)
+        return await asyncio.get_running_loop().run_in_executor(self._threads, in_context)
 
     def blocking_engine(self, what: str) -> Engine:
         if self.sync_engine is None:
@@ -118,3 +115,8 @@ class Database:
         if self._owns_engines and self.async_engine and self.sync_engine:
             await self.async_engine.dispose()
             self.sync_engine.dispose()
+
+
+def _run_on(engine: Engine, work: Callable[[Connection], Result]) -> Result:
+    with engine.connect() as connection:
+        return work(connection)

@@ -9,8 +9,8 @@ from sqlalchemy import Connection, text
 
 from stepwell.errors import StepwellError
 from stepwell.store.keys import Box
-from stepwell.store.outbox import INSERT_EVENTS, OutboxRow, events_parameter
-from stepwell.store.patience import SET_PATIENCE, patience_parameters
+from stepwell.store.outbox import OutboxRow, as_plain
+from stepwell.store.patience import settings_for
 from stepwell.values import Json, as_text
 
 # A handler's answer and a withdrawal compete for one row under this name, so only one of them can happen.
@@ -32,26 +32,25 @@ def claim(connection: Connection, consumer: str, event_id: str, patience: timede
             INSERT INTO stepwell.inbox (consumer, event_id) VALUES (%(consumer)s, %(id)s) ON CONFLICT DO NOTHING
             RETURNING 1
         )
-        SELECT EXISTS (SELECT FROM claim), {SET_PATIENCE}
+        SELECT EXISTS (SELECT FROM claim), {settings_for(patience)}
     """
-    parameters = {"consumer": consumer, "id": event_id} | patience_parameters(patience)
-    return bool(connection.exec_driver_sql(query, parameters).scalar())
+    return bool(connection.exec_driver_sql(query, {"consumer": consumer, "id": event_id}).scalar())
 
 
 def record(connection: Connection, consumer: str, event_id: str, handled: Handled, events: Sequence[OutboxRow]) -> None:
     """Fill in the claimed row, and write the handler's events with it."""
     written = connection.exec_driver_sql(
-        f"""
-        WITH events AS ({INSERT_EVENTS})
+        """
         UPDATE stepwell.inbox SET outcome = %(outcome)s, result = %(result)s
         WHERE consumer = %(consumer)s AND event_id = %(id)s AND outcome IS NULL
+        RETURNING stepwell.emit(%(events)s::jsonb)
         """,
         {
             "consumer": consumer,
             "id": event_id,
             "outcome": handled.outcome,
             "result": as_text(handled.result),
-            "events": events_parameter(events),
+            "events": as_text(as_plain(events)),
         },
     )
     if written.rowcount != 1:

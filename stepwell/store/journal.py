@@ -1,19 +1,17 @@
-"""The two statements around every commit: `claim` before the user's code, and `record` after it."""
+"""A saga's row and its journal, and what is read from them. `committing.py` writes them."""
 
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from datetime import datetime, timedelta
+from dataclasses import dataclass
+from datetime import datetime
 from typing import Any, Literal
 
 from sqlalchemy import Connection
 
-from stepwell.errors import StepwellError
-from stepwell.protocol import Cause, SagaRef
+from stepwell.protocol import Cause
 from stepwell.store.keys import Box
-from stepwell.store.outbox import INSERT_EVENTS, OutboxRow, events_parameter
-from stepwell.store.patience import SET_PATIENCE, patience_parameters
-from stepwell.values import Json, as_text
+from stepwell.store.pipeline import exchange
+from stepwell.values import Json
 
 PACKED_BLOB = "stepwell"
 """The type of a checkpoint's blob that is packed JSON."""
@@ -40,6 +38,8 @@ class Head:
     chain_key: str | None
     trace: str | None
     depth: int
+    position: list[int] | None
+    """The latest `SagaRef.position` that has committed. A fork has none until it goes its own way."""
     retired: Literal["archived", "forgotten"] | None
     """Then its values are not to be had, and nothing more is committed."""
     now: datetime
@@ -92,63 +92,6 @@ class CheckpointRows:
     blobs: Sequence[Blob]
 
 
-# The upsert waits for the saga's lock and then sees its latest row. The journal's primary key decides the claim.
-_CLAIM = f"""
-WITH saga AS (
-    INSERT INTO stepwell.sagas (id, workflow_type) VALUES (%(saga)s, %(workflow_type)s)
-    ON CONFLICT (id) DO UPDATE SET updated_at = clock_timestamp()
-    RETURNING *
-), claim AS (
-    INSERT INTO stepwell.journal (saga_id, key) SELECT id, %(key)s FROM saga
-    ON CONFLICT DO NOTHING
-    RETURNING key
-)
-SELECT input_digest, status, no_return, cause::text, pending::text, attention::text, seq, state,
-       channel_versions::text, checkpoint_id, chain_key, trace, depth, archive, is_forgotten, updated_at,
-       EXISTS (SELECT FROM claim) AS claimed,
-       {SET_PATIENCE}
-FROM saga
-"""
-
-
-def claim(
-    connection: Connection, saga_id: str, workflow_type: str, key: str, patience: timedelta
-) -> tuple[Head, Entry | None]:
-    """Lock the saga and claim the key. If the key was taken, give what it recorded."""
-    parameters = {"saga": saga_id, "workflow_type": workflow_type, "key": key} | patience_parameters(patience)
-    row = connection.exec_driver_sql(_CLAIM, parameters).one()
-    box = Box(connection, saga_id)
-    retired: Any = "forgotten" if row.is_forgotten else "archived" if row.archive else None
-    cause = json.loads(row.cause) if row.cause and not retired else None
-    head = Head(
-        id=saga_id,
-        input_digest=row.input_digest,
-        status=row.status,
-        no_return=row.no_return,
-        cause=Cause(**cause | {"detail": box.unpack(cause["detail"])}) if cause else None,
-        pending=json.loads(row.pending),
-        attention=json.loads(row.attention),
-        seq=row.seq,
-        state=box.load(row.state),
-        channel_versions=json.loads(row.channel_versions),
-        checkpoint_id=row.checkpoint_id,
-        chain_key=row.chain_key,
-        trace=row.trace,
-        depth=row.depth,
-        retired=retired,
-        now=row.updated_at,
-        box=box,
-        stored_state=row.state,
-    )
-    return head, None if row.claimed or retired else read(connection, saga_id, key, box)
-
-
-def unclaim(connection: Connection, saga_id: str, key: str) -> None:
-    connection.exec_driver_sql(
-        "DELETE FROM stepwell.journal WHERE saga_id = %s AND key = %s AND outcome IS NULL", (saga_id, key)
-    )
-
-
 def has(connection: Connection, saga_id: str, key: str) -> bool:
     query = "SELECT EXISTS (SELECT FROM stepwell.journal WHERE saga_id = %s AND key = %s)"
     return bool(connection.exec_driver_sql(query, (saga_id, key)).scalar())
@@ -173,90 +116,6 @@ def read(connection: Connection, saga_id: str, key: str, box: Box | None = None)
     ).one()
     box = box or Box(connection)
     return Entry(kind, name, outcome, box.load(arguments), box.load(result), *others)
-
-
-_RECORD = f"""
-WITH saga AS (
-    UPDATE stepwell.sagas
-    SET input_digest = %(input_digest)s, status = %(status)s, no_return = %(no_return)s, cause = %(cause)s::jsonb,
-        pending = %(pending)s::jsonb, attention = %(attention)s::jsonb, seq = %(seq)s, state = %(state)s,
-        channel_versions = %(channel_versions)s::jsonb, checkpoint_id = %(checkpoint_id)s, chain_key = %(chain_key)s,
-        trace = %(trace)s, depth = %(depth)s
-    WHERE id = %(saga)s
-), events AS (
-    {INSERT_EVENTS}
-), start AS (
-    INSERT INTO stepwell.starts AS known SELECT %(saga)s, %(task_queue)s::text, %(state_model)s::text, %(input)s::text
-    WHERE %(task_queue)s::text IS NOT NULL
-    ON CONFLICT (saga_id) DO UPDATE SET input = excluded.input WHERE known.input IS NULL
-), blobs AS (
-    INSERT INTO checkpoint_blobs (thread_id, checkpoint_ns, channel, version, type, blob)
-    SELECT %(saga)s, '', channel, %(channel_versions)s::jsonb->>channel, type, data
-    FROM unnest(%(blob_channels)s::text[], %(blob_types)s::text[], %(blob_data)b::bytea[]) AS b (channel, type, data)
-), checkpoint AS (
-    INSERT INTO checkpoints (thread_id, checkpoint_ns, checkpoint_id, parent_checkpoint_id, checkpoint, metadata)
-    VALUES (%(saga)s, '', %(checkpoint_id)s, %(parent_id)s, %(checkpoint)s::jsonb, %(metadata)s::jsonb)
-)
-UPDATE stepwell.journal
-SET seq = %(seq)s, kind = %(kind)s, name = %(name)s, version = %(version)s, outcome = %(outcome)s,
-    has_undo = %(has_undo)s, arguments = %(arguments)s, result = %(result)s, checkpoint_id = %(checkpoint_id)s,
-    is_final = %(is_final)s, at = %(now)s
-WHERE saga_id = %(saga)s AND key = %(key)s AND outcome IS NULL
-"""
-
-
-def record(
-    connection: Connection,
-    head: Head,
-    key: str,
-    entry: Entry,
-    events: Sequence[OutboxRow],
-    rows: CheckpointRows,
-    saga: SagaRef,
-) -> None:
-    """Fill in the claimed journal row, and write the events, the checkpoint and the saga's row with it."""
-    box = head.box
-    written = connection.exec_driver_sql(
-        _RECORD,
-        {
-            "saga": head.id,
-            "input_digest": head.input_digest,
-            "status": head.status,
-            "no_return": head.no_return,
-            "cause": as_text(asdict(head.cause) | {"detail": box.pack(head.cause.detail)}) if head.cause else None,
-            "pending": as_text(head.pending),
-            "attention": as_text(head.attention),
-            "seq": head.seq,
-            "state": head.stored_state,
-            "trace": head.trace,
-            "depth": head.depth,
-            "channel_versions": as_text(head.channel_versions),
-            "checkpoint_id": head.checkpoint_id,
-            "chain_key": head.chain_key,
-            "now": head.now,
-            "task_queue": saga.start.task_queue if saga.start else None,
-            "state_model": saga.state,
-            "input": box.pack(saga.start.input) if saga.start and saga.start.input else None,
-            "events": events_parameter(events),
-            "blob_channels": [blob.channel for blob in rows.blobs],
-            "blob_types": [blob.type for blob in rows.blobs],
-            "blob_data": [blob.data for blob in rows.blobs],
-            "parent_id": rows.parent_id,
-            "checkpoint": as_text(rows.checkpoint),
-            "metadata": as_text(rows.metadata),
-            "key": key,
-            "kind": entry.kind,
-            "name": entry.name,
-            "version": entry.version,
-            "outcome": entry.outcome,
-            "has_undo": entry.has_undo,
-            "is_final": entry.is_final,
-            "arguments": box.dump(entry.arguments),
-            "result": box.dump(entry.result),
-        },
-    )
-    if written.rowcount != 1:
-        raise StepwellError("it rolled back the transaction that Stepwell had opened for it")
 
 
 @dataclass(frozen=True)
@@ -298,6 +157,15 @@ def standing_steps(
         {"saga": saga_id, "undoable": None if undoable is None else list(undoable), "before": before, "limit": limit},
     )
     return [Standing(*row) for row in rows]
+
+
+def calls_made(connection: Connection, saga_id: str) -> list[str]:
+    """The keys that `standing_steps` chooses from, at a fraction of its cost."""
+    query = """
+        SELECT json_agg(key) FROM stepwell.journal
+        WHERE saga_id = $1 AND kind IN ('step', 'request', 'reservation') AND key !~ '^undo-[0-9]+:'
+    """
+    return list(json.loads(exchange(connection, [(query, saga_id)]) or "[]"))
 
 
 def undo_report(connection: Connection, saga_id: str) -> dict[str, list[str]]:

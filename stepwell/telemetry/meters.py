@@ -13,6 +13,7 @@ def _seconds(name: str, description: str, buckets: list[float]) -> metrics.Histo
 
 
 commit_latency = _seconds("checkpoint_commit_latency_seconds", "From asking for a saga's lock to its commit", _QUICK)
+drain_latency = _seconds("checkpoint_buffer_drain_latency_seconds", "From a buffered call to its commit", _QUICK)
 recovery_duration = _seconds("recovery_duration_seconds", "From a recovery's start to its outcome", _SLOW)
 
 attention = meter.create_counter("saga_attention_total", description="Problems that were put to a person")

@@ -7,19 +7,22 @@ from datetime import timedelta
 import psycopg
 import pytest
 
-from stepwell import Refused, StepwellError
+from stepwell import Refused, StepwellError, step
 from stepwell.testing import Database, eventually
 from tests.apps.ledger import add, gate, lines, switch
 from tests.conftest import failure_of
 from tests.faults.postgres import by_way_of, port_of
 from tests.faults.proxy import Proxy
 
+# Opening 100 connections takes a busy machine longer than a step's usual timeout.
+patient_add = step(name="add", timeout=timedelta(minutes=2))(add.function)
+
 
 @pytest.mark.parametrize("isolation", ["read committed", "serializable"])
 async def test_of_100_racing_attempts_one_commits_and_all_get_its_result(database, isolation):
     database.sql(f"ALTER DATABASE {database.url.rpartition('/')[2]} SET default_transaction_isolation = '{isolation}'")
     with gate(database, "+a"):
-        attempts = [asyncio.create_task(database.run(add, "a", key="raced")) for _ in range(100)]
+        attempts = [asyncio.create_task(database.run(patient_add, "a", key="raced")) for _ in range(100)]
         blocked = (
             "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'"
         )

@@ -1,0 +1,179 @@
+"""The writer of mirrored checkpoints. Those that wait at the same time share one commit, across sagas."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from functools import partial
+
+from sqlalchemy import Connection
+
+from stepwell.definitions import DEFAULT_TIMEOUT
+from stepwell.protocol import MirrorCall, Reply, SagaRef
+from stepwell.steps.attempts import attempt
+from stepwell.steps.changes import Update
+from stepwell.steps.commit import Caller, Commit, Runtime
+from stepwell.store import committing
+from stepwell.store.committing import Claimed
+from stepwell.store.faults import Fault, classify, describe
+from stepwell.store.journal import Entry
+from stepwell.telemetry import meters
+
+GATHER_SECONDS = 0.01
+# Past either of these, a buffered call waits for its commit like any other. That keeps the rest within 50 ms.
+MOST_UNWRITTEN = 64
+BEHIND_SECONDS = 0.025
+
+# With two, Postgres writes one batch while the other is prepared.
+_QUEUES = 2
+_LOCK_PATIENCE = timedelta(milliseconds=10)
+_RETRY_SECONDS = 0.25
+
+logger = logging.getLogger("stepwell")
+
+
+def mirror(connection: Connection, caller: Caller, call: MirrorCall) -> Reply:
+    """One checkpoint, in a commit of its own."""
+    prepared = _prepare(connection, caller, call)
+    if isinstance(prepared, Reply):
+        return prepared
+    Commit.finish_all([prepared])
+    return Reply()
+
+
+def key_of(call: MirrorCall) -> str:
+    return f"checkpoint:{call.key}"
+
+
+def _prepare(
+    connection: Connection, caller: Caller, call: MirrorCall, claimed: Claimed | None = None
+) -> Commit | Reply:
+    saga = call.saga or SagaRef(state=call.state, position=call.position)
+    if call.state not in (None, saga.state):
+        saga = replace(saga, state=call.state)
+    commit = Commit(connection, caller, saga, key_of(call), claimed=claimed)
+    if call.saga and (cause := commit.barrier()):
+        return Reply(cause=cause)
+    if commit.recorded or (call.buffered and commit.is_overtaken()):
+        return Reply()
+    commit.prepare(Entry("checkpoint", "mirror_checkpoint", arguments=call.update), [Update(call.update)])
+    return commit
+
+
+@dataclass(eq=False)
+class _Checkpoint:
+    caller: Caller
+    call: MirrorCall
+    has_returned: bool
+    done: asyncio.Future[bool] = field(default_factory=asyncio.Future)
+    since: float = field(default_factory=time.monotonic)
+
+
+@dataclass
+class _Queue:
+    waiting: list[_Checkpoint] = field(default_factory=list)
+    is_awaited: asyncio.Event = field(default_factory=asyncio.Event)
+
+
+class MirrorWriter:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        self._queues: dict[int, _Queue] = {}
+        self._unwritten: dict[_Checkpoint, None] = {}
+        """The buffered checkpoints whose calls have returned, oldest first."""
+
+    async def take(self, caller: Caller, call: MirrorCall) -> bool:
+        """False if it must go in a commit of its own, by `mirror`, which then says what is the matter."""
+        # A saga's first call must learn whether the database accepts its input.
+        may_return = call.buffered and not (call.saga and call.saga.opening)
+        checkpoint = _Checkpoint(caller, call, has_returned=may_return and self._keeps_up())
+        if not (queue := self._queues.get(number := hash(caller.saga_id) % _QUEUES)):
+            queue = self._queues[number] = _Queue()
+            self._runtime.in_background(self._drain(number))
+        queue.waiting.append(checkpoint)
+        if checkpoint.has_returned:
+            self._unwritten[checkpoint] = None
+            return True
+        queue.is_awaited.set()
+        return await asyncio.shield(checkpoint.done)
+
+    async def flush(self, saga_id: str | None, seconds: float) -> None:
+        """Wait a while for one saga's buffered checkpoints, or for all."""
+        if pending := [one.done for one in self._unwritten if saga_id in (None, one.caller.saga_id)]:
+            for queue in self._queues.values():
+                queue.is_awaited.set()
+            await asyncio.wait(pending, timeout=seconds)
+
+    def _keeps_up(self) -> bool:
+        oldest = next(iter(self._unwritten), None)
+        return not oldest or (
+            len(self._unwritten) < MOST_UNWRITTEN and time.monotonic() - oldest.since < BEHIND_SECONDS
+        )
+
+    async def _drain(self, number: int) -> None:
+        queue = self._queues[number]
+        try:
+            while queue.waiting:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(queue.waiting[0].since + GATHER_SECONDS - time.monotonic()):
+                        await queue.is_awaited.wait()
+                queue.is_awaited.clear()
+                batch, queue.waiting = queue.waiting, []
+                await self._write(batch)
+        finally:
+            del self._queues[number]
+
+    async def _write(self, batch: list[_Checkpoint]) -> None:
+        batch.sort(key=lambda one: one.caller.saga_id)  # so that two workers take their locks in the same order
+        try:
+            is_written = await attempt(self._runtime.database, partial(_mirror_all, batch=batch))
+        except Exception:
+            is_written = False  # each meets its own error again, alone
+        by_saga: dict[str, list[_Checkpoint]] = {}
+        for one in batch:
+            if is_written:
+                self._settle(one, is_written=True)
+            else:
+                by_saga.setdefault(one.caller.saga_id, []).append(one)
+        for checkpoints in by_saga.values():
+            self._runtime.in_background(self._one_by_one(checkpoints))
+
+    async def _one_by_one(self, checkpoints: Sequence[_Checkpoint]) -> None:
+        for one in checkpoints:
+            self._settle(one, is_written=one.has_returned and await self._persist(one.caller, one.call))
+
+    async def _persist(self, caller: Caller, call: MirrorCall) -> bool:
+        """Nobody waits for this one, so Temporal will not retry it."""
+        while True:
+            try:
+                await attempt(caller.database, partial(mirror, caller=caller, call=call))
+                return True
+            except Exception as error:
+                if classify(error) in (Fault.PERMANENT, Fault.BUG):
+                    extra = {"saga_id": caller.saga_id}
+                    logger.error("A buffered checkpoint was dropped: %s", describe(error), extra=extra)
+                    return False
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    def _settle(self, checkpoint: _Checkpoint, *, is_written: bool) -> None:
+        if checkpoint.has_returned:
+            del self._unwritten[checkpoint]
+            meters.drain_latency.record(time.monotonic() - checkpoint.since)
+        checkpoint.done.set_result(is_written)
+
+
+def _mirror_all(connection: Connection, batch: Sequence[_Checkpoint]) -> bool:
+    """All or none. A saga that is locked, or that has anything else the matter with it, must not hold up the others."""
+    claims = [one.caller.claim(key_of(one.call)) for one in batch]
+    commits = []
+    for one, claimed in zip(
+        batch, committing.claim(connection, claims, DEFAULT_TIMEOUT, for_locks=_LOCK_PATIENCE), strict=True
+    ):
+        if isinstance(prepared := _prepare(connection, one.caller, one.call, claimed), Reply):
+            return False
+        commits.append(prepared)
+    Commit.finish_all(commits)
+    return True

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from datetime import timedelta
 from decimal import Decimal
 from typing import Any
 
@@ -12,6 +13,7 @@ from stepwell.testing.database import Database
 
 CUSTOMERS = PRODUCTS = 1000
 PLENTY = 10**9
+TIMEOUT = timedelta(seconds=30)
 
 TABLES = f"""
 CREATE TABLE accounts (id text PRIMARY KEY, balance numeric NOT NULL CHECK (balance >= 0));
@@ -34,6 +36,7 @@ class Order(BaseModel):
     sku: str
     quantity: int
     total: Decimal
+    needs_approval: bool = False
 
 
 def order_number(number: int) -> Order:

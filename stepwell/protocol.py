@@ -25,6 +25,7 @@ LEASE = "saga:lease"
 READ_STATE = "saga:state"
 ANSWERED_SIGNAL = "stepwell_answered"
 DECISION = "decision:"
+COMPLETION = "saga:completed"
 FORK = "saga:fork"
 MIRROR = "mirror_checkpoint"
 UNDO_UNKNOWN = "saga:undo_unknown_step"
@@ -132,6 +133,28 @@ class Reply:
     why: str | None = None
     stalled: bool = False
     """It has been put to a person, so what else there is to undo goes first."""
+    completed: bool = False
+    """In the reply to a last step: the saga has completed too."""
+
+
+@dataclass(frozen=True)
+class Path:
+    """The calls that a workflow has made. A name that ends in `@` stands for any key that was given to it."""
+
+    counts: dict[str, int]
+    given: list[str]
+
+    def without(self, keys: Iterable[str]) -> list[str]:
+        """Those of `keys` that are not on it."""
+        given = set(self.given)
+
+        def is_taken(key: str) -> bool:
+            name = step_name_in(key)
+            if key[len(name)] == "#":
+                return int(key[len(name) + 1 :]) <= self.counts.get(name, 0)
+            return key in given or given_key(name, "") in given
+
+        return [key for key in keys if not is_taken(key)]
 
 
 @dataclass(frozen=True)
@@ -143,6 +166,8 @@ class StepCall:
     """Make sure that it never commits, unless it has already."""
     only: list[str] | None = None
     """Send back just these fields of the result, to keep the rest out of the workflow's history."""
+    completing: Path | None = None
+    """It is the last step, so complete the saga in the same commit if nothing stands in the way."""
 
 
 @dataclass(frozen=True)
@@ -306,26 +331,6 @@ class UndoCall:
     saga: SagaRef
     keys: list[str]
     overdue: bool = False
-
-
-@dataclass(frozen=True)
-class Path:
-    """The calls that a workflow has made. A name that ends in `@` stands for any key that was given to it."""
-
-    counts: dict[str, int]
-    given: list[str]
-
-    def without(self, keys: Iterable[str]) -> list[str]:
-        """Those of `keys` that are not on it."""
-        given = set(self.given)
-
-        def is_taken(key: str) -> bool:
-            name = step_name_in(key)
-            if key[len(name)] == "#":
-                return int(key[len(name) + 1 :]) <= self.counts.get(name, 0)
-            return key in given or given_key(name, "") in given
-
-        return [key for key in keys if not is_taken(key)]
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ class OrderWorkflow:
         if placement.approve_within is not None and self.reached is Status.INVENTORY_RESERVED:
             await self.get_approval(order, placement.approve_within)
         self.reached = (await saga.run(ship, order_id)).status
-        self.reached = (await saga.run(complete_order, order_id)).status
+        self.reached = (await saga.run(complete_order, order_id, last=True)).status
         return OrderResult(order_id=order_id, status=Status.COMPLETED)
 
     async def take_payment(self, order: Order) -> None:

@@ -10,7 +10,7 @@ from temporalio.worker import Worker
 
 from benchmarks.business import Order
 from benchmarks.contenders.placing import Place, through_temporal
-from benchmarks.contenders.workflows import Floor
+from benchmarks.contenders.workflows.floor import Floor
 
 
 @activity.defn

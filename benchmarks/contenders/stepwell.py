@@ -7,7 +7,7 @@ from temporalio.client import Client
 
 from benchmarks.contenders.placing import Place, through_temporal
 from benchmarks.contenders.steps import STEPS, OrderState
-from benchmarks.contenders.workflows import WithStepwell
+from benchmarks.contenders.workflows.saga import WithStepwell
 from stepwell import App
 
 app = App(task_queue="stepwell", workflows=[WithStepwell], steps=STEPS, states=[OrderState])

@@ -17,7 +17,7 @@ from temporalio.worker import Worker
 
 from benchmarks.business import EMIT, STAGES, Order
 from benchmarks.contenders.placing import POOL, Place, for_sqlalchemy, through_temporal
-from benchmarks.contenders.workflows import Usual
+from benchmarks.contenders.workflows.usual import Usual
 
 CLAIM = text("INSERT INTO idempotency_keys VALUES (:key) ON CONFLICT DO NOTHING RETURNING key")
 SAVER_OPTIONS: dict[str, Any] = {"autocommit": True, "prepare_threshold": 0, "row_factory": dict_row}

@@ -27,11 +27,16 @@ class Calls:
         self.run = run
         self.stopped: Cause | None = None
         self.open_leases = 0
+        self.has_completed = False
         self._overriding = {"despite_forks": despite_forks, "even_if_completed": even_if_completed}
         self._state = state
         self._in_flight: dict[asyncio.Task[Any], bool] = {}
         self._fencing: asyncio.Task[UndoPlan] | None = None
         self._leaving = False
+
+    @property
+    def is_idle(self) -> bool:
+        return all(task.done() for task in self._in_flight)
 
     def ref(self) -> SagaRef:
         # There is no call that only opens a saga: whichever comes first does that too.

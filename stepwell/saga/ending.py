@@ -22,6 +22,8 @@ class Undoing:
 
 async def complete(calls: Calls) -> Cause | None:
     """Close the saga as completed. If the journal says that it cannot be, give the reason."""
+    if calls.has_completed:
+        return None
     call = CloseCall(calls.ref(), "completed", calls.run.path())
     return (await calls.run.dispatcher.call(CLOSE, call, Reply, "Close the saga: completed")).cause
 

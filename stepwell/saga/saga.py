@@ -85,24 +85,45 @@ class Saga:
         return self
 
     async def run(
-        self, step: Definition[*Args, Result], /, *args: *Args, key: str | int | None = None, summary: str | None = None
+        self,
+        step: Definition[*Args, Result],
+        /,
+        *args: *Args,
+        key: str | int | None = None,
+        summary: str | None = None,
+        last: bool = False,
     ) -> Result:
         """Commit a step or an effect once, and give its result. Raises `Refused`, or `StepwellError` if it fails.
 
         Calls of one step are told apart by their order. Give a `key` where that order can vary.
         `summary` replaces the first line of the step's docstring in the web UI.
+        With `last`, the saga completes as if its block ended here, and in the step's own commit where it can.
         """
         if not isinstance(step, Definition):
             raise TypeError(f"{step!r} is not a step. Decorate it with @step, and pass it without calling it.")
-        result = await self._run_plain(step.name, step.write_arguments(args), key, summary)
+        if last and self._open_calls().open_leases:
+            raise TypeError("A saga cannot complete while it holds a lease. Leave out last=True.")
+        result = await self._run_plain(step.name, step.write_arguments(args), key, summary, last=last)
+        if last:
+            await self.__aexit__(None, None, None)
         return cast(Result, from_plain(result, step.result_adapter))
 
     async def _run_plain(
-        self, name: str, args: list[Json], key: object, summary: str | None, *, only: list[str] | None = None
+        self,
+        name: str,
+        args: list[Json],
+        key: object,
+        summary: str | None,
+        *,
+        only: list[str] | None = None,
+        last: bool = False,
     ) -> Json:
         calls = self._open_calls()
         known = calls.run.registry.step(name)
-        call = StepCall(calls.ref(), calls.run.key_for(name, key), args, only=only)
+        ref, journal_key = calls.ref(), calls.run.key_for(name, key)
+        call = StepCall(
+            ref, journal_key, args, only=only, completing=calls.run.path() if last and calls.is_idle else None
+        )
         reply = await calls.guard(
             until_settled(calls, known, call, printable(summary, limit=100) if summary else known.summary),
             give_up=lambda: until_settled(
@@ -110,6 +131,7 @@ class Saga:
             ),
         )
         calls.heard(reply.cause)
+        calls.has_completed |= reply.completed
         return reply.result
 
     async def delegate(self, *subtasks: Subtask[Output]) -> list[Output]:

@@ -47,7 +47,9 @@ def define_activity(
                 if name != protocol.MIRROR:
                     await runtime.mirrors.flush(caller.saga_id, _FLUSH_SECONDS)
                 answer = await run(caller, call)
-            return {"to": protocol.subject_of(name, call), **vars(answer)}
+            # What is left out is a default, and would only fill the history.
+            said = {field: value for field, value in vars(answer).items() if value is not None and value is not False}
+            return {"to": protocol.subject_of(name, call), **said}
         except Exception as error:
             raise _to_retry(error) from (error if classify(error) is Fault.BUG else None)
 

@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 from stepwell.definitions import DEFAULT_TIMEOUT, AnyDefinition, summary_of
 from stepwell.effects import Effect
 from stepwell.protocol import (
+    COMPLETION,
     UNDO_REQUEST,
     UNDO_UNKNOWN,
     BeginUndoCall,
@@ -64,7 +65,7 @@ def begin_undo(connection: Connection, caller: Caller, call: BeginUndoCall) -> U
     if problem := _obstacle(commit, call):
         if not call.may_go_on:
             connection.rollback()
-            ask_for_attention(connection, caller, call.saga, "saga:completed", problem)
+            ask_for_attention(connection, caller, call.saga, COMPLETION, problem)
         return UndoPlan("too_late", Cause("failed", "NeedsAttention", problem))
 
     if not commit.recorded:

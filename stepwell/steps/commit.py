@@ -111,7 +111,7 @@ class Caller:
 class Commit:
     """Holds the saga's lock and its claim on one key. Nothing lasts unless `finish` is reached.
 
-    With `savepoint`, the claim sets the one that a step runs in. `claimed` is for a claim that was made with others.
+    `claimed` is for a claim that has been made already, and `savepoint` says that it set one for a step to run in.
     """
 
     def __init__(
@@ -128,11 +128,11 @@ class Commit:
         self.connection = connection
         self.key = key
         self._runtime = caller.runtime
-        self._saga, self._workflow_type, self._began = saga, caller.workflow_type, time.time_ns()
+        self._saga, self._workflow_type = saga, caller.workflow_type
         self._first_span: Span | None = None
         self._savepoint = savepoint
-        self.head, self.recorded = (
-            claimed or committing.claim(connection, [caller.claim(key)], patience, savepoint=savepoint)[0]
+        self.head, self.recorded, self._began = (
+            claimed or committing.claim(connection, [caller.claim(key)], patience)[0]
         )
         spans.SAGA_TRACE.set(self.head.trace)
         if saga.opening and self.head.status == "mirrored":

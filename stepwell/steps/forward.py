@@ -9,11 +9,13 @@ from sqlalchemy import Connection
 
 from stepwell.definitions import DEFAULT_TIMEOUT, AnyDefinition, AnyStep, Step
 from stepwell.errors import Refused
-from stepwell.protocol import Cause, Reply, StepCall, is_request, pending_effect
+from stepwell.protocol import COMPLETION, Cause, Reply, StepCall, is_request, pending_effect
+from stepwell.steps import progress
 from stepwell.steps.attempts import attempt, failure_of, keeps_failing
 from stepwell.steps.changes import Change
 from stepwell.steps.commit import Caller, Commit
 from stepwell.steps.transaction import call_in_transaction, is_blocking
+from stepwell.store import committing
 from stepwell.store.faults import Fault, classify
 from stepwell.store.journal import Entry
 from stepwell.telemetry import meters
@@ -68,7 +70,10 @@ async def commit_once(
 
 def _commit(connection: Connection, caller: Caller, step: AnyDefinition, call: StepCall, body: Body) -> Reply:
     patience = step.timeout if isinstance(step, Step) else DEFAULT_TIMEOUT
-    commit = Commit(connection, caller, call.saga, call.key, patience, savepoint=isinstance(step, Step))
+    is_step = isinstance(step, Step)
+    keys = [call.key, COMPLETION] if is_step and call.completing else [call.key]
+    claimed = committing.claim(connection, [caller.claim(key) for key in keys], patience, savepoint=is_step)
+    commit = Commit(connection, caller, call.saga, call.key, savepoint=is_step, claimed=claimed[0])
     if reply := _already_decided(commit, step, call):
         return reply
 
@@ -80,7 +85,14 @@ def _commit(connection: Connection, caller: Caller, step: AnyDefinition, call: S
         entry = replace(entry, outcome="refused", result=asdict(refusal.as_cause()))
     else:
         entry = replace(entry, result=result)
-    commit.finish(entry, changes)
+    commit.prepare(entry, changes)
+    if call.completing and is_step:
+        end = Commit(connection, caller, replace(call.saga, start=None), COMPLETION, claimed=claimed[1])
+        if entry.outcome == "committed" and progress.prepare_completion(end, call.completing):
+            Commit.finish_all([commit, end])
+            return Reply(entry.result, completed=True)
+        committing.unclaim(connection, caller.saga_id, COMPLETION)
+    Commit.finish_all([commit])
     return reply_for(entry)
 
 

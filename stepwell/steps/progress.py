@@ -6,7 +6,7 @@ from typing import Literal
 from sqlalchemy import Connection
 
 from stepwell.errors import Refused
-from stepwell.protocol import Cause, CloseCall, Reply, StateCall
+from stepwell.protocol import Cause, CloseCall, Path, Reply, StateCall
 from stepwell.steps.approvals import withdraw_open
 from stepwell.steps.attempts import announce, mark
 from stepwell.steps.changes import Change
@@ -50,14 +50,27 @@ def _complete(commit: Commit, caller: Caller, call: CloseCall) -> Reply:
         return Reply(cause=refusal.as_cause())
     # After a crash, the journal can be ahead of a workflow that then sees a signal and turns another way.
     strays = []
-    if call.path and call.path.without(journal.calls_made(commit.connection, head.id)):
+    if call.path and call.path.without(head.calls):
         standing = journal.standing_steps(commit.connection, head.id, None, limit=None)
         strays = call.path.without(step.key for step in reversed(standing))
     problems = {stray_key(key): f"{key} stands, but the workflow completed by another path." for key in strays}
-    _end(commit, "completed", [mark(head, key, problem) for key, problem in problems.items()], keeping=problems)
+    _prepare_end(commit, "completed", [mark(head, key, problem) for key, problem in problems.items()], keeping=problems)
+    Commit.finish_all([commit])
     for problem in problems.values():
         announce(caller, problem)
     return Reply()
+
+
+def prepare_completion(commit: Commit, path: Path) -> bool:
+    """For a commit that it shares with the last step. False in all but the plain case: `close` has the rest."""
+    try:
+        commit.may_be_refused()
+    except Refused:
+        return False
+    if path.without(commit.head.calls):
+        return False
+    _prepare_end(commit, "completed", [])
+    return True
 
 
 def _close_undone(commit: Commit, caller: Caller) -> Reply:
@@ -71,11 +84,12 @@ def _close_undone(commit: Commit, caller: Caller) -> Reply:
         problems = "; ".join(problem for key, problem in head.attention.items() if key.startswith("undo:"))
         message = f"{head.id} needs attention: it could not be fully undone after {head.cause}. {problems}"
         return Reply(report, Cause("failed", "NeedsAttention", message))
-    _end(commit, "undone", [])
+    _prepare_end(commit, "undone", [])
+    Commit.finish_all([commit])
     return Reply(report)
 
 
-def _end(
+def _prepare_end(
     commit: Commit, status: Literal["completed", "undone"], events: list[Change], keeping: Container[str] = ()
 ) -> None:
     head = commit.head
@@ -83,4 +97,4 @@ def _end(
     head.attention = {
         key: problem for key, problem in head.attention.items() if key in keeping or key.startswith("late:")
     }
-    commit.finish(Entry("saga", status), [*withdraw_open(commit), *events])
+    commit.prepare(Entry("saga", status), [*withdraw_open(commit), *events])

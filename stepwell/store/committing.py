@@ -1,11 +1,12 @@
 """The two round trips of every commit: `claim` before the user's code, and `record` after it."""
 
 import json
+import time
 from base64 import b64encode
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 from sqlalchemy import Connection
 
@@ -24,15 +25,20 @@ _AS_THEY_ARE = (
     "depth", "position",
 )  # fmt: skip
 
-Claimed = tuple[Head, Entry | None]
-"""With what the key recorded, if it was taken."""
-
 
 @dataclass(frozen=True)
 class Claim:
     saga_id: str
     workflow_type: str
     key: str
+
+
+class Claimed(NamedTuple):
+    head: Head
+    recorded: Entry | None
+    """If the key was taken."""
+    asked_at: int
+    """In nanoseconds."""
 
 
 def claim(
@@ -48,12 +54,15 @@ def claim(
         (f"SELECT {settings_for(patience, for_locks)}",),
         ("SELECT stepwell.claim($1)", as_text([vars(one) for one in claims])),
     ]
+    asked_at = time.time_ns()
     answer = exchange(connection, [*statements, SentSavepoint.SET] if savepoint else statements)
     heads: dict[str, Head] = {}
     found = []
-    for one, (is_ours, row) in zip(claims, json.loads(answer or ""), strict=True):
+    for one, (is_ours, row, calls) in zip(claims, json.loads(answer or ""), strict=True):
         head = heads[one.saga_id] = heads.get(one.saga_id) or _head(connection, row)
-        found.append((head, None if is_ours or head.retired else journal.read(connection, head.id, one.key, head.box)))
+        head.calls = calls or ()
+        recorded = None if is_ours or head.retired else journal.read(connection, head.id, one.key, head.box)
+        found.append(Claimed(head, recorded, asked_at))
     return found
 
 

@@ -1,6 +1,5 @@
 """A saga's row and its journal, and what is read from them. `committing.py` writes them."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,7 +9,6 @@ from sqlalchemy import Connection
 
 from stepwell.protocol import Cause
 from stepwell.store.keys import Box
-from stepwell.store.pipeline import exchange
 from stepwell.values import Json
 
 PACKED_BLOB = "stepwell"
@@ -19,7 +17,7 @@ PACKED_BLOB = "stepwell"
 
 @dataclass
 class Head:
-    """A saga's row. It is locked while this is in use, and `record` writes it back."""
+    """A saga's row. It is locked while this is in use, and is written back with the commit."""
 
     id: str
     input_digest: str | None
@@ -46,6 +44,8 @@ class Head:
     box: Box
     stored_state: str
     """`state` as its column has it."""
+    calls: Sequence[str] = ()
+    """Once the saga's completion is claimed: the keys of its steps, effects and requests."""
 
     @property
     def has_ended(self) -> bool:
@@ -157,15 +157,6 @@ def standing_steps(
         {"saga": saga_id, "undoable": None if undoable is None else list(undoable), "before": before, "limit": limit},
     )
     return [Standing(*row) for row in rows]
-
-
-def calls_made(connection: Connection, saga_id: str) -> list[str]:
-    """The keys that `standing_steps` chooses from, at a fraction of its cost."""
-    query = """
-        SELECT json_agg(key) FROM stepwell.journal
-        WHERE saga_id = $1 AND kind IN ('step', 'request', 'reservation') AND key !~ '^undo-[0-9]+:'
-    """
-    return list(json.loads(exchange(connection, [(query, saga_id)]) or "[]"))
 
 
 def undo_report(connection: Connection, saga_id: str) -> dict[str, list[str]]:

@@ -7,6 +7,8 @@ CREATE FUNCTION stepwell.claim(claims jsonb) RETURNS json LANGUAGE plpgsql {on_i
 DECLARE
     wanted jsonb;
     saga stepwell.sagas;
+    is_ours boolean;
+    calls json;
     heads json[];
 BEGIN
     FOR place IN 0 .. jsonb_array_length(claims) - 1 LOOP
@@ -15,7 +17,12 @@ BEGIN
         ON CONFLICT (id) DO UPDATE SET updated_at = clock_timestamp()
         RETURNING * INTO saga;
         INSERT INTO stepwell.journal (saga_id, key) VALUES (saga.id, wanted->>'key') ON CONFLICT DO NOTHING;
-        heads[place] := json_build_array(FOUND, saga);
+        is_ours := FOUND;
+        IF wanted->>'key' = 'saga:completed' THEN
+            SELECT json_agg(key) INTO calls FROM stepwell.journal
+            WHERE saga_id = saga.id AND kind IN ('step', 'request', 'reservation') AND key !~ '^undo-[0-9]+:';
+        END IF;
+        heads[place] := json_build_array(is_ours, saga, calls);
     END LOOP;
     RETURN to_json(heads);
 END $$;

@@ -15,7 +15,7 @@ soak: $(VENV)/.debezium
 	$(BIN)/pytest -m soak -s --timeout 3600 tests/soak
 
 bench: $(VENV)/.dev
-	$(BIN)/python -m benchmarks.relay_latency
+	$(BIN)/python -m benchmarks $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

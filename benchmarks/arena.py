@@ -88,6 +88,17 @@ class Contender:
             lambda number: start(business.order_number(number)), range(first, self.placed), at_once
         )
 
+    @property
+    def is_on_temporal(self) -> bool:
+        return self.name in ("stepwell", "usual", "floor")
+
+    async def history_size(self) -> tuple[int, str]:
+        """The events of one order's history, and their bytes."""
+        if not self.is_on_temporal:
+            return 0, "0"
+        history = await self.client.get_workflow_handle(business.order_number(0).order_id).fetch_history()
+        return len(history.events), f"{sum(event.ByteSize() for event in history.events):,}"
+
     async def answer(self) -> str:
         assert self.process.stdout
         return (await self.process.stdout.readline()).decode().strip()

@@ -13,6 +13,8 @@ from stepwell.testing.database import Database
 
 CUSTOMERS = PRODUCTS = 1000
 PLENTY = 10**9
+COPY = "-copy"
+"""Ends the id of an order that only fills the tables."""
 TIMEOUT = timedelta(seconds=30)
 
 TABLES = f"""
@@ -78,17 +80,22 @@ EMIT = text(
 def audit(database: Database, count: int, *, checkpoints: bool) -> None:
     """Raises unless the books are those of exactly the first `count` orders."""
     orders = [order_number(number) for number in range(count)]
-    events = """
+    real = f"!~ '{COPY}$'"
+    events = f"""
         SELECT count(*) FILTER (WHERE statuses = %s), count(*) FROM (
             SELECT array_agg(payload->>'status' ORDER BY position) AS statuses FROM (
                 SELECT aggregateid, payload, position FROM outbox
                 UNION ALL SELECT aggregateid, payload, position FROM stepwell.outbox WHERE aggregatetype = 'order'
-            ) AS events GROUP BY aggregateid
+            ) AS events WHERE aggregateid {real} GROUP BY aggregateid
         ) AS by_order
     """
-    ends = "SELECT count(DISTINCT thread_id) FROM checkpoints WHERE checkpoint->'channel_values'->>'status' = %s"
+    ends = f"""
+        SELECT count(DISTINCT thread_id) FROM checkpoints
+        WHERE checkpoint->'channel_values'->>'status' = %s AND thread_id {real}
+    """
+    completed = f"SELECT count(*) FROM orders WHERE status = 'completed' AND id {real}"
     expected = {
-        "completed orders": (database.value("SELECT count(*) FROM orders WHERE status = 'completed'"), count),
+        "completed orders": (database.value(completed), count),
         "money": (database.value(f"SELECT sum({PLENTY} - balance) FROM accounts"), sum(one.total for one in orders)),
         "stock": (
             database.value(f"SELECT sum({PLENTY} - available) FROM inventory"),

@@ -18,23 +18,21 @@ from typing import Any
 
 import psutil
 from redis import Redis
-from valkeylite._binary import get_binary_path
 
+from benchmarks.relay import BACKLOG, KEYS, valkey
 from stepwell import App
-from stepwell.local.process import LOOPBACK, Process, free_port, is_free
+from stepwell.local.process import LOOPBACK, Process
 from stepwell.testing.database import Database, Databases
 from stepwell.testing.servers import running_postgres
 
 RATE = 500
 SECONDS = 30
-KEYS = 1000
 
 EMIT = f"""
 \\set key random(1, {KEYS})
 INSERT INTO stepwell.outbox (aggregatetype, aggregateid, type, payload)
 VALUES ('order', :key::text, 'OrderPlaced.v1', '{{"order_id": "1001", "customer_id": "ada", "total": "150.00"}}');
 """
-BACKLOG = "SELECT (SELECT count(*) FROM stepwell.unrouted) + (SELECT count(*) FROM stepwell.deliveries)"
 
 app = App()
 
@@ -83,8 +81,8 @@ def idle_share(relay: Process, seconds: int) -> float:
 
 
 def main() -> None:
-    port = free_port()
     with (
+        valkey() as port,
         tempfile.TemporaryDirectory() as name,
         running_postgres(fsync="on") as postgres,
         Databases(postgres).clone(app) as database,
@@ -92,11 +90,8 @@ def main() -> None:
     ):
         folder = Path(name)
         (script := folder / "emit.sql").write_text(EMIT)
-        valkey, relay = Process("Valkey", folder, signal.SIGKILL), Process("Relay", folder, signal.SIGTERM)
+        relay = Process("Relay", folder, signal.SIGTERM)
         try:
-            valkey.start(
-                [get_binary_path(), "--bind", LOOPBACK, "--port", port, "--save", ""], lambda: not is_free(port)
-            )
             words = [
                 "relay",
                 "--app",
@@ -115,8 +110,3 @@ def main() -> None:
             print(f"idle: {idle_share(relay, 20):.1%} of a core")
         finally:
             relay.stop()
-            valkey.stop()
-
-
-if __name__ == "__main__":
-    main()

@@ -3,7 +3,14 @@
 import asyncio
 import statistics
 import time
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import TypeVar
+
+Name = TypeVar("Name")
+Figure = TypeVar("Figure")
+
+ROUNDS = 5
 
 
 async def seconds_for(work: Callable[[int], Awaitable[object]], numbers: Iterable[int], at_once: int) -> float:
@@ -16,6 +23,24 @@ async def seconds_for(work: Callable[[int], Awaitable[object]], numbers: Iterabl
     began = time.perf_counter()
     await asyncio.gather(*(take_turns() for _ in range(at_once)))
     return time.perf_counter() - began
+
+
+async def interleaved(
+    trials: Mapping[Name, Callable[[], Awaitable[Figure]]], rounds: int = ROUNDS
+) -> dict[Name, list[Figure]]:
+    """Each round runs every trial once, and in the other direction than the round before."""
+    figures: dict[Name, list[Figure]] = {name: [] for name in trials}
+    for number in range(rounds):
+        for name in list(trials)[:: -1 if number % 2 else 1]:
+            figures[name].append(await trials[name]())
+    return figures
+
+
+async def best_of(levels: Sequence[int], rate_at: Callable[[int], Awaitable[float]]) -> int:
+    """The concurrency that is fastest."""
+    await rate_at(levels[0])  # to warm up
+    rates = await interleaved({level: partial(rate_at, level) for level in levels}, rounds=2)
+    return max(levels, key=lambda level: sum(rates[level]))
 
 
 def spread(values: Sequence[float], digits: int = 0) -> str:

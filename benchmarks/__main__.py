@@ -1,0 +1,30 @@
+"""`python -m benchmarks [PART ...]` prints its figures as Markdown."""
+
+import os
+import platform
+import sys
+from importlib.metadata import version
+
+from benchmarks import orders, relay, relay_latency, scale, steps, writer
+from benchmarks.arena import arena
+from stepwell.cli.worker import run_tuned
+
+PARTS = {"orders": orders.run, "steps": steps.run, "writer": writer.run, "relay": relay.run, "scale": scale.run}
+USUAL = ["orders", "steps", "writer", "relay", "latency"]
+
+
+def main(names: list[str]) -> None:
+    if unknown := set(names) - {*PARTS, "latency"}:
+        sys.exit(f"There is no part {unknown.pop()}. There are: {', '.join(USUAL)} and scale.")
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("temporalio", "dbos", "langgraph"))
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {libraries}\n")
+    for name in names:
+        print(f"## {name}\n", flush=True)
+        if name == "latency":
+            relay_latency.main()
+        else:
+            with arena() as servers:
+                run_tuned(PARTS[name](servers))
+
+
+main(sys.argv[1:] or USUAL)

@@ -1,0 +1,73 @@
+"""Checkpoints a second through the bridge's writer, against LangGraph's `AsyncPostgresSaver`. No Temporal."""
+
+import itertools
+import time
+from collections.abc import Awaitable, Callable
+from functools import partial
+from statistics import quantiles
+from unittest.mock import patch
+
+from benchmarks.arena import Arena
+from benchmarks.business import STAGES
+from benchmarks.contenders.stepwell import app
+from benchmarks.contenders.usual import save, saver_pool
+from benchmarks.timing import best_of, interleaved, ratios, seconds_for, spread, table
+from stepwell.protocol import MirrorCall
+from stepwell.steps.activities import write_mirror
+from stepwell.steps.commit import Caller
+from stepwell.telemetry import meters
+
+THREADS = 600
+PEER = "AsyncPostgresSaver"
+STATUSES = [stage.status for stage in STAGES.values()]
+_WHOLE_THREADS = """
+    SELECT count(*) FROM (
+        SELECT FROM checkpoints GROUP BY thread_id
+        HAVING array_agg(checkpoint->'channel_values'->>'status' ORDER BY checkpoint_id) = %s
+    ) AS whole
+"""
+
+
+async def run(arena: Arena) -> None:
+    with arena.database() as theirs, arena.database() as ours:
+        runtime, pool = app.plugin(ours.url).runtime, saver_pool(theirs.url)
+        numbers = {database.url: itertools.count() for database in (theirs, ours)}
+        lateness: list[float] = []
+
+        async def with_saver(number: int) -> None:
+            parent = None
+            for place, status in enumerate(STATUSES):
+                parent = await save(pool, f"order-{number}", place, {"status": status}, parent)
+
+        async def with_bridge(number: int, *, buffered: bool) -> None:
+            caller = Caller(runtime, f"order-{number}", "order", "run")
+            for place, status in enumerate(STATUSES, 1):
+                call = MirrorCall({"status": status}, key=f"mirror#{place}", buffered=buffered, position=[1, place])
+                await write_mirror(caller, call)
+
+        async def rate(url: str, write: Callable[[int], Awaitable[None]], at_once: int) -> float:
+            began = time.perf_counter()
+            await seconds_for(write, itertools.islice(numbers[url], THREADS), at_once)
+            await runtime.mirrors.flush(None, 60)
+            return THREADS * len(STATUSES) / (time.perf_counter() - began)
+
+        writers = {
+            PEER: partial(rate, theirs.url, with_saver),
+            "the bridge": partial(rate, ours.url, partial(with_bridge, buffered=False)),
+            "the bridge, buffered": partial(rate, ours.url, partial(with_bridge, buffered=True)),
+        }
+        with patch.object(meters.drain_latency, "record", lateness.append):
+            async with pool:
+                best = {name: await best_of((1, 4, 16, 64, 256), write) for name, write in writers.items()}
+                lateness.clear()
+                rates = await interleaved({name: partial(write, best[name]) for name, write in writers.items()})
+        await runtime.database.close()
+        for database in (theirs, ours):
+            assert database.value(_WHOLE_THREADS, STATUSES) == next(numbers[database.url]), "checkpoints are missing"
+
+    rows = [(name, best[name], spread(found), spread(ratios(found, rates[PEER]), 1)) for name, found in rates.items()]
+    print(table(("", "at once", "checkpoints a second", "ratio"), *rows))
+    cuts = [1000 * cut for cut in quantiles(lateness, n=100)]
+    print(
+        f"Buffered ones were late by: median {cuts[49]:.0f} ms, p99 {cuts[98]:.0f}, most {1000 * max(lateness):.0f}\n"
+    )

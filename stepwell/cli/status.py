@@ -15,7 +15,15 @@ from stepwell.plugin import Stepwell
 from stepwell.store import reading
 from stepwell.telemetry.exporters import start_exporting
 
+ADDRESS_VARIABLE = "STEPWELL_STATUS_ADDRESS"
+
 _PATIENCE_SECONDS = 5
+
+
+def moved_on(address: str, ports: int) -> str:
+    """For an address that `listen` has accepted, or none."""
+    host, colon, port = address.strip().rpartition(":")
+    return f"{host}{colon}{int(port) and int(port) + ports}" if port else ""
 
 
 def listen(address: str, setting: str) -> socket.socket:
@@ -67,7 +75,7 @@ async def _called(check: Callable[[], Awaitable[object]]) -> None:
 @asynccontextmanager
 async def observed(plugin: Stepwell) -> AsyncIterator[Status]:
     """Export traces and metrics, and answer probes, as far as the environment asks for that."""
-    address, status = os.environ.get("STEPWELL_STATUS_ADDRESS", "").strip(), Status(plugin)
+    address, status = os.environ.get(ADDRESS_VARIABLE, "").strip(), Status(plugin)
     if start_exporting(prometheus=bool(address and find_spec("prometheus_client"))):
         plugin.observe()
     if not address:
@@ -88,7 +96,7 @@ async def observed(plugin: Stepwell) -> AsyncIterator[Status]:
 
     with ThreadingHTTPServer(("", 0), Probe, bind_and_activate=False) as server:
         server.socket.close()
-        server.socket = listen(address, "STEPWELL_STATUS_ADDRESS")
+        server.socket = listen(address, ADDRESS_VARIABLE)
         threading.Thread(target=server.serve_forever, args=[0.1], daemon=True).start()
         try:
             yield status

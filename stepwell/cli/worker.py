@@ -18,6 +18,7 @@ from temporalio.envconfig import ClientConfig
 from temporalio.service import RPCError, RPCStatusCode
 
 from stepwell.app import App, load_app
+from stepwell.cli.processes import Siblings, stop_when_input_closes
 from stepwell.cli.servers import database_url, setting
 from stepwell.cli.status import observed
 from stepwell.errors import SetupError
@@ -29,16 +30,19 @@ from stepwell.text import printable
 logger = logging.getLogger("stepwell")
 
 
-def run_worker(app_name: str | None) -> None:
+def run_worker(app_name: str | None, processes: int, *, until_input_closes: bool) -> None:
     start_logging(logging.INFO)
     if mail := setting("SMTP_URL"):
         os.environ["SMTP_URL"] = mail
     url, app = database_url(), load_app(app_name)
 
     async def work() -> None:
-        async with serving(app, app.plugin(url), temporal_settings()) as client:
+        if until_input_closes:
+            stop_when_input_closes()
+        # The others start once this one serves, so that a mistake in the settings is reported once.
+        async with Siblings() as siblings, serving(app, app.plugin(url), temporal_settings()) as client:
             logger.info("Serving the task queue %r of the namespace %r.", app.task_queue, client.namespace)
-            await asyncio.Future()
+            await siblings.run(app_name, processes - 1)
 
     run_tuned(until_told_to_stop(work()))
 

@@ -1,11 +1,16 @@
 """`stepwell list`, `show`, `worker` and `init`, and how the commands answer mistakes."""
 
 import json
+import os
 import signal
 import sys
+from contextlib import suppress
 
+import httpx
+import psutil
 import pytest
 
+from stepwell.local.process import free_port, is_free
 from stepwell.testing import eventually
 from tests.apps import ledger, play
 from tests.apps.shop import large_order, order, stock
@@ -62,6 +67,55 @@ async def test_a_worker_finishes_the_work_in_flight_on_sigterm(stepwell_client, 
     assert any(e.HasField("activity_task_completed_event_attributes") for e in (await handle.fetch_history()).events)
 
 
+@pytest.fixture
+async def three_workers(stepwell_client, background):
+    """Gives the first, once all three are ready, and the other two."""
+    ledger.create_tables(stepwell_client.database)
+    port = next(port for port in iter(free_port, None) if is_free(port + 1) and is_free(port + 2))
+    words = [BIN / "stepwell", "worker", "--app", "tests.apps.play:app", "--processes", 3]
+    first = background(*words, cwd=ROOT, STEPWELL_STATUS_ADDRESS=str(port), **servers_of(stepwell_client))
+    await eventually(lambda: first.log.read_text().count("Serving the task queue") == 3)
+    assert [httpx.get(f"http://127.0.0.1:{port + n}/readyz", trust_env=False).text for n in range(3)] == ["ok\n"] * 3
+    return first, psutil.Process(first.pid).children()
+
+
+def have_ended(processes):
+    def has_ended(process):
+        with suppress(psutil.NoSuchProcess):
+            return process.status() == psutil.STATUS_ZOMBIE
+        return True
+
+    return all(map(has_ended, processes))
+
+
+@pytest.mark.parametrize("stepwell_app", [play.app])
+async def test_several_processes_share_the_work_and_all_finish_theirs_on_ctrl_c(stepwell_client, three_workers):
+    (first, others), database = three_workers, stepwell_client.database
+    with ledger.gate(database, "+a") as held:
+        handles = [await stepwell_client.start("Play", ["slow a"], id=str(number)) for number in range(15)]
+        await eventually(lambda: held() == 15)
+        os.killpg(first.pid, signal.SIGINT)
+        await eventually(lambda: first.log.read_text().count("Finishing the work in flight") == 3)
+        assert first.poll() is None
+
+    await eventually(lambda: first.poll() is not None)
+    assert (first.returncode, have_ended(others), ledger.lines(database)) == (0, True, ["+a"] * 15)
+    events = [event for handle in handles for event in (await handle.fetch_history()).events]
+    assert len({event.activity_task_completed_event_attributes.identity for event in events} - {""}) > 1
+
+
+@pytest.mark.parametrize("stepwell_app", [play.app])
+@pytest.mark.parametrize("victim", ["the first", "another"])
+async def test_when_one_process_is_killed_the_rest_stop(three_workers, victim):
+    first, others = three_workers
+    (first if victim == "the first" else others[0]).kill()
+
+    await eventually(lambda: first.poll() is not None and have_ended(others))
+    if victim == "another":
+        assert first.returncode == 1
+        assert f"The worker process {others[0].pid} ended with status -9" in first.log.read_text()
+
+
 async def test_a_mistake_gets_a_sentence_and_no_traceback(stepwell_client, stepwell_postgres, tmp_path):
     servers = servers_of(stepwell_client)
     url = servers["DATABASE_URL"]
@@ -69,7 +123,7 @@ async def test_a_mistake_gets_a_sentence_and_no_traceback(stepwell_client, stepw
     (tmp_path / "taken" / "workflows").mkdir(parents=True)
     mistakes = [
         (["list"], {}, "Set DATABASE_URL"),
-        (["worker"], servers | {"DATABASE_URL": empty}, "Run `stepwell migrate`"),
+        (["worker", "--processes", "3"], servers | {"DATABASE_URL": empty}, "Run `stepwell migrate`"),
         (["worker"], servers | {"DATABASE_URL": url.replace("postgres:", "postgres:x", 1)}, "password authentication"),
         (["worker"], servers | {"TEMPORAL_NAMESPACE": "nowhere"}, "has no namespace 'nowhere'"),
         (["worker"], servers | {"SHOP_APPROVAL_TIMEOUT": "soon"}, "SHOP_APPROVAL_TIMEOUT: must be a length of time"),

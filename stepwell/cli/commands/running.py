@@ -38,11 +38,15 @@ def migrate(app: AppOption = None) -> None:
 
 
 @commands.command()
-def worker(app: AppOption = None) -> None:
+def worker(
+    app: AppOption = None,
+    processes: Annotated[int, typer.Option(min=1, max=256, help="How many workers to run. Each uses one core.")] = 1,
+    until_input_closes: Annotated[bool, typer.Option(hidden=True)] = False,
+) -> None:
     """Run the app's workflows and steps. On SIGTERM or Ctrl-C, finish the work in flight and stop."""
     from stepwell.cli.worker import run_worker
 
-    run_worker(app)
+    run_worker(app, processes, until_input_closes=until_input_closes)
 
 
 @commands.command()

@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from psycopg import AsyncConnection
 from redis.asyncio import Redis
@@ -65,7 +65,8 @@ async def run(arena: Arena) -> None:
             began = time.perf_counter()
             await deliver()
             seconds = time.perf_counter() - began
-            ids = {json.loads(fields[b"event"])["id"] for _, fields in await redis.xrange("events")}
+            entries: Any = await redis.xrange("events")
+            ids = {json.loads(fields[b"event"])["id"] for _, fields in entries}
             assert len(ids) == count, "events are missing"
             return count / seconds
 

@@ -4,7 +4,7 @@ import itertools
 import subprocess
 import sys
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +19,8 @@ from benchmarks.timing import interleaved, ratios, seconds_for, spread, table
 from stepwell.protocol import SagaRef, Start, StepCall
 from stepwell.steps.activities import running
 from stepwell.steps.commit import Caller
+
+Work = Callable[[int], Awaitable[None]]
 
 ORDERS = 100
 ROUNDS = 11
@@ -44,9 +46,9 @@ async def run(arena: Arena) -> None:
                 saga = SagaRef(opening, "OrderState", "1", start=start, position=[1, place])
                 await running(steps[name])(caller, StepCall(saga, f"{name}#1", arguments))
 
-        numbers = {work: itertools.count() for work in (bare, in_steps)}
+        numbers: dict[Work, Iterator[int]] = {work: itertools.count() for work in (bare, in_steps)}
 
-        async def milliseconds(work: Callable[[int], Awaitable[None]]) -> float:
+        async def milliseconds(work: Work) -> float:
             return 1000 * await seconds_for(work, itertools.islice(numbers[work], ORDERS), 1) / ORDERS / len(STAGES)
 
         times = await interleaved({work: partial(milliseconds, work) for work in numbers}, ROUNDS)

@@ -39,12 +39,12 @@ class Unstorable(StepwellError):
 
 def canonical(value: Json) -> str:
     """The one spelling of a plain value, so that equal values have equal digests."""
-    return _SORTED.encode(value)
+    return "null" if value is None else _SORTED.encode(value)
 
 
 def as_text(value: Json) -> str:
     """JSON for storing. Keys keep their order, since a workflow may loop over a result."""
-    return _IN_ORDER.encode(value)
+    return "null" if value is None else _IN_ORDER.encode(value)
 
 
 def digest(value: Json) -> str:

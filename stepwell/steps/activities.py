@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import MISSING, replace
 from datetime import timedelta
 from functools import partial
 from typing import Any, TypeVar
@@ -47,14 +47,17 @@ def define_activity(
                 if name != protocol.MIRROR:
                     await runtime.mirrors.flush(caller.saga_id, _FLUSH_SECONDS)
                 answer = await run(caller, call)
-            # What is left out is a default, and would only fill the history.
-            said = {field: value for field, value in vars(answer).items() if value is not None and value is not False}
-            return {"to": protocol.subject_of(name, call), **said}
+            return {"to": protocol.subject_of(name, call), **_without_defaults(answer)}
         except Exception as error:
             raise _to_retry(error) from (error if classify(error) is Fault.BUG else None)
 
     execute.__annotations__["call"] = call_type
     return activity.defn(name=name)(execute)
+
+
+def _without_defaults(answer: object) -> dict[str, Any]:
+    """They would only fill the history."""
+    return {name: value for name, value in vars(answer).items() if value is not getattr(type(answer), name, MISSING)}
 
 
 def activities(runtime: Runtime) -> list[Callable[..., Any]]:

@@ -4,7 +4,6 @@ import secrets
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
-from uuid import UUID
 
 from langgraph.checkpoint.serde.jsonplus import JsonPlusSerializer
 
@@ -24,10 +23,7 @@ def advance(
     head: Head, key: str, entry: Entry, state: dict[str, Json], events: Sequence[OutboxRow], seed: str | None
 ) -> CheckpointRows:
     """Move `head` on by one checkpoint, and give the rows that record it."""
-    # Compared as text, because Python takes 1, 1.0 and True to be equal.
-    changed = [
-        name for name in state if name not in head.state or canonical(state[name]) != canonical(head.state[name])
-    ]
+    changed = [name for name in state if name not in head.state or _differ(state[name], head.state[name])]
     box, parent_id, written = head.box, head.checkpoint_id, changed
     is_encrypted = bool(box.vault.masters)
     if is_encrypted and not head.stored_state.startswith(PACKED):
@@ -38,7 +34,7 @@ def advance(
     head.state = state
     head.checkpoint_id = _id_after(parent_id, head.now)
     # LangGraph counts on from the digits before the dot. The rest keeps versions apart from its own.
-    head.channel_versions |= dict.fromkeys(written, f"{head.seq:032}.{head.checkpoint_id}")
+    head.channel_versions = head.channel_versions | dict.fromkeys(written, f"{head.seq:032}.{head.checkpoint_id}")
 
     facts = {
         "sequence": head.seq,
@@ -93,6 +89,11 @@ def read_blob(box: Box, blob: Blob) -> Json:
     return box.load(blob.data.decode()) if blob.type == PACKED_BLOB else _SERIALIZER.loads_typed((blob.type, blob.data))
 
 
+def _differ(one: Json, other: Json) -> bool:
+    # As text too, because Python takes 1, 1.0 and True to be equal.
+    return one is not other and (one != other or (not isinstance(one, str) and canonical(one) != canonical(other)))
+
+
 def _fits_inline(value: Json) -> bool:
     # JSONB rejects NUL and respells floats, and an inline value is copied into every later checkpoint.
     if isinstance(value, str):
@@ -113,7 +114,6 @@ def _id_after(parent_id: str | None, now: datetime) -> str:
     """A UUIDv6, as LangGraph's are, that sorts after its parent even if the clock has gone back."""
     ticks = (now - _UUID_EPOCH) // timedelta(microseconds=1) * 10
     if parent_id:
-        parent = UUID(parent_id).int
-        ticks = max(ticks, ((parent >> 80) << 12 | (parent >> 64) & 0xFFF) + 1)
-    version, variant = 6 << 76, 0b10 << 62
-    return str(UUID(int=(ticks >> 12) << 80 | version | (ticks & 0xFFF) << 64 | variant | secrets.randbits(62)))
+        ticks = max(ticks, int(parent_id[:8] + parent_id[9:13] + parent_id[15:18], 16) + 1)
+    clock, noise = f"{ticks:015x}", f"{0b10 << 62 | secrets.randbits(62):x}"
+    return f"{clock[:8]}-{clock[8:12]}-6{clock[12:]}-{noise[:4]}-{noise[4:]}"

@@ -244,7 +244,7 @@ class Commit:
             one._report()
 
     def _report(self) -> None:
-        entry = self._entry
+        entry = self._recording.entry
         meters.commit_latency.record((time.time_ns() - self._began) / 1e9, {"kind": entry.kind})
         # These kinds are named by ids or keys, and the name of a span must not be.
         name = entry.kind if entry.kind in ("lease", "attention", "fork") else f"{entry.kind} {entry.name}"
@@ -277,7 +277,7 @@ class Commit:
         if self._saga.position and not (head.position and self.is_overtaken()):
             head.position = self._saga.position
         rows = bridge.advance(head, self.key, entry, head.state if state is None else state, events, self._saga.seed)
-        self._entry, self._recording = entry, committing.recording(head, self.key, entry, events, rows, self._saga)
+        self._recording = committing.Recording(head, self.key, entry, events, rows, self._saga)
 
     def finish_unrecorded(self) -> None:
         """Commit what was written under the saga's lock, and leave the key undecided."""

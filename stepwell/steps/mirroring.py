@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -24,7 +25,7 @@ from stepwell.telemetry import meters
 
 GATHER_SECONDS = 0.01
 # Past either of these, a buffered call waits for its commit like any other. That keeps the rest within 50 ms.
-MOST_UNWRITTEN = 64
+MOST_UNWRITTEN = 128
 BEHIND_SECONDS = 0.025
 
 # With two, Postgres writes one batch while the other is prepared.
@@ -68,7 +69,8 @@ class _Checkpoint:
     caller: Caller
     call: MirrorCall
     has_returned: bool
-    done: asyncio.Future[bool] = field(default_factory=asyncio.Future)
+    is_written: bool = False
+    done: asyncio.Event = field(default_factory=asyncio.Event)
     since: float = field(default_factory=time.monotonic)
 
 
@@ -83,7 +85,9 @@ class MirrorWriter:
         self._runtime = runtime
         self._queues: dict[int, _Queue] = {}
         self._unwritten: dict[_Checkpoint, None] = {}
-        """The buffered checkpoints whose calls have returned, oldest first."""
+        """Oldest first."""
+        self._aside: dict[str, deque[_Checkpoint]] = {}
+        """By saga: what could not share a commit, and all that has come since, which must not overtake it."""
 
     async def take(self, caller: Caller, call: MirrorCall) -> bool:
         """False if it must go in a commit of its own, by `mirror`, which then says what is the matter."""
@@ -94,18 +98,24 @@ class MirrorWriter:
             queue = self._queues[number] = _Queue()
             self._runtime.in_background(self._drain(number))
         queue.waiting.append(checkpoint)
+        self._unwritten[checkpoint] = None
         if checkpoint.has_returned:
-            self._unwritten[checkpoint] = None
             return True
         queue.is_awaited.set()
-        return await asyncio.shield(checkpoint.done)
+        await checkpoint.done.wait()
+        return checkpoint.is_written
 
     async def flush(self, saga_id: str | None, seconds: float) -> None:
         """Wait a while for one saga's buffered checkpoints, or for all."""
-        if pending := [one.done for one in self._unwritten if saga_id in (None, one.caller.saga_id)]:
-            for queue in self._queues.values():
-                queue.is_awaited.set()
-            await asyncio.wait(pending, timeout=seconds)
+        pending = [one for one in self._unwritten if one.has_returned and saga_id in (None, one.caller.saga_id)]
+        if not pending:
+            return
+        for queue in self._queues.values():
+            queue.is_awaited.set()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                for one in pending:
+                    await one.done.wait()
 
     def _keeps_up(self) -> bool:
         oldest = next(iter(self._unwritten), None)
@@ -126,24 +136,33 @@ class MirrorWriter:
         finally:
             del self._queues[number]
 
-    async def _write(self, batch: list[_Checkpoint]) -> None:
-        batch.sort(key=lambda one: one.caller.saga_id)  # so that two workers take their locks in the same order
+    async def _write(self, waiting: list[_Checkpoint]) -> None:
+        batch = []
+        for one in waiting:
+            if (aside := self._aside.get(one.caller.saga_id)) is None:
+                batch.append(one)
+            else:
+                aside.append(one)
         try:
-            is_written = await attempt(self._runtime.database, partial(_mirror_all, batch=batch))
+            is_written = bool(batch) and await attempt(self._runtime.database, partial(_mirror_all, batch=batch))
         except Exception:
             is_written = False  # each meets its own error again, alone
-        by_saga: dict[str, list[_Checkpoint]] = {}
         for one in batch:
             if is_written:
                 self._settle(one, is_written=True)
-            else:
-                by_saga.setdefault(one.caller.saga_id, []).append(one)
-        for checkpoints in by_saga.values():
-            self._runtime.in_background(self._one_by_one(checkpoints))
+                continue
+            if (saga_id := one.caller.saga_id) not in self._aside:
+                self._aside[saga_id] = deque()
+                self._runtime.in_background(self._one_by_one(saga_id))
+            self._aside[saga_id].append(one)
 
-    async def _one_by_one(self, checkpoints: Sequence[_Checkpoint]) -> None:
-        for one in checkpoints:
-            self._settle(one, is_written=one.has_returned and await self._persist(one.caller, one.call))
+    async def _one_by_one(self, saga_id: str) -> None:
+        try:
+            while aside := self._aside[saga_id]:
+                one = aside.popleft()
+                self._settle(one, is_written=one.has_returned and await self._persist(one.caller, one.call))
+        finally:
+            del self._aside[saga_id]
 
     async def _persist(self, caller: Caller, call: MirrorCall) -> bool:
         """Nobody waits for this one, so Temporal will not retry it."""
@@ -159,10 +178,11 @@ class MirrorWriter:
             await asyncio.sleep(_RETRY_SECONDS)
 
     def _settle(self, checkpoint: _Checkpoint, *, is_written: bool) -> None:
+        del self._unwritten[checkpoint]
         if checkpoint.has_returned:
-            del self._unwritten[checkpoint]
             meters.drain_latency.record(time.monotonic() - checkpoint.since)
-        checkpoint.done.set_result(is_written)
+        checkpoint.is_written = is_written
+        checkpoint.done.set()
 
 
 def _mirror_all(connection: Connection, batch: Sequence[_Checkpoint]) -> bool:

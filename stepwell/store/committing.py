@@ -1,6 +1,5 @@
 """The two round trips of every commit: `claim` before the user's code, and `record` after it."""
 
-import json
 import time
 from base64 import b64encode
 from collections.abc import Sequence
@@ -8,21 +7,22 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
+from pydantic_core import from_json, to_json
 from sqlalchemy import Connection
 
-from stepwell.protocol import Cause, SagaRef
-from stepwell.store import journal, outbox
-from stepwell.store.journal import CheckpointRows, Entry, Head
+from stepwell.protocol import COMPLETION, Cause, SagaRef
+from stepwell.store import journal
+from stepwell.store.dossier import Row
+from stepwell.store.journal import Blob, CheckpointRows, Entry, Head
 from stepwell.store.keys import Box
 from stepwell.store.outbox import OutboxRow
 from stepwell.store.patience import settings_for
 from stepwell.store.pipeline import COMMIT, SentSavepoint, Statement, exchange
-from stepwell.values import as_text
 
 # The columns of a saga's row that `Head` has just as they are.
 _AS_THEY_ARE = (
     "id", "input_digest", "status", "no_return", "pending", "attention", "seq", "checkpoint_id", "chain_key", "trace",
-    "depth", "position",
+    "depth", "position", "channel_versions",
 )  # fmt: skip
 
 
@@ -50,23 +50,27 @@ def claim(
     savepoint: bool = False,
 ) -> list[Claimed]:
     """Lock each saga and claim its key. Claims on one saga share its `Head`."""
+    completing = next((one.saga_id for one in claims if one.key == COMPLETION), None)
     statements: list[Statement] = [
         (f"SELECT {settings_for(patience, for_locks)}",),
-        ("SELECT stepwell.claim($1)", as_text([vars(one) for one in claims])),
+        ("SELECT stepwell.claim($1, $2)", _rows(claims), completing),
     ]
     asked_at = time.time_ns()
     answer = exchange(connection, [*statements, SentSavepoint.SET] if savepoint else statements)
-    heads: dict[str, Head] = {}
-    found = []
-    for one, (is_ours, row, calls) in zip(claims, json.loads(answer or ""), strict=True):
-        head = heads[one.saga_id] = heads.get(one.saga_id) or _head(connection, row)
-        head.calls = calls or ()
-        recorded = None if is_ours or head.retired else journal.read(connection, head.id, one.key, head.box)
-        found.append(Claimed(head, recorded, asked_at))
+    rows, inserted, calls = from_json(answer or "")
+    heads = {row["id"]: _head(connection, row, calls or ()) for row in rows}
+    ours, found = set(map(tuple, inserted or ())), []
+    for one in claims:
+        head = heads[one.saga_id]
+        if (one.saga_id, one.key) in ours or head.retired:
+            ours.discard((one.saga_id, one.key))
+            found.append(Claimed(head, None, asked_at))
+        else:
+            found.append(Claimed(head, journal.read(connection, head.id, one.key, head.box), asked_at))
     return found
 
 
-def _head(connection: Connection, row: dict[str, Any]) -> Head:
+def _head(connection: Connection, row: dict[str, Any], calls: Sequence[str]) -> Head:
     box = Box(connection, row["id"])
     retired: Any = "forgotten" if row["is_forgotten"] else "archived" if row["archive"] else None
     cause = None if retired else row["cause"]
@@ -75,10 +79,10 @@ def _head(connection: Connection, row: dict[str, Any]) -> Head:
         cause=Cause(**cause | {"detail": box.unpack(cause["detail"])}) if cause else None,
         state=box.load(row["state"]),
         stored_state=row["state"],
-        channel_versions=row["channel_versions"],
         retired=retired,
         now=datetime.fromisoformat(row["updated_at"]),
         box=box,
+        calls=calls,
     )
 
 
@@ -88,34 +92,70 @@ def unclaim(connection: Connection, saga_id: str, key: str) -> None:
     )
 
 
-def recording(
-    head: Head, key: str, entry: Entry, events: Sequence[OutboxRow], rows: CheckpointRows, saga: SagaRef
-) -> str:
-    """All that one key writes, with `head` as it is now."""
-    box, start = head.box, saga.start
-    cause = head.cause and vars(head.cause) | {"detail": box.pack(head.cause.detail)}
-    values = {"arguments": box.dump(entry.arguments), "result": box.dump(entry.result)}
-    return as_text(
-        {
-            "saga": {name: getattr(head, name) for name in _AS_THEY_ARE} | {"cause": cause, "state": head.stored_state},
-            "entry": vars(entry) | values | {"key": key, "at": head.now.isoformat()},
-            "start": start
-            and {
-                "saga_id": head.id,
-                "task_queue": start.task_queue,
-                "state_model": saga.state,
-                "input": box.pack(start.input) if start.input else None,
-            },
-            "events": outbox.as_plain(events),
-            "parent_id": rows.parent_id,
-            "checkpoint": rows.checkpoint,
-            "metadata": rows.metadata,
-            "blobs": [vars(blob) | {"data": b64encode(blob.data).decode()} for blob in rows.blobs],
-        }
-    )
+@dataclass(frozen=True)
+class Recording:
+    """All that one key writes."""
+
+    head: Head
+    key: str
+    entry: Entry
+    events: Sequence[OutboxRow]
+    rows: CheckpointRows
+    saga: SagaRef
 
 
-def record(connection: Connection, recordings: Sequence[str], *, savepoint: bool = False, commit: bool = True) -> None:
+def record(
+    connection: Connection, recordings: Sequence[Recording], *, savepoint: bool = False, commit: bool = True
+) -> None:
     """`savepoint` is as it was for the claim."""
-    write = ("SELECT stepwell.record($1)", f"[{','.join(recordings)}]")
+    heads = {one.head.id: one.head for one in recordings}
+    starts = {one.head.id: one for one in reversed(recordings) if one.saga.start}
+    write = (
+        "SELECT stepwell.record($1, $2, $3, $4, $5, $6, $7)",
+        str(len(recordings)),
+        _rows([_saga_row(head) for head in heads.values()]),
+        _rows([_journal_row(one) for one in recordings]),
+        _rows([_checkpoint_row(one) for one in recordings]),
+        _rows([_blob_row(one, blob) for one in recordings for blob in one.rows.blobs]),
+        _rows([event for one in recordings for event in one.events]),
+        _rows([_start_row(one) for one in starts.values()]),
+    )
     exchange(connection, [*[SentSavepoint.RELEASE] * savepoint, write, *[COMMIT] * commit])
+
+
+def _rows(rows: Sequence[object]) -> str | None:
+    return to_json(rows).decode() if rows else None
+
+
+def _saga_row(head: Head) -> Row:
+    cause = head.cause and vars(head.cause) | {"detail": head.box.pack(head.cause.detail)}
+    return {name: getattr(head, name) for name in _AS_THEY_ARE} | {"cause": cause, "state": head.stored_state}
+
+
+def _journal_row(one: Recording) -> Row:
+    head, entry, checkpoint = one.head, one.entry, one.rows.checkpoint
+    return vars(entry) | {
+        "saga_id": head.id,
+        "key": one.key,
+        "seq": one.rows.metadata["sequence"],
+        "checkpoint_id": checkpoint["id"],
+        "at": checkpoint["ts"],
+        "arguments": head.box.dump(entry.arguments),
+        "result": head.box.dump(entry.result),
+    }
+
+
+def _checkpoint_row(one: Recording) -> Row:
+    return vars(one.rows) | {"saga_id": one.head.id, "id": one.rows.checkpoint["id"], "blobs": None}
+
+
+def _blob_row(one: Recording, blob: Blob) -> Row:
+    version = one.rows.checkpoint["channel_versions"][blob.channel]
+    return vars(blob) | {"saga_id": one.head.id, "version": version, "data": b64encode(blob.data).decode()}
+
+
+def _start_row(one: Recording) -> Row:
+    head, start = one.head, one.saga.start
+    assert start
+    kept = head.box.pack(start.input) if start.input else None
+    return {"saga_id": head.id, "task_queue": start.task_queue, "state_model": one.saga.state, "input": kept}

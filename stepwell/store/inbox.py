@@ -9,7 +9,7 @@ from sqlalchemy import Connection, text
 
 from stepwell.errors import StepwellError
 from stepwell.store.keys import Box
-from stepwell.store.outbox import OutboxRow, as_plain
+from stepwell.store.outbox import OutboxRow, events_parameter
 from stepwell.store.patience import settings_for
 from stepwell.values import Json, as_text
 
@@ -50,7 +50,7 @@ def record(connection: Connection, consumer: str, event_id: str, handled: Handle
             "id": event_id,
             "outcome": handled.outcome,
             "result": as_text(handled.result),
-            "events": as_text(as_plain(events)),
+            "events": events_parameter(events),
         },
     )
     if written.rowcount != 1:

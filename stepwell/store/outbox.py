@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from uuid import UUID
 
+from pydantic_core import to_json
 from sqlalchemy import Connection, text
 
-from stepwell.values import Json, as_text
+from stepwell.values import Json
 
 
 @dataclass(frozen=True)
@@ -19,12 +20,12 @@ class OutboxRow:
     headers: dict[str, str]
 
 
-def as_plain(events: Sequence[OutboxRow]) -> list[Json]:
+def events_parameter(events: Sequence[OutboxRow]) -> str:
     """For the function `stepwell.emit`."""
-    return [vars(event) | {"id": str(event.id)} for event in events]
+    return to_json(events).decode()
 
 
 def insert(connection: Connection, events: Sequence[OutboxRow]) -> None:
     # Through `text`, because a service's own engine may have any driver.
     query = text("SELECT stepwell.emit(CAST(CAST(:events AS text) AS jsonb))")
-    connection.execute(query, {"events": as_text(as_plain(events))})
+    connection.execute(query, {"events": events_parameter(events)})

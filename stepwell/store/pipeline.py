@@ -12,7 +12,7 @@ from psycopg.abc import PQGen
 from sqlalchemy import Connection, NestedTransaction
 from sqlalchemy.util import await_
 
-Statement = tuple[str, *tuple[str, ...]]
+Statement = tuple[str, *tuple[str | None, ...]]
 """SQL, and the values of its `$1`, `$2` and so on."""
 
 COMMIT = ("COMMIT",)
@@ -25,7 +25,7 @@ def exchange(connection: Connection, statements: Sequence[Statement]) -> str | N
     driver: Any = connection.connection.driver_connection
     try:
         pgconn, encoding = driver.pgconn, driver.info.encoding
-        commands = [[part.encode(encoding) for part in statement] for statement in statements]
+        commands = [[None if part is None else part.encode(encoding) for part in statement] for statement in statements]
         if pgconn.transaction_status == pq.TransactionStatus.IDLE:
             commands.insert(0, [driver._get_tx_start_command()])
         waiting = driver.wait(_converse(pgconn, commands))
@@ -41,7 +41,7 @@ def exchange(connection: Connection, statements: Sequence[Statement]) -> str | N
     return None if value is None else value.decode(encoding)
 
 
-def _converse(pgconn: pq.abc.PGconn, commands: list[list[bytes]]) -> PQGen[pq.abc.PGresult | None]:
+def _converse(pgconn: pq.abc.PGconn, commands: list[list[Any]]) -> PQGen[pq.abc.PGresult | None]:
     """Gives the first error, or else the last result with a row."""
     pgconn.enter_pipeline_mode()
     for sql, *values in commands:

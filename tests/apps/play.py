@@ -41,6 +41,12 @@ class Play:
                 return await saga.run(add, name)
             case ["add", name, key]:
                 return await saga.run(add, name, key=key)
+            case ["last", name]:
+                return await saga.run(add, name, last=True)
+            case ["last-slow", name]:
+                return await saga.run(add_slowly, name, last=True)
+            case ["cue", count]:
+                self.cues += int(count)
             case ["slow", name]:
                 return await saga.run(add_slowly, name)
             case ["varying"]:
@@ -70,6 +76,8 @@ class Play:
                 return (await saga.approval(name, about={"name": name}, timeout=timedelta(seconds=float(seconds)))).by
             case ["mirror", value]:
                 return await mirror_checkpoint(last=value)
+            case ["buffer", value]:
+                return await mirror_checkpoint(last=value, lines=1, buffered=True)
             case ["mirror-lines", value]:
                 return await mirror_checkpoint(lines=value)
             case ["try", *words]:

@@ -90,9 +90,29 @@ class RoundTrip:
             return await saga.run(takes, bag_for(case)) == await saga.run(returns, case) == bag_for(case)
 
 
+@step
+async def repeats(tx: Transaction, value: Any) -> Any:
+    return value
+
+
+@workflow.defn(sandboxed=False)
+class Repeat:
+    @workflow.run
+    async def run(self, values: list) -> list:
+        async with Saga(values) as saga:
+            return [await saga.run(repeats, value) for value in values]
+
+
 @pytest.fixture
 def stepwell_app():
-    return App(task_queue="values", workflows=[RoundTrip], steps=[returns, remembers, takes], states=[Bag])
+    steps = [returns, remembers, takes, repeats]
+    return App(task_queue="values", workflows=[RoundTrip, Repeat], steps=steps, states=[Bag])
+
+
+async def test_results_that_look_like_nothing_stay_what_they_are(stage):
+    values = [False, None, 0, 0.0, "", [], {}]
+
+    assert repr(await stage.run(Repeat.run, values)) == repr(values)
 
 
 async def test_awkward_values_come_back_as_they_went_in(stage):

@@ -156,7 +156,7 @@ async def test_every_metric_moves_and_no_label_is_an_id(empty_stage, start, prov
     before, _ = await scrape(worker)
 
     for _ in range(2):
-        await stage.run("Play", ["add a"], id="id-repeated")
+        await stage.run("Play", ["add a", "buffer b"], id="id-repeated")
     await stage.start("Play", ["ask first"], id="id-waiting")
     switch(database, "-b", "constraint")
     await failure_of(stage.run("Play", ["add b", "refuse"], id="id-marked"))
@@ -169,7 +169,9 @@ async def test_every_metric_moves_and_no_label_is_an_id(empty_stage, start, prov
         relay = start("relay", "--tries", 1, "--sink", f"http://127.0.0.1:{port}/#secret=whsec_c2VjcmV0")
         await eventually(lambda: database.value("SELECT count(*) FROM stepwell.lanes WHERE due_at = 'infinity'"))
 
-    histograms = ["checkpoint_commit_latency_seconds", "recovery_duration_seconds"]
+    histograms = [f"checkpoint_{one}_latency_seconds" for one in ("commit", "buffer_drain")] + [
+        "recovery_duration_seconds"
+    ]
     counters = ["recovery_attempts", "effect_validation_failures", "memory_scope_violations", "repeats_absorbed"]
     names = [*(f"{one}_count" for one in histograms), *(f"{one}_total" for one in [*counters, "saga_attention"])]
     names += gauges._GAUGES

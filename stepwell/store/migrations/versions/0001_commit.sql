@@ -1,76 +1,84 @@
 -- The two halves of every commit. As functions they are planned once for each connection, as a prepared statement
 -- would be, and unlike one they work through PgBouncer. Each takes a list, so that checkpoints can share a commit.
 
--- Lock each saga and claim its key. The upsert waits for the saga's lock and then sees its latest row. The journal's
--- primary key decides the claim.
-CREATE FUNCTION stepwell.claim(claims jsonb) RETURNS json LANGUAGE plpgsql {on_indexes} AS $$
+-- Lock each saga and claim its keys. The upsert waits for the saga's lock and then sees its latest row. Locks are taken
+-- in order, so that two lists cannot deadlock. The journal's primary key decides each claim.
+CREATE FUNCTION stepwell.claim(claims jsonb, completing text) RETURNS json LANGUAGE plpgsql {on_indexes} AS $$
 DECLARE
-    wanted jsonb;
-    saga stepwell.sagas;
-    is_ours boolean;
+    heads json;
+    claimed json;
     calls json;
-    heads json[];
 BEGIN
-    FOR place IN 0 .. jsonb_array_length(claims) - 1 LOOP
-        wanted := claims->place;
-        INSERT INTO stepwell.sagas (id, workflow_type) VALUES (wanted->>'saga_id', wanted->>'workflow_type')
+    WITH locked AS (
+        INSERT INTO stepwell.sagas (id, workflow_type)
+        SELECT DISTINCT ON (saga_id) * FROM jsonb_to_recordset(claims) AS claim (saga_id text, workflow_type text)
+        ORDER BY saga_id
         ON CONFLICT (id) DO UPDATE SET updated_at = clock_timestamp()
-        RETURNING * INTO saga;
-        INSERT INTO stepwell.journal (saga_id, key) VALUES (saga.id, wanted->>'key') ON CONFLICT DO NOTHING;
-        is_ours := FOUND;
-        IF wanted->>'key' = 'saga:completed' THEN
-            SELECT json_agg(key) INTO calls FROM stepwell.journal
-            WHERE saga_id = saga.id AND kind IN ('step', 'request', 'reservation') AND key !~ '^undo-[0-9]+:';
-        END IF;
-        heads[place] := json_build_array(is_ours, saga, calls);
-    END LOOP;
-    RETURN to_json(heads);
+        RETURNING id, input_digest, status, no_return, cause, pending, attention, seq, state, channel_versions,
+                  checkpoint_id, chain_key, trace, depth, position, is_forgotten, archive, updated_at
+    )
+    SELECT json_agg(locked) INTO heads FROM locked;
+    WITH inserted AS (
+        INSERT INTO stepwell.journal (saga_id, key)
+        SELECT * FROM jsonb_to_recordset(claims) AS claim (saga_id text, key text)
+        ON CONFLICT DO NOTHING
+        RETURNING saga_id, key
+    )
+    SELECT json_agg(ARRAY[saga_id, key]) INTO claimed FROM inserted;
+    IF completing IS NOT NULL THEN
+        SELECT json_agg(key) INTO calls FROM stepwell.journal
+        WHERE saga_id = completing AND kind IN ('step', 'request', 'reservation') AND key !~ '^undo-[0-9]+:';
+    END IF;
+    RETURN json_build_array(heads, claimed, calls);
 END $$;
 
-CREATE TYPE stepwell.recording AS (
-    saga stepwell.sagas, entry stepwell.journal, start stepwell.starts, events jsonb,
-    parent_id text, checkpoint jsonb, metadata jsonb, blobs jsonb
-);
-
--- Fill in each claimed journal row, and write the events, the checkpoint and the saga's row with it.
-CREATE FUNCTION stepwell.record(recordings jsonb) RETURNS void LANGUAGE plpgsql {on_indexes} AS $$
+-- Fill in the claimed journal rows, and write the sagas' rows, the checkpoints and the events with them. Each argument
+-- is rows as JSON. A lateral subquery with an OFFSET cannot be reordered, so each row is found by its primary key even
+-- if the plan was made while the table was empty.
+CREATE FUNCTION stepwell.record(
+    count integer, heads json, entries json, links json, blobs json, events jsonb, starts json
+) RETURNS void LANGUAGE plpgsql {on_indexes} AS $$
 DECLARE
-    given stepwell.recording;
-    saga stepwell.sagas;
-    entry stepwell.journal;
+    filled integer;
 BEGIN
-    FOR given IN SELECT * FROM jsonb_populate_recordset(NULL::stepwell.recording, recordings) LOOP
-        saga := given.saga;
-        entry := given.entry;
-        UPDATE stepwell.journal
-        SET seq = saga.seq, kind = entry.kind, name = entry.name, version = entry.version, outcome = entry.outcome,
-            has_undo = entry.has_undo, is_final = entry.is_final, arguments = entry.arguments, result = entry.result,
-            checkpoint_id = saga.checkpoint_id, at = entry.at
-        WHERE saga_id = saga.id AND key = entry.key AND outcome IS NULL;
-        IF NOT FOUND THEN
-            RAISE EXCEPTION 'it rolled back the transaction that Stepwell had opened for it' USING ERRCODE = 'SW001';
-        END IF;
-        UPDATE stepwell.sagas
-        SET input_digest = saga.input_digest, status = saga.status, no_return = saga.no_return, cause = saga.cause,
-            pending = saga.pending, attention = saga.attention, seq = saga.seq, state = saga.state,
-            channel_versions = given.checkpoint->'channel_versions', checkpoint_id = saga.checkpoint_id,
-            chain_key = saga.chain_key, trace = saga.trace, depth = saga.depth, position = saga.position
-        WHERE id = saga.id;
-        INSERT INTO checkpoints (thread_id, checkpoint_ns, checkpoint_id, parent_checkpoint_id, checkpoint, metadata)
-        VALUES (saga.id, '', saga.checkpoint_id, given.parent_id, given.checkpoint, given.metadata);
-        IF given.blobs <> '[]' THEN
-            INSERT INTO checkpoint_blobs (thread_id, checkpoint_ns, channel, version, type, blob)
-            SELECT saga.id, '', channel, given.checkpoint->'channel_versions'->>channel, type, decode(data, 'base64')
-            FROM jsonb_to_recordset(given.blobs) AS blob (channel text, type text, data text);
-        END IF;
-        IF given.events <> '[]' THEN
-            PERFORM stepwell.emit(given.events);
-        END IF;
-        IF (given.start).task_queue IS NOT NULL THEN
-            INSERT INTO stepwell.starts AS known SELECT (given.start).*
-            ON CONFLICT (saga_id) DO UPDATE SET input = excluded.input WHERE known.input IS NULL;
-        END IF;
-    END LOOP;
+    UPDATE stepwell.journal
+    SET seq = given.seq, kind = given.kind, name = given.name, version = given.version, outcome = given.outcome,
+        has_undo = given.has_undo, is_final = given.is_final, arguments = given.arguments, result = given.result,
+        checkpoint_id = given.checkpoint_id, at = given.at
+    FROM json_populate_recordset(NULL::stepwell.journal, entries) AS given,
+    LATERAL (
+        SELECT ctid FROM stepwell.journal WHERE saga_id = given.saga_id AND key = given.key AND outcome IS NULL OFFSET 0
+    ) AS claimed
+    WHERE journal.ctid = claimed.ctid;
+    GET DIAGNOSTICS filled = ROW_COUNT;
+    IF filled <> count THEN
+        RAISE EXCEPTION 'it rolled back the transaction that Stepwell had opened for it' USING ERRCODE = 'SW001';
+    END IF;
+
+    UPDATE stepwell.sagas
+    SET input_digest = given.input_digest, status = given.status, no_return = given.no_return, cause = given.cause,
+        pending = given.pending, attention = given.attention, seq = given.seq, state = given.state,
+        channel_versions = given.channel_versions, checkpoint_id = given.checkpoint_id, chain_key = given.chain_key,
+        trace = given.trace, depth = given.depth, position = given.position
+    FROM json_populate_recordset(NULL::stepwell.sagas, heads) AS given,
+    LATERAL (SELECT ctid FROM stepwell.sagas WHERE id = given.id OFFSET 0) AS locked
+    WHERE sagas.ctid = locked.ctid;
+
+    INSERT INTO checkpoints (thread_id, checkpoint_ns, checkpoint_id, parent_checkpoint_id, checkpoint, metadata)
+    SELECT saga_id, '', id, parent_id, checkpoint, metadata
+    FROM json_to_recordset(links) AS link (saga_id text, id text, parent_id text, checkpoint jsonb, metadata jsonb);
+    IF blobs IS NOT NULL THEN
+        INSERT INTO checkpoint_blobs (thread_id, checkpoint_ns, channel, version, type, blob)
+        SELECT saga_id, '', channel, version, type, decode(data, 'base64')
+        FROM json_to_recordset(blobs) AS blob (saga_id text, channel text, version text, type text, data text);
+    END IF;
+    IF events IS NOT NULL THEN
+        PERFORM stepwell.emit(events);
+    END IF;
+    IF starts IS NOT NULL THEN
+        INSERT INTO stepwell.starts AS known SELECT * FROM json_populate_recordset(NULL::stepwell.starts, starts)
+        ON CONFLICT (saga_id) DO UPDATE SET input = excluded.input WHERE known.input IS NULL;
+    END IF;
 END $$;
 
 CREATE FUNCTION stepwell.emit(events jsonb) RETURNS void LANGUAGE plpgsql AS $$

@@ -22,12 +22,12 @@ from stepwell.local.process import LOOPBACK, Process, free_port, is_free
 from stepwell.relay import Route
 from stepwell.testing.database import Database
 
-KEYS = 1000
 EVENTS = 20_000
+FOR_EACH_KEY = 5
 BACKLOG = "SELECT (SELECT count(*) FROM stepwell.unrouted) + (SELECT count(*) FROM stepwell.deliveries)"
-_FILL = f"""
-    INSERT INTO {{table}} (aggregatetype, aggregateid, type, payload)
-    SELECT 'order', mod(n, {KEYS})::text, 'OrderPlaced.v1', jsonb_build_object('order_id', n::text, 'total', '150.00')
+_FILL = """
+    INSERT INTO {table} (aggregatetype, aggregateid, type, payload)
+    SELECT 'order', (n / %s)::text, 'OrderPlaced.v1', jsonb_build_object('order_id', n::text, 'total', '150.00')
     FROM generate_series(1, %s) AS n
 """
 _MARKS = """
@@ -59,9 +59,15 @@ async def run(arena: Arena) -> None:
         theirs.sql(_MARKS)
         redis = Redis(host=LOOPBACK, port=port)
 
-        async def rate(database: Database, outbox: str, count: int, deliver: Callable[[], Awaitable[None]]) -> float:
+        async def rate(
+            database: Database,
+            outbox: str,
+            count: int,
+            deliver: Callable[[], Awaitable[None]],
+            each: int = FOR_EACH_KEY,
+        ) -> float:
             await redis.delete("events")
-            database.sql(_FILL.format(table=outbox), count)
+            database.sql(_FILL.format(table=outbox), each, count)
             began = time.perf_counter()
             await deliver()
             seconds = time.perf_counter() - began
@@ -87,13 +93,16 @@ async def run(arena: Arena) -> None:
         rates = await interleaved(
             {
                 "Stepwell": partial(rate, ours, "stepwell.outbox", EVENTS, with_stepwell),
+                "Stepwell, if no two events share a key": partial(
+                    rate, ours, "stepwell.outbox", EVENTS, with_stepwell, 1
+                ),
                 "row by row": partial(peer, 1),
                 f"row by row, in {loops} loops that share out the keys": partial(peer, loops),
             }
         )
         await redis.aclose()
-    rows = [(name, spread(found), spread(ratios(rates["Stepwell"], found), 1)) for name, found in rates.items()]
-    print(table(("", "events a second", "Stepwell over it"), *rows))
+    rows = [(name, spread(found), spread(ratios(found, rates["row by row"]), 1)) for name, found in rates.items()]
+    print(table(("", "events a second", "ratio"), *rows))
 
 
 async def _row_by_row(url: str, redis: Redis, parts: int, part: int) -> None:

@@ -19,12 +19,13 @@ from typing import Any
 import psutil
 from redis import Redis
 
-from benchmarks.relay import BACKLOG, KEYS, valkey
+from benchmarks.relay import BACKLOG, valkey
 from stepwell import App
 from stepwell.local.process import LOOPBACK, Process
 from stepwell.testing.database import Database, Databases
 from stepwell.testing.servers import running_postgres
 
+KEYS = 1000
 RATE = 500
 SECONDS = 30
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import partial
 from uuid import uuid4
 
@@ -29,7 +29,7 @@ TRIES = 5
 # It polls, because NOTIFY in a business transaction would make all such commits take turns.
 _QUICKEST_POLL, _SLOWEST_POLL = 0.01, 0.4
 _LONGEST_SINK_PAUSE = 5.0
-_EVENTS_AT_ONCE = 1000
+_EVENTS_AT_ONCE = 5000
 _PRUNE_EVERY_SECONDS = 600
 _FINISHING_SECONDS = 10
 
@@ -146,11 +146,11 @@ class Relay:
             return False
         claimed = {lane.lane: Claimed(lane) for lane in claims}
         per_lane = max(1, min(_EVENTS_AT_ONCE // len(claims), _EVENTS_AT_ONCE if sink.atomic else 25))
-        for row in lanes.read(connection, outlet.name, claims, per_lane):
-            source = source_for(row.aggregatetype)
-            row.headers.pop("needs", None)
-            message = Message(str(row.id), source, row.type, row.aggregateid, row.created_at, row.payload, row.headers)
-            claimed[row.the_lane].unsent.append((row.position, message))
+        for due in lanes.read(connection, outlet.name, claims, per_lane):
+            due.headers.pop("needs", None)
+            source, at = source_for(due.aggregatetype), datetime.fromisoformat(due.created_at)
+            message = Message(due.id, source, due.type, due.aggregateid, at, due.payload, due.headers)
+            claimed[due.lane].unsent.append((due.position, message))
         waiting = list(claimed.values())
         for start in range(0, len(waiting), sink.batch_size):
             batch = waiting[start : start + sink.batch_size]

@@ -3,7 +3,7 @@
 import builtins
 from dataclasses import dataclass, field
 from datetime import datetime
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 from urllib.parse import quote
 
@@ -60,6 +60,7 @@ class Message:
         return self.id if self.source.startswith("/stepwell/") else f"{self.source} {self.id}"
 
 
+@lru_cache
 def source_for(aggregate: str) -> str:
     return f"/stepwell/{quote(aggregate)}"
 

@@ -1,19 +1,20 @@
 """The relay's statements. Each is a transaction of its own; the functions that they call are in the migration."""
 
-from collections.abc import Mapping, Sequence
+import json
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 from uuid import UUID
 
-from sqlalchemy import Connection, CursorResult, Row
+from sqlalchemy import Connection, CursorResult
 
-from stepwell.values import as_text
+from stepwell.values import Json, as_text
 
 NO_ROUTE = "(no route)"
 KEEP_ROUTERS_OUT = "SELECT pg_advisory_xact_lock(1398035792, 1)"  # as in stepwell.route_events
 
-_ROUTED_AT_ONCE = 2000
+_ROUTED_AT_ONCE = 5000
 _BYTES_AT_ONCE = 8_000_000
 
 
@@ -21,19 +22,33 @@ _BYTES_AT_ONCE = 8_000_000
 class Lane:
     """One key's undelivered events for one sink, as claimed."""
 
-    lane: UUID
-    claim: UUID
+    lane: str
+    claim: str
     failures: int
     rejections: int
     stuck_at: int | None
+
+
+class Due(NamedTuple):
+    """An event in a lane, with the outbox's columns."""
+
+    lane: str
+    position: int
+    id: str
+    aggregatetype: str
+    aggregateid: str
+    type: str
+    payload: Json
+    headers: dict[str, str]
+    created_at: str
 
 
 @dataclass(frozen=True)
 class Report:
     """How a claim went. With `wait` as `None`, the event at `stuck_at` is a dead letter."""
 
-    lane: UUID
-    claim: UUID
+    lane: str
+    claim: str
     delivered: list[int]
     wait: float | None = 0
     failures: int = 0
@@ -46,6 +61,11 @@ def _alone(connection: Connection, query: str, *parameters: object) -> CursorRes
     if not connection.in_transaction():
         connection.execution_options(isolation_level="AUTOCOMMIT")
     return connection.exec_driver_sql(query, parameters)
+
+
+def _array(ids: Iterable[str | int]) -> str:
+    """For numbers and UUIDs, which need no quoting. psycopg is slow over a long list."""
+    return "{" + ",".join(map(str, ids)) + "}"
 
 
 def register(connection: Connection, types_by_sink: Mapping[str, Sequence[str]]) -> None:
@@ -75,14 +95,15 @@ def route(connection: Connection) -> list[str]:
 
 
 def claim(connection: Connection, sink: str, token: UUID, most: int, lease: timedelta) -> list[Lane]:
-    query = "SELECT lane, claim, failures, rejections, stuck_at FROM stepwell.claim_lanes(%s, %s, %s, %s)"
+    query = "SELECT lane::text, claim::text, failures, rejections, stuck_at FROM stepwell.claim_lanes(%s, %s, %s, %s)"
     return [Lane(*row) for row in _alone(connection, query, sink, token, most, lease)]
 
 
-def read(connection: Connection, sink: str, lanes: Sequence[Lane], per_lane: int) -> Sequence[Row[*tuple[Any, ...]]]:
-    """Each row is a lane and then the outbox's columns, in order of position."""
-    query = "SELECT the_lane, (event).* FROM stepwell.read_lanes(%s, %s::uuid[], %s, %s)"
-    return _alone(connection, query, sink, [lane.lane for lane in lanes], per_lane, _BYTES_AT_ONCE).all()
+def read(connection: Connection, sink: str, lanes: Sequence[Lane], per_lane: int) -> list[Due]:
+    """In order of position."""
+    query = "SELECT * FROM stepwell.read_lanes(%s, %s::uuid[], %s, %s)"
+    rows = _alone(connection, query, sink, _array(lane.lane for lane in lanes), per_lane, _BYTES_AT_ONCE).scalars()
+    return [Due(*row) for row in json.loads(f"[{','.join(rows.all())}]")]
 
 
 def renew(connection: Connection, sink: str, lanes: Sequence[Lane], lease: timedelta) -> None:
@@ -92,16 +113,22 @@ def renew(connection: Connection, sink: str, lanes: Sequence[Lane], lease: timed
             FOR UPDATE SKIP LOCKED
         ))
     """
-    _alone(connection, query, lease, sink, sink, [lane.lane for lane in lanes], list({lane.claim for lane in lanes}))
+    _alone(
+        connection,
+        query,
+        lease,
+        sink,
+        sink,
+        _array(lane.lane for lane in lanes),
+        _array({lane.claim for lane in lanes}),
+    )
 
 
 def settle(connection: Connection, sink: str, reports: Sequence[Report]) -> None:
-    plain = [
-        vars(report) | {"lane": str(report.lane), "claim": str(report.claim), "delivered": None} for report in reports
-    ]
-    delivered = [position for report in reports for position in report.delivered]
+    plain = [vars(report) | {"delivered": None} for report in reports]
+    delivered = _array(position for report in reports for position in report.delivered)
     query = "SELECT stepwell.settle_lanes(%s, %s::uuid[], %s::bigint[], %s::jsonb)"
-    _alone(connection, query, sink, [report.lane for report in reports], delivered, as_text(plain))
+    _alone(connection, query, sink, _array(report.lane for report in reports), delivered, as_text(plain))
 
 
 def pause(connection: Connection, sink: str, seconds: float, error: str | None) -> None:

@@ -250,7 +250,7 @@ def test_with_many_delivered_rows_the_relays_queries_stay_on_indexes(database, d
         claims = lanes.claim(connection, "live", uuid4(), 10, timedelta(seconds=4))
         rows = lanes.read(connection, "live", claims, 5)
         lanes.renew(connection, "live", claims, timedelta(seconds=4))
-        done = by_key((row.the_lane, row.position) for row in rows)
+        done = by_key((row.lane, row.position) for row in rows)
         lanes.settle(connection, "live", [lanes.Report(lane.lane, lane.claim, done[lane.lane]) for lane in claims])
         lanes.prune(connection, timedelta(days=7), 0, batch=100)
         read = connection.exec_driver_sql(
@@ -308,3 +308,22 @@ async def test_with_relaying_off_no_backlog_piles_up_and_a_sink_can_be_forgotten
     assert is_drained(database)
     assert (await outbox("--max-lag", "0")).returncode == 0
     assert "Pruned 8 events" in (await outbox("prune", "--keep-days", "0")).stdout
+
+
+@pytest.mark.parametrize(
+    "filler", ["repeat('x', 1000000)", "(SELECT string_agg(md5(n::text), '') FROM generate_series(1, 30000) n)"]
+)
+def test_a_backlog_of_large_events_is_read_a_part_at_a_time_however_well_they_compress(database, filler):
+    database.sql(f"""
+        INSERT INTO stepwell.outbox (aggregatetype, aggregateid, type, payload)
+        SELECT 'file', 'key', 'Stored.v1', to_jsonb({filler}) FROM generate_series(1, 80)
+    """)
+    engine = sync_engine(database.url)
+    with engine.connect() as connection:
+        lanes.register(connection, {"sink": ["*"]})
+        lanes.route(connection)
+        rows = lanes.read(connection, "sink", lanes.claim(connection, "sink", uuid4(), 1, timedelta(seconds=4)), 80)
+    engine.dispose()
+
+    assert 1 < len(rows) < 80
+    assert [row.position for row in rows] == list(range(1, len(rows) + 1))

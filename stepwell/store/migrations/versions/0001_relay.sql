@@ -91,14 +91,18 @@ BEGIN
         RETURNING *;
 END $$;
 
--- The first events of each lane, within a budget of bytes that cuts off only the ends of lanes.
+-- The first events of each lane, within a budget of bytes that cuts off only the ends of lanes. A payload that is
+-- compressed counts tenfold, since finding its true size would mean reading it.
 CREATE FUNCTION stepwell.read_lanes(the_sink text, the_lanes uuid[], per_lane integer, bytes bigint)
-RETURNS TABLE (the_lane uuid, event stepwell.outbox) LANGUAGE plpgsql {on_indexes} AS $$
+RETURNS SETOF text LANGUAGE plpgsql {on_indexes} AS $$
 BEGIN
-    RETURN QUERY SELECT lane, emitted FROM (
-        SELECT wanted.lane, due.position, outbox AS emitted,
-               sum(pg_column_size(outbox.payload)) OVER (ORDER BY place, due.position ROWS UNBOUNDED PRECEDING
-                                                         EXCLUDE CURRENT ROW) AS bytes_before
+    RETURN QUERY
+    SELECT json_build_array(lane, position, id, aggregatetype, aggregateid, type, payload, headers, created_at)::text
+    FROM (
+        SELECT wanted.lane, outbox.*,
+               sum(pg_column_size(payload) * CASE WHEN pg_column_compression(payload) IS NULL THEN 1 ELSE 10 END)
+               -- Not EXCLUDE CURRENT ROW, with which Postgres adds them all up anew for each row.
+               OVER (ORDER BY place, position ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS bytes_before
         FROM unnest(the_lanes) AS wanted (lane),
         LATERAL (
             SELECT position, row_number() OVER (ORDER BY position) AS place FROM stepwell.deliveries

@@ -7,6 +7,8 @@ from functools import partial
 from statistics import quantiles
 from unittest.mock import patch
 
+from langgraph.checkpoint.postgres.aio import AsyncPostgresSaver
+
 from benchmarks.arena import Arena
 from benchmarks.business import STAGES
 from benchmarks.contenders.stepwell import app
@@ -18,7 +20,7 @@ from stepwell.steps.commit import Caller
 from stepwell.telemetry import meters
 
 THREADS = 600
-PEER = "AsyncPostgresSaver"
+SHARED, UNSHARED = "one saver", "a saver for each write"
 STATUSES = [stage.status for stage in STAGES.values()]
 _WHOLE_THREADS = """
     SELECT count(*) FROM (
@@ -34,10 +36,12 @@ async def run(arena: Arena) -> None:
         numbers = {database.url: itertools.count() for database in (theirs, ours)}
         lateness: list[float] = []
 
-        async def with_saver(number: int) -> None:
+        async def with_saver(number: int, shared: AsyncPostgresSaver | None = None) -> None:
             parent = None
             for place, status in enumerate(STATUSES):
-                parent = await save(pool, f"order-{number}", place, {"status": status}, parent)
+                parent = await save(
+                    shared or AsyncPostgresSaver(pool), f"order-{number}", place, {"status": status}, parent
+                )
 
         async def with_bridge(number: int, *, buffered: bool) -> None:
             caller = Caller(runtime, f"order-{number}", "order", "run")
@@ -52,21 +56,26 @@ async def run(arena: Arena) -> None:
             return THREADS * len(STATUSES) / (time.perf_counter() - began)
 
         writers = {
-            PEER: partial(rate, theirs.url, with_saver),
+            SHARED: partial(rate, theirs.url, partial(with_saver, shared=AsyncPostgresSaver(pool))),
+            UNSHARED: partial(rate, theirs.url, with_saver),
             "the bridge": partial(rate, ours.url, partial(with_bridge, buffered=False)),
             "the bridge, buffered": partial(rate, ours.url, partial(with_bridge, buffered=True)),
         }
         with patch.object(meters.drain_latency, "record", lateness.append):
             async with pool:
-                best = {name: await best_of((1, 4, 16, 64, 256), write) for name, write in writers.items()}
+                best = {name: await best_of((4, 16, 64, 256), write) for name, write in writers.items()}
                 lateness.clear()
                 rates = await interleaved({name: partial(write, best[name]) for name, write in writers.items()})
         await runtime.database.close()
         for database in (theirs, ours):
             assert database.value(_WHOLE_THREADS, STATUSES) == next(numbers[database.url]), "checkpoints are missing"
 
-    rows = [(name, best[name], spread(found), spread(ratios(found, rates[PEER]), 1)) for name, found in rates.items()]
-    print(table(("", "at once", "checkpoints a second", "ratio"), *rows))
+    peers = (SHARED, UNSHARED)
+    rows = [
+        (name, best[name], spread(found), *(spread(ratios(found, rates[peer]), 1) for peer in peers))
+        for name, found in rates.items()
+    ]
+    print(table(("", "at once", "checkpoints a second", *(f"over {peer}" for peer in peers)), *rows))
     cuts = [1000 * cut for cut in quantiles(lateness, n=100)]
     print(
         f"Buffered ones were late by: median {cuts[49]:.0f} ms, p99 {cuts[98]:.0f}, most {1000 * max(lateness):.0f}\n"

@@ -27,13 +27,12 @@ def saver_pool(url: str) -> AsyncConnectionPool[Any]:
     return AsyncConnectionPool(url, max_size=POOL["pool_size"], kwargs=SAVER_OPTIONS, open=False)
 
 
-async def save(pool: AsyncConnectionPool[Any], thread: str, number: int, state: Any, parent: str | None) -> str:
+async def save(saver: AsyncPostgresSaver, thread: str, number: int, state: Any, parent: str | None) -> str:
     checkpoint = empty_checkpoint()
     versions: Any = dict.fromkeys(state, f"{number + 1:032}")
     checkpoint["channel_values"], checkpoint["channel_versions"] = state, versions
     config: Any = {"configurable": {"thread_id": thread, "checkpoint_ns": "", "checkpoint_id": parent}}
-    # A saver of its own, since one that is shared takes a lock around each write.
-    await AsyncPostgresSaver(pool).aput(config, checkpoint, {"source": "loop", "step": number, "parents": {}}, versions)
+    await saver.aput(config, checkpoint, {"source": "loop", "step": number, "parents": {}}, versions)
     return checkpoint["id"]
 
 
@@ -52,7 +51,10 @@ async def serve(url: str, address: str, namespace: str) -> AsyncIterator[Place]:
 
     @activity.defn
     async def save_checkpoint(number: int, status: str, parent: str | None) -> str:
-        return await save(pool, activity.info().workflow_id or "", number, {"status": status}, parent)
+        # A saver of its own, since one that is shared takes a lock around each write.
+        return await save(
+            AsyncPostgresSaver(pool), activity.info().workflow_id or "", number, {"status": status}, parent
+        )
 
     client = await Client.connect(address, namespace=namespace, data_converter=pydantic_data_converter)
     async with pool, Worker(client, task_queue="usual", workflows=[Usual], activities=[write, save_checkpoint]):

@@ -1,6 +1,6 @@
 """The checkpoint bridge: a saga's state after each commit, in the format that LangGraph reads."""
 
-import secrets
+import random
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -14,6 +14,7 @@ from stepwell.values import Json, Unstorable, as_text, canonical, digest
 
 _SERIALIZER = JsonPlusSerializer()
 _UUID_EPOCH = datetime(1582, 10, 15, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
 _LONGEST_INLINE = 200
 
 NOT_HASHED = ("source", "step", "parents", "idempotency_key")
@@ -112,8 +113,8 @@ def _blob(box: Box, channel: str, value: Json) -> Blob:
 
 def _id_after(parent_id: str | None, now: datetime) -> str:
     """A UUIDv6, as LangGraph's are, that sorts after its parent even if the clock has gone back."""
-    ticks = (now - _UUID_EPOCH) // timedelta(microseconds=1) * 10
+    ticks = (now - _UUID_EPOCH) // _MICROSECOND * 10
     if parent_id:
         ticks = max(ticks, int(parent_id[:8] + parent_id[9:13] + parent_id[15:18], 16) + 1)
-    clock, noise = f"{ticks:015x}", f"{0b10 << 62 | secrets.randbits(62):x}"
+    clock, noise = f"{ticks:015x}", f"{0b10 << 62 | random.getrandbits(62):x}"
     return f"{clock[:8]}-{clock[8:12]}-6{clock[12:]}-{noise[:4]}-{noise[4:]}"

@@ -10,7 +10,7 @@ from datetime import timedelta
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from opentelemetry.trace import Span, StatusCode
+from opentelemetry.trace import INVALID_SPAN, Span, StatusCode
 from sqlalchemy import Connection
 
 from stepwell.definitions import DEFAULT_TIMEOUT
@@ -144,6 +144,8 @@ class Commit:
         head, attributes = self.head, {spans.SAGA_ID: self.head.id}
         if head.trace is None:
             parent = self._saga.start.trace if self._saga.start else None
+            if not (parent or spans.are_recorded()):
+                return INVALID_SPAN
             self._first_span = spans.start(f"saga {self._workflow_type}", parent, attributes, self._began)
             head.trace = spans.traceparent(self._first_span)
         return spans.start(step_name_in(self.key), head.trace, attributes | {"stepwell.key": self.key}, self._began)
@@ -246,6 +248,14 @@ class Commit:
     def _report(self) -> None:
         entry = self._recording.entry
         meters.commit_latency.record((time.time_ns() - self._began) / 1e9, {"kind": entry.kind})
+        if self.span is not INVALID_SPAN:
+            self._end_spans(entry)
+        is_news = entry.outcome != "committed" or (entry.kind, entry.name) == ("saga", "undone")
+        if logger.isEnabledFor(level := logging.INFO if is_news else logging.DEBUG):
+            spans.SAGA_TRACE.set(self.head.trace)
+            logger.log(level, "%s: %s", self.key, entry.outcome, extra={"saga_id": self.head.id})
+
+    def _end_spans(self, entry: Entry) -> None:
         # These kinds are named by ids or keys, and the name of a span must not be.
         name = entry.kind if entry.kind in ("lease", "attention", "fork") else f"{entry.kind} {entry.name}"
         self.span.update_name(name)
@@ -254,10 +264,6 @@ class Commit:
             self.span.set_status(StatusCode.ERROR)
         for span in filter(None, (self.span, self._first_span)):
             span.end()
-        is_news = entry.outcome != "committed" or (entry.kind, entry.name) == ("saga", "undone")
-        if logger.isEnabledFor(level := logging.INFO if is_news else logging.DEBUG):
-            spans.SAGA_TRACE.set(self.head.trace)
-            logger.log(level, "%s: %s", self.key, entry.outcome, extra={"saga_id": self.head.id})
 
     def prepare(self, entry: Entry, changes: Sequence[Change], state: dict[str, Json] | None = None) -> None:
         """Move the head on, and work out what is to be written."""

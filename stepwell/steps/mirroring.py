@@ -25,7 +25,7 @@ from stepwell.telemetry import meters
 
 GATHER_SECONDS = 0.01
 # Past either of these, a buffered call waits for its commit like any other. That keeps the rest within 50 ms.
-MOST_UNWRITTEN = 128
+MOST_UNWRITTEN = 64
 BEHIND_SECONDS = 0.025
 
 # With two, Postgres writes one batch while the other is prepared.

@@ -108,9 +108,9 @@ def read(connection: Connection, sink: str, lanes: Sequence[Lane], per_lane: int
 
 def renew(connection: Connection, sink: str, lanes: Sequence[Lane], lease: timedelta) -> None:
     query = """
-        UPDATE stepwell.lanes SET due_at = now() + %s WHERE sink = %s AND lane = ANY(ARRAY(
-            SELECT lane FROM stepwell.lanes WHERE sink = %s AND lane = ANY(%s::uuid[]) AND claim = ANY(%s::uuid[])
-            FOR UPDATE SKIP LOCKED
+        UPDATE stepwell.lanes SET due_at = now() + %s WHERE sink || '' = %s AND lane = ANY(ARRAY(
+            SELECT lane FROM stepwell.lanes WHERE sink || '' = %s AND lane = ANY(%s::uuid[])
+            AND claim = ANY(%s::uuid[]) FOR UPDATE SKIP LOCKED
         ))
     """
     _alone(

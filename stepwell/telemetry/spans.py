@@ -19,10 +19,12 @@ SAGA_TRACE: ContextVar[str | None] = ContextVar("stepwell_trace", default=None)
 tracer = trace.get_tracer("stepwell")
 
 
+def are_recorded() -> bool:
+    return not isinstance(trace.get_tracer_provider(), trace.ProxyTracerProvider)
+
+
 def start(name: str, parent: str | None, attributes: dict[str, str], at: int | None = None) -> Span:
     """`parent` is a traceparent."""
-    if not parent and isinstance(trace.get_tracer_provider(), trace.ProxyTracerProvider):
-        return trace.INVALID_SPAN  # as it would be anyway with tracing off, for a tenth of the cost
     context = TRACE_CONTEXT.extract({"traceparent": parent}, Context()) if parent else Context()
     return tracer.start_span(name, context, attributes=attributes, start_time=at)
 

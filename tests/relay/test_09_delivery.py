@@ -255,7 +255,7 @@ def test_with_many_delivered_rows_the_relays_queries_stay_on_indexes(database, d
         lanes.prune(connection, timedelta(days=7), 0, batch=100)
         read = connection.exec_driver_sql(
             "SELECT relname, seq_tup_read + coalesce(idx_tup_fetch, 0), seq_scan FROM pg_stat_xact_user_tables"
-            " WHERE relname IN ('outbox', 'deliveries')"
+            " WHERE relname IN ('outbox', 'deliveries', 'lanes')"
         ).all()
     engine.dispose()
 

@@ -98,5 +98,6 @@ BEGIN
     RETURN NULL;
 END $$;
 
-CREATE CONSTRAINT TRIGGER refuse_early_commit AFTER INSERT ON stepwell.journal
-    DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION stepwell.refuse_early_commit();
+-- A mirrored checkpoint needs no such guard, since no user's code is given its connection.
+CREATE CONSTRAINT TRIGGER refuse_early_commit AFTER INSERT ON stepwell.journal DEFERRABLE INITIALLY DEFERRED
+    FOR EACH ROW WHEN (NOT starts_with(NEW.key, 'checkpoint:')) EXECUTE FUNCTION stepwell.refuse_early_commit();

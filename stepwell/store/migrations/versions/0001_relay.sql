@@ -42,13 +42,14 @@ CREATE TABLE stepwell.lanes (
     rejections integer NOT NULL DEFAULT 0,
     stuck_at   bigint,
     error      text,
-    PRIMARY KEY (sink, lane)
+    PRIMARY KEY (lane, sink)
 );
 CREATE INDEX lanes_by_due ON stepwell.lanes (sink, due_at);
 
 -- Each function is one round trip and its own transaction, so a frozen relay never holds a lock. These tables swing
 -- between empty and huge, so the planner is told to use their indexes whatever its statistics say. Losing one of these
 -- commits in a crash costs only a repeat, so they do not wait for the disk.
+-- `sink || ''` leaves only the primary key to fit. An index that begins with the sink would read its whole backlog.
 CREATE FUNCTION stepwell.route_events(most integer) RETURNS SETOF text LANGUAGE plpgsql {on_indexes} AS $$
 BEGIN
     -- One router at a time, or a key's second event could be in its lane before its first.
@@ -84,7 +85,7 @@ RETURNS SETOF stepwell.lanes LANGUAGE plpgsql {on_indexes} AS $$
 BEGIN
     SET LOCAL synchronous_commit = off;
     RETURN QUERY UPDATE stepwell.lanes SET claim = the_claim, due_at = now() + lease
-        WHERE sink = the_sink AND lane = ANY(ARRAY(
+        WHERE sink || '' = the_sink AND lane = ANY(ARRAY(
             SELECT lane FROM stepwell.lanes WHERE sink = the_sink AND due_at <= now()
             ORDER BY due_at LIMIT most FOR UPDATE SKIP LOCKED
         ))
@@ -117,18 +118,20 @@ CREATE FUNCTION stepwell.settle_lanes(the_sink text, the_lanes uuid[], delivered
 RETURNS void LANGUAGE plpgsql {on_indexes} AS $$
 BEGIN
     SET LOCAL synchronous_commit = off;
-    PERFORM FROM stepwell.lanes WHERE sink = the_sink AND lane = ANY(the_lanes) ORDER BY lane FOR UPDATE;
-    -- Spelt so that only the primary key fits. The other index would read the sink's whole backlog.
+    PERFORM FROM stepwell.lanes WHERE sink || '' = the_sink AND lane = ANY(the_lanes) ORDER BY lane FOR UPDATE;
     DELETE FROM stepwell.deliveries WHERE position = ANY(delivered) AND sink || '' = the_sink;
-    DELETE FROM stepwell.lanes WHERE sink = the_sink AND lane = ANY(the_lanes)
+    DELETE FROM stepwell.lanes WHERE sink || '' = the_sink AND lane = ANY(the_lanes)
         AND (SELECT min(position) FROM stepwell.deliveries WHERE sink = the_sink AND lane = lanes.lane) IS NULL;
     UPDATE stepwell.lanes
     SET claim = NULL, due_at = coalesce(now() + make_interval(secs => report.wait), 'infinity'),
         failures = report.failures, rejections = report.rejections, stuck_at = report.stuck_at, error = report.error
     FROM jsonb_to_recordset(reports) AS report (
         lane uuid, claim uuid, wait float, failures integer, rejections integer, stuck_at bigint, error text
-    )
-    WHERE (sink, lanes.lane, lanes.claim) = (the_sink, report.lane, report.claim);
+    ), LATERAL (
+        SELECT ctid FROM stepwell.lanes WHERE sink || '' = the_sink AND lane = report.lane AND claim = report.claim
+        OFFSET 0
+    ) AS held
+    WHERE lanes.ctid = held.ctid;
 END $$;
 
 -- What each handler made of each event. Under the consumer 'answer', the one answer to each request.

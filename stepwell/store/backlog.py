@@ -85,7 +85,7 @@ def release(
         UPDATE stepwell.lanes SET claim = gen_random_uuid() FROM stepwell.outbox
         WHERE position = stuck_at AND sink = coalesce(%(sink)s, sink)
           AND coalesce(id::text = ANY(%(ids)s::text[]), due_at = 'infinity')
-        RETURNING sink, lane, claim, position, id::text
+        RETURNING sink, lane::text, claim::text, position, id::text
         """,
         {"sink": sink, "ids": None if ids is None else list(ids)},
     ).all()

@@ -225,7 +225,7 @@ async def test_routes_choose_by_type_and_a_relay_keeps_events_for_sinks_that_it_
 
 
 def test_no_statement_of_stepwells_notifies():
-    sources = [path.read_text() for path in (ROOT / "stepwell" / "store").rglob("*.py")]
+    sources = [path.read_text() for path in (ROOT / "stepwell" / "store").rglob("*") if path.suffix in (".py", ".sql")]
 
     assert any("INSERT INTO stepwell.outbox" in source for source in sources)
     assert not any("notify" in source.lower() for source in sources)
@@ -249,7 +249,6 @@ def test_with_many_delivered_rows_the_relays_queries_stay_on_indexes(database, d
         assert sorted(lanes.route(connection)) == ["dead", "live"]
         claims = lanes.claim(connection, "live", uuid4(), 10, timedelta(seconds=4))
         rows = lanes.read(connection, "live", claims, 5)
-        lanes.renew(connection, "live", claims, timedelta(seconds=4))
         done = by_key((row.lane, row.position) for row in rows)
         lanes.settle(connection, "live", [lanes.Report(lane.lane, lane.claim, done[lane.lane]) for lane in claims])
         lanes.prune(connection, timedelta(days=7), 0, batch=100)

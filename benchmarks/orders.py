@@ -9,7 +9,7 @@ from benchmarks import chart
 from benchmarks.arena import Arena, Contender
 from benchmarks.timing import best_of, interleaved, ratios, spread, table
 
-SECONDS = 6
+SECONDS = 8
 ALONE = 15
 
 # A contender, and whether its own process places the orders.
@@ -47,13 +47,15 @@ class Entry:
     at_once: int = 16
     last_rate: float = 10
 
-    async def rate_at(self, at_once: int, seconds: float = SECONDS / 3) -> float:
+    async def rate_at(self, at_once: int, seconds: float = SECONDS / 4) -> float:
         count = max(2 * at_once, round(self.last_rate * seconds))
         self.last_rate = count / await self.contender.place(count, at_once, from_inside=self.from_inside)
         return self.last_rate
 
     async def round(self) -> Round:
         contender = self.contender
+        # It has been idle, and the servers are still clearing up after the contender before.
+        await self.rate_at(self.at_once)
         placed, before = contender.placed, contender.cpu_seconds()
         rate = await self.rate_at(self.at_once, SECONDS)
         spent = zip(before, contender.cpu_seconds(), strict=True)

@@ -2,6 +2,8 @@
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import cache
+from threading import get_ident
 from typing import Any, TypedDict
 
 from langgraph.checkpoint.postgres import PostgresSaver
@@ -36,11 +38,16 @@ async def serve(url: str, address: str, namespace: str) -> AsyncIterator[Place]:
 
     builder = StateGraph(State).add_sequence([(name, node_for(stage)) for name, stage in STAGES.items()])
     pool: ConnectionPool[Any] = ConnectionPool(url, max_size=POOL["pool_size"], kwargs=SAVER_OPTIONS, open=False)
-    graph = builder.add_edge(START, "place").compile(checkpointer=PostgresSaver(pool))
+    builder.add_edge(START, "place")
+
+    @cache
+    def graph_for(_thread: int) -> Any:
+        """A saver that is shared takes a lock around each write."""
+        return builder.compile(checkpointer=PostgresSaver(pool))
 
     def place(order: Order) -> None:
         state = State(order=order.model_dump(mode="json"), status="new")
-        graph.invoke(state, {"configurable": {"thread_id": order.order_id}}, durability="sync")
+        graph_for(get_ident()).invoke(state, {"configurable": {"thread_id": order.order_id}}, durability="sync")
 
     with pool:
         yield on_threads(place)

@@ -1,10 +1,12 @@
 """Checkpoints from workflow code."""
 
+from contextlib import nullcontext
+
 from pydantic import BaseModel
 from temporalio import workflow
 
 from stepwell.protocol import MIRROR, MirrorCall, Reply
-from stepwell.saga.run import current_run
+from stepwell.saga.run import Run, current_run
 from stepwell.text import printable
 from stepwell.values import to_plain
 
@@ -18,6 +20,12 @@ async def mirror_checkpoint(
     With `buffered`, this returns before the checkpoint is written, so a crash can lose it. Let nothing depend on one.
     """
     run = current_run()
+    # One at a time, or they could arrive in any order, and each that was overtaken would be dropped.
+    async with run.buffering if buffered else nullcontext():
+        await _mirror(run, state, channels, buffered)
+
+
+async def _mirror(run: Run, state: type[BaseModel] | None, channels: dict[str, object], buffered: bool) -> None:
     name = state.__name__ if state else None
     run.registry.state(name)
     update = to_plain(channels, "The checkpoint")

@@ -1,5 +1,6 @@
 """What Stepwell keeps for one run of a workflow, and hands on across continue-as-new."""
 
+import asyncio
 import json
 from collections import Counter
 from collections.abc import Awaitable, Callable, Mapping, Sequence
@@ -36,6 +37,7 @@ class Run:
     dispatcher: Dispatcher = field(default_factory=Dispatcher)
     mailbox: Mailbox = field(default_factory=Mailbox)
     answers: Answers = field(default_factory=Answers)
+    buffering: asyncio.Lock = field(default_factory=asyncio.Lock)
     counts: Counter[str] = field(default_factory=Counter)
     calls_made: int = 0
     given: set[str] = field(default_factory=set)

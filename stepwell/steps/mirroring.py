@@ -11,6 +11,7 @@ from datetime import timedelta
 from functools import partial
 
 from sqlalchemy import Connection
+from sqlalchemy.exc import DBAPIError
 
 from stepwell.definitions import DEFAULT_TIMEOUT
 from stepwell.protocol import MirrorCall, Reply, SagaRef
@@ -58,7 +59,10 @@ def _prepare(
     commit = Commit(connection, caller, saga, key_of(call), claimed=claimed)
     if call.saga and (cause := commit.barrier()):
         return Reply(cause=cause)
-    if commit.recorded or (call.buffered and commit.is_overtaken()):
+    if commit.recorded:
+        return Reply()
+    if call.buffered and commit.is_overtaken():
+        logger.info("A buffered checkpoint was overtaken, and dropped.", extra={"saga_id": caller.saga_id})
         return Reply()
     commit.prepare(Entry("checkpoint", "mirror_checkpoint", arguments=call.update), [Update(call.update)])
     return commit
@@ -171,7 +175,8 @@ class MirrorWriter:
                 await attempt(caller.database, partial(mirror, caller=caller, call=call))
                 return True
             except Exception as error:
-                if classify(error) in (Fault.PERMANENT, Fault.BUG):
+                is_the_databases = isinstance(error, TimeoutError | DBAPIError)  # and not, say, a reducer's
+                if classify(error) is Fault.PERMANENT or (classify(error) is Fault.BUG and not is_the_databases):
                     extra = {"saga_id": caller.saga_id}
                     logger.error("A buffered checkpoint was dropped: %s", describe(error), extra=extra)
                     return False

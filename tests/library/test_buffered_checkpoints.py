@@ -138,6 +138,25 @@ async def test_an_outage_loses_none_and_makes_further_calls_wait_rather_than_pil
     assert (lasts(database), lasts(database, "other")) == (["1"], [])
 
 
+async def test_one_that_times_out_is_tried_again(database, writer):
+    database.sql("""
+        CREATE SEQUENCE tries;
+        CREATE FUNCTION stall() RETURNS trigger LANGUAGE plpgsql AS $$
+        BEGIN IF nextval('tries') < 4 THEN RAISE query_canceled; END IF; RETURN NEW; END $$;
+        CREATE TRIGGER stall BEFORE INSERT ON checkpoints FOR EACH ROW EXECUTE FUNCTION stall()
+    """)
+    await writer.write("test", 1)
+    await writer.flush()
+
+    assert lasts(database) == ["1"]
+
+
+async def test_those_of_concurrent_branches_are_all_written(stage):
+    await stage.run("Play", ["add a", [f"buffer {number}" for number in range(20)]])
+
+    assert lasts(stage.database) == ["+a", *map(str, range(20)), "19"]
+
+
 async def test_in_a_saga_they_are_written_before_the_next_step_and_before_the_end(stage):
     await stage.run("Play", ["buffer 1", "buffer 2", "buffer 3", "add a", "buffer 4", "last b"])
 

@@ -34,9 +34,8 @@ class Calls:
         self._fencing: asyncio.Task[UndoPlan] | None = None
         self._leaving = False
 
-    @property
-    def is_idle(self) -> bool:
-        return all(task.done() for task in self._in_flight)
+    def count_in_flight(self) -> int:
+        return sum(not task.done() for task in self._in_flight)
 
     def ref(self) -> SagaRef:
         # There is no call that only opens a saga: whichever comes first does that too.

@@ -97,15 +97,14 @@ class Saga:
 
         Calls of one step are told apart by their order. Give a `key` where that order can vary.
         `summary` replaces the first line of the step's docstring in the web UI.
-        With `last`, the saga completes as if its block ended here, and in the step's own commit where it can.
+        With `last`, the saga completes here, and in the step's own commit where it can. Beside other calls that are in
+        flight it has no effect, since they may yet fail.
         """
         if not isinstance(step, Definition):
             raise TypeError(f"{step!r} is not a step. Decorate it with @step, and pass it without calling it.")
         if last and self._open_calls().open_leases:
             raise TypeError("A saga cannot complete while it holds a lease. Leave out last=True.")
         result = await self._run_plain(step.name, step.write_arguments(args), key, summary, last=last)
-        if last:
-            await self.__aexit__(None, None, None)
         return cast(Result, from_plain(result, step.result_adapter))
 
     async def _run_plain(
@@ -121,17 +120,25 @@ class Saga:
         calls = self._open_calls()
         known = calls.run.registry.step(name)
         ref, journal_key = calls.ref(), calls.run.key_for(name, key)
-        call = StepCall(
-            ref, journal_key, args, only=only, completing=calls.run.path() if last and calls.is_idle else None
-        )
+        call = StepCall(ref, journal_key, args, only=only)
+
+        async def settle() -> Reply:
+            nonlocal call
+            # Only in its own task, by when the other branches of a `gather` have made their calls.
+            if last and calls.count_in_flight() == 1:
+                call = replace(call, completing=calls.run.path())
+            return await until_settled(calls, known, call, printable(summary, limit=100) if summary else known.summary)
+
         reply = await calls.guard(
-            until_settled(calls, known, call, printable(summary, limit=100) if summary else known.summary),
+            settle(),
             give_up=lambda: until_settled(
                 calls, known, replace(call, give_up=True), "Give up, unless it has committed"
             ),
         )
         calls.heard(reply.cause)
         calls.has_completed |= reply.completed
+        if reply.completed or (call.completing and not calls.count_in_flight()):
+            await self.__aexit__(None, None, None)
         return reply.result
 
     async def delegate(self, *subtasks: Subtask[Output]) -> list[Output]:

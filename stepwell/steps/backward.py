@@ -54,8 +54,12 @@ def begin_undo(connection: Connection, caller: Caller, call: BeginUndoCall) -> U
             if stray_key(step.key) in head.attention
         ]
         return UndoPlan("undoing", call.cause, [_undoable(registry, step) for step in strays])
-    if head.status == "dismissed" or (head.status == "completed" and not call.even_if_completed):
+    if head.status == "dismissed":
         return UndoPlan("too_late")
+    if head.status == "completed" and not call.even_if_completed:
+        # A workflow that ended with a bare refusal or cancel would be taken for one that was undone.
+        late = Cause("stopped", "SagaCompleted", f"{head.id} had completed, and is not undone after {call.cause}")
+        return UndoPlan("too_late", None if call.cause.kind == "stopped" else late)
     if (
         head.no_return
         and is_request(head.no_return)

@@ -9,6 +9,7 @@ from tests.faults.temporal import events_of, has_event, paused, reset, reset_poi
 from tests.guarantees.chain import whole_chain
 
 COMMITS = "SELECT count(DISTINCT xmin::text) FROM checkpoints"
+WAITING = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'"
 
 
 async def test_it_records_what_the_end_of_the_block_would_with_one_commit_and_one_call_fewer(stage):
@@ -52,9 +53,38 @@ async def test_nothing_after_it_undoes_the_saga_or_adds_to_it(stage, after, mess
     assert (lines(stage.database), stage.database.status("test")) == (["+a", "+b"], "completed")
 
 
-async def test_it_waits_for_steps_that_are_in_flight(stage):
-    assert await stage.run("Play", [["slow a", "last b"]]) == [["A", "B"]]
-    assert (sorted(lines(stage.database)), stage.database.journal("test")[-1]) == (["+a", "+b"], "saga:completed")
+@pytest.mark.parametrize("branches", [["slow a", "last b"], ["last b", "slow a"], ["last b", "ask x"]])
+async def test_beside_other_calls_it_leaves_the_ending_to_the_block(stage, branches):
+    handle = await stage.start("Play", [branches])
+    await eventually(lambda: "+b" in lines(stage.database))
+    if "ask x" in branches:
+        await handle.signal("approve")
+    await handle.result()
+
+    journal = stage.database.journal("test")
+    assert (len(journal), journal[-1]) == (4 if "ask x" in branches else 3, "saga:completed")
+
+
+async def test_a_branch_beside_it_that_is_refused_later_still_undoes_it(stage):
+    switch(stage.database, "+a", "refuse")
+    with gate(stage.database, "+a") as held:
+        handle = await stage.start("Play", [["last b", "slow a"]])
+        await eventually(held)
+
+    assert (await failure_of(handle)).type == "Refused"
+    assert (stage.database.status("test"), lines(stage.database)) in [("undone", []), ("undone", ["+b", "-b"])]
+
+
+async def test_an_error_that_comes_while_it_commits_does_not_pass_for_an_undone_saga(stage):
+    with gate(stage.database, "+b") as held:
+        handle = await stage.start("Play", ["add a", "last-slow b"])
+        await eventually(held)
+        await handle.signal("interject", "refuse")
+        await eventually(lambda: stage.database.value(WAITING) == 2)
+
+    failure = await failure_of(handle)
+    assert (failure.type, "scripted" in failure.message) == ("SagaCompleted", True)
+    assert (lines(stage.database), stage.database.status("test")) == (["+a", "+b"], "completed")
 
 
 async def test_a_step_on_a_path_that_was_not_taken_is_still_reported(stage):

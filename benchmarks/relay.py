@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import shutil
 import signal
 import tempfile
 import time
@@ -44,11 +45,10 @@ _UNPUBLISHED = """
 def valkey() -> Iterator[int]:
     port = free_port()
     with tempfile.TemporaryDirectory() as folder:
+        program = shutil.which("valkey-server") or get_binary_path()
         server = Process("Valkey", Path(folder), signal.SIGKILL)
         try:
-            server.start(
-                [get_binary_path(), "--bind", LOOPBACK, "--port", port, "--save", ""], lambda: not is_free(port)
-            )
+            server.start([program, "--bind", LOOPBACK, "--port", port, "--save", ""], lambda: not is_free(port))
             yield port
         finally:
             server.stop()

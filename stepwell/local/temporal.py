@@ -1,26 +1,17 @@
 """Temporal's own development server, with its web UI."""
 
 import os
-import shutil
 import signal
 import subprocess
-import sysconfig
 from collections.abc import Sequence
 from pathlib import Path
 
 from stepwell.errors import SetupError
 from stepwell.local.process import LOOPBACK, Process, free_port, is_free
+from stepwell.local.programs import find_program
 
 # Together these double the rate at which the development server runs regular activities.
 _TUNING = ["--sqlite-pragma", "journal_mode=wal", "--dynamic-config-value", "history.transferProcessorMaxPollRPS=1000"]
-
-
-def find_program(name: str) -> Path:
-    """The user's own on the PATH if there is one, or else the one that was installed with Stepwell."""
-    found = shutil.which(name) or shutil.which(name, path=sysconfig.get_path("scripts"))
-    if not found:
-        raise ModuleNotFoundError(name=name)
-    return Path(found).absolute()
 
 
 class Temporal:
@@ -53,7 +44,7 @@ class Temporal:
 
     def start(self) -> None:
         self.require_ports()
-        ui = ["--ui-port", str(self.ui_port), "--ui-disable-news-fetch"] if self.ui_port else ["--headless"]
+        ui = ["--ui-port", str(self.ui_port), *_if_known("--ui-disable-news-fetch")] if self.ui_port else ["--headless"]
         where = [
             "--ip",
             LOOPBACK,
@@ -76,6 +67,12 @@ class Temporal:
         where = ["--address", self.address, "--namespace", self._namespace, "--disable-config-file"]
         command = [str(find_program("temporal")), "workflow", "count", *where, "--command-timeout", "5s"]
         return subprocess.run(command, capture_output=True, env=_environment()).returncode == 0
+
+
+def _if_known(flag: str) -> list[str]:
+    """The user's own CLI may be older than the flag."""
+    usage = subprocess.run([find_program("temporal"), "server", "start-dev", "--help"], capture_output=True)
+    return [flag] if flag.encode() in usage.stdout else []
 
 
 def _environment() -> dict[str, str]:

@@ -84,7 +84,7 @@ async def stepwell_clock(stepwell_app: "App", stepwell_database: "Database") -> 
     """Temporal's time-skipping test server. `await stepwell_clock.sleep(...)` moves its clock on."""
     from temporalio.testing import WorkflowEnvironment
 
-    from stepwell.local.temporal import find_program
+    from stepwell.local.programs import find_program
 
     async with await WorkflowEnvironment.start_time_skipping(
         test_server_existing_path=str(find_program("temporal-test-server")),

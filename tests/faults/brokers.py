@@ -5,6 +5,7 @@ Valkey is a real server. Kafka is librdkafka's mock cluster, which speaks the pr
 
 import json
 import os
+import shutil
 import signal
 import sys
 from contextlib import contextmanager
@@ -69,7 +70,7 @@ def valkey(folder):
     with _server(
         "Valkey",
         folder,
-        [get_binary_path(), "--bind", LOOPBACK, "--port", port, "--save", ""],
+        [shutil.which("valkey-server") or get_binary_path(), "--bind", LOOPBACK, "--port", port, "--save", ""],
         lambda: not is_free(port),
     ):
         yield port

@@ -2,12 +2,14 @@
 
 import os
 import platform
+import subprocess
 import sys
 from importlib.metadata import version
 
 from benchmarks import orders, relay, relay_latency, scale, steps, writer
 from benchmarks.arena import arena
 from stepwell.cli.worker import run_tuned
+from stepwell.local.programs import bundled_postgres, find_program, own_postgres
 
 PARTS = {"orders": orders.run, "steps": steps.run, "writer": writer.run, "relay": relay.run, "scale": scale.run}
 USUAL = ["orders", "steps", "writer", "relay", "latency"]
@@ -17,7 +19,9 @@ def main(names: list[str]) -> None:
     if unknown := set(names) - {*PARTS, "latency"}:
         sys.exit(f"There is no part {unknown.pop()}. There are: {', '.join(USUAL)} and scale.")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("temporalio", "dbos", "langgraph"))
-    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {libraries}\n")
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {libraries}")
+    for server in (find_program("temporal"), (own_postgres() or bundled_postgres()) / "postgres"):
+        print(subprocess.check_output([server, "--version"], text=True))
     for name in names:
         print(f"## {name}\n", flush=True)
         if name == "latency":

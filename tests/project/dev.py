@@ -9,6 +9,9 @@ import psutil
 from stepwell.local.process import free_port
 from stepwell.testing import eventually
 
+# Without the virtual environment, and without the servers that CI puts on the PATH.
+PLAIN_PATH = "/usr/bin:/bin"
+
 
 class Dev:
     def __init__(self, background, program, folder):
@@ -17,7 +20,7 @@ class Dev:
 
     def launch(self, **environment):
         ports = ["--port", self.port, "--ui-port", self.ui_port]
-        self.process = self._background(self._program, "dev", *ports, cwd=self.folder, **environment)
+        self.process = self._background(self._program, "dev", *ports, cwd=self.folder, PATH=PLAIN_PATH, **environment)
 
     async def start(self, **environment):
         self.launch(**environment)
@@ -31,7 +34,7 @@ class Dev:
 
     async def type(self, line):
         """As in a second terminal, which has no virtual environment and no settings."""
-        options = {"cwd": self.folder, "env": {"PATH": "/usr/bin:/bin", "HOME": str(self.folder)}, "text": True}
+        options = {"cwd": self.folder, "env": {"PATH": PLAIN_PATH, "HOME": str(self.folder)}, "text": True}
         done = await asyncio.to_thread(subprocess.run, line, shell=True, capture_output=True, timeout=60, **options)
         assert done.returncode == 0, done.stderr
         return done.stdout

@@ -16,17 +16,20 @@ STAGES = {
     "reserve_stock#1": RELEASED,
     "approval:shipment#1": RELEASED,
     "ship#1": None,
-    "complete_order#1": None,
 }
 
 
-async def strand(shop, spawn, stage):
+async def terminate_after(shop, spawn, stage):
     """The worker dies just after the stage commits, so Temporal never hears of it."""
     stock(shop.database)
     handle = await shop.start("OrderWorkflow", large_order(), start_signal="approve")
     worker = spawn(shop, strike_at=f"after {stage}")
     await eventually(lambda: worker.exit_code == -signal.SIGKILL)
     await handle.terminate()
+
+
+async def strand(shop, spawn, stage):
+    await terminate_after(shop, spawn, stage)
     assert [saga.id for saga in await Operations(shop.client).needing_attention()] == ["test"]
 
 
@@ -56,6 +59,20 @@ async def test_recovery_leaves_the_books_right(stepwell_client, spawn, stage, ac
             await resumed_to_its_end(shop)
 
     assert await operations.needing_attention() == []
+    whole_chain(shop.database)
+
+
+@pytest.mark.parametrize("action", ["undo", "resume"])
+async def test_the_last_stage_completes_the_saga_and_leaves_nothing_to_recover(stepwell_client, spawn, action):
+    shop, operations = stepwell_client, Operations(stepwell_client.client)
+    await terminate_after(shop, spawn, "complete_order#1")
+
+    assert await operations.needing_attention() == []
+    async with shop.worker():
+        recovery = await operations.recover("test", action)
+    assert (recovery.outcome, "test is completed" in recovery.detail) == ("handed_over", True)
+    assert (shop.database.status("test"), status(shop.database)) == ("completed", "completed")
+    assert (books(shop.database), shop.database.events("1")) == ((850, 80), COMPLETED)
     whole_chain(shop.database)
 
 

@@ -28,6 +28,8 @@ GATHER_SECONDS = 0.01
 # Past either of these, a buffered call waits for its commit like any other. That keeps the rest within 50 ms.
 MOST_UNWRITTEN = 64
 BEHIND_SECONDS = 0.025
+# Or a burst of calls that wait would join the commit of those that have returned, and make them late.
+LARGEST_BATCH = 32
 
 # With two, Postgres writes one batch while the other is prepared.
 _QUEUES = 2
@@ -134,8 +136,9 @@ class MirrorWriter:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(queue.waiting[0].since + GATHER_SECONDS - time.monotonic()):
                         await queue.is_awaited.wait()
-                queue.is_awaited.clear()
-                batch, queue.waiting = queue.waiting, []
+                batch, queue.waiting = queue.waiting[:LARGEST_BATCH], queue.waiting[LARGEST_BATCH:]
+                if not queue.waiting:
+                    queue.is_awaited.clear()
                 await self._write(batch)
         finally:
             del self._queues[number]

@@ -138,6 +138,14 @@ async def test_an_outage_loses_none_and_makes_further_calls_wait_rather_than_pil
     assert (lasts(database), lasts(database, "other")) == (["1"], [])
 
 
+async def test_a_burst_of_calls_that_wait_does_not_swell_the_commit_of_those_that_have_returned(database, writer):
+    await asyncio.gather(*(writer.write(f"saga-{number}", 1) for number in range(500)))
+    await writer.flush()
+
+    sizes = [size for (size,) in database.sql("SELECT count(*) FROM checkpoints GROUP BY xmin::text")]
+    assert (sum(sizes), max(sizes) <= mirroring.MOST_UNWRITTEN) == (500, True)
+
+
 async def test_one_that_times_out_is_tried_again(database, writer):
     database.sql("""
         CREATE SEQUENCE tries;

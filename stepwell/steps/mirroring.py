@@ -28,11 +28,11 @@ GATHER_SECONDS = 0.01
 # Past either of these, a buffered call waits for its commit like any other. That keeps the rest within 50 ms.
 MOST_UNWRITTEN = 64
 BEHIND_SECONDS = 0.025
-# Or a burst of calls that wait would join the commit of those that have returned, and make them late.
-LARGEST_BATCH = 32
 
 # With two, Postgres writes one batch while the other is prepared.
 _QUEUES = 2
+# Or a burst of calls that wait would join the commit of those that have returned, and make them late.
+_BUFFERED_BATCH = 32
 _LOCK_PATIENCE = timedelta(milliseconds=10)
 _RETRY_SECONDS = 0.25
 
@@ -136,7 +136,8 @@ class MirrorWriter:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(queue.waiting[0].since + GATHER_SECONDS - time.monotonic()):
                         await queue.is_awaited.wait()
-                batch, queue.waiting = queue.waiting[:LARGEST_BATCH], queue.waiting[LARGEST_BATCH:]
+                size = _BUFFERED_BATCH if any(one.has_returned for one in self._unwritten) else len(queue.waiting)
+                batch, queue.waiting = queue.waiting[:size], queue.waiting[size:]
                 if not queue.waiting:
                     queue.is_awaited.clear()
                 await self._write(batch)

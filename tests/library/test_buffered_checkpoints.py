@@ -142,8 +142,9 @@ async def test_a_burst_of_calls_that_wait_does_not_swell_the_commit_of_those_tha
     await asyncio.gather(*(writer.write(f"saga-{number}", 1) for number in range(500)))
     await writer.flush()
 
-    sizes = [size for (size,) in database.sql("SELECT count(*) FROM checkpoints GROUP BY xmin::text")]
-    assert (sum(sizes), max(sizes) <= mirroring.MOST_UNWRITTEN) == (500, True)
+    beside_the_first = "SELECT count(*) FROM checkpoints GROUP BY xmin::text HAVING bool_or(thread_id = 'saga-0')"
+    assert database.value(beside_the_first) <= mirroring.MOST_UNWRITTEN
+    assert database.value("SELECT count(*) FROM checkpoints") == 500
 
 
 async def test_one_that_times_out_is_tried_again(database, writer):

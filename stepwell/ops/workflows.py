@@ -25,7 +25,7 @@ from stepwell.telemetry import meters
 from stepwell.values import Json
 
 _FACTS = TypeAdapter(Facts)
-_RECOVERED = Cause("cancelled", "recovered", "a recovery chose to")
+_RECOVERED = Cause("cancelled", "recovered", "a recovery chose to undo it")
 _UNDONE = "SagaUndone"
 
 

@@ -48,10 +48,13 @@ class Formatter(logging.Formatter):
 
 
 def _saga_id(record: logging.LogRecord) -> str | None:
+    # The sweep and a recovery speak of other sagas than their own.
+    if named := getattr(record, "saga_id", None):
+        return str(named)
     if activity.in_activity():
         return activity.info().workflow_id
     given = getattr(record, "temporal_workflow", None) or getattr(record, "temporal_activity", None) or {}
-    return getattr(record, "saga_id", None) or given.get("workflow_id")
+    return given.get("workflow_id")
 
 
 def _frames(error: BaseException) -> str:

@@ -1,11 +1,13 @@
 """The sweep and pruning, on Temporal Schedules."""
 
+import json
 from datetime import timedelta
 
 import pytest
 
 from stepwell import Operations
 from stepwell.local.temporal import Temporal
+from stepwell.telemetry.logs import Formatter
 from stepwell.testing import eventually
 from tests.apps.play import app
 from tests.faults.temporal import terminated
@@ -51,3 +53,13 @@ async def test_a_scheduled_sweep_emits_one_event_for_each_find_and_can_recover_a
     assert await eventually(lambda: database.sql("SELECT id FROM stepwell.sagas WHERE archive IS NOT NULL")) == [
         ("one",)
     ]
+
+
+async def test_the_log_line_for_a_find_names_that_saga_and_not_the_sweep(stage, caplog):
+    await terminated(stage, ["add one", "pause"], "one")
+    caplog.handler.setFormatter(Formatter(as_json=True))
+
+    await Operations(stage.client).sweep("play")
+
+    finds = [json.loads(line) for line in caplog.text.splitlines() if "needs attention" in line]
+    assert [line["saga_id"] for line in finds] == ["one"]

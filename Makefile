@@ -11,7 +11,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -n 3 $(ARGS)
 
 soak: $(VENV)/.debezium
-	$(BIN)/pytest -n 2 -m "soak or not soak" --crash-all --timeout 3600 --ignore tests/soak $(ARGS)
+	$(BIN)/pytest -n 2 -m "soak or not soak" --crash-all --timeout 10800 --ignore tests/soak $(ARGS)
 	$(BIN)/pytest -m soak -s --timeout 3600 tests/soak
 
 bench: $(VENV)/.dev

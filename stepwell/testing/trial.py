@@ -89,7 +89,6 @@ async def run_trial(databases: Databases, address: str, subject: Subject, trial:
         except TimeoutError:
             raise AssertionError(f"the workflow did not end within {subject.timeout:g} s") from None
         outcome, points = ending.result(), workers[-1].trail()
-        assert not trial.kill or trial.kill in points, "this run never reached the point, so its steps must vary"
         await _called(subject.check, database, outcome)
         return outcome, points
 

@@ -1,4 +1,4 @@
-"""Two workflows that pass every ordinary test."""
+"""Workflows that pass every ordinary test."""
 
 import os
 from datetime import timedelta
@@ -6,7 +6,7 @@ from datetime import timedelta
 import psycopg
 from temporalio import activity, workflow
 
-from stepwell import App, Saga, Transaction, step
+from stepwell import App, Refused, Saga, Transaction, step
 from tests.apps.ledger import add, write
 
 
@@ -44,4 +44,23 @@ class Forgetful:
             await saga.run(add_two)
 
 
-app = App(task_queue="flawed", workflows=[NotIdempotent, Forgetful], steps=[add, add_two], activities=[write_unguarded])
+@workflow.defn(sandboxed=False)
+class Varying:
+    """Has a point that no later run reaches."""
+
+    @workflow.run
+    async def run(self, when: str) -> None:
+        never_again = str(workflow.random().getrandbits(63))
+        async with Saga() as saga:
+            try:
+                await saga.run(add, "a", key=never_again if when == "always" else None)
+            except Refused:
+                await saga.run(add, "b", key=never_again)
+
+
+app = App(
+    task_queue="flawed",
+    workflows=[NotIdempotent, Forgetful, Varying],
+    steps=[add, add_two],
+    activities=[write_unguarded],
+)

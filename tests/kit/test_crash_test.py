@@ -8,7 +8,7 @@ from stepwell.steps.commit import FaultPoints
 from stepwell.testing import CrashTestFailed
 from tests.apps import play
 from tests.apps.ledger import create_tables, lines
-from tests.kit.flawed import Forgetful, NotIdempotent, app
+from tests.kit.flawed import Forgetful, NotIdempotent, Varying, app
 
 
 async def test_it_catches_an_ordinary_activity_that_is_not_idempotent(crash_test):
@@ -53,6 +53,27 @@ async def test_it_finds_every_point_of_steps_and_undos(crash_test):
         *(f"refuse add#1, {kill}" for kill in kills("add#1", "saga:undoing", "saga:undone")),
         *(f"refuse saga:completed, {kill}" for kill in kills("saga:undoing", "undo:add#1", "saga:undone")),
     ]
+
+
+async def test_a_point_that_is_missed_with_no_refusal_fails_its_trial(crash_test):
+    with pytest.raises(CrashTestFailed, match=r"(?s)2 of 5 trials failed.*its steps must vary"):
+        await crash_test(app, Varying.run, "always", setup=create_tables, check=lambda *_: None, refusals=False)
+
+
+async def test_a_point_that_is_missed_after_a_refusal_is_checked_three_times_and_named(crash_test):
+    checked = []
+
+    def check(_database, outcome):
+        checked.append(outcome)
+
+    with pytest.warns(UserWarning, match="without reaching") as caught:
+        trials = await crash_test(app, Varying.run, "if refused", setup=create_tables, check=check)
+
+    missed = [str(one.message).partition(": ")[2] for one in caught if "without reaching" in str(one.message)]
+    assert [name.rpartition(" ")[0] for name in missed] == ["refuse add#1, kill before", "refuse add#1, kill after"]
+    assert (set(missed) & set(trials), len(checked)) == (set(), len(trials) + 6)
+    with pytest.raises(CrashTestFailed, match="never reached the point"):
+        await replace(crash_test, only=missed[0])(app, Varying.run, "if refused", setup=create_tables, check=check)
 
 
 @pytest.mark.soak

@@ -4,7 +4,6 @@ import asyncio
 import random
 import shlex
 import traceback
-import warnings
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,7 +17,7 @@ from stepwell.testing.processes import import_name
 from stepwell.testing.trial import Outcome, Subject, Trial, run_trial
 
 _AT_ONCE = 4
-_TRIES_AT_A_RACE = 3
+_TRIES_IN_ORDER = 2
 
 
 class CrashTestFailed(AssertionError):
@@ -92,31 +91,30 @@ class _Session:
     async def run(self, trials: Sequence[Trial]) -> None:
         slots = asyncio.Semaphore(_AT_ONCE)
 
-        async def one(trial: Trial) -> tuple[Outcome, list[str]] | None:
+        async def one(trial: Trial) -> tuple[Outcome, list[str]]:
             async with slots:
                 return await self._reach(trial)
 
         for trial, result in zip(trials, await asyncio.gather(*map(one, trials), return_exceptions=True), strict=True):
             if isinstance(result, BaseException):
                 self.failures[str(trial)] = result
-            elif result is None:
-                warnings.warn(f"{_TRIES_AT_A_RACE} runs passed without reaching the point of: {trial}", stacklevel=1)
             else:
                 self.passed[trial] = result
 
-    async def _reach(self, trial: Trial) -> tuple[Outcome, list[str]] | None:
-        """A refusal cuts short whatever runs beside it, at a moment that varies. So its path may miss a point."""
-        for _ in range(_TRIES_AT_A_RACE if trial.refuse else 1):
-            outcome, points = await run_trial(self.test.databases, self.test.address, self.subject, trial)
-            if unharmed := self.passed.get(Trial(trial.refuse)):
-                expected = unharmed[0].status
-                assert outcome.status == expected, (
-                    f"the saga is {outcome.status}, and without the kill it is {expected}"
-                )
+    async def _reach(self, trial: Trial) -> tuple[Outcome, list[str]]:
+        """Where sagas race, a run may miss its point. The next is held to the order of the run that found it."""
+        unharmed, found = self.passed.get(Trial(trial.refuse), (None, []))
+        orders: list[Sequence[str]] = [()]
+        if trial.kill and trial.kill in found:
+            orders += [found[: found.index(trial.kill) + 1]] * _TRIES_IN_ORDER
+        for order in orders:
+            outcome, points = await run_trial(self.test.databases, self.test.address, self.subject, trial, order)
+            assert not unharmed or outcome.status == unharmed.status, (
+                f"the saga is {outcome.status}, and without the kill it is {unharmed.status}"
+            )
             if not trial.kill or trial.kill in points:
                 return outcome, points
-        assert trial.refuse and not self.test.only, "this run never reached the point, so its steps must vary"
-        return None
+        raise AssertionError("no run reached the point, so the workflow's steps must vary")
 
     def steps(self) -> list[str]:
         _, points = self.passed.get(Trial(), (None, []))

@@ -7,6 +7,7 @@ import re
 import signal
 import sys
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
@@ -18,6 +19,7 @@ from temporalio.client import Client
 from stepwell.app import App, load_app
 from stepwell.errors import Refused, SetupError
 from stepwell.steps.commit import FaultPoints
+from stepwell.testing.turns import Turns
 
 FORCED_REASON = "forced_by_crash_test"
 _RUN_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -42,6 +44,8 @@ class Plan:
     strike_at: str | None = None
     strike_with: signal.Signals = signal.SIGKILL
     refuse: str | None = None
+    order: Sequence[str] = ()
+    """Points of an earlier run. Commits are held back so that these are reached first, in this order."""
     relay: bool = True
     """Whether it also runs a relay, for handlers and subtasks."""
     environment: dict[str, str] = field(default_factory=dict)
@@ -86,16 +90,17 @@ class _Trap(FaultPoints, worker.Interceptor):
         self._plan = plan
         self._ordinary = ordinary
         self._struck = False
+        self._turns = Turns(plan.order)
         self._activity_runs = Counter[tuple[str, str]]()
 
     def before_step(self, saga_id: str, key: str) -> None:
         name = self._name(saga_id, key)
-        self._reach(f"refuse {name}")
+        self._reach_in_turn(f"refuse {name}")
         if name == self._plan.refuse:
             raise Refused(FORCED_REASON)
 
     def before_commit(self, saga_id: str, key: str) -> None:
-        self._reach(f"before {self._name(saga_id, key)}")
+        self._reach_in_turn(f"before {self._name(saga_id, key)}")
 
     def after_commit(self, saga_id: str, key: str) -> None:
         self._reach(f"after {self._name(saga_id, key)}")
@@ -127,12 +132,17 @@ class _Trap(FaultPoints, worker.Interceptor):
         name = key if saga_id in (self._plan.saga_id, "") else f"{key} in {saga_id}"
         return _RUN_ID.sub("*", name)
 
+    def _reach_in_turn(self, point: str) -> None:
+        self._turns.wait_for_turn(point)
+        self._reach(point)
+
     def _reach(self, point: str) -> None:
         with self._plan.trail.open("a") as trail:
             trail.write(point + "\n")
         if point == self._plan.strike_at and not self._struck:
             self._struck = True
             os.kill(os.getpid(), self._plan.strike_with)
+        self._turns.reached(point)
 
 
 def _main(plan: Plan, environment: dict[str, str]) -> None:

@@ -59,7 +59,9 @@ class Subject:
     timeout: float
 
 
-async def run_trial(databases: Databases, address: str, subject: Subject, trial: Trial) -> tuple[Outcome, list[str]]:
+async def run_trial(
+    databases: Databases, address: str, subject: Subject, trial: Trial, order: Sequence[str] = ()
+) -> tuple[Outcome, list[str]]:
     """Gives the outcome and the points that were reached. Raises whatever the user's check raises."""
     with ExitStack() as stack:
         database = stack.enter_context(databases.clone(subject.app))
@@ -74,7 +76,7 @@ async def run_trial(databases: Databases, address: str, subject: Subject, trial:
             await handle.signal(name, args=arguments)
 
         plan = Plan(subject.app_name, database.url, address, namespace, trail, subject.id, trial.kill)
-        plan = replace(plan, refuse=trial.refuse, environment=subject.environment)
+        plan = replace(plan, refuse=trial.refuse, order=order, environment=subject.environment)
         workers = [WorkerProcess(plan)]
         stack.callback(lambda: workers[-1].kill())
         ending = asyncio.create_task(_ending(harness, handle, subject))
@@ -95,7 +97,7 @@ async def run_trial(databases: Databases, address: str, subject: Subject, trial:
 
 def _successor(plan: Plan, trail: list[str]) -> Plan:
     # Once a refusal has committed, the step is let succeed: only the journal may keep the saga from going forward.
-    return replace(plan, strike_at=None, refuse=None if f"after {plan.refuse}" in trail else plan.refuse)
+    return replace(plan, strike_at=None, order=(), refuse=None if f"after {plan.refuse}" in trail else plan.refuse)
 
 
 async def _ending(harness: Harness, handle: WorkflowHandle[Any, Any], subject: Subject) -> Outcome:

@@ -6,7 +6,7 @@ from datetime import timedelta
 import psycopg
 from temporalio import activity, workflow
 
-from stepwell import App, Refused, Saga, Transaction, step
+from stepwell import App, Saga, Transaction, step
 from tests.apps.ledger import add, write
 
 
@@ -49,13 +49,9 @@ class Varying:
     """Has a point that no later run reaches."""
 
     @workflow.run
-    async def run(self, when: str) -> None:
-        never_again = str(workflow.random().getrandbits(63))
+    async def run(self) -> None:
         async with Saga() as saga:
-            try:
-                await saga.run(add, "a", key=never_again if when == "always" else None)
-            except Refused:
-                await saga.run(add, "b", key=never_again)
+            await saga.run(add, "a", key=str(workflow.random().getrandbits(63)))
 
 
 app = App(

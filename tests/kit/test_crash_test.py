@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from stepwell.steps.commit import FaultPoints
-from stepwell.testing import CrashTestFailed
+from stepwell.testing import CrashTestFailed, eventually
 from tests.apps import play
 from tests.apps.ledger import create_tables, lines
 from tests.kit.flawed import Forgetful, NotIdempotent, Varying, app
@@ -55,25 +55,34 @@ async def test_it_finds_every_point_of_steps_and_undos(crash_test):
     ]
 
 
-async def test_a_point_that_is_missed_with_no_refusal_fails_its_trial(crash_test):
-    with pytest.raises(CrashTestFailed, match=r"(?s)2 of 5 trials failed.*its steps must vary"):
-        await crash_test(app, Varying.run, "always", setup=create_tables, check=lambda *_: None, refusals=False)
+async def test_a_point_that_no_run_reaches_fails_its_trial(crash_test):
+    with pytest.raises(CrashTestFailed, match=r"(?s)2 of 5 trials failed.*steps must vary"):
+        await crash_test(app, Varying.run, setup=create_tables, check=lambda *_: None, refusals=False)
 
 
-async def test_a_point_that_is_missed_after_a_refusal_is_checked_three_times_and_named(crash_test):
-    checked = []
+async def test_a_point_that_a_race_hid_is_reached_in_the_order_that_found_it(crash_test):
+    in_a_step = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND backend_xid IS NOT NULL"
+    runs = []
 
-    def check(_database, outcome):
-        checked.append(outcome)
+    async def drive(harness, handle):
+        """The rival is first, then too late, and then starts once the saga has begun its step."""
+        if runs:
+            await handle.signal("go")
+        if len(runs) == 2:
+            await eventually(lambda: lines(harness.database) or harness.database.value(in_a_step))
+        if len(runs) != 1:
+            await harness.run("Play", ["add b"], id="rival")
+        if not runs:
+            await handle.signal("go")
 
-    with pytest.warns(UserWarning, match="without reaching") as caught:
-        trials = await crash_test(app, Varying.run, "if refused", setup=create_tables, check=check)
+    def check(database, _outcome):
+        runs.append(lines(database))
 
-    missed = [str(one.message).partition(": ")[2] for one in caught if "without reaching" in str(one.message)]
-    assert [name.rpartition(" ")[0] for name in missed] == ["refuse add#1, kill before", "refuse add#1, kill after"]
-    assert (set(missed) & set(trials), len(checked)) == (set(), len(trials) + 6)
-    with pytest.raises(CrashTestFailed, match="never reached the point"):
-        await replace(crash_test, only=missed[0])(app, Varying.run, "if refused", setup=create_tables, check=check)
+    options = {"setup": create_tables, "check": check, "drive": drive, "refusals": False, "sample": 1, "seed": 1}
+    trials = await crash_test(play.app, "Play", ["pause", "add a"], **options)
+
+    assert trials == ["no fault", "kill before saga:completed in rival"]
+    assert runs == [["+b", "+a"], ["+a"], ["+b", "+a"]]
 
 
 @pytest.mark.soak

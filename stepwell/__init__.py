@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from stepwell.saga.saga import Saga
     from stepwell.saga.subtasks import Subtask
     from stepwell.steps.transaction import SyncTransaction, Transaction
+    from stepwell.store.autogenerate import include_name
 
 __all__ = [
     # In steps
@@ -46,13 +47,15 @@ __all__ = [
     "Samples",
     "SetupError",
     "Duration",
+    # In migrations
+    "include_name",
     # For operators
     "Operations",
 ]
 
 _MODULES = """
     app definitions durations effects errors events handlers ops.operations plugin protocol saga.mirror saga.saga
-    saga.subtasks steps.transaction
+    saga.subtasks steps.transaction store.autogenerate
 """
 
 if not TYPE_CHECKING:

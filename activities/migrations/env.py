@@ -7,12 +7,7 @@ from alembic import context
 from sqlalchemy import create_engine, make_url
 
 from activities.tables import Table
-
-
-def is_ours(name: str | None, kind: str, _parents: object) -> bool:
-    """Keeps autogenerate from dropping LangGraph's tables, which share the schema."""
-    return kind != "table" or name in Table.metadata.tables
-
+from stepwell import include_name
 
 if supplied := context.config.attributes.get("connection"):
     connecting = nullcontext(supplied)
@@ -22,6 +17,6 @@ else:
     raise SystemExit("Set DATABASE_URL. `stepwell dev` prints the one for its own database.")
 
 with connecting as connection:
-    context.configure(connection=connection, target_metadata=Table.metadata, include_name=is_ours)
+    context.configure(connection=connection, target_metadata=Table.metadata, include_name=include_name)
     with context.begin_transaction():
         context.run_migrations()

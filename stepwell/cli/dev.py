@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from stepwell.app import App, load_app
 from stepwell.cli import welcome
+from stepwell.cli.migrate import migrate_app
 from stepwell.cli.relay import routes_of
 from stepwell.cli.servers import DEV_FOLDER, DEV_SERVERS
 from stepwell.cli.status import listen
@@ -40,6 +41,7 @@ def run_dev(app_name: str | None, *, port: int, ui_port: int, web_port: int, sam
     _on_stop_signals(signal.default_int_handler)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         url = os.environ.get("DATABASE_URL", "").strip()
+        is_users_database = bool(url)
         if not url and not own_postgres():
             bundled_postgres()  # says what to install, before anything has started
         mailbox = _mailbox()
@@ -50,7 +52,10 @@ def run_dev(app_name: str | None, *, port: int, ui_port: int, web_port: int, sam
             stack.callback(mailbox.stop)
         try:
             url, settings, ui, servers = _start_servers(stack, url, port, ui_port)
-            migrate(url, app.migrations)
+            if is_users_database:
+                welcome.say(migrate_app(url, app, app_name))
+            else:
+                migrate(url, app.migrations)
             if mailbox:
                 welcome.say(f"Mail is not sent, and is kept in {mailbox.folder}/.")
             asyncio.run(until_told_to_stop(_serve(app, url, settings, ui, servers, web_port, samples=samples)))

@@ -1,8 +1,9 @@
 """Bring Stepwell's, LangGraph's and the app's tables up to date."""
 
+import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import psycopg
@@ -14,45 +15,47 @@ from psycopg.rows import dict_row
 from sqlalchemy import URL, Connection
 
 from stepwell.errors import SetupError
+from stepwell.store.alembic_project import open_project
+from stepwell.store.app_upgrade import LEAVE_OUR_SCHEMA, upgrade_app
+from stepwell.store.catalog import require_free_checkpoint_names
 from stepwell.store.database import connection_parameters, sync_engine
 from stepwell.store.readiness import MIGRATIONS, unknown_revisions
 
 _LOCK = int.from_bytes(b"stepwell")
 
-# For a role named stepwell, "$user" on the search path would draw everyone's tables into our schema.
-_LEAVE_OUR_SCHEMA = """
-SELECT set_config('search_path', (
-    SELECT coalesce(string_agg(quote_ident(name), ', '), 'public')
-    FROM unnest(current_schemas(false)) AS name WHERE name <> 'stepwell'
-), false)
-WHERE current_schema() = 'stepwell'
-"""
+# Alembic keeps the running migration in module globals.
+_ALEMBIC_IN_USE = threading.RLock()
 
 
-def migrate(url: str | URL, app_migrations: Path | None = None) -> None:
-    """Safe to repeat, and to run from several hosts at once."""
-    engine = sync_engine(url)
-    try:
+def migrate(
+    url: str | URL, app_migrations: str | Path | None = None, *, check: Callable[[Connection], None] | None = None
+) -> None:
+    """Safe to repeat, and to run from several hosts at once.
+
+    `check` may raise to refuse the database. It runs before any change, and while no other host is migrating.
+    """
+    with _ALEMBIC_IN_USE, ExitStack() as stack:
+        project = stack.enter_context(open_project(app_migrations)) if app_migrations else None
+        engine = sync_engine(url)
+        stack.callback(engine.dispose)
         with engine.connect() as lock, _one_at_a_time(lock):
+            with engine.connect() as connection:
+                if check:
+                    check(connection)
+                require_free_checkpoint_names(connection)
             # LangGraph builds its indexes concurrently, which cannot be done inside a transaction.
             with psycopg.connect(
                 **connection_parameters(url), autocommit=True, prepare_threshold=None, row_factory=dict_row
             ) as plain:
-                plain.execute(_LEAVE_OUR_SCHEMA)
+                plain.execute(LEAVE_OUR_SCHEMA)
                 PostgresSaver(plain).setup()
             with engine.begin() as connection:
                 if not connection.exec_driver_sql("SELECT to_regnamespace('stepwell')").scalar():
                     connection.exec_driver_sql("CREATE SCHEMA stepwell")
                 if not unknown_revisions(connection):
                     _upgrade(connection, MIGRATIONS)
-            if app_migrations:
-                with engine.connect() as connection:
-                    connection.exec_driver_sql(_LEAVE_OUR_SCHEMA)
-                    connection.commit()
-                    _upgrade(connection, app_migrations)
-                    connection.commit()
-    finally:
-        engine.dispose()
+            if project:
+                upgrade_app(url, lock, *project)
 
 
 @contextmanager

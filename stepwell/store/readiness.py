@@ -2,40 +2,54 @@
 
 from pathlib import Path
 
-from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from sqlalchemy import Connection
 
 from stepwell.errors import SetupError
+from stepwell.store import catalog
+from stepwell.store.alembic_project import open_project
+from stepwell.store.revisions import app_is_behind, applied_revisions, is_behind, known_revisions
 
 MIGRATIONS = Path(__file__).parent / "migrations"
 
+_NOT_MIGRATED = "The database is not migrated. Run `stepwell migrate`."
 
-def require_migrated(connection: Connection, app_migrations: Path | None = None) -> None:
-    behind = _is_behind(connection, MIGRATIONS, "stepwell")
-    behind = behind or not connection.exec_driver_sql("SELECT to_regclass('checkpoints')").scalar()
-    apps_schema = connection.exec_driver_sql("SELECT (array_remove(current_schemas(false), 'stepwell'))[1]").scalar()
-    if behind or (app_migrations and _is_behind(connection, app_migrations, apps_schema)):
-        raise SetupError("The database is not migrated. Run `stepwell migrate`.")
+
+def require_migrated(connection: Connection, app_migrations: str | Path | None = None) -> None:
+    if is_behind(ScriptDirectory(MIGRATIONS), applied_revisions(connection, "stepwell")):
+        raise SetupError(_NOT_MIGRATED)
+    # Before the app's check, since a wrong search path hides the app's version table too.
+    _require_checkpoints(connection)
+    if app_migrations:
+        with open_project(app_migrations) as (_, scripts):
+            if app_is_behind(connection, scripts):
+                raise SetupError(_NOT_MIGRATED)
 
 
 def unknown_revisions(connection: Connection) -> set[str]:
     """Revisions that a newer Stepwell applied."""
-    return _applied(connection, "stepwell") - _known(ScriptDirectory(MIGRATIONS))
+    return applied_revisions(connection, "stepwell") - known_revisions(ScriptDirectory(MIGRATIONS))
 
 
-def _is_behind(connection: Connection, folder: Path, schema: str | None) -> bool:
-    # A database that is ahead is fine: in a rolling deploy, old workers restart after the migration.
-    scripts, applied = ScriptDirectory(folder), _applied(connection, schema)
-    return applied <= _known(scripts) and applied != set(scripts.get_heads())
-
-
-def _applied(connection: Connection, schema: str | None) -> set[str]:
-    return set(MigrationContext.configure(connection, opts={"version_table_schema": schema}).get_current_heads())
-
-
-def _known(scripts: ScriptDirectory) -> set[str]:
-    return {script.revision for script in scripts.walk_revisions()}
+def _require_checkpoints(connection: Connection) -> None:
+    named = catalog.tables_named(connection, "checkpoints")
+    langgraphs = [table for table in named if table.is_langgraphs]
+    if not langgraphs:
+        raise SetupError(_NOT_MIGRATED)
+    if any(table.on_search_path for table in langgraphs):
+        return
+    path = connection.exec_driver_sql("SELECT current_setting('search_path')").scalar()
+    schemas = " or ".join(table.schema for table in langgraphs)
+    if hiding := next((table for table in named if table.on_search_path), None):
+        raise SetupError(
+            f"The table {hiding} hides LangGraph's table checkpoints on this connection's search_path ({path}). "
+            f"Rename it, or put the schema {schemas} before {hiding.schema}."
+        )
+    raise SetupError(
+        f"LangGraph's table checkpoints is in the schema {schemas}, which is not on this connection's search_path "
+        f"({path}), or which this role has no USAGE on. Add the schema to the search_path of the role, the database "
+        "or the URL."
+    )
 
 
 def bind_namespace(connection: Connection, namespace: str) -> None:

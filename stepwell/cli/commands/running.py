@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from stepwell.cli.commands.options import AppOption
+from stepwell.cli.commands.options import AppOption, at_most_one
 
 commands = typer.Typer()
 
@@ -27,14 +27,18 @@ def dev(
 
 
 @commands.command()
-def migrate(app: AppOption = None) -> None:
+def migrate(
+    context: typer.Context,
+    app: AppOption = None,
+    no_app: Annotated[bool, typer.Option("--no-app", help="Migrate only Stepwell's and LangGraph's tables.")] = False,
+) -> None:
     """Bring Stepwell's, LangGraph's and the app's tables up to date."""
-    from stepwell.app import load_app
-    from stepwell.cli.servers import database_url
-    from stepwell.store.migrate import migrate
+    from stepwell.cli.migrate import run_migrate
 
-    migrate(database_url(), load_app(app).migrations)
-    typer.echo("The database is up to date.")
+    # --no-app overrides STEPWELL_APP, which an image may set for every command.
+    source = context.get_parameter_source("app")
+    at_most_one(app=source is not None and source.name == "COMMANDLINE", no_app=no_app)
+    run_migrate(app, no_app=no_app)
 
 
 @commands.command()

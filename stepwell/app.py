@@ -21,6 +21,7 @@ from stepwell.relay.brokers.temporal import Connect
 from stepwell.relay.engine import Relay
 from stepwell.relay.routes import Route, open_routes
 from stepwell.store.database import POOL_SIZE, DatabaseSource
+from stepwell.store.sessions import SessionMaker
 
 DEFAULT_APP = "workers.main:app"
 
@@ -49,7 +50,7 @@ class App:
     """The one place where a project is wired together. A worker of your own needs only the `Stepwell` plugin.
 
     `activities` are ordinary Temporal activities. `routes` say which events a relay sends where.
-    `migrations` is the folder of the project's Alembic environment.
+    `sessions` are as for the plugin. `migrations` is the folder of the project's Alembic environment.
     """
 
     task_queue: str = "stepwell"
@@ -59,13 +60,19 @@ class App:
     resources: Sequence[object] = ()
     activities: Sequence[Callable[..., Any]] = ()
     handlers: Sequence[Handler] = ()
+    sessions: SessionMaker | Sequence[SessionMaker] = ()
     routes: Sequence[Route] = ()
-    migrations: Path | None = None
+    migrations: Path | str | None = None
     samples: Samples | None = None
 
     def plugin(self, database: DatabaseSource) -> Stepwell:
         return Stepwell(
-            database, steps=self.steps, states=self.states, resources=self.resources, handlers=self.handlers
+            database,
+            steps=self.steps,
+            states=self.states,
+            resources=self.resources,
+            handlers=self.handlers,
+            sessions=self.sessions,
         )
 
     def relay(self, plugin: Stepwell, temporal: Client | Connect, routes: Sequence[Route] | None = None) -> Relay:

@@ -2,16 +2,20 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from contextlib import suppress
 from datetime import timedelta
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, TypeVarTuple, get_type_hints, overload
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, TypeVarTuple, get_args, get_origin, overload
 
 from pydantic import TypeAdapter, ValidationError
+from temporalio import workflow
 
+from stepwell.callables import POSITIONAL, Binding, doc_of, fingerprint, hints_of, name_of, require_callable
 from stepwell.errors import SetupError, problems
 from stepwell.text import printable
-from stepwell.values import Json, check_size, from_plain, to_faithful_plain
+from stepwell.values import Json, Unstorable, Written, check_size, from_plain, write_value
+from stepwell.values.notes import Notes
 
 if TYPE_CHECKING:
     from stepwell.steps.transaction import SyncTransaction, Transaction
@@ -21,7 +25,7 @@ Result = TypeVar("Result")
 Resource = TypeVar("Resource")
 
 DEFAULT_TIMEOUT = timedelta(seconds=10)
-_POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+ISOLATION_LEVELS = ("READ UNCOMMITTED", "READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE")
 
 
 class Definition(Generic[*Args, Result]):
@@ -29,6 +33,7 @@ class Definition(Generic[*Args, Result]):
 
     kind: ClassVar[str]
     local = False
+    isolation_level: str | None = None
 
     def __init__(
         self,
@@ -39,26 +44,39 @@ class Definition(Generic[*Args, Result]):
         point_of_no_return: bool,
         timeout: timedelta,
     ) -> None:
+        require_callable(function, f"The {self.kind} {name or name_of(function)}")
         self.function = function
-        self.undo_function: Callable[..., Any] | None = None
-        self.name = name or function.__name__
+        self.fingerprint = fingerprint(function)
+        self.undo_binding: Binding | None = None
+        self.name = name or name_of(function)
         self.version = version
         self.point_of_no_return = point_of_no_return
         self.timeout = timeout
         self.summary = summary_of(function)
-        self.__doc__ = function.__doc__
+        self.__doc__ = doc_of(function)
         self._title = f"{self.kind.capitalize()} {self.name}"
         self._first = "tx" if self.kind == "step" else "attempt"
 
         if not self.name.replace("-", "_").replace(".", "_").isidentifier():
-            raise ValueError(f"{self.name!r} cannot name a step. Use letters, digits, '_', '-' and '.'.")
+            raise ValueError(f"{self.name!r} cannot name a step. Give name=, in letters, digits, '_', '-' and '.'.")
         if timeout <= timedelta(0):
             raise ValueError(f"The timeout of {self.kind} {self.name} must be above zero.")
+        self.signature = self._stored_parameters(function)
+
+    def _stored_parameters(self, function: Callable[..., Any]) -> inspect.Signature:
+        """Those that `saga.run` passes. Keyword parameters keep their defaults, as those of a partial do."""
         parameters = list(inspect.signature(function).parameters.values())
-        if not parameters or any(parameter.kind not in _POSITIONAL for parameter in parameters):
+        passed = [one for one in parameters if one.kind in (*POSITIONAL, one.VAR_POSITIONAL)]
+        if not passed or any(one.kind is one.KEYWORD_ONLY and one.default is one.empty for one in parameters):
             first = "a transaction" if self.kind == "step" else "an attempt"
-            raise TypeError(f"{self._title} must take {first}, and then only plain positional parameters.")
-        self.signature = inspect.Signature(parameters[1:])
+            raise TypeError(f"{self._title} must take {first}, and then only parameters that go by position.")
+        if passed[0].name in ("self", "cls"):
+            raise TypeError(f"{self._title} is a method. Make it from an instance: {self.kind}(instance.{self.name}).")
+        return inspect.Signature(passed[passed[0].kind in POSITIONAL :])
+
+    @property
+    def undo_function(self) -> Callable[..., Any] | None:
+        return self.undo_binding.function if self.undo_binding else None
 
     @property
     def leaves_a_mark(self) -> bool:
@@ -81,45 +99,85 @@ class Definition(Generic[*Args, Result]):
     def _accept_undo(self, function: Callable[..., Any]) -> None:
         if self.point_of_no_return:
             raise TypeError(f"{self._title} is a point of no return, so an undo of it would never run.")
-        if self.undo_function:
-            raise TypeError(f"{self._title} already has the undo {self.undo_function.__name__}.")
-        self._require_parameters("undo", function, self._first, "result")
-        self.undo_function = function
+        self.undo_binding = self._bind("undo", self.undo_binding, function, self._first, "result")
 
-    def _require_parameters(self, role: str, function: Callable[..., Any], first: str, *last: str) -> None:
-        expected = [first, *self.signature.parameters, *last]
-        try:
-            inspect.signature(function).bind(*expected)
-        except TypeError:
-            raise TypeError(f"The {role} of {self.name} must take ({', '.join(expected)}).") from None
+    def _bind(self, role: str, known: Binding | None, function: Callable[..., Any], first: str, *last: str) -> Binding:
+        if known is None:
+            return Binding(function, f"The {role} of {self.name}", first, self.signature, *last)
+        # A sandbox imports the workflow's module again, and so attaches the same function again.
+        if workflow.unsafe.in_sandbox() and name_of(known.function) == name_of(function):
+            return known
+        raise TypeError(f"{self._title} already has the {role} {name_of(known.function)}.")
 
     def write_arguments(self, args: Sequence[object]) -> list[Json]:
-        """As plain JSON, provided that the step will be given equal values."""
+        """As plain JSON, without the notes that `encode_arguments` gives too."""
+        return list(self.encode_arguments(args).plain)
+
+    def encode_arguments(self, args: Sequence[object]) -> Written:
+        """Raises `Unstorable` unless the step will be given exactly these values."""
         what = f"An argument of {self.kind} {self.name}"
         try:
-            given = self.signature.bind(*args).arguments
+            adapters = self._adapters_for(args)
         except TypeError as error:
             raise TypeError(f"{self._title}: {error}") from None
-        plain = [to_faithful_plain(value, what, self.parameter_adapters[name]) for name, value in given.items()]
-        check_size(plain, what)
-        return plain
+        written = [write_value(value, what, adapter) for value, (_, adapter) in zip(args, adapters, strict=True)]
+        plain, notes = [one.plain for one in written], [one.notes for one in written]
+        check_size([plain, notes] if any(notes) else plain, what)
+        return Written(plain, {"arguments": notes} if any(notes) else None)
 
-    def read_arguments(self, plain: Sequence[Json]) -> list[Any]:
+    def with_defaults(self, plain: Sequence[Json], notes: Notes | None) -> Notes | None:
+        """`notes`, and the defaults that this call runs with, which its undo must get even if they have changed."""
+        defaults = {
+            name: self._defaults[name]
+            for name in list(self.signature.parameters)[len(plain) :]
+            if name in self._defaults
+        }
+        return {**(notes or {}), "defaults": defaults} if defaults else notes
+
+    def read_arguments(self, plain: Sequence[Json], notes: Notes | None = None) -> list[Any]:
         """Typed arguments. Defaults fill in for parameters that were added since they were recorded."""
-        adapters = self.parameter_adapters
-        bound = self.signature.bind(*plain)
-        for name, value in bound.arguments.items():
-            try:
-                bound.arguments[name] = from_plain(value, adapters[name])
-            except ValidationError as error:
-                # The workflow checked them, so this is other code than wrote them: a bug, and not bad input.
-                raise TypeError(f"this version of {self.name} cannot read {name}: {problems(error)}") from None
-        bound.apply_defaults()
-        return list(bound.args)
+        notes = notes or {}
+        noted = notes.get("arguments") or [None] * len(plain)
+        try:
+            values = []
+            for (name, adapter), value, note in zip(self._adapters_for(plain), plain, noted, strict=True):  # noqa: B007
+                values.append(from_plain(value, adapter, note))
+            for name, parameter in list(self.signature.parameters.items())[len(plain) :]:
+                recorded = notes.get("defaults", {}).get(name)
+                if recorded not in (None, self._defaults.get(name)):
+                    values.append(from_plain(recorded[0], self.parameter_adapters[name], recorded[1]))
+                elif parameter.kind in POSITIONAL:
+                    values.append(parameter.default)
+        except ValidationError as error:
+            # The workflow checked them, so this is other code than wrote them: a bug, and not bad input.
+            raise TypeError(f"this version of {self.name} cannot read {name}: {problems(error)}") from None
+        return values
+
+    def read_result(self, plain: Json, notes: Notes | None) -> Any:
+        """`notes` are those of the whole call."""
+        return from_plain(plain, self.result_adapter, (notes or {}).get("result"))
+
+    def _adapters_for(self, args: Sequence[object]) -> list[tuple[str, TypeAdapter[Any]]]:
+        self.signature.bind(*args)
+        named = list(self.parameter_adapters.items())
+        return [named[min(place, len(named) - 1)] for place in range(len(args))]
+
+    @cached_property
+    def _defaults(self) -> dict[str, list[Json]]:
+        """Those that can be stored, each with its notes. Any other, such as a function, is part of the code."""
+        stored = {}
+        for name, parameter in self.signature.parameters.items():
+            if parameter.default is not parameter.empty:
+                with suppress(Unstorable):
+                    stored[name] = list(write_value(parameter.default, name, self.parameter_adapters[name]))
+        return stored
 
     @cached_property
     def hints(self) -> dict[str, Any]:
-        return get_type_hints(self.function, include_extras=True)
+        hints = hints_of(self.function)
+        if get_origin(hints.get("return")) in (Awaitable, Coroutine):
+            hints["return"] = get_args(hints["return"])[-1]
+        return hints
 
     @cached_property
     def parameter_adapters(self) -> dict[str, TypeAdapter[Any]]:
@@ -138,9 +196,12 @@ class Step(Definition[*Args, Result]):
 
     kind = "step"
 
-    def __init__(self, function: Callable[..., Any], *, local: bool, **options: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Any], *, local: bool, isolation_level: str | None = None, **options: Any
+    ) -> None:
         super().__init__(function, **options)
         self.local = local
+        self.isolation_level = isolation_level and isolation_level_named(isolation_level)
 
     @overload
     def undo(
@@ -173,16 +234,33 @@ class Bundle(ABC):
     def definitions(self) -> Sequence[AnyDefinition]: ...
 
 
+def isolation_level_named(name: str) -> str:
+    level = " ".join(name.upper().replace("_", " ").split())
+    if level not in ISOLATION_LEVELS:
+        raise ValueError(
+            f"A step is one transaction, so its isolation level cannot be {name}. Use one of: "
+            f"{', '.join(ISOLATION_LEVELS)}."
+        )
+    return level
+
+
 def find_resource(resources: Sequence[object], kind: type[Resource]) -> Resource:
-    for resource in resources:
-        if isinstance(resource, kind):
-            return resource
-    raise SetupError(f"This worker has no {kind.__name__}. Add one to resources=[...].")
+    """The one of exactly this type, or else the one of a subtype."""
+    matching = [resource for resource in resources if isinstance(resource, kind)]
+    found = [resource for resource in matching if type(resource) is kind] or matching
+    if not found:
+        raise SetupError(f"This worker has no {kind.__name__}. Add one to resources=[...].")
+    if any(resource is not found[0] for resource in found):
+        raise SetupError(
+            f"This worker has {len(found)} resources of the type {kind.__name__}. "
+            "Give each a subclass of its own, and ask for that."
+        )
+    return found[0]
 
 
 def summary_of(function: Callable[..., Any]) -> str:
     """The line that Temporal's web UI shows beside a step or an undo."""
-    line = (inspect.getdoc(function) or function.__name__.replace("_", " ").capitalize()).splitlines()[0]
+    line = (doc_of(function) or name_of(function).replace("_", " ").strip().capitalize() or "Step").splitlines()[0]
     return printable(line.rstrip("."), limit=100)
 
 
@@ -196,6 +274,7 @@ class _StepDecorator:
     - `point_of_no_return`: once it commits, the saga only goes forward, and nothing before it is undone.
     - `local`: whether to try it first as a local activity. Turn that off for a step that takes seconds.
     - `timeout`: how long one attempt may take, and so how long a frozen worker keeps its locks; 10 seconds by default.
+    - `isolation_level`: that of its transaction, such as `"SERIALIZABLE"`; the engine's by default.
     """
 
     def __init__(self, **options: Any) -> None:
@@ -217,6 +296,7 @@ class _StepDecorator:
         point_of_no_return: bool = ...,
         local: bool = ...,
         timeout: timedelta = ...,
+        isolation_level: str = ...,
     ) -> "_StepDecorator": ...
 
     def __call__(self, function: Callable[..., Any] | None = None, /, **options: Any) -> Any:

@@ -1,18 +1,20 @@
 """What an effect is: a call to the outside world, which no transaction can take back."""
 
 import copy
+import inspect
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, Concatenate, Self, TypedDict, TypeVar, Unpack, overload
 
 from temporalio.exceptions import ApplicationError
 
+from stepwell.callables import Binding, name_of
 from stepwell.definitions import Args, Definition, Resource, Result, find_resource
 from stepwell.text import printable
-from stepwell.values import Json, from_plain
+from stepwell.values import Json
+from stepwell.values.notes import Notes
 
 if TYPE_CHECKING:
     from stepwell.steps.transaction import SyncTransaction, Transaction
@@ -87,7 +89,8 @@ class Effect(Definition[*Args, Result]):
         self.key_lifetime = key_lifetime
         self.settling = settling
         self.undoing: AnyEffect | None = None
-        self.hooks: dict[str, Callable[..., Any]] = {}
+        self.bindings: dict[str, Binding] = {}
+        """Of `verify`, `before` and `after`, by those names."""
         self._check_timing()
 
     @overload
@@ -103,7 +106,7 @@ class Effect(Definition[*Args, Result]):
         if self.irreversible:
             raise TypeError(f"Effect {self.name} is irreversible, so it can have no undo.")
         self._accept_undo(function)
-        self.undoing = _Undoing(self, function)
+        self.undoing = self.undoing or _Undoing(self, function)
         return self.undoing
 
     @overload
@@ -136,6 +139,15 @@ class Effect(Definition[*Args, Result]):
         return changed
 
     @property
+    def hooks(self) -> dict[str, Callable[..., Any]]:
+        return {name: binding.function for name, binding in self.bindings.items()}
+
+    @property
+    def sender(self) -> Callable[..., Any]:
+        """Takes an attempt, and what `read_arguments` gives."""
+        return self.function
+
+    @property
     def leaves_a_mark(self) -> bool:
         """Whether undoing its saga has to take it back, or to say that it stands."""
         return self.undoing is not None or self.irreversible
@@ -155,10 +167,7 @@ class Effect(Definition[*Args, Result]):
         return own + (self.undoing.transactional if self.undoing else [])
 
     def _hook(self, name: str, function: Function, first: str, *last: str) -> Function:
-        if name in self.hooks:
-            raise TypeError(f"Effect {self.name} already has the {name} {self.hooks[name].__name__}.")
-        self._require_parameters(name, function, first, *last)
-        self.hooks[name] = function
+        self.bindings[name] = self._bind(name, self.bindings.get(name), function, first, *last)
         return function
 
     def _check_timing(self) -> None:
@@ -178,6 +187,7 @@ class _Undoing(Effect[*tuple[Any, ...], Any]):
     def __init__(self, forward: AnyEffect, function: Callable[..., Any]) -> None:
         super().__init__(
             function,
+            name=f"undo_{forward.name}" if name_of(function) == "<lambda>" else None,
             version=forward.version,
             timeout=forward.timeout,
             key_lifetime=forward.key_lifetime,
@@ -185,12 +195,20 @@ class _Undoing(Effect[*tuple[Any, ...], Any]):
         )
         self._forward = forward
 
-    def read_arguments(self, plain: Sequence[Json]) -> list[Any]:
-        return [*self._forward.read_arguments(plain[:-1]), from_plain(plain[-1], self._forward.result_adapter)]
+    @property
+    def sender(self) -> Callable[..., Any]:
+        assert self._forward.undo_binding
+        return self._forward.undo_binding
 
-    @cached_property
-    def parameter_adapters(self) -> dict[str, Any]:
-        return {}
+    def read_arguments(self, plain: Sequence[Json], notes: Notes | None = None) -> list[Any]:
+        return [*self._forward.read_arguments(plain[:-1], notes), self._forward.read_result(plain[-1], notes)]
+
+    def _bind(self, role: str, known: Binding | None, function: Callable[..., Any], first: str, *last: str) -> Binding:
+        results = ("result", *(f"{name}_of_the_undo" for name in last))
+        return self._forward._bind(f"{role} of the undo", known, function, first, *results)
+
+    def _stored_parameters(self, function: Callable[..., Any]) -> inspect.Signature:
+        return inspect.Signature()  # it is given those of the effect that it undoes
 
 
 class _EffectDecorator:

@@ -68,6 +68,13 @@ class Outage(Exception):
     """A key service or an object store is away. It passes, as an outage of the database does."""
 
 
+class Raised(Exception):
+    """Carries what a user's function raised, where asyncio would take that for something other than a failure."""
+
+    def __init__(self, error: BaseException) -> None:
+        super().__init__(f"{type(error).__name__}: {error}".removesuffix(": "))
+
+
 class Forgotten(StepwellError):
     def __init__(self) -> None:
         super().__init__("the key of this value has been destroyed", type="SagaForgotten")

@@ -6,9 +6,12 @@ from typing import Any, ClassVar, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict
 
-from stepwell.values import MAX_BYTES, Unstorable, as_text, check_size, holds_nul, to_plain
+from stepwell.values import MAX_BYTES, Unstorable, check_size, holds_nul, write_event
 
 Model = TypeVar("Model", bound=BaseModel)
+
+NOTES_HEADER = "stepwellnotes"
+"""The CloudEvents extension that has what an event's JSON leaves out."""
 
 
 class Event(BaseModel):
@@ -25,17 +28,29 @@ class Event(BaseModel):
 
     __aggregate__: ClassVar[str] = "event"
     __event_type__: ClassVar[str]
+    __is_named__: ClassVar[bool]
 
     def __init_subclass__(
         cls, *, aggregate: str | None = None, name: str | None = None, version: int = 1, **options: Any
     ) -> None:
         super().__init_subclass__(**options)
         cls.__aggregate__ = aggregate or cls.__aggregate__
-        cls.__event_type__ = f"{name or cls.__name__}.v{version}"
+        cls.__event_type__, cls.__is_named__ = f"{name or cls.__name__}.v{version}", name is not None
 
 
 def type_of(event: type[BaseModel]) -> str:
     return event.__event_type__ if issubclass(event, Event) else f"{event.__name__}.v1"
+
+
+def aggregate_of(event: type[BaseModel]) -> str:
+    return event.__aggregate__ if issubclass(event, Event) else Event.__aggregate__
+
+
+def are_namesakes(one: type[BaseModel], other: type[BaseModel]) -> bool:
+    """Whether two classes have one event type by chance, and not by inheritance or because `name=` says so."""
+    if type_of(one) != type_of(other) or issubclass(one, other) or issubclass(other, one):
+        return False
+    return not any(getattr(event, "__is_named__", False) for event in (one, other))
 
 
 @dataclass(frozen=True)
@@ -43,20 +58,20 @@ class PlainEvent:
     aggregate: str
     type: str
     data: Any
+    notes: Any = None
+
+    def for_journal(self) -> dict[str, Any]:
+        """Without its notes, which have a column of their own."""
+        return {"aggregate": self.aggregate, "type": self.type, "data": self.data}
 
 
 def plain_event(event: BaseModel) -> PlainEvent:
     name = type_of(type(event))
-    data = to_plain(event, f"The event {name}", by_alias=True, round_trip=False)
-    check_size(data, f"The event {name}", MAX_BYTES)
+    data, notes = write_event(event, f"The event {name}")
+    check_size([data, notes] if notes else data, f"The event {name}", MAX_BYTES)
     if holds_nul(data):
         raise Unstorable(f"The event {name}", "it holds NUL, which the outbox's jsonb column rejects")
-    return PlainEvent(event.__aggregate__ if isinstance(event, Event) else Event.__aggregate__, name, data)
-
-
-def read_event(model: type[Model], data: Any) -> Model:
-    """Fields that the model does not know are ignored, whatever its own settings, since producers add them."""
-    return model.model_validate_json(as_text(data), extra="ignore")
+    return PlainEvent(aggregate_of(type(event)), name, data, notes)
 
 
 class ApprovalRequested(Event, aggregate="approval"):

@@ -1,13 +1,14 @@
 """What a handler is."""
 
 import inspect
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from datetime import timedelta
 from functools import partial
-from typing import TYPE_CHECKING, Any, get_type_hints, overload
+from typing import TYPE_CHECKING, Annotated, Any, get_args, get_origin, overload
 
 from pydantic import BaseModel
 
+from stepwell.callables import doc_of, hints_of, name_of, require_callable
 from stepwell.definitions import DEFAULT_TIMEOUT
 from stepwell.events import Model, type_of
 
@@ -20,11 +21,22 @@ class Handler:
 
     def __init__(self, function: Callable[..., Any], name: str | None, timeout: timedelta) -> None:
         self.function = function
-        self.name = name or function.__name__
+        self.name = name or name_of(function)
         self.timeout = timeout
-        self.__doc__ = function.__doc__
-        hints, parameters = get_type_hints(function), list(inspect.signature(function).parameters)
-        event, reply = hints.get(parameters[1]) if len(parameters) == 2 else None, hints.get("return", type(None))
+        self.__doc__ = doc_of(function)
+        require_callable(function, f"Handler {self.name}")
+        if self.name == "<lambda>":
+            raise TypeError("A lambda has no name for the inbox to know it by. Give one with handler(name=...).")
+        signature = inspect.signature(function)
+        try:
+            hints = hints_of(function)
+            bound = signature.bind("tx", "event")
+        except NameError as error:
+            raise TypeError(f"Handler {self.name} has an annotation that is not defined yet: {error}.") from None
+        except TypeError:
+            hints, bound = {}, signature.bind_partial()
+        event = _unwrapped(hints.get(next(reversed(bound.arguments), "")))
+        reply = _unwrapped(hints.get("return", type(None)))
         if not (inspect.isclass(event) and issubclass(event, BaseModel)):
             raise TypeError(f"Handler {self.name} must take a transaction, and an event annotated with its model.")
         if not (inspect.isclass(reply) and issubclass(reply, BaseModel | type(None))):
@@ -35,6 +47,14 @@ class Handler:
 
     def __repr__(self) -> str:
         return f"<handler {self.name}>"
+
+
+def _unwrapped(hint: Any) -> Any:
+    if get_origin(hint) is Annotated:
+        return _unwrapped(get_args(hint)[0])
+    if get_origin(hint) in (Awaitable, Coroutine):
+        return _unwrapped(get_args(hint)[-1] or type(None))
+    return hint
 
 
 @overload

@@ -1,7 +1,6 @@
 """The plugin: all that a client and its workers need."""
 
 import asyncio
-import sys
 import time
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import replace
@@ -16,7 +15,6 @@ from sqlalchemy.exc import SQLAlchemyError
 from temporalio import workflow
 from temporalio.client import ClientConfig
 from temporalio.common import HeaderCodecBehavior
-from temporalio.contrib.pydantic import PydanticPayloadConverter
 from temporalio.converter import (
     DataConverter,
     DefaultFailureConverter,
@@ -27,24 +25,27 @@ from temporalio.plugin import SimplePlugin
 from temporalio.worker import ReplayerConfig, Worker, WorkerConfig
 from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 
-import stepwell
 from stepwell.codecs import Codec, Serializer
 from stepwell.definitions import AnyDefinition, Bundle
 from stepwell.errors import SetupError
 from stepwell.handlers import Handler
+from stepwell.listeners import ignore_listeners_in_sandboxes
 from stepwell.ops import recovery
 from stepwell.ops.workflows import WORKFLOWS
 from stepwell.registry import Registry
+from stepwell.saga.converter import PayloadConverter
 from stepwell.saga.inputs import FailsOnBadInput
-from stepwell.saga.interceptor import SagaInterceptor
+from stepwell.saga.interceptor import SagaInterceptor, SagaWorkflows
+from stepwell.saga.usage import imports_saga, opens_saga
 from stepwell.sandbox import passing_through
 from stepwell.steps.activities import activities
-from stepwell.steps.attempts import logger
+from stepwell.steps.attempts import logger, require_engine
 from stepwell.steps.commit import Runtime
-from stepwell.steps.transaction import is_blocking
+from stepwell.steps.sessions import Sessions
 from stepwell.store import keys, readiness
 from stepwell.store.database import Database, DatabaseSource
 from stepwell.store.faults import describe, is_starting_up
+from stepwell.store.sessions import SessionMaker, makers_in
 from stepwell.telemetry import gauges
 from stepwell.vault.packing import Vault
 
@@ -57,8 +58,10 @@ _FLUSH_SECONDS = 5
 class Stepwell(SimplePlugin):
     """Makes a Temporal client, and each worker made from it, run sagas: `Client.connect(..., plugins=[Stepwell(...)])`.
 
-    - `database`: a Postgres URL, or your own psycopg engine: an `AsyncEngine` for `async def` steps, an `Engine` for
-      plain ones, or a list of both.
+    - `database`: a Postgres URL, or your own engine or `sessionmaker`: an async one, on psycopg or asyncpg, for
+      `async def` steps, a plain one for the others, or a list of both.
+    - `sessions`: a `sessionmaker`, an `async_sessionmaker` or both, whose class, options, listeners and `info` each
+      transaction gets. Its connection still comes from `database`.
     - `steps`: every step, effect and agent that the workflows run, or that a saga still open may have to undo.
     - `states`: the models that workflows pass as `state`.
     - `resources`: objects that steps ask for by type, with `tx.resource`.
@@ -75,13 +78,17 @@ class Stepwell(SimplePlugin):
         states: Iterable[type[BaseModel]] = (),
         resources: Iterable[object] = (),
         handlers: Iterable[Handler] = (),
+        sessions: SessionMaker | Sequence[SessionMaker] = (),
         master_keys: str | Sequence[str] | None = None,
         storage: str | None = None,
     ) -> None:
         vault = Vault.configured(master_keys, storage)
-        self.runtime = Runtime(Database(database, vault), Registry(steps, states, resources, handlers))
+        registry = Registry(steps, states, resources, handlers)
+        self.runtime = Runtime(Database(database, vault), registry, Sessions(makers_in(database, sessions)))
         """For Stepwell's other parts, and no part of the public API."""
-        _require_engines(self.runtime)
+        for step in registry.steps.values():
+            for function in step.transactional:
+                require_engine(self.runtime, function)
         super().__init__(
             "stepwell",
             version=version("stepwell"),
@@ -115,7 +122,12 @@ class Stepwell(SimplePlugin):
     def _with_sagas(self, config: Config) -> Config:
         registry = self.runtime.registry
         workflows: list[type] = [kind for kind in config.get("workflows", []) if kind not in WORKFLOWS]
-        saga_workflows = {name for kind in workflows if _mentions_saga(kind) and (name := _type_name(kind))}
+        opening: list[type] = [kind for kind in workflows if opens_saga(kind)]
+        saga_workflows = SagaWorkflows(
+            {_type_name(kind) for kind in (*opening, *WORKFLOWS)},
+            {_type_name(kind) for kind in opening if imports_saga(kind)},
+        )
+        ignore_listeners_in_sandboxes()
         theirs: Any = config.get("interceptors", [])
         config["interceptors"] = [
             *theirs,
@@ -161,35 +173,18 @@ class Stepwell(SimplePlugin):
                 await asyncio.sleep(1)
 
 
-def _require_engines(runtime: Runtime) -> None:
-    database, registry = runtime.database, runtime.registry
-    for step in registry.steps.values():
-        for function in step.transactional:
-            if not (database.sync_engine if is_blocking(function) else database.async_engine):
-                needs = "an Engine" if is_blocking(function) else "an AsyncEngine"
-                raise SetupError(
-                    f"{function.__name__} needs {needs}. Pass a URL, or one engine of each kind in a list."
-                )
-
-
 def _converter(existing: DataConverter | None, database: Database) -> DataConverter:
-    """Pydantic's conversion, unless the user has their own. Their codec and the rest are kept."""
+    """Stepwell's conversion, unless the user has their own. Their codec and the rest are kept."""
     converter = existing or DataConverter.default
     theirs = converter.payload_converter_class
     if not issubclass(theirs, FailsOnBadInput):
-        base = PydanticPayloadConverter if theirs is DefaultPayloadConverter else theirs
+        base = PayloadConverter if theirs is DefaultPayloadConverter else theirs
         converter = replace(converter, payload_converter_class=type(base.__name__, (FailsOnBadInput, base), {}))
     if database.vault.is_on and not isinstance(converter.payload_codec, Codec):
         converter = replace(converter, payload_codec=Codec(database, converter.payload_codec))
     if database.vault.masters and converter.failure_converter_class is DefaultFailureConverter:
         converter = replace(converter, failure_converter_class=DefaultFailureConverterWithEncodedAttributes)
     return converter
-
-
-def _mentions_saga(kind: type) -> bool:
-    modules = (vars(sys.modules[base.__module__]) for base in kind.__mro__ if base.__module__ in sys.modules)
-    saga = stepwell.Saga
-    return any(value is saga or value is stepwell for module in modules for value in list(module.values()))
 
 
 def _type_name(kind: type) -> str | None:

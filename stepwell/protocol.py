@@ -22,6 +22,7 @@ ANSWER = "saga:answer"
 SUBTASK_WORKFLOW = "StepwellSubtask"
 SUBTASK_STANDS = "SubtaskStands"
 LEASE = "saga:lease"
+LOOK_UP = "recovery:look_up"
 READ_STATE = "saga:state"
 ANSWERED_SIGNAL = "stepwell_answered"
 DECISION = "decision:"
@@ -97,6 +98,10 @@ def undo_activity(step_name: str) -> str:
     return f"undo:{step_name}"
 
 
+class ActivityResult(dict[str, Any]):
+    """A reply on its way to the workflow. Its class tells the payload converter that it is Stepwell's own."""
+
+
 @dataclass(frozen=True)
 class Start:
     """What it takes to start a saga's workflow again when Temporal has forgotten it."""
@@ -135,6 +140,8 @@ class Reply:
     """It has been put to a person, so what else there is to undo goes first."""
     completed: bool = False
     """In the reply to a last step: the saga has completed too."""
+    notes: Any = None
+    """What the JSON of the result leaves out, or the class of the error."""
 
 
 @dataclass(frozen=True)
@@ -168,6 +175,8 @@ class StepCall:
     """Send back just these fields of the result, to keep the rest out of the workflow's history."""
     completing: Path | None = None
     """It is the last step, so complete the saga in the same commit if nothing stands in the way."""
+    notes: Any = None
+    """What the JSON of the arguments leaves out."""
 
 
 @dataclass(frozen=True)
@@ -227,6 +236,11 @@ class StateCall:
 
 
 @dataclass(frozen=True)
+class LookUpCall:
+    saga_id: str
+
+
+@dataclass(frozen=True)
 class MirrorCall:
     """Without `saga`, the workflow has none. Without `key`, the activity's id tells one call from the next."""
 
@@ -237,6 +251,7 @@ class MirrorCall:
     buffered: bool = False
     position: list[int] | None = None
     """For a workflow that has no saga."""
+    notes: Any = None
 
 
 @dataclass(frozen=True)

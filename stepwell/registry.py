@@ -4,12 +4,16 @@ from collections.abc import Iterable
 from typing import TypeVar
 
 from pydantic import BaseModel, PydanticUserError, ValidationError
+from temporalio import workflow
 
+from stepwell.callables import innermost
 from stepwell.definitions import AnyDefinition, Bundle, Definition
 from stepwell.effects import AnyEffect, Effect
 from stepwell.errors import SetupError, problems
+from stepwell.events import are_namesakes, type_of
 from stepwell.handlers import Handler
 from stepwell.protocol import step_name_in, undone_by
+from stepwell.values.classes import qualified_name
 
 Named = TypeVar("Named")
 
@@ -30,7 +34,12 @@ class Registry:
         others = [one for one in bundled if getattr(listed.get(one.name), "function", None) is not one.function]
         self.steps = _by_name("steps", [*listed.items(), *((_checked_step(one).name, one) for one in others)])
         self.states = _by_name("states", ((_checked_state(state).__name__, state) for state in states))
-        self.handlers = _by_name("handlers", ((_checked_handler(one).name, one) for one in handlers))
+        # One handler may have a function for each version of its event.
+        self.handlers = _by_name(
+            "handlers", ((f"{_checked_handler(one).name} of {one.event_type}", one) for one in handlers)
+        )
+        for one in self.handlers.values():
+            self.require_event(one.event)
         self.answerers = _by_name(
             "handlers that reply", ((one.event_type, one) for one in self.handlers.values() if one.reply)
         )
@@ -42,6 +51,52 @@ class Registry:
         if name not in self.steps:
             raise SetupError(f"This worker does not know the step {name}. Add it to steps=[...].")
         return self.steps[name]
+
+    def require_step(self, given: AnyDefinition) -> None:
+        """Raise unless this worker was given this very step, and not only one of its name."""
+        known = self.step(given.name)
+        is_same_code = known.function == given.function or known.fingerprint == given.fingerprint
+        if not is_same_code or known.kind != given.kind:
+            ours, theirs = (qualified_name(innermost(one.function)) for one in (known, given))
+            raise SetupError(
+                f"This worker does not know the {given.kind} {given.name} that is run here ({theirs}), but only "
+                f"another of that name ({ours}). Give each its own name=, and add both to steps=[...]."
+            )
+
+    def require_state(self, given: type[BaseModel] | None) -> str | None:
+        """As `require_step`. Gives the state's name."""
+        if given is None:
+            return None
+        if (ours := qualified_name(self.state(given.__name__))) != (theirs := qualified_name(given)):
+            raise SetupError(
+                f"This worker does not know the state {theirs}, but only {ours}. Rename one, and add both to "
+                "states=[...]."
+            )
+        return given.__name__
+
+    def require_event(self, given: type[BaseModel]) -> None:
+        """Raise if one of this app's handlers would take this event for another of the same name."""
+        for one in self.handlers.values():
+            is_copy = workflow.unsafe.in_sandbox() and qualified_name(one.event) == qualified_name(given)
+            if are_namesakes(one.event, given) and not is_copy:
+                raise SetupError(
+                    f"{qualified_name(given)} and {qualified_name(one.event)}, which the handler {one.name} takes, "
+                    f"both have the event type {type_of(given)}. If they are two events, give one another name with "
+                    f'`class ...(Event, name="...")`. If they are one, say so with name="{given.__name__}".'
+                )
+
+    def require_request(self, given: type[BaseModel], reply: type[BaseModel]) -> None:
+        """Raise if this app's own handler would carry the request out, and its reply could then not be read."""
+        self.require_event(given)
+        answerer = self.answerers.get(type_of(given))
+        if answerer and answerer.reply and type_of(answerer.reply) != type_of(reply):
+            sent = {*answerer.reply.model_fields, *answerer.reply.model_computed_fields}
+            needed = {name for name, field in reply.model_fields.items() if field.is_required() and not field.alias}
+            if needed - sent or (reply.model_fields and not sent & reply.model_fields.keys()):
+                raise SetupError(
+                    f"The handler {answerer.name} replies with {answerer.reply.__name__}, which cannot be read as "
+                    f"{reply.__name__}. Change reply= or the handler."
+                )
 
     def effect_at(self, key: str) -> AnyEffect | None:
         """The effect, or the undo of one, that has this journal key."""
@@ -68,6 +123,7 @@ def _checked_step(step: AnyDefinition) -> AnyDefinition:
         raise SetupError(f"{step!r} is not a step. Decorate it with @step or @effect; an undo needs no listing.")
     try:
         _ = step.parameter_adapters, step.result_adapter
+        _ = isinstance(step, Effect) and step.undoing and step.undoing.result_adapter
     except (NameError, PydanticUserError) as error:
         cause = str(error).splitlines()[0]
         raise SetupError(f"Step {step.name} must take and return types that Pydantic can store: {cause}") from error
@@ -81,8 +137,13 @@ def _checked_handler(handler: Handler) -> Handler:
 
 
 def _checked_state(state: type[BaseModel]) -> type[BaseModel]:
+    if not (isinstance(state, type) and issubclass(state, BaseModel)):
+        raise SetupError(f"{state!r} is not a Pydantic model, so it cannot be a state.")
+    fields = state.model_fields.values()
     try:
-        state()
+        # A factory may count its calls, and is called only for a saga.
+        if any(field.is_required() for field in fields) or not any(field.default_factory for field in fields):
+            state()
     except ValidationError as error:
         raise SetupError(f"Each channel of {state.__name__} needs a default ({problems(error)}).") from None
     return state

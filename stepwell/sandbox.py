@@ -10,9 +10,10 @@ from pydantic import BaseModel
 from temporalio.worker import WorkflowRunner
 from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 
+from stepwell.callables import innermost
 from stepwell.registry import Registry
 
-_LIBRARIES = ("stepwell", "sqlalchemy", "psycopg", "annotated_types", "opentelemetry")
+_LIBRARIES = ("stepwell", "sqlalchemy", "psycopg", "asyncpg", "sqlmodel", "annotated_types", "opentelemetry")
 
 
 def passing_through(runner: WorkflowRunner, registry: Registry, workflows: Iterable[type]) -> WorkflowRunner:
@@ -24,7 +25,9 @@ def passing_through(runner: WorkflowRunner, registry: Registry, workflows: Itera
         _collect(step.hints.values(), seen)
     _collect(registry.states.values(), seen)
     _collect((model for one in registry.handlers.values() for model in (one.event, one.reply)), seen)
-    modules = {kind.__module__ for kind in seen} | {step.function.__module__ for step in registry.steps.values()}
+    modules = {kind.__module__ for kind in seen} | {
+        innermost(step.function).__module__ for step in registry.steps.values()
+    }
     modules |= {module for bundle in registry.bundles for module in bundle.modules}
     sandboxed = {workflow.__module__ for workflow in workflows} | {"__main__"}
     shared = {

@@ -22,9 +22,11 @@ from stepwell.definitions import AnyDefinition, Bundle
 from stepwell.effects import AnyEffect, Attempt, Effect
 from stepwell.errors import StepwellError
 from stepwell.installation import MissingExtra
+from stepwell.saga.run import current_run
 from stepwell.saga.saga import Saga
 from stepwell.steps.transaction import Transaction, own_channels, write_own_channels
 from stepwell.values import from_plain, to_plain
+from stepwell.values.classes import module_name
 
 if TYPE_CHECKING:
     from pydantic_ai import Agent
@@ -81,7 +83,9 @@ class DurableAgent(Bundle, Generic[Deps, Output]):
         if len(self._tools) < len(listed):
             raise ValueError(f"Two tools of the agent {name} have one name.")
         self.name = name
-        self.modules = {sys._getframe(1).f_globals["__name__"], *_LIBRARIES, *(phase.modules if phase else ())}
+        caller = sys._getframe(1)
+        self._made_at = (module_name(caller.f_globals["__name__"]), caller.f_lineno)
+        self.modules = {caller.f_globals["__name__"], *_LIBRARIES, *(phase.modules if phase else ())}
         self._output_type = output_type or _returned_by(self._source.output_type)
         self._limits = Limits(turns, tokens, approval_timeout)
         self._context_tokens, self._phase, self._timeout = context_tokens, phase, timeout
@@ -102,8 +106,9 @@ class DurableAgent(Bundle, Generic[Deps, Output]):
         workflow continues as new with those arguments once its history is long, and this call then goes on from there.
         """
         first = Ask(run="", number=1, prompt=prompt, deps=to_plain(deps, f"The deps of {self.name}"))
-        output = await run_agent(saga, self.name, first, key, self._limits, continue_with)
-        return cast(Output, from_plain(output, self._output_adapter))
+        current_run().registry.require_step(self._turn)
+        output, notes = await run_agent(saga, self.name, first, key, self._limits, continue_with)
+        return cast(Output, from_plain(output, self._output_adapter, notes))
 
     def using(self, *, model: "Model | str | None" = None, timeout: timedelta | None = None) -> Self:
         """A copy with another model or timeout, as from settings. List it in `steps` in place of this one."""
@@ -144,6 +149,7 @@ class DurableAgent(Bundle, Generic[Deps, Output]):
             )
 
         turn: AnyEffect = Effect(ask_model, name=TURN_PREFIX + self.name, repeatable=True, timeout=self._timeout)
+        turn.fingerprint = self._made_at  # since every agent's turn has the same code
 
         @turn.before
         async def enter_phase(tx: Transaction, ask: Ask) -> None:

@@ -32,7 +32,7 @@ from stepwell.agents.window import Window
 from stepwell.effects import NotDone
 from stepwell.errors import StepwellError
 from stepwell.store.faults import describe
-from stepwell.values import Json, from_plain, to_faithful_plain
+from stepwell.values import Json, as_text, write_value
 
 MOST_CALLS_IN_A_TURN = 50
 _CUT_OFF = "Not run, because your reply was cut off by the token limit. Make the call again, and keep it shorter."
@@ -72,7 +72,8 @@ async def take_turn(
     memory: str,
 ) -> Turn:
     try:
-        history, deps = _history(window), from_plain(window.first.deps, _deps_adapter(agent.deps_type))
+        history, adapter = _history(window), _deps_adapter(agent.deps_type)
+        deps = adapter.validate_json(as_text(window.first.deps), by_alias=False, by_name=True)
     except (ValidationError, PydanticUserError) as error:
         raise StepwellError(f"its deps do not fit its deps_type: {describe(error)}", type="AgentFailed") from None
     definitions = [
@@ -109,7 +110,8 @@ async def take_turn(
                     if turn.calls:
                         break
             if run.result:
-                turn.is_last, turn.output = True, to_faithful_plain(run.result.output, "The agent's output", output)
+                turn.output, turn.output_notes = write_value(run.result.output, "The agent's output", output)
+                turn.is_last = True
     except Exception as error:
         if not messages:
             raise _meaning_of(error) from None

@@ -14,7 +14,7 @@ from stepwell.errors import Refused, StepwellError
 from stepwell.protocol import given_key, reply_key
 from stepwell.saga.run import current_run
 from stepwell.saga.saga import Saga
-from stepwell.values import Json, check_size, digest
+from stepwell.values import Written, check_size, digest
 
 # Short of Temporal's limits of 51,200 events and 50 MB, with room left to undo the saga.
 _MOST_EVENTS = 40_000
@@ -38,7 +38,7 @@ class _Cursor(BaseModel):
 
 async def run_agent(
     saga: Saga, name: str, first: Ask, key: object, limits: Limits, continue_with: Callable[[], Sequence[Any]] | None
-) -> Json:
+) -> Written:
     run, slot = current_run(), f"{name}@{'' if key is None else key}"
     if slot in run.paused_agents:
         cursor = _Cursor.model_validate(run.paused_agents.pop(slot))
@@ -57,7 +57,7 @@ async def run_agent(
             turn = await _take_turn(saga, name, ask)
             cursor.tokens += turn.input_tokens + turn.output_tokens
             if turn.is_last:
-                return turn.output
+                return Written(turn.output, turn.output_notes)
             _require_room(name, turn, ask.number, cursor.tokens, limits)
             keys = (f"{name}.{turn_key(ask.run, ask.number)}.{place}" for place in range(len(turn.calls)))
             answers = [await _answer(saga, call, one, limits) for call, one in zip(turn.calls, keys, strict=True)]
@@ -77,9 +77,9 @@ async def _take_turn(saga: Saga, name: str, ask: Ask) -> Turn:
     plain = [ask.model_dump(mode="json", exclude_defaults=True)]
     check_size(plain, f"The prompt of {name}")
     summary = f"Ask the model: {name}, turn {ask.number}"
-    return Turn.model_validate(
-        await saga._run_plain(TURN_PREFIX + name, plain, turn_key(ask.run, ask.number), summary, only=FOR_THE_WORKFLOW)
-    )
+    key = turn_key(ask.run, ask.number)
+    reply = await saga._run_plain(TURN_PREFIX + name, Written(plain), key, summary, only=FOR_THE_WORKFLOW)
+    return Turn.model_validate(reply.result)
 
 
 def _require_room(name: str, turn: Turn, turns: int, tokens: int, limits: Limits) -> None:
@@ -106,7 +106,7 @@ async def _answer(saga: Saga, call: Call, key: str, limits: Limits) -> Answer:
         if call.needs_approval:
             about = {"tool": call.tool, "arguments": dict(zip(step.signature.parameters, call.arguments, strict=False))}
             await saga.approval(call.tool, about=about, timeout=limits.approval_timeout, require_id=True, key=key)
-        await saga._run_plain(step.name, call.arguments, key, None, only=[])
+        await saga._run_plain(step.name, Written(call.arguments, call.notes), key, None, only=[])
     except StepwellError as error:
         # After these the saga is sound, and the model may do better. Any other error ends the agent.
         if not isinstance(error, Refused) and error.type != "Unstorable":

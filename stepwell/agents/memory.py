@@ -16,7 +16,7 @@ from stepwell.events import Model
 from stepwell.saga.saga import Saga
 from stepwell.steps.transaction import Transaction, own_channels, write_own_channels
 from stepwell.telemetry import meters
-from stepwell.values import Json, as_text, digest, read_state, to_plain
+from stepwell.values import Json, as_text, digest, read_state, to_plain, validate_state
 
 SYSTEM, WORKING, TRACE = "_system", "_memory", "_trace"
 HAND_OFF_SUFFIX = ".hand_off"
@@ -142,7 +142,7 @@ class Phase(Bundle, Generic[Model]):
         if unknown := [field for field in changes if field not in self.schema.model_fields]:
             raise Refused("memory_invalid", f"{self.schema.__name__} has no field {unknown[0]}")
         try:
-            written = self._plain(read_state(self.schema, working | changes), exclude_defaults=True)
+            written = self._plain(validate_state(self.schema, working | changes), exclude_defaults=True)
         except ValidationError as error:
             raise Refused("memory_invalid", problems(error)) from None
         if (tokens := -(-len(as_text(written).encode()) // CHARACTERS_IN_A_TOKEN)) > self.tokens:

@@ -1,6 +1,5 @@
 """A step or an effect, as a model may call it."""
 
-import inspect
 import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -11,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 from pydantic.fields import FieldInfo
 
 from stepwell.agents.turns import Call
+from stepwell.callables import doc_of
 from stepwell.definitions import AnyDefinition, Definition
 from stepwell.errors import problems
 from stepwell.values import Unstorable, holds_nul
@@ -34,7 +34,7 @@ class Tool:
         if not isinstance(step, Definition):
             raise TypeError(f"{step!r} is not a step or an effect, so it cannot be a tool. Decorate it with @step.")
         self.step, self.name = step, name or step.name
-        self.description = inspect.getdoc(step.function) or step.summary
+        self.description = doc_of(step.function) or step.summary
         self._from_deps, self._approval = [from_deps] if isinstance(from_deps, str) else list(from_deps), approval
         if not re.fullmatch(r"[\w-]{1,64}", self.name, re.ASCII):
             raise ValueError(f"Providers refuse {self.name!r} as a tool's name. Give one with Tool(..., name=).")
@@ -60,7 +60,7 @@ class Tool:
         """`text` is the JSON that the model wrote."""
         try:
             values = self._values(self.arguments.model_validate_json(text), deps)
-            plain = self.step.write_arguments(list(values.values()))
+            plain, notes = self.step.encode_arguments(list(values.values()))
         except ValidationError as error:
             return self._invalid(call_id, problems(error))
         except Unstorable as error:
@@ -69,7 +69,9 @@ class Tool:
             return self._invalid(call_id, "they hold the character NUL")
         rule = self._approval
         needs_approval = rule if isinstance(rule, bool) else bool(rule(SimpleNamespace(**values)))
-        return Call(id=call_id, tool=self.name, step=self.step.name, arguments=plain, needs_approval=needs_approval)
+        return Call(
+            id=call_id, tool=self.name, step=self.step.name, arguments=plain, notes=notes, needs_approval=needs_approval
+        )
 
     def _values(self, chosen: BaseModel, deps: Any) -> dict[str, Any]:
         def value_of(name: str) -> Any:

@@ -38,6 +38,8 @@ class Call(BaseModel):
     step: str | None = None
     arguments: list[Any] = []
     """All of the step's, in order, those from the deps too."""
+    notes: Any = None
+    """What the JSON of the arguments leaves out."""
     needs_approval: bool = False
 
 
@@ -47,6 +49,7 @@ class Turn(BaseModel):
     calls: list[Call] = []
     is_last: bool = False
     output: Any = None
+    output_notes: Any = None
     failure: str | None = None
     input_tokens: int = 0
     output_tokens: int = 0

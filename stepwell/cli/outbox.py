@@ -12,7 +12,7 @@ from stepwell.errors import SetupError
 from stepwell.protocol import HANDLERS_SINK
 from stepwell.relay import engine
 from stepwell.relay.inbox import decline_dropped
-from stepwell.store import backlog, lanes
+from stepwell.store import backlog, handlers, lanes
 from stepwell.text import printable
 
 
@@ -61,12 +61,14 @@ def release(ids: Sequence[str], sink: str | None, *, everything: bool, drop: boo
 
 def forget(sink: str, *, confirmed: bool) -> None:
     with migrated_database() as connection:
-        known = {one.sink: one.backlog for one in backlog.backlogs(connection) if not one.sink.startswith("(")}
+        known = dict.fromkeys(handlers.names(connection), 0)
+        known |= {one.sink: one.backlog for one in backlog.backlogs(connection) if not one.sink.startswith("(")}
         if sink not in known:
             raise SetupError(f"There is no sink {printable(sink)}. `stepwell outbox` lists them.")
         if known[sink] and not confirmed:
             raise SetupError(f"{sink} has {known[sink]} events that it would never get. Add --yes to give them up.")
-        given_up = backlog.forget(connection, sink)
+        given_up = backlog.forget(connection, sink) or 0
+        handlers.forget(connection, sink)
         connection.commit()
     typer.echo(f"Forgot {sink}, and {given_up} events that were waiting for it.")
 

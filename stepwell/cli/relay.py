@@ -15,6 +15,7 @@ from stepwell.cli.status import observed
 from stepwell.cli.worker import temporal_settings, until_told_to_stop
 from stepwell.errors import SetupError
 from stepwell.plugin import Stepwell
+from stepwell.protocol import HANDLERS_SINK
 from stepwell.relay import Route
 from stepwell.relay.brokers import Address, open_source
 from stepwell.relay.consumer import consume
@@ -59,9 +60,11 @@ def run_relay(app_name: str | None, urls: Sequence[str], *, tries: int, keep_day
 def run_consumer(app_name: str | None, url: str, group: str | None, skip: Sequence[str]) -> None:
     async def work(app: App, plugin: Stepwell) -> None:
         address = Address(url)
+        inbox = Inbox(plugin.runtime)
+        await plugin.runtime.database.run(partial(inbox.register, sink=HANDLERS_SINK + app.task_queue))
         source = open_source(address, group or app.task_queue)
         logger.info("Consuming %s as the group %r.", address.name, group or app.task_queue)
-        await consume(source, Inbox(plugin.runtime), set(skip))
+        await consume(source, inbox, set(skip))
 
     _run(app_name, work)
 

@@ -55,7 +55,7 @@ def audit(connection: Connection, saga_id: str, earlier: Seal | None = None) -> 
 
 def _problems(reader: Reader, head: Row, earlier: Seal | None) -> Iterator[str]:
     journal = {row["seq"]: row for row in reader.journal}
-    # As LangGraph orders them. A graph that has gone on with the thread adds its own after these.
+    # As LangGraph orders them.
     chain = [reader.checkpoints[name] for name in sorted(reader.checkpoints)]
     numbers = [link["metadata"].get("sequence") for link in chain]
     expected = range(1, head["seq"] + 1)
@@ -98,6 +98,10 @@ def _agree(reader: Reader, row: Row, link: Row, is_forgotten: bool) -> bool:
         value = reader.value(row[column])
         if digest(value) != facts[fact] and not (is_forgotten and value == FORGOTTEN):
             return False
+    # A worker of format 1 has no notes, and so no digest of them.
+    notes = row.get("notes") and digest(reader.value(row["notes"]))
+    if notes != facts.get("notes_digest") and not is_forgotten:
+        return False
     is_linked = row["checkpoint_id"] == link["checkpoint_id"] and not row["inherited_from"]
     return is_linked and all(row[column] == facts[fact] for column, fact in _JOURNAL_FACTS.items())
 

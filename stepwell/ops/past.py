@@ -69,7 +69,14 @@ class Reader:
             raise no_such_saga(saga_id)
         self.rows: Dossier = found
         self.journal = sorted((row for row in found["stepwell.journal"] if row["seq"]), key=lambda row: row["seq"])
-        self.checkpoints = {row["checkpoint_id"]: row for row in found["checkpoints"] if not row["checkpoint_ns"]}
+        # A graph that shares the thread has checkpoints there too, with no place in the saga's sequence.
+        recorded = {row["checkpoint_id"] for row in self.journal}
+        self.checkpoints = {
+            row["checkpoint_id"]: row
+            for row in found["checkpoints"]
+            if row["checkpoint_ns"] in ("", dossier.OWN_NAMESPACE)
+            and (row["checkpoint_id"] in recorded or "journal_key" in row["metadata"])
+        }
         self._blobs = {(row["channel"], row["version"]): row for row in found["checkpoint_blobs"]}
         self._box = Box(connection)
         self._latest: dict[str, tuple[str, Json]] = {}

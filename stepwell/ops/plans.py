@@ -7,7 +7,6 @@ from stepwell.protocol import Cause
 
 ASSESS = "recovery:assess"
 RECORD = "recovery:record"
-LOOK_UP = "recovery:look_up"
 SWEEP = "recovery:sweep"
 PRUNE = "retention:prune"
 
@@ -81,11 +80,6 @@ class RecordCall:
     why: str
     depth: int
     by: str | None
-
-
-@dataclass(frozen=True)
-class LookUpCall:
-    saga_id: str
 
 
 @dataclass(frozen=True)

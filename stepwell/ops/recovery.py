@@ -14,9 +14,9 @@ from temporalio import activity
 from stepwell.effects import Attempt
 from stepwell.ops import plans, retention
 from stepwell.ops.past import Moment, story_of
-from stepwell.ops.plans import Check, Facts, LookUpCall, PruneRequest, RecordCall, RecoveryRequest, SweepRequest
+from stepwell.ops.plans import Check, Facts, PruneRequest, RecordCall, RecoveryRequest, SweepRequest
 from stepwell.ops.stranded import needing_attention
-from stepwell.protocol import Cause, Reply, SagaRef, is_request, reply_key, undone_by
+from stepwell.protocol import LOOK_UP, Cause, LookUpCall, Reply, SagaRef, is_request, reply_key, undone_by
 from stepwell.registry import Registry
 from stepwell.rpc import workflow_status
 from stepwell.steps import settling
@@ -30,7 +30,7 @@ from stepwell.store.effects import EffectRow
 from stepwell.store.journal import Entry
 from stepwell.telemetry import meters
 from stepwell.text import printable
-from stepwell.values import as_text, canonical
+from stepwell.values import Written, as_text, canonical
 
 _CHECKS_AT_ONCE = 8
 # Lists are cut here, so that a saga of any length fits in one of Temporal's payloads.
@@ -41,7 +41,7 @@ def activities(runtime: Runtime) -> list[Callable[..., Any]]:
     return [
         define_activity(runtime, plans.ASSESS, RecoveryRequest, _assess),
         define_activity(runtime, plans.RECORD, RecordCall, committing(_record)),
-        define_activity(runtime, plans.LOOK_UP, LookUpCall, committing(_look_up)),
+        define_activity(runtime, LOOK_UP, LookUpCall, committing(_look_up)),
         define_activity(runtime, plans.SWEEP, SweepRequest, _sweep),
         define_activity(runtime, plans.PRUNE, PruneRequest, _prune),
     ]
@@ -114,7 +114,7 @@ async def _check(runtime: Runtime, row: EffectRow, moments: dict[str, Moment], n
 
     deadline = time.monotonic() + effect.timeout.total_seconds()
     given = Attempt(row.provider_key, row.saga_id, None, deadline, runtime.registry.resources)
-    report, _ = await call_in_time(runtime, effect, "verify", given, moments[row.key].arguments)
+    report, _ = await call_in_time(runtime, effect, "verify", given, await _arguments(runtime, row))
     finding = report.finding
     if finding.outcome == "failed" if finding else not report.not_done:
         return Check(row.key, "unreachable", f"{report.error}")
@@ -132,6 +132,11 @@ async def _check(runtime: Runtime, row: EffectRow, moments: dict[str, Moment], n
     detail = f"the journal has {printable(as_text(recorded), 300)}, and verify finds {found}"
     is_there = finding is not None and finding.outcome == "committed"
     return Check(row.key, "diverged" if is_there or not effect.undoing else "missing", detail)
+
+
+async def _arguments(runtime: Runtime, row: EffectRow) -> Written:
+    reservation = await attempt(runtime.database, partial(journal.read, saga_id=row.saga_id, key=row.key))
+    return Written(reservation.arguments, reservation.notes)
 
 
 def _record(connection: Connection, caller: Caller, call: RecordCall) -> Reply:

@@ -15,7 +15,7 @@ from stepwell.store import effects
 from stepwell.store.effects import Finding
 from stepwell.store.journal import Entry
 from stepwell.text import printable
-from stepwell.values import Json, Unstorable, from_plain, to_faithful_plain, to_plain
+from stepwell.values import Unstorable, Written, as_text, to_plain, write_value
 
 Word = Literal["done", "retry", "give_up"]
 
@@ -41,9 +41,8 @@ def resolve(
     if row.finding:
         raise SetupError(f"What became of {key} is known already: it {row.finding.outcome}.")
     if word == "done":
-        settling.learn(
-            row, Finding("committed", _read_result(caller.runtime.registry.effect_at(key), key, result), "person")
-        )
+        plain, notes = _read_result(caller.runtime.registry.effect_at(key), key, result)
+        settling.learn(row, Finding("committed", plain, "person", notes and {"result": notes}))
     elif result is not None:
         raise SetupError("Only an effect that is done has a result.")
     else:
@@ -93,12 +92,14 @@ def _choose(saga_id: str, given: str | None, keys: list[str]) -> str:
     raise SetupError(f"Say which of these you mean: {', '.join(keys)}")
 
 
-def _read_result(effect: AnyEffect | None, key: str, result: object) -> Json:
+def _read_result(effect: AnyEffect | None, key: str, result: object) -> Written:
     if effect is None:
         raise SetupError(f"This app does not know the effect of {key}. Name the one that does, with --app.")
     try:
-        typed = from_plain(to_plain(result, "The result"), effect.result_adapter)
-        return to_faithful_plain(typed, "The result", effect.result_adapter)
+        typed = effect.result_adapter.validate_json(
+            as_text(to_plain(result, "The result")), by_alias=False, by_name=True
+        )
+        return write_value(typed, "The result", effect.result_adapter)
     except ValidationError as error:
         schema = effect.result_adapter.json_schema()
         shape = f"an object with {', '.join(schema['properties'])}" if "properties" in schema else schema.get("type")

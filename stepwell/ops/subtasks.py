@@ -9,8 +9,18 @@ from temporalio.common import RawValue
 from temporalio.exceptions import ChildWorkflowError, WorkflowAlreadyStartedError
 from temporalio.workflow import ParentClosePolicy
 
-from stepwell.ops.plans import LOOK_UP, LookUpCall, UndoOrder
-from stepwell.protocol import ANSWER, SUBTASK_STANDS, SUBTASK_WORKFLOW, AnswerCall, Cause, Reply, SubtaskOrder
+from stepwell.ops.plans import UndoOrder
+from stepwell.protocol import (
+    ANSWER,
+    LOOK_UP,
+    SUBTASK_STANDS,
+    SUBTASK_WORKFLOW,
+    AnswerCall,
+    Cause,
+    LookUpCall,
+    Reply,
+    SubtaskOrder,
+)
 from stepwell.saga.causes import cause_of
 from stepwell.saga.dispatch import despite_cancels, start
 from stepwell.saga.run import current_run

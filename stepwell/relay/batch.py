@@ -92,4 +92,6 @@ async def _send(sink: Sink, messages: Sequence[Message]) -> Mapping[str, Excepti
 
 
 def explain(error: BaseException) -> str:
-    return describe(error).removeprefix("Undeliverable: ").removeprefix("Unavailable: ")
+    return (
+        describe(error).removeprefix("Undeliverable: ").removeprefix("Unavailable: ").removeprefix("HandlersFailed: ")
+    )

@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 from stepwell.relay.backoff import backoff, keep_going
 from stepwell.relay.batch import explain
 from stepwell.relay.brokers import Received, Source
-from stepwell.relay.inbox import Inbox
+from stepwell.relay.inbox import Inbox, may_pass
 from stepwell.relay.message import Message
 from stepwell.text import printable
 
@@ -43,18 +43,17 @@ async def _handle(batch: Sequence[Received], inbox: Inbox, skip: Collection[str]
             # It has no id or key to go by, and no fix to a handler could make it readable.
             logger.error("Passing over the message at %s, since %s", printable(received.place), error)
             continue
-        if message.id not in skip:
-            by_key[message.key].append(message)
+        by_key[message.key].append(message)
     slots = asyncio.Semaphore(inbox.concurrency)
 
     async def in_turn(messages: list[Message]) -> None:
         for message in messages:
-            await _until_handled(message, inbox, slots)
+            await _until_handled(message, inbox, slots, is_skipped=message.id in skip)
 
     await asyncio.gather(*map(in_turn, by_key.values()))
 
 
-async def _until_handled(message: Message, inbox: Inbox, slots: asyncio.Semaphore) -> None:
+async def _until_handled(message: Message, inbox: Inbox, slots: asyncio.Semaphore, *, is_skipped: bool) -> None:
     failures = 0
     while keep_going():
         try:
@@ -62,6 +61,10 @@ async def _until_handled(message: Message, inbox: Inbox, slots: asyncio.Semaphor
                 await inbox.receive(message)
             return
         except Exception as error:
+            # Even one that is skipped is tried, since only the handlers that fail are to pass over it.
+            if is_skipped and not may_pass(error):
+                logger.warning("Passing over the event %r. %s", message.id, explain(error))
+                return
             failures += 1
             logger.error(
                 "The event %r is not handled, and will be tried again. `--skip` with its id passes over it. %s",

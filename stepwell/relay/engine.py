@@ -12,6 +12,7 @@ from uuid import uuid4
 
 from sqlalchemy import Connection
 
+from stepwell.errors import SetupError
 from stepwell.relay.backoff import backoff, keep_going
 from stepwell.relay.batch import Claimed, explain, send_lanes
 from stepwell.relay.message import Message, source_for
@@ -43,6 +44,10 @@ class Outlet:
     name: str
     types: Sequence[str]
     sink: Sink
+    register: Callable[[Connection], Sequence[str]] | None = None
+    """Called when the relay starts. It gives the types."""
+    kept: Sequence["Outlet"] = ()
+    """The sinks in which other relays keep what they cannot deliver for this one. Nothing is routed to them."""
     sending: dict[asyncio.Task[None], list[Claimed]] = field(default_factory=dict)
     reports: list[Report] = field(default_factory=list)
     outages: int = 0
@@ -55,6 +60,7 @@ class Relay:
 
     def __init__(self, database: Database, outlets: Sequence[Outlet]) -> None:
         self.outlets = {outlet.name: outlet for outlet in outlets}
+        self._served = {one.name: one for outlet in outlets for one in (outlet, *outlet.kept)}
         self.tries = TRIES
         self.keep = KEEP_DELIVERED
         self._database = database
@@ -88,6 +94,9 @@ class Relay:
             await self._finish()
 
     async def _register(self) -> None:
+        for outlet in self.outlets.values():
+            if outlet.register:
+                outlet.types = await attempt(self._database, outlet.register)
         types = {name: outlet.types for name, outlet in self.outlets.items()}
         await attempt(self._database, partial(lanes.register, types_by_sink=types))
         self._is_registered = True
@@ -100,6 +109,8 @@ class Relay:
                 if not self._is_registered:
                     await self._register()
                 busy = await attempt(self._database, self._tick)
+            except SetupError:
+                raise
             except Exception as error:
                 failures += 1
                 logger.warning("The relay cannot use the database, and will try again: %s", explain(error))
@@ -115,17 +126,17 @@ class Relay:
         busy = self._settle(connection)
         if time.monotonic() - self._renewed_at > LEASE.total_seconds() / 4:
             self._renewed_at = time.monotonic()
-            for outlet in self.outlets.values():
+            for outlet in self._served.values():
                 if held := [claimed.lane for batch in outlet.sending.values() for claimed in batch]:
                     lanes.renew(connection, outlet.name, held, LEASE)
         for name in lanes.route(connection):
-            if name in self.outlets:
-                busy |= self._claim(connection, self.outlets[name])
+            if name in self._served:
+                busy |= self._claim(connection, self._served[name])
         return busy
 
     def _settle(self, connection: Connection) -> bool:
         settled = False
-        for outlet in self.outlets.values():
+        for outlet in self._served.values():
             if pause := outlet.pause:
                 lanes.pause(connection, outlet.name, *pause)
                 outlet.pause = None if outlet.pause is pause else outlet.pause
@@ -174,7 +185,7 @@ class Relay:
 
     async def _finish(self) -> None:
         self._stopping.set()
-        if sending := [task for outlet in self.outlets.values() for task in outlet.sending]:
+        if sending := [task for outlet in self._served.values() for task in outlet.sending]:
             await asyncio.wait(sending, timeout=_FINISHING_SECONDS)
             for task in sending:
                 task.cancel()
@@ -183,7 +194,7 @@ class Relay:
             await attempt(self._database, self._settle)
         except Exception as error:
             logger.warning("The relay stops with events unmarked, which will be sent again: %s", explain(error))
-        for outlet in self.outlets.values():
+        for outlet in self._served.values():
             await outlet.sink.close()
 
     async def _prune_now_and_then(self) -> None:

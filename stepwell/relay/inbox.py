@@ -1,160 +1,168 @@
-"""Handlers, behind the inbox: an event's writes, its record and what it emits are one commit."""
+"""Give an event to each handler that wants it, whatever becomes of the others."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict
 from functools import partial
 
 from opentelemetry import context
-from opentelemetry.trace import Span, SpanKind
 from sqlalchemy import Connection
 
-from stepwell.errors import Refused
 from stepwell.events import RequestDeclined, RequestWithdrawal, type_of
 from stepwell.handlers import Handler
 from stepwell.protocol import Cause
+from stepwell.relay.handling import Handling
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Unavailable, Undeliverable
-from stepwell.steps.attempts import attempt, failure_of, logger
-from stepwell.steps.changes import outbox_row
+from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import Runtime
-from stepwell.steps.requests import WITHDRAWN, give_answer, wake
-from stepwell.steps.transaction import Scope, call_in_transaction, is_blocking
-from stepwell.store import inbox
+from stepwell.steps.requests import WITHDRAWN, give_answer
+from stepwell.store import handlers, inbox
 from stepwell.store.faults import Fault, classify, describe
-from stepwell.store.inbox import ANSWER, Handled
-from stepwell.store.outbox import OutboxRow
-from stepwell.telemetry import meters, spans
+from stepwell.store.handlers import KnownHandler
+from stepwell.store.inbox import Handled
+from stepwell.telemetry import spans
 from stepwell.text import printable
 
 
+class HandlersFailed(Exception):
+    """Each of the others has had the event."""
+
+    def __init__(self, errors: Mapping[str, Exception]) -> None:
+        super().__init__("; ".join(f"{name}: {describe(error)}" for name, error in errors.items()))
+        self.errors = list(errors.values())
+
+
+def may_pass(error: Exception) -> bool:
+    """Whether some handler has failed only because the database is busy or away."""
+    return any(classify(one) in (Fault.OUTAGE, Fault.CONFLICT, Fault.LOCKED) for one in _each(error))
+
+
+def _each(error: Exception) -> list[Exception]:
+    return error.errors if isinstance(error, HandlersFailed) else [error]
+
+
 class Inbox(Sink):
-    """Fed by the relay, or by a consumer on a broker."""
+    """Fed by a consumer on a broker, or by the relay. With `only`, it has just that one of the app's handlers."""
 
     concurrency = 8
 
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: Runtime, only: Handler | None = None) -> None:
         self._runtime = runtime
-        self.timeout = 10 + sum(one.timeout.total_seconds() for one in runtime.registry.handlers.values())
+        self._handlers = [only] if only else list(runtime.registry.handlers.values())
+        self.timeout = 10 + sum(one.timeout.total_seconds() for one in self._handlers)
+
+    def register(self, connection: Connection, sink: str) -> list[str]:
+        """Raises `SetupError` if another app's handlers would take the place of these. Gives the types to route."""
+        known = [KnownHandler(one.name, one.event_type, one.reply is not None) for one in self._handlers]
+        return handlers.register(connection, sink, known)
 
     async def send(self, messages: Sequence[Message]) -> Mapping[str, Exception] | None:
         [message] = messages
-        kind = message.headers.get("routeas", message.type)
-        if not any(one.event_type == kind for one in self._runtime.registry.handlers.values()):
-            # In a rolling deploy, a newer relay has asked for this type.
-            return {message.id: Unavailable(f"this relay has no handler for {kind}")}
         try:
-            await self.receive(message)
+            await self._deliver(message)
+        except Unavailable as error:
+            return {message.id: error}
         except Exception as error:
-            fault = classify(error)
-            if fault is Fault.OUTAGE:
-                raise
-            passes = fault in (Fault.CONFLICT, Fault.LOCKED) or isinstance(error, TimeoutError)
-            return {message.id: Unavailable(describe(error)) if passes else Undeliverable(describe(error))}
+            if outage := next((one for one in _each(error) if classify(one) is Fault.OUTAGE), None):
+                raise outage from None
+            # Not a dead letter while one handler may yet succeed, or dropping it would cost that one the event.
+            passes = may_pass(error) or any(isinstance(one, TimeoutError) for one in _each(error))
+            why = str(error) if isinstance(error, HandlersFailed) else describe(error)
+            return {message.id: Unavailable(why) if passes else Undeliverable(why)}
         return None
 
-    async def receive(self, message: Message) -> None:
-        """Returns once every handler of this event has committed, now or before."""
-        database, registry = self._runtime.database, self._runtime.registry
+    async def _deliver(self, message: Message) -> None:
+        await self.receive(message)
+
+    async def receive(self, message: Message, *, without: Collection[str] = ()) -> None:
+        """Returns once every handler of this event has committed, now or before, but for those named in `without`."""
+        wanting = [one for one in self._handlers if one.event_type == routed_type(message) and one.name not in without]
         trace = context.attach(spans.TRACE_CONTEXT.extract(message.headers))
+        errors = {}
         try:
             if "answers" in message.headers:
-                await attempt(database, partial(_take_reply, message=message))
-            if message.type == type_of(RequestWithdrawal) and (
-                answerer := registry.answerers.get(message.headers.get("routeas", ""))
-            ):
-                request_id = message.read(RequestWithdrawal).request_id
-                await _Handling(self._runtime, answerer, message, request_id).conclude(WITHDRAWN)
-            for handler in registry.handlers.values():
-                if handler.event_type == message.type:
-                    is_request = handler.reply is not None and "request" in message.headers
-                    await _Handling(self._runtime, handler, message, message.id if is_request else None).run()
+                await attempt(self._runtime.database, partial(_take_reply, message=message))
+            for handler in wanting:
+                try:
+                    await self._give(handler, message)
+                except Exception as error:
+                    errors[handler.name] = error
         finally:
             context.detach(trace)
+        if errors:
+            raise HandlersFailed(errors)
+
+    async def _give(self, handler: Handler, message: Message) -> None:
+        if handler.event_type == message.type:
+            is_request = handler.reply is not None and "request" in message.headers
+            await Handling(self._runtime, handler, message, message.id if is_request else None).run()
+        elif _is_withdrawal(message) and handler.reply:
+            request_id = message.read(RequestWithdrawal).request_id
+            await Handling(self._runtime, handler, message, request_id).conclude(WITHDRAWN)
 
 
-@dataclass(frozen=True)
-class _Handling:
-    runtime: Runtime
-    handler: Handler
-    message: Message
-    request_id: str | None
+class AppInbox(Inbox):
+    """The relay's sink for an app. It keeps an event for each handler that the app has had and this relay has not."""
 
-    async def run(self) -> None:
-        handler = self.handler
-        try:
-            await attempt(
-                self.runtime.database, self._commit, timeout=handler.timeout, blocking=is_blocking(handler.function)
-            )
-        except Exception as error:
-            # A saga waits for this one, so it must hear that it cannot succeed. Any other goes to the dead letters.
-            if not self.request_id or classify(error) is not Fault.PERMANENT:
-                raise
-            await self.conclude(Handled("failed", asdict(failure_of(f"Handler {handler.name}", error))))
+    def __init__(self, runtime: Runtime, sink: str) -> None:
+        super().__init__(runtime)
+        self._sink = sink
 
-    async def conclude(self, handled: Handled) -> None:
-        """Answer a request without running its handler, unless it has its answer."""
-        await attempt(self.runtime.database, partial(self._commit, handled=handled))
+    async def _deliver(self, message: Message) -> None:
+        kept = await attempt(self._runtime.database, partial(self._set_aside, message=message))
+        if kept is not None:
+            await self.receive(message, without=kept)
 
-    def _commit(self, connection: Connection, handled: Handled | None = None) -> None:
-        handler, request_id, fault_points = self.handler, self.request_id, self.runtime.fault_points
-        consumer, event_id = (ANSWER, request_id) if request_id else (f"handler:{handler.name}", self.message.identity)
-        if not inbox.claim(connection, consumer, event_id, handler.timeout):
-            meters.repeats.add(1, {"kind": "event"})
-            return
-        requester = inbox.requester_of(connection, request_id) if request_id else None
-        if request_id and not requester and self.message.headers.get("request") == "local":
-            # Its saga withdraws it in its own database, which would not stop it being carried out here.
-            logger.warning(
-                "The request %s is for a handler in its sender's own database, and is passed over.", request_id
-            )
-            return
-
-        events: list[OutboxRow] = []
-        span = spans.tracer.start_span(f"handle {handler.name}", kind=SpanKind.CONSUMER)
-        if handled is None:
-            handled, events = self._call(connection, span)
-        if request_id and handled.outcome != "committed":
-            assert handler.reply
-            declined = RequestDeclined(**handled.result)
-            events = [outbox_row(declined, request_id, answers=request_id, routeas=type_of(handler.reply))]
-        if request_id and requester:
-            events.append(wake(requester, request_id))
-        elif request_id:
-            events[-1].headers["needs"] = "%"  # the reply, which must find its way to another database
-        inbox.record(connection, consumer, event_id, handled, events)
-        fault_points.before_commit("", f"handler:{handler.name}")
-        connection.commit()
-        fault_points.after_commit("", f"handler:{handler.name}")
-        span.set_attribute("stepwell.outcome", handled.outcome)
-        span.end()
-
-    def _call(self, connection: Connection, span: Span) -> tuple[Handled, list[OutboxRow]]:
-        handler, message = self.handler, self.message
-        scope = Scope("", self.runtime.registry.resources, event_key=message.key, span=span)
-        try:
-            reply, changes = call_in_transaction(
-                connection, scope, handler.function, [message.read(handler.event)], self._reply
-            )
-        except Refused as refusal:
-            return Handled("refused", asdict(refusal.as_cause())), []
-        events = [change for change in changes if isinstance(change, OutboxRow)]
-        return Handled("committed", reply.payload if reply else None), [*events, reply] if reply else events
-
-    def _reply(self, returned: object) -> OutboxRow | None:
-        if self.handler.reply is None:
+    def _set_aside(self, connection: Connection, message: Message) -> set[str] | None:
+        """Gives the handlers that it is kept for, or `None` for a request that has been declined."""
+        kind = routed_type(message)
+        own = {one.name for one in self._handlers if one.event_type == kind}
+        known = handlers.of_any_version(connection, self._sink, kind, message.key)
+        if not (own or known):
+            raise Unavailable(f"this relay has no handler for {kind}")  # a relay of format 1 has asked for the type
+        if kind not in self._runtime.registry.answerers and _decline_unanswerable(connection, message):
+            connection.commit()
             return None
-        if not isinstance(returned, self.handler.reply):
-            raise TypeError(
-                f"{self.handler.name} returned {type(returned).__name__}, not {self.handler.reply.__name__}"
-            )
-        headers = {"answers": self.request_id} if self.request_id else {}
-        return outbox_row(returned, self.message.key, **headers)
+        # With no handler of this very version, it is for those of the others.
+        wanting = [one for one in known if one.event_type == kind] or known
+        if kind != message.type:
+            wanting = [one for one in wanting if one.replies and _is_withdrawal(message)]
+        kept = {one.name for one in wanting if one.is_expected and (one.name not in own or one.is_behind)}
+        for name in sorted(kept):
+            handlers.keep(connection, self._sink, name, kind, message.key, message.id)
+        connection.commit()
+        return kept
+
+
+def routed_type(message: Message) -> str:
+    """A withdrawal goes where its request went, and a refusal where the reply would have."""
+    return message.headers.get("routeas", message.type)
+
+
+def _is_withdrawal(message: Message) -> bool:
+    return message.type == type_of(RequestWithdrawal)
+
+
+def _decline_unanswerable(connection: Connection, message: Message) -> bool:
+    """For a relay that has no handler that answers. A request that none can answer must not be carried out either."""
+    if not ("request" in message.headers or _is_withdrawal(message)):
+        return False
+    here, elsewhere = handlers.who_may_answer(connection, kind := routed_type(message))
+    if elsewhere:
+        return False
+    if _is_withdrawal(message):
+        give_answer(connection, message.read(RequestWithdrawal).request_id, WITHDRAWN)
+        return True
+    if not here:
+        why = f"No handler answers {kind}, so it was not carried out. Annotate one with the model that it returns."
+        give_answer(connection, message.id, Handled("failed", asdict(Cause("failed", "RequestUnanswerable", why))))
+    return not here
 
 
 def _take_reply(connection: Connection, message: Message) -> None:
     """A reply from another database."""
     request_id = message.headers["answers"]
-    handled = Handled("committed", message.data)
+    handled = Handled("committed", message.data, message.notes and {"result": message.notes})
     if message.type == type_of(RequestDeclined):
         declined = message.read(RequestDeclined)
         handled = Handled(

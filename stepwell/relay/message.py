@@ -1,6 +1,7 @@
 """An event on its way somewhere: a CloudEvent."""
 
 import builtins
+import json
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property, lru_cache
@@ -10,8 +11,9 @@ from urllib.parse import quote
 from cloudevents.core.formats.json import JSONFormat
 from cloudevents.core.v1.event import CloudEvent
 
-from stepwell.events import Model, read_event
+from stepwell.events import NOTES_HEADER, Model
 from stepwell.text import printable
+from stepwell.values import read_event
 
 CONTENT_TYPE = JSONFormat.CONTENT_TYPE
 _FORMAT = JSONFormat()
@@ -52,7 +54,12 @@ class Message:
 
     def read(self, model: builtins.type[Model]) -> Model:
         """Its data as `model`, without the fields that the model does not know."""
-        return read_event(model, self.data)
+        return read_event(model, self.data, self.notes)
+
+    @property
+    def notes(self) -> Any:
+        """What the JSON of its data leaves out, such as time zones. `read` applies them."""
+        return json.loads(self.headers[NOTES_HEADER]) if NOTES_HEADER in self.headers else None
 
     @property
     def identity(self) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from stepwell.errors import SetupError
 from stepwell.events import SUBTASK_TYPES, RequestAnswered, type_of
@@ -9,9 +10,10 @@ from stepwell.protocol import HANDLERS_SINK, WAKING_SINK
 from stepwell.relay.brokers import Address, open_sink
 from stepwell.relay.brokers.temporal import Connect, SagaWaker
 from stepwell.relay.engine import Outlet
-from stepwell.relay.inbox import Inbox
+from stepwell.relay.inbox import AppInbox, Inbox
 from stepwell.relay.sink import Sink
 from stepwell.steps.commit import Runtime
+from stepwell.store.handlers import kept_sink
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,10 @@ def open_routes(
     outlets = [route.open(temporal) for route in routes]
     if handlers := runtime.registry.handlers.values():
         # One sink for them all, so that a key's events are handled in order even by different handlers.
-        outlets.append(Outlet(HANDLERS_SINK + app_name, [one.event_type for one in handlers], Inbox(runtime)))
+        inbox = AppInbox(runtime, name := HANDLERS_SINK + app_name)
+        kept = [Outlet(kept_sink(name, one.name, one.event_type), [], Inbox(runtime, only=one)) for one in handlers]
+        types = [one.event_type for one in handlers]
+        outlets.append(Outlet(name, types, inbox, register=partial(inbox.register, sink=name), kept=kept))
     if wakes:
         outlets.append(
             Outlet(WAKING_SINK, [type_of(RequestAnswered), *SUBTASK_TYPES], SagaWaker(temporal, runtime.database))

@@ -13,6 +13,7 @@ from stepwell.saga.causes import CANCELLED, error_for
 from stepwell.saga.dispatch import despite_cancels, forget_cancel, start
 from stepwell.saga.run import Run
 from stepwell.text import printable
+from stepwell.values.notes import Notes
 
 Answer = TypeVar("Answer")
 
@@ -53,14 +54,14 @@ class Calls:
         if self._leaving:
             raise error_for(Cause("failed", "SagaEnded", "This saga has ended: call it inside `async with`."))
 
-    def heard(self, cause: Cause | None) -> None:
+    def heard(self, cause: Cause | None, notes: Notes | None = None) -> None:
         """Take note of a reply, and raise its cause if it has one."""
         if cause and cause.kind == "stopped":
             self.stopped = cause  # catching the error does not let the run go on
-        elif not cause and self.run.stage == "new":  # a call that fails may have committed nothing
+        elif self.run.stage == "new" and not cause:  # a call that fails may have committed nothing
             self.run.stage = "opened"
         if cause:
-            raise error_for(cause)
+            raise error_for(cause, notes)
 
     async def guard(
         self,

@@ -8,6 +8,8 @@ from temporalio.exceptions import ApplicationError, is_cancelled_exception
 from stepwell.errors import Refused, StepwellError
 from stepwell.protocol import Cause
 from stepwell.text import printable
+from stepwell.values.errors import with_error_notes
+from stepwell.values.notes import Notes
 
 CANCELLED = Cause("cancelled", "cancelled")
 
@@ -40,9 +42,9 @@ def cause_of(error: BaseException) -> Cause:
     return Cause("failed", type(error).__name__, printable(str(error)))
 
 
-def error_for(cause: Cause) -> BaseException:
+def error_for(cause: Cause, notes: Notes | None = None) -> BaseException:
     if cause.kind != "cancelled":
-        return cause.as_error()
+        return with_error_notes(cause.as_error(), notes)
     if workflow.cancellation_reason() is not None:
         return asyncio.CancelledError()
     saga = workflow.info().workflow_id

@@ -4,55 +4,108 @@ import base64
 import inspect
 import zlib
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic_core import to_json
 from temporalio import workflow
 from temporalio.api.common.v1 import Payload, Payloads
 from temporalio.common import RawValue
-from temporalio.converter import PayloadConverter
+from temporalio.converter import JSONPlainPayloadConverter, PayloadConverter
 
 from stepwell.errors import StepwellError, problems
+from stepwell.saga.converter import JSON_ENCODING, JsonConverter, is_stepwells
+from stepwell.values.exact import was_valid_at_first
+from stepwell.values.validators import Checks, validator_for
 
 # It travels with the saga's first call, and the two must fit Temporal's 2 MiB for a payload.
 MOST_PACKED_BYTES = 900_000
 
 
+@dataclass
+class _Starting:
+    workflow_type: str
+    is_saga: bool
+    is_continued: bool
+    """Then its input came from the workflow's own code, and a mismatch is a bug for a deploy to fix."""
+    parameter_types: list[type]
+    payloads: list[Payload] = field(default_factory=list)
+    rejection: StepwellError | None = None
+    """By a check that may have passed when the run began, as one of a date would."""
+
+
 class FailsOnBadInput(PayloadConverter):
     """Mixed into the client's payload converter, since input is decoded before any interceptor runs."""
 
-    starting: str | None = None
-    """The type of the workflow that this converter belongs to, until its input has been decoded."""
-    heard: list[Payload] | None = None
-    """Until then, the payloads that it has been given."""
+    starting: _Starting | None = None
+    """Until the input of the workflow that this converter belongs to has been decoded."""
+
+    def to_payloads(self, values: Sequence[Any]) -> list[Payload]:
+        if len(values) == 1 and is_stepwells(type(values[0])) and isinstance(self.json, JSONPlainPayloadConverter):
+            # That one would sort the keys of a step's values, and make six bytes of each accented letter.
+            return [Payload(metadata={"encoding": JSON_ENCODING}, data=to_json(values[0]))]
+        payloads: list[Payload] = super().to_payloads(values)  # type: ignore[safe-super]
+        return payloads
 
     def from_payloads(self, payloads: Sequence[Payload], type_hints: list[type] | None = None) -> list[Any]:
-        if self.heard == []:
-            self.heard.extend(payloads)
+        decode = super().from_payloads  # type: ignore[safe-super]
+        if not (starting := self.starting) or starting.payloads:
+            return decode(payloads, type_hints)
+        starting.payloads.extend(payloads)
+        if starting.is_saga and not type_hints and len(payloads) < len(starting.parameter_types):
+            # The SDK drops every type once a parameter with a default is not given.
+            type_hints = starting.parameter_types[: len(payloads)]
         try:
-            values: list[Any] = super().from_payloads(payloads, type_hints)  # type: ignore[safe-super]
+            values = decode(payloads, type_hints)
         except ValidationError as error:
-            if self.starting:
-                raise _bad_input(self.starting, problems(error)) from None
-            raise
+            starting.rejection = None if starting.is_continued else _bad_input(starting.workflow_type, problems(error))
+            try:
+                pairs = zip(payloads, type_hints or (), strict=True)
+                values = [
+                    _timeless(one, hint) if _is_json(one, hint) else decode([one], [hint])[0] for one, hint in pairs
+                ]
+            except ValueError:
+                raise starting.rejection or error from None
         # Null and bytes have encodings of their own, which ignore the hint.
         for value, hint in zip(values, type_hints or (), strict=False):
-            if self.starting and isinstance(value, bytes | None) and _is_model(hint):
-                raise _bad_input(self.starting, f"it must be an object with the fields {_fields(hint)}")
+            if starting.is_saga and not starting.is_continued and isinstance(value, bytes | None) and _is_model(hint):
+                raise _bad_input(starting.workflow_type, f"it must be an object with the fields {_fields(hint)}")
         return values
 
+    @property
+    def json(self) -> object:
+        return getattr(self, "converters", {}).get(JSON_ENCODING)
 
-def expect_input(workflow_type: str | None) -> None:
+
+def _is_json(payload: Payload, hint: type) -> bool:
+    return payload.metadata.get("encoding") == JSON_ENCODING and hint is not RawValue
+
+
+def _timeless(payload: Payload, hint: type) -> Any:
+    return validator_for(TypeAdapter(hint), Checks.TIMELESS).validate_json(payload.data)
+
+
+def expect_input(info: workflow.Info, *, is_saga: bool) -> None:
     """Each run has its own converter, which cannot otherwise tell the input from, say, an activity's result."""
     if converter := _converter():
-        converter.starting, converter.heard = workflow_type, []
+        types = workflow._Runtime.current()._defn.arg_types or []  # type: ignore[attr-defined]
+        converter.starting = _Starting(info.workflow_type, is_saga, bool(info.continued_run_id), list(types))
+    convert_for_saga(is_saga)
+
+
+def convert_for_saga(is_saga: bool) -> None:
+    if (converter := _converter()) and isinstance(converter.json, JsonConverter):
+        converter.json.for_saga = is_saga
 
 
 def take_input(count: int) -> str | None:
     """The input as it came, packed as text. Decoded and encoded again, it might not be the same."""
-    if not (converter := _converter()):
+    if not ((converter := _converter()) and (starting := converter.starting)):
         return None
-    heard, converter.starting, converter.heard = (converter.heard or [])[:count], None, None
+    heard, converter.starting = starting.payloads[:count], None
+    if starting.rejection and not was_valid_at_first("input"):
+        raise starting.rejection
     packed = base64.b64encode(zlib.compress(Payloads(payloads=heard).SerializeToString(deterministic=True), 1))
     return packed.decode() if len(heard) == count and len(packed) <= MOST_PACKED_BYTES else None
 

@@ -4,6 +4,7 @@ import asyncio
 import json
 from collections.abc import Collection, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from temporalio import worker, workflow
@@ -11,16 +12,28 @@ from temporalio.api.common.v1 import Payload
 
 from stepwell.protocol import Start
 from stepwell.registry import Registry
+from stepwell.saga.children import child_id
 from stepwell.saga.inputs import check_argument_count, expect_input, take_input
 from stepwell.saga.run import Run
+from stepwell.saga.saga import close_open_saga
 from stepwell.text import printable
 
 # Where the tracing interceptors of Temporal's SDKs put the caller's context.
 _TRACE_HEADER = "_tracer-data"
 
 
+@dataclass(frozen=True)
+class SagaWorkflows:
+    """A worker's workflows, by their types."""
+
+    opening: Collection[str | None]
+    """Those that open a saga, and Stepwell's own."""
+    listening: Collection[str | None]
+    """Those that take decisions from their very start."""
+
+
 class SagaInterceptor(worker.Interceptor):
-    def __init__(self, registry: Registry, saga_workflows: Collection[str], most_bytes: int) -> None:
+    def __init__(self, registry: Registry, saga_workflows: SagaWorkflows, most_bytes: int) -> None:
         class Inbound(_Inbound):
             def __init__(self, following: worker.WorkflowInboundInterceptor) -> None:
                 super().__init__(following, Run(registry, most_bytes), saga_workflows)
@@ -34,7 +47,7 @@ class SagaInterceptor(worker.Interceptor):
 
 
 class _Inbound(worker.WorkflowInboundInterceptor):
-    def __init__(self, following: worker.WorkflowInboundInterceptor, run: Run, saga_workflows: Collection[str]) -> None:
+    def __init__(self, following: worker.WorkflowInboundInterceptor, run: Run, saga_workflows: SagaWorkflows) -> None:
         super().__init__(following)
         self._run = run
         self._saga_workflows = saga_workflows
@@ -44,10 +57,11 @@ class _Inbound(worker.WorkflowInboundInterceptor):
         super().init(_Outbound(outbound, self._next_headers, self._run))
         info = outbound.info()
         self._run.take_over(info.headers)
-        # A continued run's input came from the workflow's own code, so a mismatch there is a bug for a deploy to fix.
-        expect_input(None if info.continued_run_id else info.workflow_type)
+        # A dynamic workflow has no name of its own.
+        name = workflow._Runtime.current()._defn.name  # type: ignore[attr-defined]
+        expect_input(info, is_saga=name in self._saga_workflows.opening or self._run.has_open_saga)
         # The SDK sorts signals that have no handler yet by name, which loses who decided first.
-        if info.workflow_type in self._saga_workflows:
+        if info.workflow_type in self._saga_workflows.listening:
             self._run.mailbox.listen()
 
     async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
@@ -56,7 +70,7 @@ class _Inbound(worker.WorkflowInboundInterceptor):
             check_argument_count(input.run_fn, input.args)
         self._run.enter()
         try:
-            return await super().execute_workflow(input)
+            return await self._execute(input)
         except workflow.ContinueAsNewError:
             # Only now, because decisions can still arrive while the exception makes its way out.
             self._next_headers.update(self._run.carry_over())
@@ -65,6 +79,15 @@ class _Inbound(worker.WorkflowInboundInterceptor):
             raise
         finally:
             self._run.mailbox.close("The workflow has ended, and waits for no decision.")
+
+    async def _execute(self, input: worker.ExecuteWorkflowInput) -> Any:
+        try:
+            result = await super().execute_workflow(input)
+        except (Exception, asyncio.CancelledError) as error:
+            await close_open_saga(self._run, error)
+            raise
+        await close_open_saga(self._run, None)
+        return result
 
     async def handle_signal(self, input: worker.HandleSignalInput) -> None:
         self._run.enter()
@@ -75,6 +98,8 @@ class _Inbound(worker.WorkflowInboundInterceptor):
                 return
             if isinstance(error, workflow.ContinueAsNewError):
                 self._next_headers.update(self._run.carry_over())
+            else:
+                await close_open_saga(self._run, error)
             raise
 
     async def handle_update_handler(self, input: worker.HandleUpdateInput) -> Any:
@@ -88,6 +113,7 @@ class _Outbound(worker.WorkflowOutboundInterceptor):
         self._headers, self._run = headers, run
 
     async def start_child_workflow(self, input: worker.StartChildWorkflowInput) -> Any:
+        input.id = child_id(self._run, input.id, input.workflow)
         if self._run.trace_for_children:
             data = json.dumps({"traceparent": self._run.trace_for_children}).encode()
             input.headers = {**input.headers, _TRACE_HEADER: Payload(metadata={"encoding": b"json/plain"}, data=data)}

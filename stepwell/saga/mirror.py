@@ -8,7 +8,7 @@ from temporalio import workflow
 from stepwell.protocol import MIRROR, MirrorCall, Reply
 from stepwell.saga.run import Run, current_run
 from stepwell.text import printable
-from stepwell.values import to_plain
+from stepwell.values import write_value
 
 
 async def mirror_checkpoint(
@@ -26,15 +26,15 @@ async def mirror_checkpoint(
 
 
 async def _mirror(run: Run, state: type[BaseModel] | None, channels: dict[str, object], buffered: bool) -> None:
-    name = state.__name__ if state else None
-    run.registry.state(name)
-    update = to_plain(channels, "The checkpoint")
+    name = run.registry.require_state(state)
+    update, notes = write_value(channels, "The checkpoint", was_checked=False)
     summary = printable(f"Checkpoint: {', '.join(channels)}", limit=100)
     if calls := run.calls:
         calls.check_open()
-        call = MirrorCall(update, name, run.key_for("mirror"), calls.ref(), buffered)
+        call = MirrorCall(update, name, run.key_for("mirror"), calls.ref(), buffered, notes=notes)
         calls.heard((await calls.guard(run.dispatcher.call(MIRROR, call, Reply, summary))).cause)
     else:
         # With no saga, an id that is used again is a new story on the same thread, and not a repeat of the old one.
         key = f"{workflow.info().first_execution_run_id}:{run.key_for('mirror')}"
-        await run.dispatcher.call(MIRROR, MirrorCall(update, name, key, None, buffered, run.position()), Reply, summary)
+        call = MirrorCall(update, name, key, None, buffered, run.position(), notes)
+        await run.dispatcher.call(MIRROR, call, Reply, summary)

@@ -53,7 +53,8 @@ class Run:
     input_digest: str | None = None
     calls: "Calls | None" = None
     interrupt: Callable[[BaseException], Awaitable[bool]] | None = None
-    """These two are set while the workflow is inside its saga."""
+    abandon: Callable[[BaseException | None], Awaitable[None]] | None = None
+    """These three are set while the workflow is inside its saga."""
 
     def enter(self) -> None:
         """The run method and each handler begin with a context of their own."""
@@ -70,6 +71,11 @@ class Run:
             raise StepwellError(f"The key given to {name} must be 1 to {LONGEST_KEY} printable characters.")
         self.given.add(given_key(name, key if len(self.given) < MOST_KEYS_TRACKED else ""))
         return given_key(name, key)
+
+    @property
+    def has_open_saga(self) -> bool:
+        """In this run, or carried over from the one before."""
+        return self.input_digest is not None and self.stage != "ended"
 
     def position(self) -> list[int]:
         return [round(workflow.info().workflow_start_time.timestamp() * 1000), self.calls_made]

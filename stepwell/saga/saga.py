@@ -12,20 +12,21 @@ from temporalio import workflow
 
 from stepwell.definitions import Args, Definition, Result
 from stepwell.errors import StepwellError
-from stepwell.events import Model, plain_event, read_event
-from stepwell.protocol import READ_STATE, Cause, Decision, Reply, RequestCall, StateCall, StepCall
+from stepwell.events import Model, plain_event
+from stepwell.protocol import LOOK_UP, READ_STATE, Cause, Decision, LookUpCall, Reply, RequestCall, StateCall, StepCall
 from stepwell.saga import ending
 from stepwell.saga.approval import Approvals
 from stepwell.saga.calls import Calls
 from stepwell.saga.causes import cause_of, ends_the_workflow, error_for, first_ending
 from stepwell.saga.dispatch import despite_cancels, start
+from stepwell.saga.inputs import convert_for_saga
 from stepwell.saga.lease import holding
 from stepwell.saga.request import see_through
-from stepwell.saga.run import current_run
+from stepwell.saga.run import Run, current_run
 from stepwell.saga.settle import until_settled
 from stepwell.saga.subtasks import Output, Subtask, delegate
 from stepwell.text import printable
-from stepwell.values import Json, digest, from_plain, read_state, to_plain
+from stepwell.values import Written, digest, read_event, read_state, to_plain
 
 SagaStatus = Literal["running", "completed", "undoing", "undone", "stopped"]
 
@@ -39,7 +40,7 @@ class Saga:
 
     def __init__(self, input: object = None, /, *, state: type[BaseModel] | None = None) -> None:
         self._input = input
-        self._state = state.__name__ if state else None
+        self._state = state
         self._status: SagaStatus = "running"
         self._calls: Calls | None = None
         self._undoing: ending.Undoing | None = None
@@ -74,15 +75,18 @@ class Saga:
                 "Continue as new from inside the saga, or run the next one in a child workflow.",
                 type="SecondSaga",
             )
-        run.registry.state(self._state)
+        self._open(run, run.registry.require_state(self._state))
+        return self
+
+    def _open(self, run: Run, state: str | None) -> None:
+        convert_for_saga(True)
         # Defaults are left out, so that a field added in a later version does not make it other input.
         run.input_digest = run.input_digest or digest(to_plain(self._input, "The saga's input", exclude_defaults=True))
         run.mailbox.listen()
         run.answers.listen()
-        self._calls = run.calls = Calls(run, self._state)
-        run.interrupt = self._interrupt
+        self._calls = run.calls = Calls(run, state)
+        run.interrupt, run.abandon = self._interrupt, self._abandon
         self._approvals = Approvals(self._calls)
-        return self
 
     async def run(
         self,
@@ -104,23 +108,25 @@ class Saga:
             raise TypeError(f"{step!r} is not a step. Decorate it with @step, and pass it without calling it.")
         if last and self._open_calls().open_leases:
             raise TypeError("A saga cannot complete while it holds a lease. Leave out last=True.")
-        result = await self._run_plain(step.name, step.write_arguments(args), key, summary, last=last)
-        return cast(Result, from_plain(result, step.result_adapter))
+        written = step.encode_arguments(args)
+        self._open_calls().run.registry.require_step(step)
+        reply = await self._run_plain(step.name, written, key, summary, last=last)
+        return cast(Result, step.read_result(reply.result, reply.notes))
 
     async def _run_plain(
         self,
         name: str,
-        args: list[Json],
+        args: Written,
         key: object,
         summary: str | None,
         *,
         only: list[str] | None = None,
         last: bool = False,
-    ) -> Json:
+    ) -> Reply:
         calls = self._open_calls()
         known = calls.run.registry.step(name)
         ref, journal_key = calls.ref(), calls.run.key_for(name, key)
-        call = StepCall(ref, journal_key, args, only=only)
+        call = StepCall(ref, journal_key, args.plain, only=only, notes=args.notes)
 
         async def settle() -> Reply:
             nonlocal call
@@ -135,11 +141,11 @@ class Saga:
                 calls, known, replace(call, give_up=True), "Give up, unless it has committed"
             ),
         )
-        calls.heard(reply.cause)
+        calls.heard(reply.cause, reply.notes)
         calls.has_completed |= reply.completed
         if reply.completed or (call.completing and not calls.count_in_flight()):
             await self.__aexit__(None, None, None)
-        return reply.result
+        return reply
 
     async def delegate(self, *subtasks: Subtask[Output]) -> list[Output]:
         """Record these subtasks in one commit, have a relay start each once, and give their results in order.
@@ -202,6 +208,7 @@ class Saga:
         calls = self._open_calls()
         if undo and point_of_no_return:
             raise TypeError("A request that is a point of no return would never be undone.")
+        calls.run.registry.require_request(type(event), reply)
         plain, seconds = plain_event(event), None if timeout is None else max(0.0, timeout.total_seconds())
         journal_key = calls.run.key_for(f"request:{plain.type}", key)
         call = RequestCall(
@@ -210,8 +217,11 @@ class Saga:
         answer = await calls.guard(
             see_through(calls, call), give_up=lambda: see_through(calls, replace(call, give_up=True))
         )
-        calls.heard(answer.cause)
-        return read_event(reply, answer.result)
+        calls.heard(answer.cause, answer.notes)
+        # A reply that the model rejects fails the workflow task, so one that is being replayed has passed it before.
+        return read_event(
+            reply, answer.result, (answer.notes or {}).get("result"), was_read=workflow.unsafe.is_replaying()
+        )
 
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
@@ -246,6 +256,17 @@ class Saga:
         await self.__aexit__(type(error), error, error.__traceback__)
         return True
 
+    async def _abandon(self, error: BaseException | None) -> None:
+        """The workflow is ending while another of its tasks is inside the block, whose work is then half done."""
+        if self._ending:
+            await despite_cancels(self._ending)
+            return
+        why = f"{workflow.info().workflow_id} returned while its saga was open in another task. Wait for that task."
+        cause = error or StepwellError(why, type="SagaAbandoned")
+        await self.__aexit__(type(cause), cause, cause.__traceback__)
+        if error is None:
+            raise cause
+
     async def _end(self, calls: Calls, cause: Cause | None) -> Cause | None:
         await calls.leave(finish_steps=cause is None)
         calls.run.mailbox.close("The saga has ended, and waits for no decision.")
@@ -257,7 +278,8 @@ class Saga:
             self._status = "undone" if undoing.is_done else "stopped"
         else:
             self._status = "completed"
-        calls.run.calls, calls.run.interrupt, calls.run.stage = None, None, "ended"
+        calls.run.calls = calls.run.interrupt = calls.run.abandon = None
+        calls.run.stage = "ended"
         return cause
 
     def _open_calls(self) -> Calls:
@@ -265,3 +287,21 @@ class Saga:
             raise RuntimeError("Enter the saga first: `async with Saga(...) as saga`.")
         self._calls.check_open()
         return self._calls
+
+
+async def close_open_saga(run: Run, error: BaseException | None) -> None:
+    """For a run that ends, with `error` or without, while its saga is open. That happens outside of any block."""
+    if not run.has_open_saga or (error and not ends_the_workflow(first_ending(error))):
+        return None
+    if not workflow.patched("stepwell-close-open-saga"):
+        return None
+    if run.abandon:
+        return await run.abandon(error)
+    # It was carried over by continue-as-new, and this run never entered it. It ends as if the whole run were inside.
+    look_up = LookUpCall(workflow.info().workflow_id)
+    found = await despite_cancels(start(run.dispatcher.call(LOOK_UP, look_up, Reply, "Find the saga that is open")))
+    if run.has_open_saga and not run.calls:
+        saga = Saga()
+        saga._open(run, found.result and found.result["state_model"])
+        await saga.__aexit__(type(error) if error else None, error, None)
+    return None

@@ -1,6 +1,8 @@
 """Stepwell's Temporal activities: one for each step and each undo, and a few of its own."""
 
 import asyncio
+import sys
+import traceback
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import MISSING, replace
@@ -18,7 +20,7 @@ from stepwell.effects import Effect
 from stepwell.errors import StepwellError
 from stepwell.protocol import MirrorCall, Reply, StepCall
 from stepwell.steps import approvals, backward, forward, leases, mirroring, progress, requests
-from stepwell.steps.attempts import attempt, keeps_failing
+from stepwell.steps.attempts import attempt, keeps_failing, logger
 from stepwell.steps.commit import Caller, Runtime
 from stepwell.steps.effects import run_effect
 from stepwell.store.faults import Fault, classify, describe
@@ -29,6 +31,8 @@ Answer = TypeVar("Answer")
 
 # After this, a commit goes ahead of its saga's buffered checkpoints, which are then dropped.
 _FLUSH_SECONDS = 1
+_MOST_FAILURE_BYTES = 1200
+_LIBRARIES = {"stepwell", "sqlalchemy", "psycopg", "asyncpg", "pydantic", *sys.stdlib_module_names}
 
 
 def define_activity(
@@ -47,9 +51,13 @@ def define_activity(
                 if name != protocol.MIRROR:
                     await runtime.mirrors.flush(caller.saga_id, _FLUSH_SECONDS)
                 answer = await run(caller, call)
-            return {"to": protocol.subject_of(name, call), **_without_defaults(answer)}
+            return protocol.ActivityResult(to=protocol.subject_of(name, call), **_without_defaults(answer))
         except Exception as error:
-            raise _to_retry(error) from (error if classify(error) is Fault.BUG else None)
+            failure = _to_retry(error)
+            if classify(error) is Fault.BUG:
+                logger.warning("%s failed, and will be tried again.", name, exc_info=error)
+        # Out here it has no cause and a short trace. Temporal discards a failure of more than 4 kB whole.
+        raise failure
 
     execute.__annotations__["call"] = call_type
     return activity.defn(name=name)(execute)
@@ -89,7 +97,9 @@ def running(step: AnyDefinition) -> Callable[[Caller, StepCall], Awaitable[Reply
         )
         if call.only is None or reply.result is None:
             return reply
-        return replace(reply, result={name: reply.result[name] for name in call.only if name in reply.result})
+        return replace(
+            reply, result={name: reply.result[name] for name in call.only if name in reply.result}, notes=None
+        )
 
     return run
 
@@ -143,5 +153,18 @@ def _to_retry(error: Exception) -> ApplicationError:
     """The failure that Temporal shows while it retries: the cause in one line."""
     if isinstance(error, _Final):
         return StepwellError(error.message)
-    kind = "Outage" if classify(error) in (Fault.OUTAGE, Fault.CONFLICT) else type(error).__name__
-    return ApplicationError(describe(error), type=kind)
+    fault = classify(error)
+    kind = "Outage" if fault in (Fault.OUTAGE, Fault.CONFLICT) else type(error).__name__[:100]
+    cause = describe(error).encode()
+    message = cause[:_MOST_FAILURE_BYTES].decode(errors="ignore") + ("…" if len(cause) > _MOST_FAILURE_BYTES else "")
+    return ApplicationError(message, *(_place_of(error) if fault is Fault.BUG else ()), type=kind)
+
+
+def _place_of(error: BaseException) -> list[str]:
+    """The last line of the user's own code that the error passed through. The worker's log has the whole trace."""
+    frames = [
+        f"{frame.f_globals.get('__name__')}.{frame.f_code.co_name}, line {line}"[-200:]
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if str(frame.f_globals.get("__name__")).partition(".")[0] not in _LIBRARIES
+    ]
+    return frames[-1:]

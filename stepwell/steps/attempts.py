@@ -5,21 +5,25 @@ import logging
 import random
 from collections.abc import Callable
 from datetime import timedelta
-from typing import TypeVar
+from functools import partial
+from typing import Any, TypeVar
 
 from sqlalchemy import Connection
 from temporalio.exceptions import ApplicationError
 
+from stepwell.callables import name_of
 from stepwell.definitions import DEFAULT_TIMEOUT
+from stepwell.errors import SetupError, StepwellError
 from stepwell.events import SagaNeedsAttention
 from stepwell.protocol import Cause, SagaRef
 from stepwell.steps.changes import outbox_row
-from stepwell.steps.commit import Caller, Commit
+from stepwell.steps.commit import Caller, Commit, Runtime
 from stepwell.store import journal
 from stepwell.store.database import Database
 from stepwell.store.faults import Fault, classify, describe
 from stepwell.store.journal import Entry, Head
 from stepwell.store.outbox import OutboxRow
+from stepwell.store.user_connection import StartOver
 from stepwell.telemetry import meters
 
 Result = TypeVar("Result")
@@ -36,22 +40,58 @@ async def attempt(
     *,
     timeout: timedelta = DEFAULT_TIMEOUT,
     blocking: bool = False,
+    isolation_level: str | None = None,
 ) -> Result:
     """Run a transaction, and run it again at once while it only loses races. Temporal retries anything else."""
+    run = partial(database.run, work, blocking=blocking, isolation_level=isolation_level)
     try:
         async with asyncio.timeout(timeout.total_seconds()) as deadline:
             for conflicts in range(CONFLICT_RETRIES):
                 try:
-                    return await database.run(work, blocking=blocking)
+                    return await run()
                 except Exception as error:
                     if classify(error) is not Fault.CONFLICT:
                         raise
                 await asyncio.sleep(random.uniform(0, 0.003 * 2**conflicts))
-            return await database.run(work, blocking=blocking)
+            return await run()
     except TimeoutError:
         if not deadline.expired():
             raise
         raise TimeoutError(f"the attempt took longer than its timeout of {timeout.total_seconds():g} s") from None
+
+
+async def attempt_calling(
+    runtime: Runtime,
+    function: Callable[..., Any] | None,
+    work: Callable[[Connection], Result],
+    *,
+    timeout: timedelta = DEFAULT_TIMEOUT,
+    isolation_level: str | None = None,
+) -> Result:
+    """As `attempt`, for `work` that calls this function of the user's, in the kind of transaction that it needs."""
+    if function is None:
+        return await attempt(runtime.database, work, timeout=timeout)
+    sessions, tried = runtime.sessions, set[tuple[bool, str | None]]()
+    while True:
+        blocking = sessions.is_blocking(function)
+        level = isolation_level or sessions.isolation_level(blocking=blocking)
+        if (blocking, level) in tried:
+            raise StepwellError("it asks for two isolation levels, or two kinds of session, and is one transaction")
+        tried.add((blocking, level))
+        require_engine(runtime, function)
+        try:
+            return await attempt(runtime.database, work, timeout=timeout, blocking=blocking, isolation_level=level)
+        except StartOver as asked:
+            isolation_level = asked.isolation_level or isolation_level
+            if asked.blocking is not None:
+                sessions.set_blocking(function, asked.blocking)
+
+
+def require_engine(runtime: Runtime, function: Callable[..., Any]) -> None:
+    blocking, database = runtime.sessions.is_blocking(function), runtime.database
+    if not (database.sync_engine if blocking else database.async_engine):
+        needs = "an Engine" if blocking else "an AsyncEngine"
+        raise SetupError(f"{name_of(function)} needs {needs}. Pass a URL, or one engine of each kind in a list.")
 
 
 async def keeps_failing(caller: Caller, saga: SagaRef, key: str, error: Exception) -> bool:

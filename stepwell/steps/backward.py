@@ -6,6 +6,7 @@ from functools import partial
 
 from sqlalchemy import Connection
 
+from stepwell.callables import name_of
 from stepwell.definitions import DEFAULT_TIMEOUT, AnyDefinition, summary_of
 from stepwell.effects import Effect
 from stepwell.protocol import (
@@ -26,15 +27,13 @@ from stepwell.protocol import (
 from stepwell.registry import Registry
 from stepwell.steps import requests
 from stepwell.steps.approvals import withdraw_open
-from stepwell.steps.attempts import ask_for_attention, attempt, keeps_failing
+from stepwell.steps.attempts import ask_for_attention, attempt, attempt_calling, keeps_failing
 from stepwell.steps.commit import Caller, Commit
 from stepwell.steps.effects import missing_undo, undo_effect
 from stepwell.steps.progress import stray_key
-from stepwell.steps.transaction import call_in_transaction, is_blocking
 from stepwell.store import forks, journal
 from stepwell.store.faults import Fault, classify, describe
 from stepwell.store.journal import Entry, Standing
-from stepwell.values import from_plain
 
 PAGE = 200
 _BATCH_SECONDS = 2
@@ -134,11 +133,12 @@ async def _run_undo(caller: Caller, saga: SagaRef, key: str) -> Reply | None:
     try:
         if isinstance(step, Effect):
             return await undo_effect(caller, saga, step, key)
-        await attempt(
-            caller.database,
+        await attempt_calling(
+            caller.runtime,
+            step.undo_function if step else None,
             partial(_commit, caller=caller, saga=saga, step=step, key=key),
             timeout=step.timeout if step else DEFAULT_TIMEOUT,
-            blocking=is_blocking(step.undo_function if step else None),
+            isolation_level=step.isolation_level if step else None,
         )
     except Exception as error:
         fault = classify(error)
@@ -158,14 +158,9 @@ def _commit(connection: Connection, caller: Caller, saga: SagaRef, step: AnyDefi
     commit = Commit(connection, caller, saga, f"undo:{key}", step.timeout if step else DEFAULT_TIMEOUT)
     if commit.recorded:
         return
-    if not (step and step.undo_function):
+    if not (step and step.undo_binding):
         raise missing_undo(key)
     done = journal.read(connection, caller.saga_id, key)
-    _, changes = call_in_transaction(
-        connection,
-        commit.scope(),
-        step.undo_function,
-        [*step.read_arguments(done.arguments), from_plain(done.result, step.result_adapter)],
-        keep=lambda _: None,
-    )
-    commit.finish(Entry("undo", step.undo_function.__name__, arguments=key, version=step.version), changes)
+    args = [*step.read_arguments(done.arguments, done.notes), step.read_result(done.result, done.notes)]
+    entry = Entry("undo", name_of(step.undo_binding.function), arguments=key, version=step.version)
+    commit.call(step.undo_binding, args, lambda _, changes: commit.finish(entry, changes))

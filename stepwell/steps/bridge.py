@@ -10,7 +10,7 @@ from langgraph.checkpoint.serde.jsonplus import JsonPlusSerializer
 from stepwell.store.journal import PACKED_BLOB, Blob, CheckpointRows, Entry, Head
 from stepwell.store.keys import PACKED, Box
 from stepwell.store.outbox import OutboxRow
-from stepwell.values import Json, Unstorable, as_text, canonical, digest
+from stepwell.values import Json, Unstorable, as_text, digest
 
 _SERIALIZER = JsonPlusSerializer()
 _UUID_EPOCH = datetime(1582, 10, 15, tzinfo=UTC)
@@ -55,6 +55,8 @@ def advance(
         "random_seed": seed,
         "parent_key": head.chain_key,
     }
+    if entry.notes:
+        facts["notes_digest"] = digest(entry.notes)
     if entry.kind == "fork":
         facts["forked_from"] = entry.arguments["parent"]
     head.chain_key = chain_key(head.id, facts, state)
@@ -91,8 +93,8 @@ def read_blob(box: Box, blob: Blob) -> Json:
 
 
 def _differ(one: Json, other: Json) -> bool:
-    # As text too, because Python takes 1, 1.0 and True to be equal.
-    return one is not other and (one != other or (not isinstance(one, str) and canonical(one) != canonical(other)))
+    # As text too, because Python takes 1, 1.0 and True to be equal, and two dicts in any order.
+    return one is not other and (one != other or (not isinstance(one, str) and as_text(one) != as_text(other)))
 
 
 def _fits_inline(value: Json) -> bool:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextvars
+import inspect
 import time
 from collections.abc import Callable
 from dataclasses import asdict
@@ -10,16 +11,18 @@ from typing import Any, Literal
 from opentelemetry.trace import StatusCode
 from temporalio.exceptions import ApplicationError
 
+from stepwell.callables import layers, name_of
 from stepwell.effects import AnyEffect, Attempt, NotDone
-from stepwell.errors import Refused
+from stepwell.errors import Refused, StepwellError
 from stepwell.steps.attempts import failure_of, logger
 from stepwell.steps.commit import Runtime
+from stepwell.steps.invoking import awaited, call_plainly, require_result
 from stepwell.steps.settling import Report
-from stepwell.steps.transaction import is_blocking
 from stepwell.store.effects import Finding
 from stepwell.store.faults import describe
 from stepwell.telemetry import spans
-from stepwell.values import Json, Unstorable, to_faithful_plain
+from stepwell.values import Unstorable, Written, write_value
+from stepwell.values.errors import error_notes
 
 
 class _Unsent(Exception):
@@ -27,32 +30,38 @@ class _Unsent(Exception):
 
 
 async def _call(
-    runtime: Runtime, effect: AnyEffect, source: Literal["call", "verify"], attempt: Attempt, args: list[Json]
+    runtime: Runtime, effect: AnyEffect, source: Literal["call", "verify"], attempt: Attempt, args: Written
 ) -> Report:
     """A coroutine is cancelled at the deadline. A thread cannot be, so this may come back late."""
     function = effect.function if source == "call" else effect.hooks["verify"]
+    call = effect.sender if source == "call" else effect.bindings["verify"]
+    is_harmless = effect.repeatable and not effect.leaves_a_mark
+
+    def failure(error: Exception) -> Finding:
+        return Finding("failed", asdict(failure_of(f"Effect {effect.name}", error)), source, error_notes(error))
+
     try:
-        result = await _invoke(runtime, function, attempt, _typed(effect, args))
+        result = await _invoke(runtime, call, attempt, _typed(effect, args), on_thread=not _is_async(function))
     except _Unsent as error:
         return Report(not_done=source == "call", error=str(error))  # a `verify` that never ran has not said no
     except Refused as refusal:
-        return Report(Finding("refused", asdict(refusal.as_cause()), source))
+        return Report(Finding("refused", asdict(refusal.as_cause()), source, error_notes(refusal)))
     except ApplicationError as error:
-        if error.non_retryable:
-            finding = Finding("failed", asdict(failure_of(f"Effect {effect.name}", error)), source)
-            return Report(finding, not_done=True, error=describe(error))
+        # Only Stepwell's own errors say that it was not carried out. Temporal's says no more than "do not retry".
+        says_not_done = isinstance(error, StepwellError) and not isinstance(error, Unstorable)
+        if says_not_done or (error.non_retryable and is_harmless):
+            return Report(failure(error), not_done=True, error=describe(error))
         return Report(None, isinstance(error, NotDone), describe(error), error.next_retry_delay)
     except Exception as error:
         # Even a ValidationError, which is final in a step: here it may come from reading a reply that says "done".
-        logger.warning("%s of %r raised %s", function.__name__, attempt.saga_id, describe(error))
+        logger.warning("%s of %r raised %s", name_of(function), attempt.saga_id, describe(error))
         return Report(error=describe(error))
     try:
-        plain = to_faithful_plain(result, f"The result of {function.__name__}", effect.result_adapter)
+        plain, notes = write_value(result, f"The result of {name_of(function)}", effect.result_adapter)
     except Unstorable as error:
         # It has happened, which only one that is harmless may pass over.
-        failure = Finding("failed", asdict(failure_of(f"Effect {effect.name}", error)), source)
-        return Report(failure if effect.repeatable and not effect.leaves_a_mark else None, error=error.message)
-    return Report(Finding("committed", plain, source))
+        return Report(failure(error) if is_harmless else None, error=error.message)
+    return Report(Finding("committed", plain, source, notes and {"result": notes}))
 
 
 async def call_in_time(
@@ -60,7 +69,7 @@ async def call_in_time(
     effect: AnyEffect,
     source: Literal["call", "verify"],
     attempt: Attempt,
-    args: list[Json],
+    args: Written,
     trace: str | None = None,
 ) -> "tuple[Report, asyncio.Task[Report] | None]":
     """With the report, the call itself if it is still running."""
@@ -75,27 +84,38 @@ async def call_in_time(
     return report, running
 
 
-def _typed(effect: AnyEffect, args: list[Json]) -> list[Any]:
+def _typed(effect: AnyEffect, args: Written) -> list[Any]:
     try:
-        return effect.read_arguments(args)
+        return effect.read_arguments(*args)
     except (TypeError, ValueError) as error:
         raise _Unsent(describe(error)) from None
 
 
-async def _invoke(runtime: Runtime, function: Callable[..., Any], attempt: Attempt, args: list[Any]) -> Any:
+def _is_async(function: Callable[..., Any]) -> bool:
+    """Whether the first code to run is a coroutine's. Any other may block, and so runs on a thread."""
+    return inspect.iscoroutinefunction(next((one for one in layers(function) if inspect.isfunction(one)), function))
+
+
+async def _invoke(
+    runtime: Runtime, function: Callable[..., Any], attempt: Attempt, args: list[Any], *, on_thread: bool
+) -> Any:
     def in_time() -> Any:
         # A worker that was frozen, or short of threads, must not send what the saga may have settled since.
         if time.monotonic() >= attempt._deadline:
             raise _Unsent("the attempt's time ran out before it began")
-        return function(attempt, *args)
+        return call_plainly(function, attempt, *args)
 
-    if is_blocking(function):
-        return await asyncio.get_running_loop().run_in_executor(
-            runtime.effect_threads, contextvars.copy_context().run, in_time
-        )
+    if on_thread:
+        loop = asyncio.get_running_loop()
+        result = await loop.run_in_executor(runtime.effect_threads, contextvars.copy_context().run, in_time)
+        if inspect.iscoroutine(result) and time.monotonic() >= attempt._deadline:
+            result.close()
+            raise _overdue()
+    else:
+        result = in_time()
     try:
         async with asyncio.timeout(attempt.seconds_left) as deadline:
-            return await in_time()
+            return require_result(await awaited(result))
     except TimeoutError:
         if deadline.expired():
             raise _overdue() from None

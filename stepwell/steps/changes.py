@@ -6,10 +6,10 @@ from uuid import uuid4
 
 from pydantic import BaseModel
 
-from stepwell.events import PlainEvent, plain_event
+from stepwell.events import NOTES_HEADER, PlainEvent, plain_event
 from stepwell.store.outbox import OutboxRow
 from stepwell.telemetry.spans import TRACE_CONTEXT
-from stepwell.values import Unstorable, holds_nul, to_plain
+from stepwell.values import Unstorable, as_text, holds_nul, to_plain
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Update:
     channels: Mapping[str, object]
     reduces: bool = True
     is_own: bool = False
-    """For Stepwell's own channels, which begin with an underscore and are in no model."""
+    """It is plain JSON that Stepwell has made, such as its own channels, which begin with an underscore."""
 
 
 Change = OutboxRow | Update
@@ -33,4 +33,6 @@ def row_for(event: PlainEvent, key: object, **headers: str) -> OutboxRow:
     if holds_nul(to_plain(str(key), f"The key of {event.type}")):
         raise Unstorable(f"The key of {event.type}", "it holds NUL")
     TRACE_CONTEXT.inject(headers)
+    if event.notes:
+        headers[NOTES_HEADER] = as_text(event.notes)
     return OutboxRow(uuid4(), event.aggregate, str(key), event.type, event.data, headers)

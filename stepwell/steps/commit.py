@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -19,8 +19,10 @@ from stepwell.protocol import Cause, SagaRef, lease_name_in, step_name_in
 from stepwell.registry import Registry
 from stepwell.steps import bridge
 from stepwell.steps.changes import Change, Update
+from stepwell.steps.sessions import Sessions
 from stepwell.steps.state import apply_updates
 from stepwell.steps.transaction import Scope
+from stepwell.steps.user_code import call_in_transaction
 from stepwell.store import committing, journal, leases
 from stepwell.store.committing import Claim, Claimed
 from stepwell.store.database import Database
@@ -72,6 +74,7 @@ class Runtime:
 
     database: Database
     registry: Registry
+    sessions: Sessions = field(default_factory=Sessions)
     fault_points: FaultPoints = field(default_factory=FaultPoints)
     admitted_namespaces: set[str] = field(default_factory=set)
     effect_threads: Executor = field(default_factory=lambda: ThreadPoolExecutor(_EFFECT_THREADS, "stepwell-effect"))
@@ -111,7 +114,7 @@ class Caller:
 class Commit:
     """Holds the saga's lock and its claim on one key. Nothing lasts unless `finish` is reached.
 
-    `claimed` is for a claim that has been made already, and `savepoint` says that it set one for a step to run in.
+    `claimed` is for a claim that has been made already.
     """
 
     def __init__(
@@ -122,7 +125,6 @@ class Commit:
         key: str,
         patience: timedelta = DEFAULT_TIMEOUT,
         *,
-        savepoint: bool = False,
         claimed: Claimed | None = None,
     ) -> None:
         self.connection = connection
@@ -130,13 +132,14 @@ class Commit:
         self._runtime = caller.runtime
         self._saga, self._workflow_type = saga, caller.workflow_type
         self._first_span: Span | None = None
-        self._savepoint = savepoint
+        self.is_prepared = False
         self.head, self.recorded, self._began = (
             claimed or committing.claim(connection, [caller.claim(key)], patience)[0]
         )
         spans.SAGA_TRACE.set(self.head.trace)
         if saga.opening and self.head.status == "mirrored":
             self.head.input_digest, self.head.status, self.head.position = saga.opening, "running", [0, 0]
+            self.head.workflow_type = caller.workflow_type
 
     @cached_property
     def span(self) -> Span:
@@ -157,9 +160,13 @@ class Commit:
             return Cause("stopped", f"Saga{retired.capitalize()}", retirement(name, retired))
         if self.head.status == "mirrored":
             return Cause("stopped", "SagaLost", f"{name} has run steps that this database has no record of.")
+        advice = f"Use a new workflow id, or see `stepwell show {name}`."
         if self._saga.opening not in (None, self.head.input_digest):
-            advice = f"Use a new workflow id, or see `stepwell show {name}`."
             return Cause("stopped", "InputMismatch", f"{name} was started before with different input. {advice}")
+        # Its steps may have the same names as the other's, and would be taken as done.
+        if self._saga.opening and self._saga.start and self._workflow_type != self.head.workflow_type:
+            other = f"as a workflow of the type {self.head.workflow_type}"
+            return Cause("stopped", "InputMismatch", f"{name} was started before {other}. {advice}")
         return None
 
     def barrier(self) -> Cause | None:
@@ -199,18 +206,18 @@ class Commit:
             if holder := leases.acquire(self.connection, name, head.id, key, _RETAKEN_TTL):
                 raise StepwellError(f"the lease {name} ran out, and {holder} has it now")
 
-    def scope(self) -> Scope:
+    @property
+    def undo_reason(self) -> str | None:
         head = self.head
         # Nothing but the undo of a stray step runs in a saga that has completed.
-        reason = head.cause.reason if head.cause else "path_not_taken" if head.status == "completed" else None
-        return Scope(
-            head.id,
-            self._runtime.registry.resources,
-            reason,
-            state=head.state,
-            span=self.span,
-            has_savepoint=self._savepoint,
-        )
+        return head.cause.reason if head.cause else "path_not_taken" if head.status == "completed" else None
+
+    def call(
+        self, function: Callable[..., Any], args: Sequence[Any], conclude: Callable[[Any, list[Change]], Result]
+    ) -> Result:
+        """Run a user's function in this transaction. `conclude` is given its result and its changes, and finishes."""
+        scope = Scope(self.head.id, self._runtime.registry, self.undo_reason, state=self.head.state, span=self.span)
+        return call_in_transaction(self.connection, self._runtime.sessions, scope, function, args, conclude)
 
     def may_be_refused(self) -> None:
         if not self.head.no_return:
@@ -240,7 +247,7 @@ class Commit:
         first = prepared[0]
         for one in prepared:
             first._runtime.fault_points.before_commit(one.head.id, one.key)
-        committing.record(first.connection, [one._recording for one in prepared], savepoint=first._savepoint)
+        committing.record(first.connection, [one._recording for one in prepared])
         for one in prepared:
             first._runtime.fault_points.after_commit(one.head.id, one.key)
             one._report()
@@ -267,7 +274,7 @@ class Commit:
 
     def prepare(self, entry: Entry, changes: Sequence[Change], state: dict[str, Json] | None = None) -> None:
         """Move the head on, and work out what is to be written."""
-        head = self.head
+        head, self.is_prepared = self.head, True
         if head.retired:
             raise StepwellError(retirement(head.id, head.retired))
         events = [change for change in changes if isinstance(change, OutboxRow)]

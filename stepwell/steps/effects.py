@@ -3,9 +3,11 @@
 import asyncio
 import itertools
 import time
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from datetime import datetime
 from functools import partial
+from typing import Any, TypeVar
 
 from sqlalchemy import Connection
 
@@ -13,35 +15,51 @@ from stepwell.effects import AnyEffect, Attempt
 from stepwell.errors import Refused, SetupError
 from stepwell.protocol import Cause, Reply, SagaRef, StepCall, pending_effect, reply_key, undo_try_key
 from stepwell.steps import forward, settling
-from stepwell.steps.attempts import FAILURES_BEFORE_ATTENTION, ask_for_attention, attempt, attention_key
+from stepwell.steps.attempts import (
+    FAILURES_BEFORE_ATTENTION,
+    ask_for_attention,
+    attempt,
+    attempt_calling,
+    attention_key,
+)
 from stepwell.steps.calling import call_in_time
 from stepwell.steps.changes import Change
 from stepwell.steps.commit import Caller, Commit
 from stepwell.steps.settling import Move, Report
-from stepwell.steps.transaction import call_in_transaction, is_blocking
 from stepwell.store import effects, journal
 from stepwell.store.effects import EffectRow, Finding
 from stepwell.store.faults import Fault, classify, describe
 from stepwell.store.journal import Entry
 from stepwell.telemetry import meters
-from stepwell.values import Json, digest, from_plain
+from stepwell.values import Json, Written, digest
+
+Result = TypeVar("Result")
 
 _NOTING_PATIENCE_SECONDS = 600
 
 
 async def run_effect(caller: Caller, effect: AnyEffect, call: StepCall) -> Reply:
     """Gives the outcome, or says how long to wait before making the same call again."""
-    work = _Settlement(caller, call.saga, effect, call.key, call.args, wanted=not call.give_up)
+    work = _Settlement(caller, call.saga, effect, call.key, Written(call.args, call.notes), wanted=not call.give_up)
     reserved = await forward.commit_once(caller, effect, call, work.reserve_forward, effect.hooks.get("before"))
-    return reserved if reserved.cause else await work.advance()
+    if reserved.cause:
+        return reserved
+    if len(call.args) < len(effect.signature.parameters):
+        # With the defaults that it was reserved with, which a deploy may have changed since.
+        work = replace(work, args=Written(call.args, (await _reservation(caller, call.key)).notes))
+    return await work.advance()
+
+
+async def _reservation(caller: Caller, key: str) -> Entry:
+    return await attempt(caller.database, partial(journal.read, saga_id=caller.saga_id, key=key))
 
 
 async def undo_effect(caller: Caller, saga: SagaRef, effect: AnyEffect, key: str) -> Reply | None:
     """Settle whether it happened, and take it back if it did. Gives a reply only if that has to wait."""
     if await _has(caller, f"undo:{key}"):
         return None  # a person may have done it by hand
-    reservation = await attempt(caller.database, partial(journal.read, saga_id=caller.saga_id, key=key))
-    args = reservation.arguments
+    reservation = await _reservation(caller, key)
+    args = Written(reservation.arguments, reservation.notes)
     done = await _Settlement(caller, saga, effect, key, args, wanted=False, fenced=False).advance()
     if done.awaiting:
         return done
@@ -50,7 +68,8 @@ async def undo_effect(caller: Caller, saga: SagaRef, effect: AnyEffect, key: str
         if effect.repeatable and (wait := await attempt(caller.database, partial(_stragglers, caller, effect, key))):
             return Reply(awaiting=key, seconds_left=wait, why="an earlier attempt may still land")
         entry = replace(entry, name=effect.undoing.name, version=effect.version)
-        reply = await _take_back(caller, saga, effect.undoing, key, [*args, done.result])
+        with_result = Written([*args.plain, done.result], {**(args.notes or {}), **(done.notes or {})} or None)
+        reply = await _take_back(caller, saga, effect.undoing, key, with_result)
         if reply.awaiting or reply.cause:
             return reply if reply.awaiting else None
     elif not done.cause and reservation.has_undo and not effect.irreversible:
@@ -73,13 +92,13 @@ def _stragglers(caller: Caller, effect: AnyEffect, key: str, connection: Connect
     return max(0.0, (settling.settled_at(row, effect) - now).total_seconds()) if len(row.unsettled) > 1 else 0.0
 
 
-async def _take_back(caller: Caller, saga: SagaRef, undoing: AnyEffect, key: str, args: list[Json]) -> Reply:
+async def _take_back(caller: Caller, saga: SagaRef, undoing: AnyEffect, key: str, args: Written) -> Reply:
     """A refusal is final for its try, so a later run that tries the undo again makes a new one."""
     was_told = await _has(caller, attention_key(f"undo:{key}", caller))
     for number in itertools.count(1):
         work = _Settlement(caller, saga, undoing, undo_try_key(key, number), args, wanted=True, fenced=False)
         was_known = await _has(caller, reply_key(work.key))
-        await attempt(caller.database, work.reserve_backward, blocking=is_blocking(undoing.hooks.get("before")))
+        await attempt_calling(caller.runtime, undoing.hooks.get("before"), work.reserve_backward)
         reply = await work.advance()
         if not reply.cause:
             return reply
@@ -118,46 +137,55 @@ class _Settlement:
     saga: SagaRef
     effect: AnyEffect
     key: str
-    args: list[Json]
+    args: Written
     wanted: bool
     fenced: bool = True
     """Whether it stops once the saga is being undone."""
 
-    def reserve_forward(self, commit: Commit) -> tuple[Json, list[Change]]:
+    def reserve_forward(self, commit: Commit, finish: forward.Finish) -> Reply:
+        def conclude(reservation: Json, changes: list[Change]) -> Reply:
+            if self.effect.point_of_no_return:
+                # From now and not from its result, since it may be carried out at any moment. A "no" takes this back.
+                commit.head.no_return = commit.head.no_return or self.key
+            return finish(Written(reservation), changes)
+
         commit.require_leases()
-        reservation = self._reserve(commit)
-        if self.effect.point_of_no_return:
-            # From now and not from its result, since it may be carried out at any moment. A "no" takes this back.
-            commit.head.no_return = commit.head.no_return or self.key
-        return reservation
+        return self._reserve(commit, conclude)
 
     def reserve_backward(self, connection: Connection) -> None:
+        def conclude(reservation: Json, changes: list[Change]) -> None:
+            plain, notes = self.args
+            commit.finish(Entry("reservation", self.effect.name, "committed", plain, reservation, notes=notes), changes)
+
         commit = Commit(connection, self.caller, self.saga, self.key)
         if not commit.recorded:
-            result, changes = self._reserve(commit)
-            commit.finish(Entry("reservation", self.effect.name, "committed", self.args, result), changes)
+            self._reserve(commit, conclude)
 
-    def _reserve(self, commit: Commit) -> tuple[Json, list[Change]]:
-        connection, head = commit.connection, commit.head
-        changes = self._run_hook(commit, "before", self.effect.read_arguments(self.args))
-        # Not random: if a failover loses this commit, the provider must still see the same key.
-        provider_key = settling.provider_key(effects.installation_id(connection), head.id, self.key)
-        effects.save(connection, EffectRow(head.id, self.key, self.effect.name, provider_key))
-        head.pending[pending_effect(self.key)] = self.effect.name
-        return {"key": provider_key}, changes
+    def _reserve(self, commit: Commit, conclude: Callable[[Json, list[Change]], Result]) -> Result:
+        def reserve(changes: list[Change]) -> Result:
+            connection, head = commit.connection, commit.head
+            # Not random: if a failover loses this commit, the provider must still see the same key.
+            provider_key = settling.provider_key(effects.installation_id(connection), head.id, self.key)
+            effects.save(connection, EffectRow(head.id, self.key, self.effect.name, provider_key))
+            head.pending[pending_effect(self.key)] = self.effect.name
+            return conclude({"key": provider_key}, changes)
 
-    def _run_hook(self, commit: Commit, name: str, args: list[object]) -> list[Change]:
-        if name not in self.effect.hooks:
-            return []
-        return call_in_transaction(commit.connection, commit.scope(), self.effect.hooks[name], args, lambda _: None)[1]
+        return self._with_hook(commit, "before", self.effect.read_arguments(*self.args), reserve)
+
+    def _with_hook(
+        self, commit: Commit, name: str, args: list[Any], conclude: Callable[[list[Change]], Result]
+    ) -> Result:
+        if name not in self.effect.bindings:
+            return conclude([])
+        return commit.call(self.effect.bindings[name], args, lambda _, changes: conclude(changes))
 
     async def advance(self) -> Reply:
-        database, blocking = self.caller.database, is_blocking(self.effect.hooks.get("after"))
+        runtime, database = self.caller.runtime, self.caller.database
         while True:
             # From before the database notes the deadline, so that this worker's is never the later one.
             deadline = time.monotonic() + self.effect.timeout.total_seconds()
             try:
-                turn = await attempt(database, self._decide, blocking=blocking)
+                turn = await attempt_calling(runtime, self.effect.hooks.get("after"), self._decide)
             except Exception as error:
                 if classify(error) in (Fault.OUTAGE, Fault.CONFLICT):
                     raise
@@ -193,22 +221,28 @@ class _Settlement:
             settling.begin_attempt(row, self.effect, now)
         effects.save(connection, row)
         commit.finish_unrecorded()
-        return _Turn(move, row, now, commit.scope().undo_reason, head.no_return in (None, self.key), head.trace)
+        return _Turn(move, row, now, commit.undo_reason, head.no_return in (None, self.key), head.trace)
 
     def _record(self, commit: Commit, row: EffectRow, finding: Finding) -> Reply:
-        head, effect, changes = commit.head, self.effect, list[Change]()
-        if finding.outcome == "committed" and "after" in effect.hooks:
-            args = [*effect.read_arguments(self.args), from_plain(finding.result, effect.result_adapter)]
-            changes = self._run_hook(commit, "after", args)
-        elif finding.outcome != "committed" and head.no_return == self.key:
-            head.no_return = journal.other_final_call(commit.connection, head.id, self.key)
-        row.recorded = True
-        effects.save(commit.connection, row)
-        head.pending.pop(pending_effect(self.key), None)
-        facts = {"request": digest(self.args), "response": digest(finding.result), "source": finding.source}
-        entry = Entry("effect", effect.name, finding.outcome, facts, finding.result, effect.version)
-        commit.finish(entry, changes)
-        return forward.reply_for(entry)
+        head, effect = commit.head, self.effect
+
+        def record(changes: list[Change]) -> Reply:
+            if finding.outcome != "committed" and head.no_return == self.key:
+                head.no_return = journal.other_final_call(commit.connection, head.id, self.key)
+            row.recorded = True
+            effects.save(commit.connection, row)
+            head.pending.pop(pending_effect(self.key), None)
+            facts = {"request": digest(self.args.plain), "response": digest(finding.result), "source": finding.source}
+            entry = Entry(
+                "effect", effect.name, finding.outcome, facts, finding.result, effect.version, notes=finding.notes
+            )
+            commit.finish(entry, changes)
+            return forward.reply_for(entry)
+
+        if finding.outcome != "committed" or "after" not in effect.bindings:
+            return record([])
+        args = [*effect.read_arguments(*self.args), effect.read_result(finding.result, finding.notes)]
+        return self._with_hook(commit, "after", args, record)
 
     def _note_trouble(self, connection: Connection, error: Exception) -> _Turn:
         """What has happened cannot be refused, so an `after` that fails is tried again, and the call is not."""

@@ -11,35 +11,40 @@ from stepwell.definitions import DEFAULT_TIMEOUT, AnyDefinition, AnyStep, Step
 from stepwell.errors import Refused
 from stepwell.protocol import COMPLETION, Cause, Reply, StepCall, is_request, pending_effect
 from stepwell.steps import progress
-from stepwell.steps.attempts import attempt, failure_of, keeps_failing
+from stepwell.steps.attempts import attempt, attempt_calling, failure_of, keeps_failing
 from stepwell.steps.changes import Change
 from stepwell.steps.commit import Caller, Commit
-from stepwell.steps.transaction import call_in_transaction, is_blocking
 from stepwell.store import committing
+from stepwell.store.connection import SAVEPOINT, own
 from stepwell.store.faults import Fault, classify
-from stepwell.store.journal import Entry
+from stepwell.store.journal import Entry, Outcome
 from stepwell.telemetry import meters
-from stepwell.values import Json, canonical, to_faithful_plain
+from stepwell.values import Json, Written, canonical, write_value
+from stepwell.values.errors import error_notes
+from stepwell.values.notes import Notes
 
-Body = Callable[[Commit], tuple[Json, list[Change]]]
+Finish = Callable[[Written, list[Change]], Reply]
+Body = Callable[[Commit, Finish], Reply]
+"""Does the work of a key, and ends by calling the `Finish` with its result."""
 
 
 async def run_step(caller: Caller, step: AnyStep, call: StepCall) -> Reply:
     return await commit_once(caller, step, call, partial(_step_body, step=step, call=call), step.function)
 
 
-def _step_body(commit: Commit, step: AnyStep, call: StepCall) -> tuple[Json, list[Change]]:
-    def keep(result: object) -> Json:
+def _step_body(commit: Commit, finish: Finish, step: AnyStep, call: StepCall) -> Reply:
+    def conclude(result: object, changes: list[Change]) -> Reply:
         commit.require_leases()  # last, since one may have run out while the step was at work
-        return to_faithful_plain(result, "Its result", step.result_adapter)
+        written, head = write_value(result, "Its result", step.result_adapter), commit.head
+        # It takes the place of a request or an effect, which may yet be declined.
+        is_open = not head.no_return or is_request(head.no_return) or pending_effect(head.no_return) in head.pending
+        if step.point_of_no_return and is_open:
+            head.no_return = call.key
+        return finish(written, changes)
 
-    done = call_in_transaction(commit.connection, commit.scope(), step.function, step.read_arguments(call.args), keep)
-    head = commit.head
-    # It takes the place of a request or an effect, which may yet be declined.
-    is_open = not head.no_return or is_request(head.no_return) or pending_effect(head.no_return) in head.pending
-    if step.point_of_no_return and is_open:
-        head.no_return = call.key
-    return done
+    if call.saga.leases:
+        own(commit.connection).exchange([SAVEPOINT])  # one to refuse by, after the step's own has been released
+    return commit.call(step.function, step.read_arguments(call.args, call.notes), conclude)
 
 
 async def commit_once(
@@ -52,16 +57,18 @@ async def commit_once(
         assert reply
         return reply
     try:
-        return await attempt(
-            caller.database,
+        return await attempt_calling(
+            caller.runtime,
+            function,
             lambda connection: _commit(connection, caller, step, call, body),
             timeout=step.timeout if isinstance(step, Step) else DEFAULT_TIMEOUT,
-            blocking=is_blocking(function),
+            isolation_level=step.isolation_level,
         )
     except Exception as error:
         fault = classify(error)
         failure = failure_of(f"{step.kind.capitalize()} {step.name}", error)
-        if fault is Fault.PERMANENT and (reply := await attempt(caller.database, partial(fail, failure=failure))):
+        record = partial(fail, failure=failure, notes=error_notes(error))
+        if fault is Fault.PERMANENT and (reply := await attempt(caller.database, record)):
             return reply
         if fault is not Fault.OUTAGE:
             await keeps_failing(caller, call.saga, call.key, error)
@@ -72,38 +79,49 @@ def _commit(connection: Connection, caller: Caller, step: AnyDefinition, call: S
     patience = step.timeout if isinstance(step, Step) else DEFAULT_TIMEOUT
     is_step = isinstance(step, Step)
     keys = [call.key, COMPLETION] if is_step and call.completing else [call.key]
-    claimed = committing.claim(connection, [caller.claim(key) for key in keys], patience, savepoint=is_step)
-    commit = Commit(connection, caller, call.saga, call.key, savepoint=is_step, claimed=claimed[0])
+    claimed = committing.claim(connection, [caller.claim(key) for key in keys], patience, for_user_code=is_step)
+    commit = Commit(connection, caller, call.saga, call.key, claimed=claimed[0])
     if reply := _already_decided(commit, step, call):
         return reply
 
-    entry, changes = _entry(step, call), list[Change]()
+    def record(entry: Entry, changes: list[Change]) -> Reply:
+        commit.prepare(entry, changes)
+        if call.completing and is_step:
+            end = Commit(connection, caller, replace(call.saga, start=None), COMPLETION, claimed=claimed[1])
+            if entry.outcome == "committed" and progress.prepare_completion(end, call.completing):
+                Commit.finish_all([commit, end])
+                return replace(reply_for(entry), completed=True)
+            committing.unclaim(connection, caller.saga_id, COMPLETION)
+        Commit.finish_all([commit])
+        return reply_for(entry)
+
+    def finish(result: Written, changes: list[Change]) -> Reply:
+        return record(_entry(step, call, "committed", result.plain, result.notes and {"result": result.notes}), changes)
+
     try:
         commit.may_be_refused()
-        result, changes = body(commit)
+        return body(commit, finish)
     except Refused as refusal:
-        entry = replace(entry, outcome="refused", result=asdict(refusal.as_cause()))
-    else:
-        entry = replace(entry, result=result)
-    commit.prepare(entry, changes)
-    if call.completing and is_step:
-        end = Commit(connection, caller, replace(call.saga, start=None), COMPLETION, claimed=claimed[1])
-        if entry.outcome == "committed" and progress.prepare_completion(end, call.completing):
-            Commit.finish_all([commit, end])
-            return Reply(entry.result, completed=True)
-        committing.unclaim(connection, caller.saga_id, COMPLETION)
-    Commit.finish_all([commit])
-    return reply_for(entry)
+        if commit.is_prepared:
+            raise  # from a reducer or a validator of the state, when it is too late to record a refusal in its place
+        return record(_entry(step, call, "refused", asdict(refusal.as_cause()), error_notes(refusal)), [])
 
 
-def _fail(connection: Connection, caller: Caller, step: AnyDefinition, call: StepCall, failure: Cause) -> Reply | None:
+def _fail(
+    connection: Connection,
+    caller: Caller,
+    step: AnyDefinition,
+    call: StepCall,
+    failure: Cause,
+    notes: Notes | None = None,
+) -> Reply | None:
     """Record a failure as the step's outcome. Past the point of no return none is final, and this gives `None`."""
     commit = Commit(connection, caller, call.saga, call.key)
     if reply := _already_decided(commit, step, call):
         return reply
     if commit.head.no_return and not call.give_up:
         return None
-    entry = replace(_entry(step, call), outcome="failed", result=asdict(failure))
+    entry = _entry(step, call, "failed", asdict(failure), notes)
     commit.finish(entry)
     return reply_for(entry)
 
@@ -131,8 +149,9 @@ def _same_arguments(step: AnyDefinition, recorded: Sequence[Json], given: Sequen
     return typed[0] == typed[1]
 
 
-def _entry(step: AnyDefinition, call: StepCall) -> Entry:
-    entry = Entry("step", step.name, arguments=call.args, version=step.version, has_undo=step.leaves_a_mark)
+def _entry(step: AnyDefinition, call: StepCall, outcome: Outcome, result: Json, notes: Notes | None) -> Entry:
+    notes = {**(step.with_defaults(call.args, call.notes) or {}), **(notes or {})} or None
+    entry = Entry("step", step.name, outcome, call.args, result, step.version, step.leaves_a_mark, notes=notes)
     return entry if isinstance(step, Step) else replace(entry, kind="reservation", is_final=step.point_of_no_return)
 
 
@@ -141,4 +160,7 @@ def given_up(key: str) -> Cause:
 
 
 def reply_for(entry: Entry) -> Reply:
-    return Reply(entry.result) if entry.outcome == "committed" else Reply(cause=Cause(**entry.result))
+    notes = {name: note for name, note in (entry.notes or {}).items() if name in ("result", "error")} or None
+    if entry.outcome == "committed":
+        return Reply(entry.result, notes=notes)
+    return Reply(cause=Cause(**entry.result), notes=notes)

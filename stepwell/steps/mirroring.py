@@ -23,6 +23,8 @@ from stepwell.store.committing import Claimed
 from stepwell.store.faults import Fault, classify, describe
 from stepwell.store.journal import Entry
 from stepwell.telemetry import meters
+from stepwell.values import from_plain
+from stepwell.values.plain import ANYTHING
 
 GATHER_SECONDS = 0.01
 # Past either of these, a buffered call waits for its commit like any other. That keeps the rest within 50 ms.
@@ -66,7 +68,8 @@ def _prepare(
     if call.buffered and commit.is_overtaken():
         logger.info("A buffered checkpoint was overtaken, and dropped.", extra={"saga_id": caller.saga_id})
         return Reply()
-    commit.prepare(Entry("checkpoint", "mirror_checkpoint", arguments=call.update), [Update(call.update)])
+    update = from_plain(call.update, ANYTHING, call.notes) if call.notes else call.update
+    commit.prepare(Entry("checkpoint", "mirror_checkpoint", arguments=call.update), [Update(update)])
     return commit
 
 

@@ -11,6 +11,7 @@ from stepwell.steps.approvals import withdraw_open
 from stepwell.steps.attempts import announce, mark
 from stepwell.steps.changes import Change
 from stepwell.steps.commit import Caller, Commit
+from stepwell.steps.state import apply_updates
 from stepwell.store import journal
 from stepwell.store.journal import Entry
 
@@ -22,8 +23,9 @@ def read_state(connection: Connection, caller: Caller, call: StateCall) -> Reply
         return Reply(cause=cause)
     if commit.recorded:
         return Reply(commit.recorded.result)
-    state = commit.head.state
-    commit.finish(Entry("state", "read", result=state))
+    # With its defaults, or a factory would make another value in each run of the workflow.
+    state = apply_updates(caller.runtime.registry.state(call.saga.state), commit.head.state, [])
+    commit.finish(Entry("state", "read", result=state), state=state)
     return Reply(state)
 
 

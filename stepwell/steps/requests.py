@@ -109,7 +109,7 @@ class _Exchange:
         head.pending.pop(f"request:{sent.id}", None)
         if head.no_return == self.key and answer.outcome != "committed":
             head.no_return = journal.other_final_call(self.connection, head.id, self.key)
-        entry = Entry("reply", sent.type, answer.outcome, arguments=sent.id, result=answer.result)
+        entry = Entry("reply", sent.type, answer.outcome, arguments=sent.id, result=answer.result, notes=answer.notes)
         # Under the saga's lock, so that answers which come at once each see the other's merge.
         commit.finish(entry, [Update({into: answer.result})] if into and answer.outcome == "committed" else [])
         return entry
@@ -155,10 +155,11 @@ def advance(connection: Connection, caller: Caller, call: RequestCall) -> Reply:
 
 def _entry(call: RequestCall) -> Entry:
     arguments = {
-        "event": asdict(call.event),
-        "undo": asdict(call.undo) if call.undo else None,
+        "event": call.event.for_journal(),
+        "undo": call.undo.for_journal() if call.undo else None,
     }
-    return Entry("request", call.event.type, arguments=arguments, has_undo=True, is_final=call.point_of_no_return)
+    entry = Entry("request", call.event.type, arguments=arguments, has_undo=True, is_final=call.point_of_no_return)
+    return replace(entry, notes={"undo": call.undo.notes}) if call.undo and call.undo.notes else entry
 
 
 def dispatch(connection: Connection, caller: Caller, call: DispatchCall) -> Reply:
@@ -230,7 +231,7 @@ def undo(connection: Connection, caller: Caller, call: UndoCall, key: str) -> st
     # A refusal is final for its request, so a later run that tries the undo again sends a new one.
     for number in itertools.count(1) if undoing else ():
         back = replace(exchange, key=undo_try_key(key, number))
-        event, commit = PlainEvent(**undoing or {}), back.begin()
+        event, commit = PlainEvent(**undoing or {}, notes=(request.notes or {}).get("undo")), back.begin()
         entry = Entry("request", event.type, arguments={"event": undoing})
         sent = Sent(**commit.recorded.result) if commit.recorded else back.send(commit, event, entry)
         commit = back.begin("reply:")

@@ -1,49 +1,57 @@
 """The session that a step is given."""
 
 import copy
-import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from opentelemetry.trace import INVALID_SPAN, Span
 from pydantic import BaseModel
-from sqlalchemy import Connection, event
-from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession
+from sqlalchemy import Connection, Engine, event
+from sqlalchemy.exc import InvalidRequestError
+from sqlalchemy.ext.asyncio import AsyncSession
 from sqlalchemy.orm import Session, SessionTransaction
-from sqlalchemy.util import await_
 
 from stepwell.definitions import Resource, find_resource
 from stepwell.errors import StepwellError
 from stepwell.events import Model
 from stepwell.steps.changes import Change, Update, outbox_row
-from stepwell.store.pipeline import SentSavepoint
-from stepwell.telemetry import spans
+from stepwell.steps.state import made_defaults
+from stepwell.store.user_connection import UserConnection, not_allowed
 from stepwell.values import Json, read_state
+from stepwell.values.parts import load_attributes
 
-Result = TypeVar("Result")
+if TYPE_CHECKING:
+    from stepwell.registry import Registry
+
+ADDED_NAMES = ("emit", "update", "state", "resource", "saga_id", "undo_reason")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Scope:
-    """Whom a transaction works for."""
+    """Whom a transaction works for, and what it has staged."""
 
     saga_id: str
-    resources: Sequence[object]
+    registry: "Registry"
     undo_reason: str | None = None
     event_key: str | None = None
     """In a handler, which has no saga: the key of the event that it handles."""
     state: Mapping[str, Json] = field(default_factory=dict)
     span: Span = INVALID_SPAN
-    has_savepoint: bool = False
-    """The claim has set one, which saves the session two round trips."""
+    staged: list[Change] = field(default_factory=list)
+    defaults: dict[str, Json] = field(default_factory=dict)
+    """The channels that a default factory has filled in this transaction. A rollback does not make them anew."""
+    has_ended: bool = False
+
+    def require_open(self) -> None:
+        if self.has_ended:
+            raise InvalidRequestError("This transaction's step has ended, so nothing more can be done in it.")
 
 
 class _Additions:
     """What both kinds of transaction add to SQLAlchemy's session."""
 
     _scope: Scope
-    _staged: list[Change]
 
     @property
     def saga_id(self) -> str:
@@ -57,55 +65,95 @@ class _Additions:
 
     def emit(self, event: BaseModel, *, key: object = None) -> None:
         """Put an event in the outbox, in this commit. Events with one `key` (by default, the saga) keep order."""
-        self._staged.append(outbox_row(event, (self._scope.event_key or self.saga_id) if key is None else key))
+        self._scope.require_open()
+        row = outbox_row(event, (self._scope.event_key or self.saga_id) if key is None else key)
+        self._scope.registry.require_event(type(event))
+        self._scope.staged.append(row)
 
     def update(self, /, **channels: object) -> None:
         """Change the saga's state, in this commit's checkpoint."""
+        self._scope.require_open()
         if not self.saga_id:
             raise TypeError("A handler has no saga, and so no state to update.")
-        self._staged.append(Update(copy.deepcopy(channels)))
+        self._scope.staged.append(Update(copy.deepcopy(channels)))
 
     def resource(self, kind: type[Resource]) -> Resource:
         """The object of this type that the worker was given in `resources=[...]`, such as its settings."""
-        return find_resource(self._scope.resources, kind)
+        return find_resource(self._scope.registry.resources, kind)
 
     def state(self, model: type[Model]) -> Model:
         """The saga's state as its last checkpoint has it, without this step's own updates."""
-        return read_state(model, self._scope.state)
+        scope = self._scope
+        scope.require_open()
+        scope.defaults |= made_defaults(model, {**scope.state, **scope.defaults})
+        return read_state(model, {**scope.state, **scope.defaults})
 
 
 class SyncTransaction(_Additions, Session):
     """All or nothing, for a plain `def` step: a SQLAlchemy `Session` that Stepwell commits when the step returns."""
 
-    def __init__(self, **options: Any) -> None:
-        # The savepoint lets a refusal discard the step's writes while the saga's lock is kept.
-        options.update(join_transaction_mode="create_savepoint", expire_on_commit=False)
-        super().__init__(**options)
-        self._staged = []
+    _on_commit: Callable[[], None] | None = None
+    """Set once the step has returned, and with it `_result`."""
+    _result: object = None
+
+    def __init__(self, *args: Any, **options: Any) -> None:
         self._staged_before: dict[SessionTransaction, int] = {}
-        self._ending = False
+        options.update(join_transaction_mode="control_fully", autobegin=True)
+        super().__init__(*args, **options)
 
     def begin(self, nested: bool = False) -> SessionTransaction:
         if not nested:
-            raise _not_yours("begin")
+            raise not_allowed("begin")
         return super().begin(nested)
 
     def commit(self) -> None:
-        raise _not_yours("commit")
+        if not self._on_commit or self._scope.has_ended:
+            raise not_allowed("commit")
+        super().commit()
 
     def close(self) -> None:
-        raise _not_yours("close")
+        if not self._scope.has_ended:
+            raise not_allowed("close")
+        super().close()
+
+    def reset(self) -> None:
+        raise not_allowed("close")
 
     def rollback(self) -> None:
         """Discard all that the step has done so far, events and state updates too."""
+        self._scope.require_open()
         super().rollback()
-        self._staged.clear()
+        self._user_connection().rollback()  # which the step may have used without the session
+        self._scope.staged.clear()
 
-    def _end(self, *, keep: bool) -> None:
-        self._ending = True
-        if keep:
-            super().commit()
-        super().close()
+    def flush(self, *args: Any, **options: Any) -> None:
+        super().flush(*args, **options)
+        if self._on_commit:
+            self._load_result()
+
+    def get_bind(self, *args: Any, **options: Any) -> Engine | Connection:
+        self._scope.require_open()
+        bind, connection = super().get_bind(*args, **options), self._user_connection()
+        if bind is not connection and bind is not connection.engine and not _is_same_engine(bind, connection):
+            raise StepwellError(
+                "its session chose another engine, whose writes would not be part of the step's commit. "
+                "Give Stepwell a sessionmaker that uses one, and reach any other database in an effect."
+            )
+        return connection
+
+    def _autobegin_t(self, begin: bool = False) -> SessionTransaction:
+        # Every way to add, delete or load an object passes through here.
+        self._scope.require_open()
+        return super()._autobegin_t(begin)
+
+    def _user_connection(self) -> UserConnection:
+        assert isinstance(self.bind, UserConnection)
+        return self.bind
+
+    def _load_result(self) -> None:
+        if self.identity_map:
+            with self.no_autoflush:
+                load_attributes(self._result)
 
 
 class Transaction(_Additions, AsyncSession):
@@ -120,67 +168,36 @@ def own_channels(tx: Transaction) -> Mapping[str, Json]:
 
 
 def write_own_channels(tx: Transaction, channels: Mapping[str, Json]) -> None:
-    tx._staged.append(Update(channels, is_own=True))
+    tx._scope.staged.append(Update(channels, is_own=True))
 
 
-def _not_yours(action: str) -> StepwellError:
-    return StepwellError(
-        f"a step cannot {action} its transaction; Stepwell commits when it returns. "
-        "Use flush() to send writes early, or begin_nested() for a savepoint."
-    )
+def _is_same_engine(bind: Engine | Connection, connection: Connection) -> bool:
+    options = connection.get_execution_options().items()
+    is_same_pool = isinstance(bind, Engine) and bind.pool is connection.engine.pool
+    return is_same_pool and all(option in options for option in bind.get_execution_options().items())
 
 
-@event.listens_for(SyncTransaction, "before_commit")
+@event.listens_for(SyncTransaction, "before_commit", insert=True)
 def _allow_only_savepoints(session: SyncTransaction) -> None:
-    if not (session._ending or session.in_nested_transaction()):
-        raise _not_yours("commit")
+    if not (session._on_commit or session.in_nested_transaction()):
+        raise not_allowed("commit")
+
+
+@event.listens_for(SyncTransaction, "after_commit", insert=True)
+def _commit_without_statements(session: SyncTransaction) -> None:
+    # A session that has sent nothing has no connection to commit, and the user's own listeners come next.
+    if session._on_commit and not session.in_nested_transaction():
+        session._on_commit()
 
 
 @event.listens_for(SyncTransaction, "after_transaction_create")
 def _mark_savepoint(session: SyncTransaction, transaction: SessionTransaction) -> None:
+    # The connection does the same, but hears of a savepoint only at its first statement.
     if transaction.nested:
-        session._staged_before[transaction] = len(session._staged)
+        session._staged_before[transaction] = len(session._scope.staged)
 
 
 @event.listens_for(SyncTransaction, "after_soft_rollback")
 def _discard_with_savepoint(session: SyncTransaction, transaction: SessionTransaction) -> None:
     if transaction in session._staged_before:
-        del session._staged[session._staged_before[transaction] :]
-
-
-def is_blocking(function: Callable[..., Any] | None) -> bool:
-    return function is not None and not inspect.iscoroutinefunction(function)
-
-
-def call_in_transaction(
-    connection: Connection,
-    scope: Scope,
-    function: Callable[..., Any],
-    args: Sequence[Any],
-    keep: Callable[[Any], Result],
-) -> tuple[Result, list[Change]]:
-    """Call a step or an undo, and pass what it returns to `keep`. If either raises, its writes are rolled back."""
-    tx: Transaction | SyncTransaction
-    if is_blocking(function):
-        tx = session = SyncTransaction(bind=connection)
-    else:
-        tx = Transaction(AsyncConnection._retrieve_proxy_for_target(connection))
-        session = tx.sync_session
-    tx._scope = session._scope = scope
-    tx._staged = session._staged
-    if scope.has_savepoint:
-        # Only the session's first transaction joins it. After a rollback, the next makes its own.
-        SentSavepoint(connection)
-        session.join_transaction_mode = "control_fully"
-        session.connection()
-        session.join_transaction_mode = "create_savepoint"
-    try:
-        with spans.inside(scope.span):
-            returned = function(tx, *args)
-            # An async step is called from a greenlet, which hands its coroutine back to the event loop.
-            result = keep(returned if tx is session else await_(returned))
-        session._end(keep=True)
-    except Exception:
-        session._end(keep=False)
-        raise
-    return result, session._staged
+        del session._scope.staged[session._staged_before[transaction] :]

@@ -12,17 +12,18 @@ from sqlalchemy import Connection
 
 from stepwell.protocol import COMPLETION, Cause, SagaRef
 from stepwell.store import journal
+from stepwell.store.connection import SAVE_SETTINGS, SAVEPOINT, own
 from stepwell.store.dossier import Row
 from stepwell.store.journal import Blob, CheckpointRows, Entry, Head
 from stepwell.store.keys import Box
 from stepwell.store.outbox import OutboxRow
 from stepwell.store.patience import settings_for
-from stepwell.store.pipeline import COMMIT, SentSavepoint, Statement, exchange
+from stepwell.store.pipeline import COMMIT, Statement
 
 # The columns of a saga's row that `Head` has just as they are.
 _AS_THEY_ARE = (
     "id", "input_digest", "status", "no_return", "pending", "attention", "seq", "checkpoint_id", "chain_key", "trace",
-    "depth", "position", "channel_versions",
+    "depth", "position", "channel_versions", "workflow_type",
 )  # fmt: skip
 
 
@@ -47,16 +48,21 @@ def claim(
     patience: timedelta,
     *,
     for_locks: timedelta | None = None,
-    savepoint: bool = False,
+    for_user_code: bool = False,
 ) -> list[Claimed]:
-    """Lock each saga and claim its key. Claims on one saga share its `Head`."""
+    """Lock each saga and claim its key. Claims on one saga share its `Head`.
+
+    `for_user_code` saves the round trip that a user's function would need before it is called.
+    """
     completing = next((one.saga_id for one in claims if one.key == COMPLETION), None)
+    settings = [settings_for(patience, for_locks), *[SAVE_SETTINGS] * for_user_code]
     statements: list[Statement] = [
-        (f"SELECT {settings_for(patience, for_locks)}",),
-        ("SELECT stepwell.claim($1, $2)", _rows(claims), completing),
+        (f"SELECT {', '.join(settings)}",),
+        ("SELECT stepwell.claim($1, $2)::text", _rows(claims), completing),
     ]
     asked_at = time.time_ns()
-    answer = exchange(connection, [*statements, SentSavepoint.SET] if savepoint else statements)
+    answer = own(connection).exchange([*statements, SAVEPOINT] if for_user_code else statements)
+    own(connection).is_ready_for_user_code = for_user_code
     rows, inserted, calls = from_json(answer or "")
     heads = {row["id"]: _head(connection, row, calls or ()) for row in rows}
     ours, found = set(map(tuple, inserted or ())), []
@@ -104,14 +110,11 @@ class Recording:
     saga: SagaRef
 
 
-def record(
-    connection: Connection, recordings: Sequence[Recording], *, savepoint: bool = False, commit: bool = True
-) -> None:
-    """`savepoint` is as it was for the claim."""
+def record(connection: Connection, recordings: Sequence[Recording], *, commit: bool = True) -> None:
     heads = {one.head.id: one.head for one in recordings}
     starts = {one.head.id: one for one in reversed(recordings) if one.saga.start}
     write = (
-        "SELECT stepwell.record($1, $2, $3, $4, $5, $6, $7)",
+        "SELECT stepwell.record($1::text::integer, $2, $3, $4, $5, $6, $7)",
         str(len(recordings)),
         _rows([_saga_row(head) for head in heads.values()]),
         _rows([_journal_row(one) for one in recordings]),
@@ -120,7 +123,7 @@ def record(
         _rows([event for one in recordings for event in one.events]),
         _rows([_start_row(one) for one in starts.values()]),
     )
-    exchange(connection, [*[SentSavepoint.RELEASE] * savepoint, write, *[COMMIT] * commit])
+    own(connection).exchange([write, COMMIT] if commit else [write])
 
 
 def _rows(rows: Sequence[object]) -> str | None:
@@ -142,6 +145,7 @@ def _journal_row(one: Recording) -> Row:
         "at": checkpoint["ts"],
         "arguments": head.box.dump(entry.arguments),
         "result": head.box.dump(entry.result),
+        "notes": head.box.dump_optional(entry.notes),
     }
 
 

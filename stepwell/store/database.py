@@ -4,8 +4,9 @@ import asyncio
 import contextvars
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from functools import partial
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import psycopg
 from psycopg.conninfo import conninfo_to_dict
@@ -13,12 +14,17 @@ from sqlalchemy import URL, Connection, Engine, create_engine
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 from sqlalchemy.util import greenlet_spawn
 
-from stepwell.errors import SetupError
+from stepwell.errors import Outage, SetupError
+from stepwell.store.connection import StoreConnection
 from stepwell.store.keys import VAULT_OPTION
+from stepwell.store.sessions import DatabaseSource as DatabaseSource
+from stepwell.store.sessions import engines_in
 from stepwell.vault.packing import Vault
 
 Result = TypeVar("Result")
-DatabaseSource: TypeAlias = str | URL | Engine | AsyncEngine | Sequence[Engine | AsyncEngine]
+
+EVENT_LOOP: ContextVar[asyncio.AbstractEventLoop] = ContextVar("stepwell_event_loop")
+"""For work that runs on a thread: the loop that waits for it."""
 
 POOL_SIZE = 20
 
@@ -88,22 +94,23 @@ class Database:
         if isinstance(source, str | URL):
             engines = [create_async_engine(**_engine_options(source)), sync_engine(source)]
         else:
-            engines = [source] if isinstance(source, Engine | AsyncEngine) else source or []
-        if not engines or any(engine.dialect.driver != "psycopg" for engine in engines):
-            raise SetupError("Stepwell needs a Postgres URL, or an engine that was made from postgresql+psycopg://.")
+            engines = engines_in(source)
         if self.vault.is_on:
             engines = [engine.execution_options(**{VAULT_OPTION: self.vault}) for engine in engines]
         self.async_engine = next((engine for engine in engines if isinstance(engine, AsyncEngine)), None)
         self.sync_engine = next((engine for engine in engines if isinstance(engine, Engine)), None)
         self._threads = ThreadPoolExecutor(POOL_SIZE, thread_name_prefix="stepwell")
 
-    async def run(self, work: Callable[[Connection], Result], *, blocking: bool = False) -> Result:
+    async def run(
+        self, work: Callable[[Connection], Result], *, blocking: bool = False, isolation_level: str | None = None
+    ) -> Result:
         """Whatever `work` does not commit is rolled back."""
         if self.async_engine and not blocking:
-            return await greenlet_spawn(_run_on, self.async_engine.sync_engine, work)
-        assert self.sync_engine
-        in_context = partial(contextvars.copy_context().run, _run_on, self.sync_engine, work)
-        return await asyncio.get_running_loop().run_in_executor(self._threads, in_context)
+            return await greenlet_spawn(_run_on, self.async_engine.sync_engine, work, isolation_level)
+        loop, context = asyncio.get_running_loop(), contextvars.copy_context()
+        context.run(EVENT_LOOP.set, loop)
+        in_context = partial(context.run, _run_on, self.blocking_engine("This"), work, isolation_level)
+        return await loop.run_in_executor(self._threads, in_context)
 
     def blocking_engine(self, what: str) -> Engine:
         if self.sync_engine is None:
@@ -117,6 +124,10 @@ class Database:
             self.sync_engine.dispose()
 
 
-def _run_on(engine: Engine, work: Callable[[Connection], Result]) -> Result:
-    with engine.connect() as connection:
+def _run_on(engine: Engine, work: Callable[[Connection], Result], isolation_level: str | None) -> Result:
+    try:
+        connection = StoreConnection(engine, isolation_level)
+    except OSError as error:  # asyncpg does not wrap these
+        raise Outage(f"the database cannot be reached: {error or type(error).__name__}") from error
+    with connection:
         return work(connection)

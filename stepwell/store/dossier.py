@@ -18,6 +18,9 @@ Row = dict[str, Any]
 Dossier = dict[str, list[Row]]
 """Rows as JSON, by table."""
 
+OWN_NAMESPACE = "stepwell"
+"""Where `stepwell.record` puts a saga's checkpoints once a graph has written to its thread."""
+
 _FORMAT = 1
 _MOVED = {
     "stepwell.journal": "saga_id = %(saga)s",
@@ -29,6 +32,15 @@ _MOVED = {
     "checkpoint_blobs": "thread_id = %(saga)s",
     "checkpoint_writes": "thread_id = %(saga)s",
 }
+# A graph may share the saga's thread. Then only what the saga wrote under a namespace of its own is ever taken away.
+_UNSHARED = f"""(checkpoint_ns = '{OWN_NAMESPACE}' OR NOT EXISTS (
+    SELECT FROM checkpoints WHERE thread_id = %(saga)s AND NOT metadata ? 'journal_key'
+))"""
+_DELETED = {table: where if "." in table else f"{where} AND {_UNSHARED}" for table, where in _MOVED.items()}
+# A blob's version ends in the id of the checkpoint that wrote it.
+_OWN_BLOB = """split_part(version, '.', 2) IN (
+    SELECT checkpoint_id FROM stepwell.journal WHERE saga_id = %(saga)s
+)"""
 _ALL_ROWS = " UNION ALL ".join(
     f"SELECT '{table}', to_json(t) FROM {table} AS t WHERE {condition}"
     for table, condition in ({"stepwell.sagas": "id = %(saga)s"} | _MOVED).items()
@@ -88,8 +100,9 @@ def old_enough(connection: Connection, age: timedelta, after: tuple[Any, str], l
     """Each finished saga's time of creation and its id, in that order."""
     query = f"""
         SELECT created_at::text, id FROM stepwell.sagas
-        WHERE archive IS NULL AND created_at BETWEEN %(at)s::timestamptz AND now() - %(age)s
-          AND (created_at, id) > (%(at)s::timestamptz, %(id)s) AND updated_at <= now() - %(age)s AND {_IS_FINISHED}
+        WHERE archive IS NULL AND created_at BETWEEN %(at)s::text::timestamptz AND now() - %(age)s
+          AND (created_at, id) > (%(at)s::text::timestamptz, %(id)s)
+          AND updated_at <= now() - %(age)s AND {_IS_FINISHED}
         ORDER BY sagas.created_at, id LIMIT %(limit)s
     """
     parameters = {"age": age, "at": after[0], "id": after[1], "limit": limit}
@@ -106,7 +119,7 @@ def archive(connection: Connection, saga_id: str) -> bool:
     data = gzip.compress(as_text({"format": _FORMAT, "tables": tables}).encode(), mtime=0)
     vault_of(connection).objects.put(path := _path_of(data), data)
     deletions = ", ".join(
-        f"d{n} AS (DELETE FROM {table} WHERE {where})" for n, (table, where) in enumerate(_MOVED.items())
+        f"d{n} AS (DELETE FROM {table} WHERE {where})" for n, (table, where) in enumerate(_DELETED.items())
     )
     stub = "UPDATE stepwell.sagas SET archive = %(path)s, state = '{}', channel_versions = '{}' WHERE id = %(saga)s"
     connection.exec_driver_sql(f"WITH {deletions} {stub}", {"saga": saga_id, "path": path})
@@ -122,6 +135,7 @@ def restore(connection: Connection, saga_id: str) -> str | None:
     tables = _read_archive(connection, path)
     for table in _MOVED:
         insert = f"INSERT INTO {table} SELECT * FROM json_populate_recordset(NULL::{table}, %s::json)"
+        insert += " ON CONFLICT DO NOTHING"  # the rows of a thread that a graph shares were left in place
         connection.exec_driver_sql(insert, (as_text(tables[table]),))
     [saga] = tables["stepwell.sagas"]
     connection.exec_driver_sql(
@@ -158,22 +172,23 @@ def mark_forgotten(connection: Connection, saga_id: str) -> None:
     connection.exec_driver_sql(
         f"""
         WITH failures AS (UPDATE stepwell.failures SET message = '' WHERE saga_id = %(saga)s),
-             effects AS (UPDATE stepwell.effects SET error = NULL WHERE saga_id = %(saga)s),
+             effects AS (UPDATE stepwell.effects SET error = NULL, notes = NULL WHERE saga_id = %(saga)s),
              approvals AS (UPDATE stepwell.approvals SET reason = NULL, {blanked("subject")} WHERE saga_id = %(saga)s),
              journal AS (
-                 UPDATE stepwell.journal SET {blanked("arguments")}, {blanked("result")} WHERE saga_id = %(saga)s
+                 UPDATE stepwell.journal SET {blanked("arguments")}, {blanked("result")}, notes = NULL
+                 WHERE saga_id = %(saga)s
              ),
              starts AS (UPDATE stepwell.starts SET input = NULL WHERE saga_id = %(saga)s),
              blobs AS (
                  UPDATE checkpoint_blobs SET type = '{PACKED_BLOB}', blob = convert_to(%(blank)s, 'UTF8')
-                 WHERE thread_id = %(saga)s AND type <> '{PACKED_BLOB}'
+                 WHERE thread_id = %(saga)s AND type <> '{PACKED_BLOB}' AND {_OWN_BLOB}
              ),
              inline AS (
                  UPDATE checkpoints SET checkpoint = jsonb_set(checkpoint, '{{channel_values}}', (
                      SELECT jsonb_object_agg(name, %(blank)s::jsonb)
                      FROM jsonb_object_keys(checkpoint->'channel_values') AS name
                  ))
-                 WHERE thread_id = %(saga)s AND checkpoint->'channel_values' <> '{{}}'
+                 WHERE thread_id = %(saga)s AND checkpoint->'channel_values' <> '{{}}' AND metadata ? 'journal_key'
              )
         UPDATE stepwell.sagas SET is_forgotten = true WHERE id = %(saga)s
         """,

@@ -17,6 +17,8 @@ class Finding:
     outcome: Literal["committed", "refused", "failed"]
     result: Json
     source: Literal["call", "verify", "person", "saga"]
+    notes: Json = None
+    """They have a column of their own, since a worker of format 1 reads no other field of a finding."""
 
 
 @dataclass
@@ -46,19 +48,21 @@ class EffectRow:
     recorded: bool = False
 
 
-_NAMES = [column.name for column in fields(EffectRow)]
+_NAMES = [*(column.name for column in fields(EffectRow)), "notes"]
 _COLUMNS = ", ".join(_NAMES)
 
 
 def save(connection: Connection, row: EffectRow) -> None:
     # Once it is recorded, the result is the journal's to keep.
-    finding = row.finding and replace(row.finding, result=None) if row.recorded else row.finding
+    finding = row.finding and replace(row.finding, result=None, notes=None) if row.recorded else row.finding
+    box, plain = Box(connection, row.saga_id), dict(vars(finding)) if finding else {}
+    notes = plain.pop("notes", None)
     connection.exec_driver_sql(
         f"""
         INSERT INTO stepwell.effects ({_COLUMNS}) VALUES ({", ".join(f"%({name})s" for name in _NAMES)})
         ON CONFLICT (saga_id, key) DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in _NAMES[2:])}
         """,
-        vars(row) | {"finding": finding and Box(connection, row.saga_id).dump(vars(finding))},
+        vars(row) | {"finding": box.dump_optional(plain or None), "notes": box.dump_optional(notes)},
     )
 
 
@@ -82,6 +86,7 @@ def installation_id(connection: Connection) -> str | None:
 
 def _read(connection: Connection, values: list[Json]) -> EffectRow:
     named = dict(zip(_NAMES, values, strict=True))
+    box, notes = Box(connection), named.pop("notes")
     if named["finding"]:
-        named["finding"] = Finding(**Box(connection).load(named["finding"]))
+        named["finding"] = Finding(**box.load(named["finding"]), notes=box.load_optional(notes))
     return EffectRow(**named)

@@ -8,7 +8,7 @@ from sqlalchemy import exc
 from sqlalchemy.orm.exc import StaleDataError
 from temporalio.exceptions import ApplicationError
 
-from stepwell.errors import Outage, problems
+from stepwell.errors import Outage, Raised, problems
 from stepwell.text import printable
 
 
@@ -51,13 +51,14 @@ def classify(error: BaseException) -> Fault:
     if isinstance(error, exc.TimeoutError | Outage):  # the first is an exhausted pool
         return Fault.OUTAGE
     cause = _driver_error(error)
-    if isinstance(cause, psycopg.Error):
-        state = cause.sqlstate or ""
+    if isinstance(cause, psycopg.Error) or _is_from_asyncpg(cause):
+        state = sqlstate_of(error)
         fault = _FAULTS.get(state) or _FAULTS.get(state[:2])
         if fault is not Fault.BUG and getattr(error, "connection_invalidated", False):
             return Fault.CONFLICT
         # With no statement, it was connecting that failed. With one and no SQLSTATE, the driver refused to send it.
-        if not state and not getattr(error, "statement", None) and isinstance(cause, psycopg.OperationalError):
+        is_connecting = not getattr(error, "statement", None)
+        if not state and is_connecting and (isinstance(cause, psycopg.OperationalError) or _is_from_asyncpg(cause)):
             return Fault.OUTAGE
         return fault or (Fault.PERMANENT if isinstance(cause, psycopg.DataError) else Fault.BUG)
     if isinstance(cause, ValidationError | UnicodeEncodeError):
@@ -72,13 +73,28 @@ def describe(error: BaseException) -> str:
         text = cause.message
     elif isinstance(cause, ValidationError):
         text = f"invalid {cause.title}: {problems(cause)}"
-    elif isinstance(cause, psycopg.errors.InvalidSavepointSpecification):
+    elif sqlstate_of(error) == "3B001":
         text = "a step cannot commit or roll back by itself; Stepwell commits when it returns"
+    elif sqlstate_of(error) == "SW001" and "CONSTRAINTS" in str(getattr(error, "statement", "")).upper():
+        text = "SET CONSTRAINTS ALL IMMEDIATE would check Stepwell's own constraint too early. Name the constraints"
+    elif isinstance(cause, Raised):
+        text = str(cause)
+    elif _is_from_asyncpg(cause):
+        text = str(cause).split("\n")[0]
     elif isinstance(cause, psycopg.Error):
         text = cause.diag.message_primary or " ".join(str(cause).split("\n")[0].split())
     else:
         text = f"{type(cause).__name__}: {cause}".removesuffix(": ")
     return printable(text)
+
+
+def sqlstate_of(error: BaseException) -> str:
+    return getattr(_driver_error(error), "sqlstate", None) or ""
+
+
+def _is_from_asyncpg(error: BaseException) -> bool:
+    """SQLAlchemy's own classes stand for most of its errors."""
+    return "asyncpg" in type(error).__module__.split(".")
 
 
 def _driver_error(error: BaseException) -> BaseException:

@@ -36,8 +36,9 @@ def inherit(connection: Connection, parent_id: str, saga_id: str, keys: Sequence
             INSERT INTO stepwell.forks VALUES (%(parent)s, %(saga)s)
         ), copied AS (
             INSERT INTO stepwell.journal
-                (saga_id, key, kind, name, version, outcome, has_undo, is_final, arguments, result, at, inherited_from)
-            SELECT %(saga)s, key, kind, name, version, outcome, false, is_final, arguments, result, at,
+                (saga_id, key, kind, name, version, outcome, has_undo, is_final, arguments, result, notes, at,
+                 inherited_from)
+            SELECT %(saga)s, key, kind, name, version, outcome, false, is_final, arguments, result, notes, at,
                    coalesce(inherited_from, saga_id)
             FROM stepwell.journal WHERE {_INHERITED}
             RETURNING key
@@ -49,7 +50,8 @@ def inherit(connection: Connection, parent_id: str, saga_id: str, keys: Sequence
         {"parent": parent_id, "saga": saga_id, "keys": list(keys)},
     )
     box = Box(connection, saga_id)
-    for table, column in (("journal", "arguments"), ("journal", "result"), ("approvals", "subject")):
+    packed = [*(("journal", column) for column in ("arguments", "result", "notes")), ("approvals", "subject")]
+    for table, column in packed:
         query = f"SELECT key, {column} FROM stepwell.{table} WHERE saga_id = %s AND {column} IS NOT NULL"
         for key, stored in connection.exec_driver_sql(query, (saga_id,)).all() if box.vault.masters else ():
             update = f"UPDATE stepwell.{table} SET {column} = %s WHERE saga_id = %s AND key = %s"

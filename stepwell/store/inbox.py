@@ -23,6 +23,7 @@ class Handled:
 
     outcome: Literal["committed", "refused", "failed"]
     result: Json = None
+    notes: Json = None
 
 
 def claim(connection: Connection, consumer: str, event_id: str, patience: timedelta) -> bool:
@@ -41,7 +42,7 @@ def record(connection: Connection, consumer: str, event_id: str, handled: Handle
     """Fill in the claimed row, and write the handler's events with it."""
     written = connection.exec_driver_sql(
         """
-        UPDATE stepwell.inbox SET outcome = %(outcome)s, result = %(result)s
+        UPDATE stepwell.inbox SET outcome = %(outcome)s, result = %(result)s, notes = %(notes)s
         WHERE consumer = %(consumer)s AND event_id = %(id)s AND outcome IS NULL
         RETURNING stepwell.emit(%(events)s::jsonb)
         """,
@@ -50,6 +51,7 @@ def record(connection: Connection, consumer: str, event_id: str, handled: Handle
             "id": event_id,
             "outcome": handled.outcome,
             "result": as_text(handled.result),
+            "notes": as_text(handled.notes) if handled.notes else None,
             "events": events_parameter(events),
         },
     )
@@ -60,18 +62,20 @@ def record(connection: Connection, consumer: str, event_id: str, handled: Handle
 def add(connection: Connection, consumer: str, event_id: str, handled: Handled, box: Box | None = None) -> bool:
     """Claim and record at once. False if the row was there. Through `text`, for any driver."""
     query = """
-        INSERT INTO stepwell.inbox (consumer, event_id, outcome, result) VALUES (:consumer, :id, :outcome, :result)
-        ON CONFLICT DO NOTHING RETURNING 1
+        INSERT INTO stepwell.inbox (consumer, event_id, outcome, result, notes)
+        VALUES (:consumer, :id, :outcome, :result, :notes) ON CONFLICT DO NOTHING RETURNING 1
     """
-    result = box.dump(handled.result) if box else as_text(handled.result)
-    parameters = {"consumer": consumer, "id": event_id, "outcome": handled.outcome, "result": result}
+    dump = box.dump if box else as_text
+    stored = {"result": dump(handled.result), "notes": dump(handled.notes) if handled.notes else None}
+    parameters = {"consumer": consumer, "id": event_id, "outcome": handled.outcome, **stored}
     return bool(connection.execute(text(query), parameters).scalar())
 
 
 def answer_to(connection: Connection, request_id: str) -> Handled | None:
-    query = "SELECT outcome, result FROM stepwell.inbox WHERE consumer = %s AND event_id = %s"
+    query = "SELECT outcome, result, notes FROM stepwell.inbox WHERE consumer = %s AND event_id = %s"
     row = connection.exec_driver_sql(query, (ANSWER, request_id)).first()
-    return Handled(row.outcome, Box(connection).load(row.result)) if row else None
+    box = Box(connection)
+    return Handled(row.outcome, box.load(row.result), box.load_optional(row.notes)) if row else None
 
 
 def add_request(

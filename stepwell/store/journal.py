@@ -1,7 +1,7 @@
 """A saga's row and its journal, and what is read from them. `committing.py` writes them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any, Literal
 
@@ -20,6 +20,7 @@ class Head:
     """A saga's row. It is locked while this is in use, and is written back with the commit."""
 
     id: str
+    workflow_type: str
     input_digest: str | None
     status: Literal["mirrored", "running", "completed", "undoing", "undone", "dismissed"]
     no_return: str | None
@@ -52,6 +53,7 @@ class Head:
         return self.status in ("completed", "undone", "dismissed")
 
 
+Outcome = Literal["committed", "refused", "failed"]
 Kind = Literal[
     "step", "reservation", "effect", "request", "reply", "undo", "standing", "approval", "decision", "lease",
     "state", "checkpoint", "attention", "resolution", "recovery", "fork", "saga",
@@ -64,7 +66,7 @@ class Entry:
 
     kind: Kind
     name: str
-    outcome: Literal["committed", "refused", "failed"] = "committed"
+    outcome: Outcome = "committed"
     arguments: Json = None
     result: Json = None
     version: int | None = None
@@ -73,6 +75,8 @@ class Entry:
     """A request or an effect that is a point of no return."""
     inherited_from: str | None = None
     """In a fork, the saga that really ran it."""
+    notes: Json = None
+    """What the JSON leaves out, under the keys `arguments`, `defaults`, `result`, `error` and `undo`."""
 
 
 @dataclass(frozen=True)
@@ -109,13 +113,14 @@ def was_undone(connection: Connection, saga_id: str, key: str) -> bool:
 
 
 def read(connection: Connection, saga_id: str, key: str, box: Box | None = None) -> Entry:
-    kind, name, outcome, arguments, result, *others = connection.exec_driver_sql(
-        "SELECT kind, name, outcome, arguments, result, version, has_undo, is_final, inherited_from"
+    kind, name, outcome, arguments, result, *others, notes = connection.exec_driver_sql(
+        "SELECT kind, name, outcome, arguments, result, version, has_undo, is_final, inherited_from, notes"
         " FROM stepwell.journal WHERE saga_id = %s AND key = %s",
         (saga_id, key),
     ).one()
     box = box or Box(connection)
-    return Entry(kind, name, outcome, box.load(arguments), box.load(result), *others)
+    entry = Entry(kind, name, outcome, box.load(arguments), box.load(result), *others)
+    return replace(entry, notes=box.load(notes)) if notes else entry
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,12 @@ class Box:
     def load(self, stored: str) -> Json:
         return json.loads(self.unpack(stored))
 
+    def dump_optional(self, value: Json) -> str | None:
+        return None if value is None else self.dump(value)
+
+    def load_optional(self, stored: str | None) -> Json:
+        return None if stored is None else self.load(stored)
+
     def own_key(self) -> WrappedKey | None:
         owner = owner_of(self._saga_id)
         while self.vault.masters and not self._own:

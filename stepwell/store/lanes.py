@@ -101,7 +101,7 @@ def claim(connection: Connection, sink: str, token: UUID, most: int, lease: time
 
 def read(connection: Connection, sink: str, lanes: Sequence[Lane], per_lane: int) -> list[Due]:
     """In order of position."""
-    query = "SELECT * FROM stepwell.read_lanes(%s, %s::uuid[], %s, %s)"
+    query = "SELECT * FROM stepwell.read_lanes(%s, %s::text::uuid[], %s, %s)"
     rows = _alone(connection, query, sink, _array(lane.lane for lane in lanes), per_lane, _BYTES_AT_ONCE).scalars()
     return [Due(*row) for row in json.loads(f"[{','.join(rows.all())}]")]
 
@@ -109,8 +109,8 @@ def read(connection: Connection, sink: str, lanes: Sequence[Lane], per_lane: int
 def renew(connection: Connection, sink: str, lanes: Sequence[Lane], lease: timedelta) -> None:
     query = """
         UPDATE stepwell.lanes SET due_at = now() + %s WHERE sink || '' = %s AND lane = ANY(ARRAY(
-            SELECT lane FROM stepwell.lanes WHERE sink || '' = %s AND lane = ANY(%s::uuid[])
-            AND claim = ANY(%s::uuid[]) FOR UPDATE SKIP LOCKED
+            SELECT lane FROM stepwell.lanes WHERE sink || '' = %s AND lane = ANY(%s::text::uuid[])
+            AND claim = ANY(%s::text::uuid[]) FOR UPDATE SKIP LOCKED
         ))
     """
     _alone(
@@ -127,7 +127,7 @@ def renew(connection: Connection, sink: str, lanes: Sequence[Lane], lease: timed
 def settle(connection: Connection, sink: str, reports: Sequence[Report]) -> None:
     plain = [vars(report) | {"delivered": None} for report in reports]
     delivered = _array(position for report in reports for position in report.delivered)
-    query = "SELECT stepwell.settle_lanes(%s, %s::uuid[], %s::bigint[], %s::jsonb)"
+    query = "SELECT stepwell.settle_lanes(%s, %s::text::uuid[], %s::text::bigint[], %s::jsonb)"
     _alone(connection, query, sink, _array(report.lane for report in reports), delivered, as_text(plain))
 
 

@@ -1,6 +1,6 @@
 """Several statements in one round trip, and without a cursor, which would cost more than they do.
 
-This is the only code that leans on the insides of psycopg and SQLAlchemy.
+It leans on the insides of psycopg and SQLAlchemy.
 """
 
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from typing import Any
 import psycopg
 from psycopg import generators, pq
 from psycopg.abc import PQGen
-from sqlalchemy import Connection, NestedTransaction
+from sqlalchemy import Connection
 from sqlalchemy.util import await_
 
 Statement = tuple[str, *tuple[str | None, ...]]
@@ -26,7 +26,7 @@ def exchange(connection: Connection, statements: Sequence[Statement]) -> str | N
     try:
         pgconn, encoding = driver.pgconn, driver.info.encoding
         commands = [[None if part is None else part.encode(encoding) for part in statement] for statement in statements]
-        if pgconn.transaction_status == pq.TransactionStatus.IDLE:
+        if is_idle(driver):
             commands.insert(0, [driver._get_tx_start_command()])
         waiting = driver.wait(_converse(pgconn, commands))
         outcome = await_(waiting) if isinstance(driver, psycopg.AsyncConnection) else waiting
@@ -64,16 +64,5 @@ def _converse(pgconn: pq.abc.PGconn, commands: list[list[Any]]) -> PQGen[pq.abc.
     return error or rows
 
 
-class SentSavepoint(NestedTransaction):
-    """A savepoint that is set and released in a pipeline. SQLAlchemy only ever rolls back to it."""
-
-    SET = ("SAVEPOINT stepwell",)
-    RELEASE = ("RELEASE stepwell",)
-
-    def __init__(self, connection: Connection) -> None:
-        self.connection, self._savepoint, self.is_active = connection, "stepwell", True
-        self._previous_nested, connection._nested_transaction = connection._nested_transaction, self
-
-    def _do_commit(self) -> None:
-        self.is_active = False
-        self._deactivate_from_connection()
+def is_idle(driver: Any) -> bool:
+    return bool(driver.pgconn.transaction_status == pq.TransactionStatus.IDLE)

@@ -34,7 +34,9 @@ from stepwell.steps.activities import running
 from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import Caller
 from stepwell.store.migrate import migrate
-from stepwell.values import SIZE_LIMIT, from_plain
+from stepwell.values import SIZE_LIMIT
+from stepwell.values.errors import with_error_notes
+from stepwell.values.notes import Notes
 
 
 @dataclass
@@ -84,11 +86,14 @@ class Database:
         self._counts[saga_id, step.name] += key is None
         name = numbered_key(step.name, self._counts[saga_id, step.name]) if key is None else given_key(step.name, key)
         async with self._caller(saga_id) as caller:
-            call = StepCall(_ref(state), name, step.write_arguments(args))
+            plain, notes = step.encode_arguments(args)
+            call = StepCall(_ref(state), name, plain, notes=notes)
             known = caller.runtime.registry.steps.get(step.name) if isinstance(step, Effect) else None
+            if known:
+                caller.runtime.registry.require_step(step)
             reply = await _settled(partial(running(known or step), caller, call))
-        _raise(reply.cause)
-        return cast(Result, from_plain(reply.result, step.result_adapter))
+        _raise(reply.cause, reply.notes)
+        return cast(Result, step.read_result(reply.result, reply.notes))
 
     async def undo(self, saga_id: str = "test", *, reason: str = "test", state: type | None = None) -> None:
         """Undo every step that `run` has committed for this saga, newest first."""
@@ -133,9 +138,9 @@ async def _settled(call: Callable[[], Awaitable[Reply]]) -> Reply:
     return reply
 
 
-def _raise(cause: Cause | None) -> None:
+def _raise(cause: Cause | None, notes: Notes | None = None) -> None:
     if cause:
-        raise cause.as_error()
+        raise with_error_notes(cause.as_error(), notes)
 
 
 class Databases:
@@ -143,7 +148,7 @@ class Databases:
 
     def __init__(self, postgres: Postgres) -> None:
         self.postgres = postgres
-        self._templates: dict[Path | None, str] = {}
+        self._templates: dict[Path | str | None, str] = {}
         self._numbers = itertools.count(1)
         self._lock = threading.Lock()
 

@@ -4,7 +4,7 @@ import operator
 from datetime import timedelta
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel
+from pydantic import BaseModel, Field
 from pydantic_ai import Agent
 
 from stepwell import Transaction, step
@@ -45,15 +45,15 @@ researcher = DurableAgent(Agent(name="researcher"), tools=[echo], phase=research
 writer = DurableAgent(Agent(name="writer"), phase=writing)
 
 
-class Cents(BaseModel):
-    amount: Annotated[int, AfterValidator(lambda amount: amount * 100)]
+class Hidden(BaseModel):
+    amount: int = Field(exclude=True)
 
 
 echoing = Agent(name="echoing")
 echoing.instructions(lambda context: f"You were asked: {context.prompt}")
 ODD = [
     DurableAgent(echoing, tools=[add]),
-    DurableAgent(Agent(name="unfaithful", output_type=Cents)),
+    DurableAgent(Agent(name="unfaithful", output_type=Hidden)),
     DurableAgent(Agent(name="mistyped", deps_type=int)),
     DurableAgent(lambda: Agent(tools=[on]), name="armed", output_type=str),
 ]

@@ -93,6 +93,7 @@ async def test_a_step_on_a_path_that_was_not_taken_is_still_reported(stage):
     await handle.signal("go")
     await eventually(lambda: lines(stage.database) == ["+a"])
     again = await reset(stage, "test", (await reset_points(handle))[0], reapply=False)
+    await paused(again)  # or the signal could come with the first task, before the workflow has its saga
     await again.signal("interject", "cue 2")
 
     assert await again.result() == [None, None, None, "B"]

@@ -4,16 +4,14 @@ import hashlib
 import json
 import math
 from collections import deque
-from collections.abc import Mapping
 from contextvars import ContextVar
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
-from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic import TypeAdapter
 
-from stepwell.errors import StepwellError, problems
+from stepwell.errors import StepwellError
 
 Json: TypeAlias = Any
-State = TypeVar("State", bound=BaseModel)
 
 # Half of Temporal's limit for one payload, which leaves room for the envelope and for a codec.
 MAX_BYTES = 1024 * 1024
@@ -24,7 +22,7 @@ MAX_DIGITS = 1000
 SIZE_LIMIT = ContextVar("stepwell_size_limit", default=MAX_BYTES)
 """Raised for the work of a worker that has object storage."""
 
-_ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
+ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
 _IN_ORDER = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False)
 _SORTED = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False, sort_keys=True)
 _TOO_LARGE = 10**MAX_DIGITS
@@ -51,7 +49,7 @@ def digest(value: Json) -> str:
     return "sha256:" + hashlib.sha256(canonical(value).encode()).hexdigest()
 
 
-def to_plain(value: object, what: str, adapter: TypeAdapter[Any] = _ANYTHING, **options: bool) -> Json:
+def to_plain(value: object, what: str, adapter: TypeAdapter[Any] = ANYTHING, **options: bool) -> Json:
     """`value` as plain JSON data, or `Unstorable` with the cause. `options` go to Pydantic's dump."""
     settings: dict[str, Any] = {"by_alias": False, "round_trip": True, "warnings": False} | options
     try:
@@ -70,30 +68,6 @@ def to_plain(value: object, what: str, adapter: TypeAdapter[Any] = _ANYTHING, **
 def check_size(plain: Json, what: str, limit: int | None = None) -> None:
     if (size := len(as_text(plain).encode())) > (limit := limit or SIZE_LIMIT.get()):
         raise Unstorable(what, f"it is {size:,} bytes as JSON, and the limit is {limit:,}")
-
-
-def from_plain(plain: Json, adapter: TypeAdapter[Any]) -> Any:
-    # By way of JSON text, so that strict models take a Decimal or a date from its string.
-    return adapter.validate_json(as_text(plain), by_alias=False, by_name=True)
-
-
-def read_state(model: type[State], channels: Mapping[str, Json]) -> State:
-    """Channels that the model does not know are left out, since another version may have written them."""
-    known = {name: value for name, value in channels.items() if name in model.model_fields}
-    return model.model_validate_json(as_text(known), by_alias=False, by_name=True)
-
-
-def to_faithful_plain(value: object, what: str, adapter: TypeAdapter[Any]) -> Json:
-    """As `to_plain`, and only if `from_plain` gives an equal value back."""
-    try:
-        typed = adapter.validate_python(value, by_name=True)
-        plain = to_plain(typed, what, adapter)
-        read_back = from_plain(plain, adapter)
-    except ValidationError as error:
-        raise Unstorable(what, f"it does not match its declared type ({problems(error)})") from None
-    if read_back != typed:
-        raise Unstorable(what, "it would be read back as something else. Declare its exact type, and hide no field")
-    return plain
 
 
 def holds_nul(plain: Json) -> bool:

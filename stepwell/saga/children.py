@@ -1,0 +1,25 @@
+"""Ids for a saga's child workflows that are the same in each of its runs."""
+
+import inspect
+
+from temporalio import workflow
+
+from stepwell.saga.run import Run
+
+_STARTERS = (workflow.start_child_workflow.__code__, workflow.execute_child_workflow.__code__)
+
+
+def child_id(run: Run, given: str, workflow_type: str) -> str:
+    """With the SDK's random id, a child would be another saga after each retry, reset or recovery of its parent."""
+    if not (run.has_open_saga and _was_made_up() and workflow.patched("stepwell-child-ids")):
+        return given
+    run.counts[name := f"child:{workflow_type}"] += 1
+    return f"{workflow.info().workflow_id}/{workflow_type}#{run.counts[name]}"
+
+
+def _was_made_up() -> bool:
+    """The SDK fills the id in before any interceptor runs, so only the call itself shows that none was given."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code not in _STARTERS:
+        frame = frame.f_back
+    return frame is not None and not frame.f_locals["id"]

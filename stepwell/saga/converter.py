@@ -1,0 +1,143 @@
+"""The payload converter of a client that has none of its own: Temporal's default and Pydantic's, each where it belongs.
+
+A saga's workflow reads and writes with Pydantic. All else keeps Temporal's default format, and uses Pydantic only for
+what that cannot carry, so that adding the plugin changes nothing for code that worked without it.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import fields, is_dataclass
+from types import UnionType
+from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
+
+from pydantic_core import PydanticSerializationError
+from temporalio.api.common.v1 import Payload
+from temporalio.contrib.pydantic import PydanticJSONPlainPayloadConverter, PydanticPayloadConverter
+from temporalio.converter import AdvancedJSONEncoder, JSONPlainPayloadConverter
+
+JSON_ENCODING = b"json/plain"
+
+# The default format sorts keys, and a saga reads them in their order. A client cannot know which will read, so it keeps
+# the order and says so.
+_UNSORTED = "stepwell-unsorted"
+# Past this, text is sent as UTF-8. The default's escapes could triple it, and so pass Temporal's limit.
+_LARGE_BYTES = 100_000
+_DEFAULT = JSONPlainPayloadConverter()
+
+
+class JsonConverter(PydanticJSONPlainPayloadConverter):
+    for_saga: bool | None = None
+    """`None` in a client and in an activity."""
+
+    def to_payload(self, value: Any) -> Payload | None:
+        if self.for_saga or is_stepwells(type(value)):
+            return self._by_pydantic(value)
+        parts = list(_values_in(value))
+        if any(_is_pydantics(type(part)) or type(part).__module__ == "ipaddress" for part in parts):
+            return self._by_pydantic(value)
+        try:
+            payload = _DEFAULT.to_payload(value)
+        except (TypeError, ValueError):
+            return super().to_payload(value)
+        keeps_order = self.for_saga is None and any(isinstance(p, dict) and list(p) != sorted(p) for p in parts)
+        if payload is None or not (keeps_order or len(payload.data) > _LARGE_BYTES):
+            return payload
+        text = json.dumps(
+            value, cls=AdvancedJSONEncoder, separators=(",", ":"), sort_keys=not keeps_order, ensure_ascii=False
+        )
+        metadata = {"encoding": JSON_ENCODING} | ({_UNSORTED: b""} if keeps_order else {})
+        return Payload(metadata=metadata, data=text.encode(errors="backslashreplace"))
+
+    def _by_pydantic(self, value: Any) -> Payload | None:
+        try:
+            return super().to_payload(value)
+        except PydanticSerializationError:
+            with suppress(TypeError, ValueError):
+                return _DEFAULT.to_payload(value)
+            raise
+
+    def from_payload(self, payload: Payload, type_hint: type | None = None) -> Any:
+        if self.for_saga is False and _UNSORTED in payload.metadata:
+            payload = Payload(data=json.dumps(json.loads(payload.data), sort_keys=True).encode())
+        hints = [] if self.for_saga or is_stepwells(type_hint) else list(_hints_in(type_hint, set()))
+        if not hints or any(_is_pydantics(hint) or get_origin(hint) is Annotated for hint in hints):
+            try:
+                return super().from_payload(payload, type_hint)
+            except Exception:
+                with suppress(Exception):
+                    is_model = _is_pydantics(type_hint)
+                    if not is_model and _is_whole(value := _DEFAULT.from_payload(payload, type_hint), payload):
+                        return value
+                raise
+        try:
+            value = _DEFAULT.from_payload(payload, type_hint)
+        except Exception:
+            return super().from_payload(payload, type_hint)
+        # The default takes a union's first member that fits at all, which makes 1 of 1.5 under `int | float`.
+        if any(get_origin(hint) in (Union, UnionType) for hint in hints) and not _is_whole(value, payload):
+            with suppress(Exception):
+                if _is_whole(exact := super().from_payload(payload, type_hint), payload):
+                    return exact
+        return value
+
+
+class PayloadConverter(PydanticPayloadConverter):
+    """A subclass of Pydantic's, or pydantic-ai's plugin would replace it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.converters = {**self.converters, JSON_ENCODING: JsonConverter()}
+
+
+def is_stepwells(kind: object) -> bool:
+    return getattr(kind, "__module__", "").startswith("stepwell.")
+
+
+def _is_pydantics(kind: object) -> bool:
+    return hasattr(kind, "__pydantic_validator__")
+
+
+def _is_whole(value: object, payload: Payload) -> bool:
+    """Whether reading `payload` as `value` lost nothing. It may have added defaults."""
+
+    def holds(new: Any, old: Any) -> bool:
+        if isinstance(old, dict):
+            return isinstance(new, dict) and all(key in new and holds(new[key], old[key]) for key in old)
+        if isinstance(old, list):
+            return isinstance(new, list) and len(new) == len(old) and (all(map(holds, new, old)) or _same_set(new, old))
+        return bool(new == old)
+
+    with suppress(TypeError, ValueError):
+        return holds(json.loads(json.dumps(value, cls=AdvancedJSONEncoder)), json.loads(payload.data))
+    return False
+
+
+def _same_set(one: list[Any], other: list[Any]) -> bool:
+    return sorted(map(repr, one)) == sorted(map(repr, other))
+
+
+def _values_in(value: Any) -> Iterator[Any]:
+    yield value
+    inner: Any = ()
+    if isinstance(value, dict):
+        inner = value.values()
+    elif isinstance(value, list | tuple | set | frozenset):
+        inner = value
+    elif is_dataclass(value) and not isinstance(value, type):
+        inner = (getattr(value, field.name, None) for field in fields(value))
+    for part in inner:
+        if not isinstance(part, str | int | float):
+            yield from _values_in(part)
+
+
+def _hints_in(hint: Any, seen: set[type]) -> Iterator[Any]:
+    yield hint
+    inner = list(get_args(hint))
+    if isinstance(hint, type) and hint not in seen and not _is_pydantics(hint):
+        seen.add(hint)
+        if is_dataclass(hint) or hasattr(hint, "__required_keys__"):
+            with suppress(NameError):
+                inner += get_type_hints(hint, include_extras=True).values()
+    for part in inner:
+        yield from _hints_in(part, seen)

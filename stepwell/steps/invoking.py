@@ -1,0 +1,70 @@
+"""Call a user's function of any kind, so that what it raises arrives as a failure and what it returns is final."""
+
+import asyncio
+import concurrent.futures
+import inspect
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+from sqlalchemy.util import await_
+from sqlalchemy.util.concurrency import in_greenlet
+
+from stepwell.errors import Raised, Refused
+from stepwell.store.database import EVENT_LOOP
+
+# A future hangs on the first, and asyncio takes the others as an order to stop the activity or the whole worker.
+_MISTAKEN_FOR_CONTROL = (StopIteration, asyncio.CancelledError, concurrent.futures.CancelledError, SystemExit)
+
+
+def call_plainly(function: Callable[..., Any], *args: Any) -> Any:
+    try:
+        return function(*args)
+    except _MISTAKEN_FOR_CONTROL as error:
+        raise _as_failure(error) from error
+
+
+async def awaited(result: Any) -> Any:
+    """`result`, once it is no longer awaitable."""
+    try:
+        while inspect.isawaitable(result):
+            result = await result
+    except _MISTAKEN_FOR_CONTROL as error:
+        raise _as_failure(error) from error
+    return result
+
+
+def wait_for(result: Awaitable[Any] | Any) -> Any:
+    """As `awaited`, for code that runs inside `Database.run`."""
+    if not inspect.isawaitable(result):
+        return result
+    if in_greenlet():
+        return await_(awaited(result))
+    return asyncio.run_coroutine_threadsafe(awaited(result), EVENT_LOOP.get()).result()
+
+
+def require_result(result: Any) -> Any:
+    if inspect.isgenerator(result) or inspect.isasyncgen(result):
+        raise TypeError("it returned a generator, whose body has not run. Return a list, and do not `yield`")
+    return result
+
+
+def only_cause(error: BaseException) -> BaseException:
+    """What an `asyncio.TaskGroup` failed with, if that is one error or nothing but refusals."""
+    found = list(_leaves(error))
+    return found[0] if len(found) == 1 or all(isinstance(one, Refused) for one in found) else error
+
+
+def _leaves(error: BaseException) -> Iterator[BaseException]:
+    if isinstance(error, BaseExceptionGroup):
+        for inner in error.exceptions:
+            yield from _leaves(inner)
+    else:
+        yield error
+
+
+def _as_failure(error: BaseException) -> BaseException:
+    with suppress(RuntimeError):  # a thread has no task
+        if isinstance(error, asyncio.CancelledError) and (task := asyncio.current_task()) and task.cancelling():
+            raise error
+    return Raised(error)

@@ -57,14 +57,6 @@ def looks_async(function: Function) -> bool:
     return any(inspect.iscoroutinefunction(one) for one in layers(function))
 
 
-def wraps_plain_function(function: Function) -> bool:
-    """Whether an `async def` may wrap a plain function, which leaves open what kind of session they expect."""
-    inner = innermost(function)
-    if not inspect.iscoroutinefunction(inner):
-        return looks_async(function)
-    return bool(inner.__code__.co_flags & inspect.CO_VARARGS)  # a wrapper that does not say what it wraps
-
-
 def require_callable(function: Function, title: str) -> None:
     if not callable(function):
         raise TypeError(f"{title} must be callable, and is a {type(function).__name__}.")
@@ -112,13 +104,16 @@ def _captured(value: Any, depth: int) -> Any:
         return repr(value)
     if isinstance(value, type):
         return qualified_name(value)
-    if (inspect.isroutine(value) or isinstance(value, partial)) and depth < _DEEPEST_CLOSURE:
+    if depth >= _DEEPEST_CLOSURE:
+        return None
+    if inspect.isroutine(value) or isinstance(value, partial):
         return fingerprint(value, depth + 1)
-    # Settings, and not a list or a dict, which may have been filled since the first copy was made.
-    is_settings = isinstance(value, tuple | BaseModel) or is_dataclass(value)
-    if is_settings and depth < _DEEPEST_CLOSURE:
-        return [_captured(part.value, depth + 1) for part in parts_of(value) or ()]
-    return None
+    if isinstance(value, tuple | list | dict | BaseModel) or is_dataclass(value):
+        items = value.items() if isinstance(value, dict) else [part[1:] for part in parts_of(value) or ()]
+        return [_captured(item, depth + 1) for pair in items for item in pair]
+    # Its names, as of a table. Anything else about an object may differ from one copy to the next.
+    public = {name: item for name, item in getattr(value, "__dict__", {}).items() if not name.startswith("_")}
+    return [repr(item) for item in public.values() if isinstance(item, str)] or None
 
 
 class Binding:

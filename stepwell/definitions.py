@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar, TypeVarTuple, get_args, get_origin, overload
 
 from pydantic import TypeAdapter, ValidationError
+from pydantic.fields import FieldInfo
 from temporalio import workflow
 
 from stepwell.callables import POSITIONAL, Binding, doc_of, fingerprint, hints_of, name_of, require_callable
@@ -147,10 +148,17 @@ class Definition(Generic[*Args, Result]):
                 if recorded not in (None, self._defaults.get(name)):
                     values.append(from_plain(recorded[0], self.parameter_adapters[name], recorded[1]))
                 elif parameter.kind in POSITIONAL:
-                    values.append(parameter.default)
+                    values.append(_default_of(parameter))
         except ValidationError as error:
             # The workflow checked them, so this is other code than wrote them: a bug, and not bad input.
             raise TypeError(f"this version of {self.name} cannot read {name}: {problems(error)}") from None
+        return values
+
+    def as_called(self, values: list[Any], given: int) -> list[Any]:
+        """Without the defaults that the function would take by itself, which a decorator may want to fill in."""
+        parameters = list(self.signature.parameters.values())
+        while given < len(values) <= len(parameters) and values[-1] is parameters[len(values) - 1].default:
+            values = values[:-1]
         return values
 
     def read_result(self, plain: Json, notes: Notes | None) -> Any:
@@ -169,7 +177,7 @@ class Definition(Generic[*Args, Result]):
         for name, parameter in self.signature.parameters.items():
             if parameter.default is not parameter.empty:
                 with suppress(Unstorable):
-                    stored[name] = list(write_value(parameter.default, name, self.parameter_adapters[name]))
+                    stored[name] = list(write_value(_default_of(parameter), name, self.parameter_adapters[name]))
         return stored
 
     @cached_property
@@ -232,6 +240,13 @@ class Bundle(ABC):
     @property
     @abstractmethod
     def definitions(self) -> Sequence[AnyDefinition]: ...
+
+
+def _default_of(parameter: inspect.Parameter) -> Any:
+    """Under Pydantic's `validate_call`, it may be given as `Field(default=...)`."""
+    default = parameter.default
+    is_field = isinstance(default, FieldInfo) and not default.is_required() and not default.default_factory
+    return default.default if is_field else default
 
 
 def isolation_level_named(name: str) -> str:

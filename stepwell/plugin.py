@@ -34,13 +34,14 @@ from stepwell.ops import recovery
 from stepwell.ops.workflows import WORKFLOWS
 from stepwell.registry import Registry
 from stepwell.saga.converter import PayloadConverter
-from stepwell.saga.inputs import FailsOnBadInput
+from stepwell.saga.inputs import FailsOnBadInput, failing_on_bad_input
 from stepwell.saga.interceptor import SagaInterceptor, SagaWorkflows
 from stepwell.saga.usage import imports_saga, opens_saga
 from stepwell.sandbox import passing_through
 from stepwell.steps.activities import activities
 from stepwell.steps.attempts import logger, require_engine
 from stepwell.steps.commit import Runtime
+from stepwell.steps.heartbeats import ThreadSafeHeartbeats
 from stepwell.steps.sessions import Sessions
 from stepwell.store import keys, readiness
 from stepwell.store.database import Database, DatabaseSource
@@ -88,7 +89,7 @@ class Stepwell(SimplePlugin):
         """For Stepwell's other parts, and no part of the public API."""
         for step in registry.steps.values():
             for function in step.transactional:
-                require_engine(self.runtime, function)
+                require_engine(self.runtime, function, blocking=self.runtime.sessions.is_blocking(function))
         super().__init__(
             "stepwell",
             version=version("stepwell"),
@@ -131,6 +132,7 @@ class Stepwell(SimplePlugin):
         theirs: Any = config.get("interceptors", [])
         config["interceptors"] = [
             *theirs,
+            ThreadSafeHeartbeats(),
             SagaInterceptor(registry, saga_workflows, self.runtime.database.vault.most_bytes),
         ]
         runner = config.get("workflow_runner") or SandboxedWorkflowRunner()
@@ -179,7 +181,7 @@ def _converter(existing: DataConverter | None, database: Database) -> DataConver
     theirs = converter.payload_converter_class
     if not issubclass(theirs, FailsOnBadInput):
         base = PayloadConverter if theirs is DefaultPayloadConverter else theirs
-        converter = replace(converter, payload_converter_class=type(base.__name__, (FailsOnBadInput, base), {}))
+        converter = replace(converter, payload_converter_class=failing_on_bad_input(base))
     if database.vault.is_on and not isinstance(converter.payload_codec, Codec):
         converter = replace(converter, payload_codec=Codec(database, converter.payload_codec))
     if database.vault.masters and converter.failure_converter_class is DefaultFailureConverter:

@@ -125,7 +125,8 @@ def _checked_step(step: AnyDefinition) -> AnyDefinition:
         _ = step.parameter_adapters, step.result_adapter
         _ = isinstance(step, Effect) and step.undoing and step.undoing.result_adapter
     except (NameError, PydanticUserError) as error:
-        cause = str(error).splitlines()[0]
+        cause = str(error).splitlines()[0].partition(". Set `arbitrary")[0]
+        cause += ". In place of a row of SQLAlchemy's, use its id, or a Pydantic model of it." * ("sqlalchemy" in cause)
         raise SetupError(f"Step {step.name} must take and return types that Pydantic can store: {cause}") from error
     return step
 

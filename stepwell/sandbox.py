@@ -13,7 +13,7 @@ from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 from stepwell.callables import innermost
 from stepwell.registry import Registry
 
-_LIBRARIES = ("stepwell", "sqlalchemy", "psycopg", "asyncpg", "sqlmodel", "annotated_types", "opentelemetry")
+_LIBRARIES = ("stepwell", "sqlalchemy", "psycopg", "asyncpg", "annotated_types", "opentelemetry")
 
 
 def passing_through(runner: WorkflowRunner, registry: Registry, workflows: Iterable[type]) -> WorkflowRunner:

@@ -11,7 +11,7 @@ from stepwell.cli.servers import migrated_database, with_database
 from stepwell.errors import SetupError
 from stepwell.protocol import HANDLERS_SINK
 from stepwell.relay import engine
-from stepwell.relay.inbox import decline_dropped
+from stepwell.relay.inbox import decline_dropped, decline_forgotten
 from stepwell.store import backlog, handlers, lanes
 from stepwell.text import printable
 
@@ -67,6 +67,8 @@ def forget(sink: str, *, confirmed: bool) -> None:
             raise SetupError(f"There is no sink {printable(sink)}. `stepwell outbox` lists them.")
         if known[sink] and not confirmed:
             raise SetupError(f"{sink} has {known[sink]} events that it would never get. Add --yes to give them up.")
+        if sink.startswith(HANDLERS_SINK):
+            decline_forgotten(connection, sink)
         given_up = backlog.forget(connection, sink) or 0
         handlers.forget(connection, sink)
         connection.commit()

@@ -16,12 +16,16 @@ from stepwell.relay.sink import Sink, Unavailable, Undeliverable
 from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import Runtime
 from stepwell.steps.requests import WITHDRAWN, give_answer
-from stepwell.store import handlers, inbox
+from stepwell.store import backlog, handlers, inbox
 from stepwell.store.faults import Fault, classify, describe
 from stepwell.store.handlers import KnownHandler
 from stepwell.store.inbox import Handled
 from stepwell.telemetry import spans
 from stepwell.text import printable
+
+_DROPPED = Handled(
+    "failed", asdict(Cause("failed", "RequestDropped", "An operator dropped the request, and it was not carried out."))
+)
 
 
 class HandlersFailed(Exception):
@@ -174,6 +178,12 @@ def _take_reply(connection: Connection, message: Message) -> None:
 
 def decline_dropped(connection: Connection, event_id: str) -> None:
     """If this event is a request, its saga must hear that no handler will get it."""
-    cause = Cause("failed", "RequestDropped", "An operator dropped the request, and it was not carried out.")
     if inbox.is_local_request(connection, event_id):
-        give_answer(connection, event_id, Handled("failed", asdict(cause)))
+        give_answer(connection, event_id, _DROPPED)
+
+
+def decline_forgotten(connection: Connection, sink: str) -> None:
+    """Likewise for the requests in a sink that is given up, but for one that may have been carried out elsewhere."""
+    for request_id, kind in backlog.waiting_requests(connection, sink):
+        if inbox.is_local_request(connection, request_id) or not handlers.who_may_answer(connection, kind)[1]:
+            give_answer(connection, request_id, _DROPPED)

@@ -5,16 +5,23 @@ what that cannot carry, so that adding the plugin changes nothing for code that 
 """
 
 import json
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
-from types import UnionType
+from datetime import datetime
+from enum import Enum
+from ipaddress import IPv4Network, IPv6Network
+from types import NoneType, UnionType
 from typing import Annotated, Any, Union, get_args, get_origin, get_type_hints
+from uuid import UUID
 
 from pydantic_core import PydanticSerializationError
 from temporalio.api.common.v1 import Payload
 from temporalio.contrib.pydantic import PydanticJSONPlainPayloadConverter, PydanticPayloadConverter
 from temporalio.converter import AdvancedJSONEncoder, JSONPlainPayloadConverter
+
+from stepwell.values.plain import contains
 
 JSON_ENCODING = b"json/plain"
 
@@ -23,6 +30,10 @@ JSON_ENCODING = b"json/plain"
 _UNSORTED = "stepwell-unsorted"
 # Past this, text is sent as UTF-8. The default's escapes could triple it, and so pass Temporal's limit.
 _LARGE_BYTES = 100_000
+_NETWORKS = IPv4Network | IPv6Network
+_DEFAULT_TYPES = (
+    Any, NoneType, UnionType, bool, int, float, str, bytes, datetime, UUID, dict, list, tuple, set, frozenset, deque,
+)  # fmt: skip
 _DEFAULT = JSONPlainPayloadConverter()
 
 
@@ -34,7 +45,8 @@ class JsonConverter(PydanticJSONPlainPayloadConverter):
         if self.for_saga or is_stepwells(type(value)):
             return self._by_pydantic(value)
         parts = list(_values_in(value))
-        if any(_is_pydantics(type(part)) or type(part).__module__ == "ipaddress" for part in parts):
+        # An iterator could be read only once, and the default would list each address of a network.
+        if any(_is_pydantics(type(part)) or isinstance(part, Iterator | _NETWORKS) for part in parts):
             return self._by_pydantic(value)
         try:
             payload = _DEFAULT.to_payload(value)
@@ -61,7 +73,7 @@ class JsonConverter(PydanticJSONPlainPayloadConverter):
         if self.for_saga is False and _UNSORTED in payload.metadata:
             payload = Payload(data=json.dumps(json.loads(payload.data), sort_keys=True).encode())
         hints = [] if self.for_saga or is_stepwells(type_hint) else list(_hints_in(type_hint, set()))
-        if not hints or any(_is_pydantics(hint) or get_origin(hint) is Annotated for hint in hints):
+        if not hints or not all(map(_suits_default, hints)):
             try:
                 return super().from_payload(payload, type_hint)
             except Exception:
@@ -98,23 +110,22 @@ def _is_pydantics(kind: object) -> bool:
     return hasattr(kind, "__pydantic_validator__")
 
 
+def _suits_default(hint: Any) -> bool:
+    """Whether the default reads this type, leaving aside its parts, as a value of that type."""
+    kind = get_origin(hint) or hint
+    if kind is Annotated or _is_pydantics(kind):
+        return False
+    if not isinstance(kind, type) or kind in _DEFAULT_TYPES or kind.__module__ == "collections.abc":
+        return True
+    is_typed_dict = hasattr(kind, "__required_keys__")
+    return is_dataclass(kind) or is_typed_dict or (issubclass(kind, Enum) and issubclass(kind, int | str))
+
+
 def _is_whole(value: object, payload: Payload) -> bool:
     """Whether reading `payload` as `value` lost nothing. It may have added defaults."""
-
-    def holds(new: Any, old: Any) -> bool:
-        if isinstance(old, dict):
-            return isinstance(new, dict) and all(key in new and holds(new[key], old[key]) for key in old)
-        if isinstance(old, list):
-            return isinstance(new, list) and len(new) == len(old) and (all(map(holds, new, old)) or _same_set(new, old))
-        return bool(new == old)
-
     with suppress(TypeError, ValueError):
-        return holds(json.loads(json.dumps(value, cls=AdvancedJSONEncoder)), json.loads(payload.data))
+        return contains(json.loads(json.dumps(value, cls=AdvancedJSONEncoder)), json.loads(payload.data))
     return False
-
-
-def _same_set(one: list[Any], other: list[Any]) -> bool:
-    return sorted(map(repr, one)) == sorted(map(repr, other))
 
 
 def _values_in(value: Any) -> Iterator[Any]:
@@ -132,7 +143,7 @@ def _values_in(value: Any) -> Iterator[Any]:
 
 
 def _hints_in(hint: Any, seen: set[type]) -> Iterator[Any]:
-    yield hint
+    yield hint.__mro__[0] if hasattr(hint, "__mro__") and not get_origin(hint) else hint  # without a sandbox's proxy
     inner = list(get_args(hint))
     if isinstance(hint, type) and hint not in seen and not _is_pydantics(hint):
         seen.add(hint)

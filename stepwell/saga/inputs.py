@@ -1,10 +1,13 @@
 """A workflow's input. It is kept for recovery, and if it is bad it fails the workflow, and not only its task."""
 
 import base64
+import copyreg
 import inspect
 import zlib
+from abc import ABCMeta
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
@@ -76,6 +79,18 @@ class FailsOnBadInput(PayloadConverter):
     @property
     def json(self) -> object:
         return getattr(self, "converters", {}).get(JSON_ENCODING)
+
+
+class _Mixed(ABCMeta):
+    """Its classes have no name to be found by, and an activity in a process pool is sent its converter by pickle."""
+
+
+@cache
+def failing_on_bad_input(converter: type[PayloadConverter]) -> Any:
+    return _Mixed(converter.__name__, (FailsOnBadInput, converter), {})
+
+
+copyreg.pickle(_Mixed, lambda mixed: (failing_on_bad_input, (mixed.__bases__[1],)))
 
 
 def _is_json(payload: Payload, hint: type) -> bool:

@@ -90,7 +90,7 @@ class _Inbound(worker.WorkflowInboundInterceptor):
         return result
 
     async def handle_signal(self, input: worker.HandleSignalInput) -> None:
-        self._run.enter()
+        self._run.enter(is_handler=True)
         try:
             await super().handle_signal(input)
         except (Exception, asyncio.CancelledError, workflow.ContinueAsNewError) as error:
@@ -103,7 +103,7 @@ class _Inbound(worker.WorkflowInboundInterceptor):
             raise
 
     async def handle_update_handler(self, input: worker.HandleUpdateInput) -> Any:
-        self._run.enter()
+        self._run.enter(is_handler=True)
         return await super().handle_update_handler(input)
 
 

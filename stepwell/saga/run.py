@@ -56,9 +56,10 @@ class Run:
     abandon: Callable[[BaseException | None], Awaitable[None]] | None = None
     """These three are set while the workflow is inside its saga."""
 
-    def enter(self) -> None:
+    def enter(self, *, is_handler: bool = False) -> None:
         """The run method and each handler begin with a context of their own."""
         CURRENT.set(self)
+        IN_HANDLER.set(is_handler)
         SIZE_LIMIT.set(self.most_bytes)
 
     def key_for(self, name: str, given: object = None) -> str:
@@ -116,6 +117,7 @@ class Run:
 
 
 CURRENT: ContextVar[Run] = ContextVar("stepwell_run")
+IN_HANDLER = ContextVar("stepwell_in_handler", default=False)
 
 
 def current_run() -> Run:

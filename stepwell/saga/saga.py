@@ -22,11 +22,12 @@ from stepwell.saga.dispatch import despite_cancels, start
 from stepwell.saga.inputs import convert_for_saga
 from stepwell.saga.lease import holding
 from stepwell.saga.request import see_through
-from stepwell.saga.run import Run, current_run
+from stepwell.saga.run import IN_HANDLER, Run, current_run
 from stepwell.saga.settle import until_settled
 from stepwell.saga.subtasks import Output, Subtask, delegate
 from stepwell.text import printable
 from stepwell.values import Written, digest, read_event, read_state, to_plain
+from stepwell.values.classes import qualified_name
 
 SagaStatus = Literal["running", "completed", "undoing", "undone", "stopped"]
 
@@ -106,10 +107,11 @@ class Saga:
         """
         if not isinstance(step, Definition):
             raise TypeError(f"{step!r} is not a step. Decorate it with @step, and pass it without calling it.")
-        if last and self._open_calls().open_leases:
+        calls = await self._once_open()
+        if last and calls.open_leases:
             raise TypeError("A saga cannot complete while it holds a lease. Leave out last=True.")
         written = step.encode_arguments(args)
-        self._open_calls().run.registry.require_step(step)
+        calls.run.registry.require_step(step)
         reply = await self._run_plain(step.name, written, key, summary, last=last)
         return cast(Result, step.read_result(reply.result, reply.notes))
 
@@ -152,11 +154,11 @@ class Saga:
 
         If one fails, those still at work are withdrawn, and its error is raised. If this saga is undone, so are they.
         """
-        return await delegate(self._open_calls(), subtasks)
+        return await delegate(await self._once_open(), subtasks)
 
     async def state(self, model: type[Model]) -> Model:
         """The saga's state as its last checkpoint has it. The reading is recorded, so every run gets the same."""
-        calls = self._open_calls()
+        calls = await self._once_open()
         call = StateCall(calls.ref(), calls.run.key_for("state:"))
         reply = await calls.guard(calls.run.dispatcher.call(READ_STATE, call, Reply, "Read the saga's state"))
         calls.heard(reply.cause)
@@ -186,7 +188,7 @@ class Saga:
         Raises `Refused` with the reason `rejected`, or `approval_expired` after `timeout`. A decision that names no
         approval counts only for the saga's first, and not even for that with `require_id`.
         """
-        calls = self._open_calls()
+        calls = await self._once_open()
         return await calls.guard(self._approvals.wait(name, about, timeout, require_id=require_id, key=key), waits=True)
 
     async def request(
@@ -205,7 +207,7 @@ class Saga:
         Raises `Refused` if the handler refuses. After `timeout` the request is withdrawn, and only once that is
         certain does this raise `Refused("timed_out")`. `undo` is the request that is sent if the saga is undone.
         """
-        calls = self._open_calls()
+        calls = await self._once_open()
         if undo and point_of_no_return:
             raise TypeError("A request that is a point of no return would never be undone.")
         calls.run.registry.require_request(type(event), reply)
@@ -219,9 +221,9 @@ class Saga:
         )
         calls.heard(answer.cause, answer.notes)
         # A reply that the model rejects fails the workflow task, so one that is being replayed has passed it before.
-        return read_event(
-            reply, answer.result, (answer.notes or {}).get("result"), was_read=workflow.unsafe.is_replaying()
-        )
+        own = calls.run.registry.answerers.get(plain.type)
+        was_read = workflow.unsafe.is_replaying() or bool(own and qualified_name(own.reply) == qualified_name(reply))
+        return read_event(reply, answer.result, (answer.notes or {}).get("result"), was_read=was_read)
 
     async def __aexit__(
         self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
@@ -281,6 +283,12 @@ class Saga:
         calls.run.calls = calls.run.interrupt = calls.run.abandon = None
         calls.run.stage = "ended"
         return cause
+
+    async def _once_open(self) -> Calls:
+        """A signal or an update that comes with the workflow's start is handled before the run method begins."""
+        if self._calls is None and IN_HANDLER.get():
+            await workflow.wait_condition(lambda: self._calls is not None)
+        return self._open_calls()
 
     def _open_calls(self) -> Calls:
         if self._calls is None:

@@ -72,23 +72,26 @@ async def attempt_calling(
     if function is None:
         return await attempt(runtime.database, work, timeout=timeout)
     sessions, tried = runtime.sessions, set[tuple[bool, str | None]]()
+    blocking = sessions.is_blocking(function)
     while True:
-        blocking = sessions.is_blocking(function)
         level = isolation_level or sessions.isolation_level(blocking=blocking)
         if (blocking, level) in tried:
             raise StepwellError("it asks for two isolation levels, or two kinds of session, and is one transaction")
         tried.add((blocking, level))
-        require_engine(runtime, function)
+        require_engine(runtime, function, blocking=blocking)
         try:
             return await attempt(runtime.database, work, timeout=timeout, blocking=blocking, isolation_level=level)
         except StartOver as asked:
             isolation_level = asked.isolation_level or isolation_level
-            if asked.blocking is not None:
-                sessions.set_blocking(function, asked.blocking)
+            blocking = blocking if asked.blocking is None else asked.blocking
+            # The reverse is not remembered, since one call that forgets an `await` looks the same.
+            if asked.blocking is False:
+                sessions.mark_async(function)
 
 
-def require_engine(runtime: Runtime, function: Callable[..., Any]) -> None:
-    blocking, database = runtime.sessions.is_blocking(function), runtime.database
+def require_engine(runtime: Runtime, function: Callable[..., Any], *, blocking: bool) -> None:
+    database = runtime.database
+    runtime.sessions.require_factory(function, blocking=blocking)
     if not (database.sync_engine if blocking else database.async_engine):
         needs = "an Engine" if blocking else "an AsyncEngine"
         raise SetupError(f"{name_of(function)} needs {needs}. Pass a URL, or one engine of each kind in a list.")

@@ -1,7 +1,6 @@
 """Call an effect or its `verify`, within its deadline and with no connection held, and say how it came back."""
 
 import asyncio
-import contextvars
 import inspect
 import time
 from collections.abc import Callable
@@ -18,6 +17,7 @@ from stepwell.steps.attempts import failure_of, logger
 from stepwell.steps.commit import Runtime
 from stepwell.steps.invoking import awaited, call_plainly, require_result
 from stepwell.steps.settling import Report
+from stepwell.store.database import on_thread_of
 from stepwell.store.effects import Finding
 from stepwell.store.faults import describe
 from stepwell.telemetry import spans
@@ -41,7 +41,9 @@ async def _call(
         return Finding("failed", asdict(failure_of(f"Effect {effect.name}", error)), source, error_notes(error))
 
     try:
-        result = await _invoke(runtime, call, attempt, _typed(effect, args), on_thread=not _is_async(function))
+        typed = _typed(effect, args)
+        typed = effect.as_called(typed, len(args.plain)) if source == "call" else typed
+        result = await _invoke(runtime, call, attempt, typed, on_thread=not _is_async(function))
     except _Unsent as error:
         return Report(not_done=source == "call", error=str(error))  # a `verify` that never ran has not said no
     except Refused as refusal:
@@ -106,8 +108,7 @@ async def _invoke(
         return call_plainly(function, attempt, *args)
 
     if on_thread:
-        loop = asyncio.get_running_loop()
-        result = await loop.run_in_executor(runtime.effect_threads, contextvars.copy_context().run, in_time)
+        result = await on_thread_of(runtime.effect_threads, in_time)
         if inspect.iscoroutine(result) and time.monotonic() >= attempt._deadline:
             result.close()
             raise _overdue()

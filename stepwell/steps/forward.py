@@ -44,7 +44,8 @@ def _step_body(commit: Commit, finish: Finish, step: AnyStep, call: StepCall) ->
 
     if call.saga.leases:
         own(commit.connection).exchange([SAVEPOINT])  # one to refuse by, after the step's own has been released
-    return commit.call(step.function, step.read_arguments(call.args, call.notes), conclude)
+    args = step.as_called(step.read_arguments(call.args, call.notes), len(call.args))
+    return commit.call(step.function, args, conclude)
 
 
 async def commit_once(

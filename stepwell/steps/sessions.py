@@ -6,7 +6,7 @@ from typing import Any
 from sqlalchemy.ext.asyncio import AsyncConnection, AsyncSession, async_sessionmaker
 from sqlalchemy.orm import Session, sessionmaker
 
-from stepwell.callables import looks_async
+from stepwell.callables import innermost, looks_async, name_of
 from stepwell.definitions import isolation_level_named
 from stepwell.errors import SetupError
 from stepwell.steps.transaction import ADDED_NAMES, SyncTransaction, Transaction
@@ -19,7 +19,8 @@ class Sessions:
         self._sync_class, self._async_class = SyncTransaction, Transaction
         self._sync_options: dict[str, Any] = {"expire_on_commit": False}
         self._async_options: dict[str, Any] = {"expire_on_commit": False}
-        self._blocking: dict[int, bool] = {}
+        self._async_functions: set[int] = set()
+        self._kinds = {isinstance(maker, sessionmaker) for maker in makers}
         for maker in makers:
             if isinstance(maker, sessionmaker):
                 self._sync_class, self._sync_options = _joined(SyncTransaction, maker.class_), _options_of(maker)
@@ -36,11 +37,18 @@ class Sessions:
 
     def is_blocking(self, function: Callable[..., Any]) -> bool:
         """Whether it is given a plain session, on a thread. That is a guess until it has run."""
-        known = self._blocking.get(id(function))
-        return not looks_async(function) if known is None else known
+        return not (looks_async(function) or id(function) in self._async_functions)
 
-    def set_blocking(self, function: Callable[..., Any], blocking: bool) -> None:
-        self._blocking[id(function)] = blocking
+    def mark_async(self, function: Callable[..., Any]) -> None:
+        self._async_functions.add(id(function))
+
+    def require_factory(self, function: Callable[..., Any], *, blocking: bool) -> None:
+        """With a bare session in place of the user's, a function would run without its listeners and its options."""
+        if self._kinds and blocking not in self._kinds and not innermost(function).__module__.startswith("stepwell."):
+            needs = "a sessionmaker" if blocking else "an async_sessionmaker"
+            raise SetupError(
+                f"{name_of(function)} needs {needs}, and there is only the other kind. Pass both in a list."
+            )
 
     def isolation_level(self, *, blocking: bool) -> str | None:
         options = self._sync_options if blocking else self._async_options

@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
@@ -15,9 +15,10 @@ from stepwell.steps.invoking import call_plainly, wait_for
 from stepwell.values import Json, Unstorable, read_state
 from stepwell.values.exact import adapter_for
 from stepwell.values.state import NOTES, with_channels, with_state
-from stepwell.values.validators import Checks, validator_for
+from stepwell.values.validators import Checks, validator_keeping
 
 Reducer = Callable[[Any, Any], Any]
+_Fault = tuple[tuple[int | str, ...], str]
 
 
 def apply_updates(model: type[BaseModel] | None, stored: dict[str, Json], updates: Sequence[Update]) -> dict[str, Json]:
@@ -44,6 +45,9 @@ def apply_updates(model: type[BaseModel] | None, stored: dict[str, Json], update
                 merge = reducers[name] if update.reduces else None
                 values[name] = merge(values[name], value) if merge else value
             state = _validated(state, values, update.channels)
+            for name in update.channels:
+                if update.reduces and reducers[name] and vars(state)[name] != values[name]:
+                    _require_mergeable(state, name)
     except ValidationError as error:
         raise StepwellError(f"the state would not be a valid {model.__name__}: {problems(error)}") from None
     return with_state(stored, state)
@@ -63,25 +67,48 @@ def made_defaults(model: type[BaseModel], stored: Mapping[str, Json]) -> dict[st
 
 
 def _validated(before: BaseModel, values: dict[str, Any], updated: Collection[str]) -> BaseModel:
-    """What was valid when it was written, and is no longer, does not stand in the way of other channels."""
-    model = type(before)
+    """Validate all channels together, since one may depend on another. Only a change that the update makes counts.
+
+    Those that are not updated have been validated before. To do it again may reject one, as when its date has passed,
+    or convert it a second time.
+    """
+    model, faults = type(before), set[_Fault]()
     try:
-        return model.model_validate(values, by_alias=False, by_name=True)
+        state: BaseModel = adapter_for(model).validate_python(values, by_alias=False, by_name=True)
+        if all(vars(state).get(name, value) == value for name, value in values.items() if name not in updated):
+            return state
     except ValidationError as error:
-        found = _faults(error)
-        if any(place and place[0] in updated for place, _ in found):
+        faults = _faults(error)
+        if any(place and place[0] in updated for place, _ in faults) or not faults <= _revalidated(before)[1]:
             raise
-        try:
-            model.model_validate(dict(before), by_alias=False, by_name=True)
-        except ValidationError as earlier:
-            if found <= _faults(earlier):
-                validator = validator_for(adapter_for(model), Checks.NONE)
-                state: BaseModel = validator.validate_python(values, by_alias=False, by_name=True)
-                return state
-        raise
+    others = values.keys() - updated
+    kept = frozenset(others if faults else others & _revalidated(before)[0])
+    validator = validator_keeping(adapter_for(model), model, kept, Checks.NONE if faults else Checks.ALL)
+    return cast(BaseModel, validator.validate_python(values, by_alias=False, by_name=True))
 
 
-def _faults(error: ValidationError) -> set[tuple[tuple[int | str, ...], str]]:
+def _require_mergeable(state: BaseModel, name: str) -> None:
+    """A reducer's result is validated whole, and so what the channel held is validated again."""
+    changed, faults = _revalidated(state, only=name)
+    if name in changed or any(place[:1] == (name,) for place, _ in faults):
+        raise Unstorable(
+            f"The channel {name}", "it has a reducer, and a type that would convert its value at each merge"
+        )
+
+
+def _revalidated(state: BaseModel, only: str | None = None) -> tuple[set[str], set[_Fault]]:
+    """The channels that validating a state again would change, or else what it would reject."""
+    model = type(state)
+    others = frozenset(model.model_fields.keys() - {only} if only else ())
+    try:
+        validator = validator_keeping(adapter_for(model), model, others, Checks.ALL)
+        again = validator.validate_python(dict(state), by_alias=False, by_name=True)
+    except ValidationError as error:
+        return set(), _faults(error)
+    return {name for name, value in state if vars(again).get(name, value) != value}, set()
+
+
+def _faults(error: ValidationError) -> set[_Fault]:
     return {(one["loc"], one["msg"]) for one in error.errors()}
 
 

@@ -3,17 +3,19 @@
 import inspect
 import logging
 import re
+import sys
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from sqlalchemy import Connection
-from sqlalchemy.exc import DBAPIError
-from sqlalchemy.ext.asyncio import AsyncSession
+from sqlalchemy.exc import DBAPIError, InvalidRequestError
 from sqlalchemy.orm import Session
 from sqlalchemy.util.concurrency import in_greenlet
 
-from stepwell.callables import Binding, looks_async, wraps_plain_function
+from stepwell.callables import Binding, looks_async
+from stepwell.definitions import isolation_level_named
 from stepwell.errors import Refused, StepwellError
 from stepwell.steps.changes import Change, Update
 from stepwell.steps.invoking import call_plainly, only_cause, require_result, wait_for
@@ -26,8 +28,11 @@ from stepwell.telemetry import spans
 
 Answer = TypeVar("Answer")
 
-_SETS_ISOLATION = re.compile(r"(?i)isolation(?:\s+level\s+|\W+(?:to\W+)?)(serializable|repeatable\s+read|read\s+\w+)")
-_ASYNC_METHODS = [name for name, _ in inspect.getmembers(AsyncSession, inspect.iscoroutinefunction) if name[0] != "_"]
+_SETS_ISOLATION = re.compile(
+    r"(?i)isolation(?:\s+level\s+|\W+(?:to\W+)?)(serializable|repeatable\s+read|read\s+committed)"
+)
+# The last is SQLModel's.
+_ASYNC_METHODS = ("execute", "scalar", "scalars", "get", "get_one", "delete", "merge", "connection", "exec")
 
 logger = logging.getLogger("stepwell")
 
@@ -53,14 +58,20 @@ def call_in_transaction(
     session = tx.sync_session if isinstance(tx, Transaction) else tx
     tx._scope = session._scope = scope
     answers: list[Answer] = []
+    failures: list[BaseException] = []
 
     def commit() -> None:
         if not scope.has_ended:
+            users.require_alive()
             scope.has_ended = True
             users.end()
             store.keep_user_code()
             defaults = [Update(scope.defaults, is_own=True)] if scope.defaults else []
-            answers.append(conclude(session._result, [*defaults, *scope.staged]))
+            try:
+                answers.append(conclude(session._result, [*defaults, *scope.staged]))
+            except BaseException as error:
+                failures.append(error)  # which the user's own `commit` may catch, and hide behind another
+                raise
 
     try:
         with spans.inside(scope.span):
@@ -72,7 +83,7 @@ def call_in_transaction(
             raise StepwellError(f"commit() of {type(tx).__name__} returned, and had not committed")
     except BaseException as raised:
         if not answers:
-            error = users.start_over or only_cause(raised)
+            error = users.start_over or _start_over_for(only_cause([*failures, raised][0]))
             _roll_back(connection, users, session, keep_lock=isinstance(error, Refused))
             raise error from error.__cause__
         if not isinstance(raised, Exception):
@@ -81,6 +92,8 @@ def call_in_transaction(
     finally:
         scope.has_ended = True
         users.end()
+        for name in _ASYNC_METHODS:
+            vars(tx).pop(name, None)  # or it would be in a cycle, and outlast the step
         with suppress(Exception):
             Session.close(session)
     return answers[0]
@@ -90,17 +103,13 @@ def _call(
     function: Callable[..., Any], tx: Transaction | SyncTransaction, users: UserConnection, args: Sequence[Any]
 ) -> Any:
     declared = function.function if isinstance(function, Binding) else function
-    calls = _watch(tx) if isinstance(tx, Transaction) and wraps_plain_function(declared) else []
+    calls = _watch(tx) if isinstance(tx, Transaction) else []
     try:
         result = call_plainly(function, tx, *args)
         if inspect.isawaitable(result) and isinstance(tx, SyncTransaction) and not looks_async(declared):
             getattr(result, "close", lambda: None)()
             raise StartOver(blocking=False)
         result = call_plainly(wait_for, result)
-    except DBAPIError as error:
-        if sqlstate_of(error) == "25001" and (asked := _SETS_ISOLATION.search(error.statement or "")):
-            users.require_isolation_level(asked[1])
-        raise
     finally:
         if unawaited := [call for call in calls if inspect.getcoroutinestate(call) == inspect.CORO_CREATED]:
             for call in unawaited:
@@ -111,19 +120,25 @@ def _call(
     return require_result(result)
 
 
+def _start_over_for(error: BaseException) -> BaseException:
+    """`error`, unless it is Postgres's refusal to change the isolation level after Stepwell's first statement."""
+    if isinstance(error, DBAPIError) and sqlstate_of(error) == "25001":
+        asked = _SETS_ISOLATION.search(error.statement or "")
+        return StartOver(isolation_level=isolation_level_named(asked[1])) if asked else error
+    return error
+
+
 def _watch(tx: Transaction) -> list[Coroutine[Any, Any, Any]]:
-    """Gives the calls that will be made on it. One that is not awaited shows that it was taken for a plain one."""
+    """Gives the calls that plain functions will make on it. One that nobody awaits was meant for a plain session."""
     calls: list[Coroutine[Any, Any, Any]] = []
 
-    def watched(method: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*args: Any, **options: Any) -> Any:
-            calls.append(method(*args, **options))
-            return calls[-1]
-
+    def watched(method: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        call = method(*args, **options)
+        if not sys._getframe(1).f_code.co_flags & inspect.CO_COROUTINE:
+            calls.append(call)
         return call
 
-    for name in [*_ASYNC_METHODS, *(["exec"] if hasattr(tx, "exec") else [])]:  # the last is SQLModel's
-        setattr(tx, name, watched(getattr(tx, name)))
+    vars(tx).update({name: partial(watched, getattr(tx, name)) for name in _ASYNC_METHODS if hasattr(tx, name)})
     return calls
 
 
@@ -138,6 +153,7 @@ def _roll_back(connection: Connection, users: UserConnection, session: SyncTrans
                 connection.rollback()
     finally:
         try:
-            Session.rollback(session)  # for its hooks
+            with suppress(InvalidRequestError):  # from a session that had nothing to commit
+                Session.rollback(session)  # for its hooks
         except Exception as error:
             logger.exception("A rollback hook failed: %s", describe(error))

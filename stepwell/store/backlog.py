@@ -103,6 +103,16 @@ def forget(connection: Connection, sink: str) -> int | None:
     return connection.exec_driver_sql("DELETE FROM stepwell.deliveries WHERE sink = %s", (sink,)).rowcount
 
 
+def waiting_requests(connection: Connection, sink: str) -> list[tuple[str, str]]:
+    """The ids and types of the requests that this sink, and no other, has yet to deliver."""
+    query = """
+        SELECT id::text, type FROM stepwell.deliveries AS own JOIN stepwell.outbox USING (position)
+        WHERE sink = %s AND headers ? 'request'
+          AND NOT EXISTS (SELECT FROM stepwell.deliveries WHERE position = own.position AND sink <> own.sink)
+    """
+    return [(row.id, row.type) for row in connection.exec_driver_sql(query, (sink,))]
+
+
 def is_relayed(connection: Connection) -> bool:
     return not connection.exec_driver_sql("SELECT EXISTS (SELECT FROM stepwell.without_relay)").scalar()
 

@@ -3,7 +3,7 @@
 import asyncio
 import contextvars
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
@@ -107,10 +107,7 @@ class Database:
         """Whatever `work` does not commit is rolled back."""
         if self.async_engine and not blocking:
             return await greenlet_spawn(_run_on, self.async_engine.sync_engine, work, isolation_level)
-        loop, context = asyncio.get_running_loop(), contextvars.copy_context()
-        context.run(EVENT_LOOP.set, loop)
-        in_context = partial(context.run, _run_on, self.blocking_engine("This"), work, isolation_level)
-        return await loop.run_in_executor(self._threads, in_context)
+        return await on_thread_of(self._threads, partial(_run_on, self.blocking_engine("This"), work, isolation_level))
 
     def blocking_engine(self, what: str) -> Engine:
         if self.sync_engine is None:
@@ -122,6 +119,13 @@ class Database:
         if self._owns_engines and self.async_engine and self.sync_engine:
             await self.async_engine.dispose()
             self.sync_engine.dispose()
+
+
+async def on_thread_of(threads: Executor, work: Callable[[], Result]) -> Result:
+    """With the caller's context variables, and `EVENT_LOOP`."""
+    loop, context = asyncio.get_running_loop(), contextvars.copy_context()
+    context.run(EVENT_LOOP.set, loop)
+    return await loop.run_in_executor(threads, context.run, work)
 
 
 def _run_on(engine: Engine, work: Callable[[Connection], Result], isolation_level: str | None) -> Result:

@@ -1,5 +1,6 @@
 """The handlers that this database knows, and the events that are kept for those that a relay lacks."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -61,7 +62,9 @@ def _clash(one: KnownHandler, other_name: str, other_sink: str) -> str:
     else:
         problem = f"{app} answers {one.event_type} too, in {other_name}, and only one can. Rename one of the events."
     return (
-        f"On this database, {problem} If that app is gone or was renamed, run `stepwell outbox forget '{other_sink}'`."
+        f"On this database, {problem} "
+        "If that app is gone or was renamed, let its backlog drain, stop every relay, and run "
+        f"`stepwell outbox forget {shlex.quote(other_sink)}`."
     )
 
 

@@ -9,6 +9,7 @@ from uuid import UUID
 
 from sqlalchemy import Connection, CursorResult
 
+from stepwell.protocol import HANDLERS_SINK
 from stepwell.values import Json, as_text
 
 NO_ROUTE = "(no route)"
@@ -76,10 +77,14 @@ def register(connection: Connection, types_by_sink: Mapping[str, Sequence[str]])
     ]
     _alone(
         connection,
-        """
-        INSERT INTO stepwell.sinks (name, types)
+        f"""
+        INSERT INTO stepwell.sinks AS known (name, types)
         SELECT * FROM jsonb_to_recordset(%s::jsonb) AS given (name text, types text[]) ORDER BY name
-        ON CONFLICT (name) DO UPDATE SET types = excluded.types
+        ON CONFLICT (name) DO UPDATE SET types = excluded.types || ARRAY(
+            -- Another relay may have registered handlers since these types were read. Format 1 had no patterns here.
+            SELECT type FROM unnest(known.types) AS type
+            WHERE starts_with(known.name, '{HANDLERS_SINK}') AND right(type, 1) = '%%' AND type <> ALL (excluded.types)
+        )
         """,
         as_text(sinks),
     )

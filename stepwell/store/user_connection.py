@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-from sqlalchemy import Connection, RootTransaction
+from sqlalchemy import URL, Connection, PoolProxiedConnection, RootTransaction
+from sqlalchemy.exc import InvalidRequestError
 
 from stepwell.definitions import isolation_level_named
 from stepwell.errors import StepwellError
@@ -48,13 +49,13 @@ class UserConnection(Connection):
         if asked and self._transaction:
             return super().execution_options(**options, **asked)  # which raises, as it would without Stepwell
         if "isolation_level" in asked:
-            self.require_isolation_level(asked["isolation_level"])
+            self._require_isolation_level(asked["isolation_level"])
         self._is_read_only = asked.get("postgresql_readonly", self._is_read_only)
         super().execution_options(**options)
         self._execution_options = self._execution_options.union(asked)
         return self
 
-    def require_isolation_level(self, name: str) -> None:
+    def _require_isolation_level(self, name: str) -> None:
         """Postgres takes a level only before the first statement, which was Stepwell's."""
         try:
             level = isolation_level_named(name)
@@ -77,6 +78,22 @@ class UserConnection(Connection):
     def invalidate(self, exception: BaseException | None = None) -> None:
         self._store.invalidate(exception)
         self.end()
+
+    @property
+    def url(self) -> URL:
+        """For code that takes its session's bind to be an engine."""
+        return self.engine.url
+
+    def require_alive(self) -> None:
+        if self._store.invalidated:
+            raise InvalidRequestError(
+                "the step's connection was lost, or a statement on it was cancelled, and its transaction with it. "
+                "To go on after a slow statement, use SET LOCAL statement_timeout inside begin_nested()"
+            )
+
+    def _revalidate_connection(self) -> PoolProxiedConnection:
+        self.require_alive()
+        return super()._revalidate_connection()
 
     def _get_required_transaction(self) -> RootTransaction:
         return self._transaction or self.begin()

@@ -12,8 +12,8 @@ from stepwell.errors import problems
 from stepwell.values.classes import qualified_name
 from stepwell.values.notes import Annotator, Inexact, Notes, without_classes
 from stepwell.values.parts import Part, parts_of, with_parts
-from stepwell.values.plain import ANYTHING, MAX_DEPTH, Json, Unstorable, as_text, check_size, digest, to_plain
-from stepwell.values.validators import Checks, validator_for
+from stepwell.values.plain import ANYTHING, MAX_DEPTH, Json, Unstorable, as_text, check_size, contains, digest, to_plain
+from stepwell.values.validators import Checks, has_own_validators, validator_for
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -40,9 +40,9 @@ def write_value(
     typed = _converted(value, what, adapter)
     plain = to_plain(typed, what, adapter)
     try:
-        read = from_plain(plain, adapter)
+        read = _read(plain, adapter, None)
     except ValidationError as error:
-        raise Unstorable(what, f"it does not match its declared type ({problems(error)})") from None
+        raise Unstorable(what, f"it could not be read back from its own JSON ({problems(error)})") from None
     was_accepted = not (was_checked and workflow.in_workflow()) or read == typed
     try:
         sent = _with_subtypes(value, typed)
@@ -64,8 +64,13 @@ def write_value(
 
 
 def from_plain(plain: Json, adapter: TypeAdapter[Any], notes: Notes | None = None) -> Any:
-    """A value that was written before. It was valid then, so a validator that rejects it now is overruled."""
+    """A value that was valid when it was written. A validator that rejects or changes it now is overruled."""
     value = _read(plain, adapter, notes)
+    if has_own_validators(adapter) and not _is_as_written(value, plain, adapter):
+        # Unless that is no better, as when a validator is there to read an earlier version's fields.
+        with suppress(ValidationError):
+            unconverted = _validate(plain, adapter, Checks.UNCONVERTED, for_event=False)
+            value = unconverted if _is_as_written(unconverted, plain, adapter) else value
     try:
         return _VALUES.apply(value, notes)
     except Inexact as error:
@@ -80,7 +85,7 @@ def write_event(event: BaseModel, what: str) -> Written:
     try:
         try:
             notes = _EVENTS.compare(event, _validate(stored, adapter, Checks.ALL, for_event=True))
-        except (Inexact, ValidationError):
+        except Exception:  # a validator may raise anything, as when it lacks its context
             notes = _compare_unconverted(_EVENTS, event, stored, adapter)
     except Inexact as error:
         if not _is_checked_exactly():
@@ -170,6 +175,14 @@ def _read(plain: Json, adapter: TypeAdapter[Any], notes: Notes | None, *, for_ev
         with suppress(Exception):  # a validator may raise anything
             return _validate(plain, adapter, checks, for_event=for_event)
     return _validate(plain, adapter, Checks.UNCONVERTED, for_event=for_event)
+
+
+def _is_as_written(value: Any, plain: Json, adapter: TypeAdapter[Any]) -> bool:
+    with suppress(Exception):  # a serializer may raise anything for a value that was not converted
+        return contains(
+            adapter.dump_python(value, mode="json", by_alias=False, round_trip=True, warnings="error"), plain
+        )
+    return False
 
 
 def _validate(plain: Json, adapter: TypeAdapter[Any], checks: Checks, *, for_event: bool) -> Any:

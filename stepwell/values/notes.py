@@ -146,6 +146,8 @@ class Annotator:
                 converted = kind(value)
         except Exception:
             converted = value
+        if converted.__class__ is not kind and hasattr(kind, "__mapper__"):
+            raise Inexact(f"is a {kind.__name__}, a row that Pydantic cannot read. Use its id, or a model of it")
         if converted.__class__ is not kind:
             raise Inexact(f"is a {kind.__name__}, and would be read back as something else")
         return converted
@@ -181,11 +183,18 @@ def _compare_scalars(sent: Any, read: Any) -> Notes:
         notes["negative"] = True
     elif isinstance(sent, Decimal):
         sent, read = sent.as_tuple(), read.as_tuple()
+    elif _has_no_equality(sent):
+        sent, read = vars(sent), vars(read)
     elif isinstance(sent, str | int | float) and getattr(sent, "__dict__", None) != getattr(read, "__dict__", None):
         raise Inexact("has attributes that would be lost")
     if sent != read:
         raise Inexact("would be read back as something else")
     return notes
+
+
+def _has_no_equality(value: Any) -> bool:
+    kind: Any = type(value)
+    return kind.__eq__ is object.__eq__ and not isinstance(value, Enum) and bool(getattr(value, "__dict__", None))
 
 
 def _zone_of(moment: datetime | time) -> Json:

@@ -70,6 +70,15 @@ def check_size(plain: Json, what: str, limit: int | None = None) -> None:
         raise Unstorable(what, f"it is {size:,} bytes as JSON, and the limit is {limit:,}")
 
 
+def contains(new: Json, old: Json) -> bool:
+    """Whether `new` says all that `old` does. Its objects may have more keys."""
+    if isinstance(old, dict):
+        return isinstance(new, dict) and all(key in new and contains(new[key], old[key]) for key in old)
+    if isinstance(old, list):
+        return isinstance(new, list) and len(new) == len(old) and all(map(contains, new, old))
+    return bool(new == old)
+
+
 def holds_nul(plain: Json) -> bool:
     """Whether JSONB would reject it."""
     return "\\u0000" in as_text(plain).replace("\\\\", "")

@@ -29,7 +29,8 @@ def read_state(model: type[State], channels: Mapping[str, Json]) -> State:
 
 def validate_state(model: type[State], channels: Mapping[str, Json]) -> State:
     """As `read_state`, for channels that have not been validated yet."""
-    return model.model_validate_json(as_text(_known(model, channels)), by_alias=False, by_name=True)
+    state: State = adapter_for(model).validate_json(as_text(_known(model, channels)), by_alias=False, by_name=True)
+    return state
 
 
 def with_state(stored: Mapping[str, Json], state: BaseModel) -> dict[str, Json]:

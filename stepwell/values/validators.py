@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from enum import Enum, auto
+from functools import lru_cache
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -13,6 +14,7 @@ Schema = dict[str, Any]
 _CONSTRAINTS = (
     "gt", "ge", "lt", "le", "multiple_of", "min_length", "max_length", "pattern", "max_digits", "decimal_places",
 )  # fmt: skip
+_FUNCTIONS = ("function-before", "function-after", "function-wrap")
 _FIELDS = ("model-field", "dataclass-field", "typed-dict-field")
 # These hold users' data, or play no part in validation.
 _NOT_SCHEMAS = ("default", "expected", "members", "metadata", "serialization", "config", "function")
@@ -31,6 +33,7 @@ class Checks(Enum):
 
 
 _BUILT: WeakKeyDictionary[TypeAdapter[Any], dict[tuple[Checks, bool], SchemaValidator]] = WeakKeyDictionary()
+_HAS_OWN: WeakKeyDictionary[TypeAdapter[Any], bool] = WeakKeyDictionary()
 
 
 def validator_for(adapter: TypeAdapter[Any], checks: Checks, *, for_event: bool = False) -> Any:
@@ -46,6 +49,42 @@ def validator_for(adapter: TypeAdapter[Any], checks: Checks, *, for_event: bool 
     return built[checks, for_event]
 
 
+@lru_cache(maxsize=256)
+def validator_keeping(adapter: TypeAdapter[Any], model: type, names: frozenset[str], checks: Checks) -> Any:
+    """For a model, some of whose fields are to be taken just as they are."""
+
+    def rewrite(schema: Schema) -> Schema:
+        inner = schema
+        while schema.get("cls") is model and "fields" not in inner:
+            inner = inner["schema"]
+        for name in names if inner is not schema else ():
+            inner["fields"][name]["schema"] = {"type": "any"}
+        return _relaxed(schema, checks)
+
+    adapter.rebuild()
+    return SchemaValidator(_rewritten(adapter.core_schema, rewrite), _use_prebuilt=False)
+
+
+def has_own_validators(adapter: TypeAdapter[Any]) -> bool:
+    """Whether any of the user's code runs when it reads."""
+    if adapter not in _HAS_OWN:
+        found: list[bool] = []
+
+        def look(schema: Schema) -> Schema:
+            found.append(bool(schema.get("post_init")) or (schema["type"] in _FUNCTIONS and not _is_pydantics(schema)))
+            return schema
+
+        adapter.rebuild()
+        _rewritten(adapter.core_schema, look)
+        _HAS_OWN[adapter] = any(found)
+    return _HAS_OWN[adapter]
+
+
+def _is_pydantics(schema: Schema) -> bool:
+    function = schema["function"]["function"]
+    return str(getattr(getattr(function, "func", function), "__module__", "")).partition(".")[0] == "pydantic"
+
+
 def _rewritten(part: Any, rewrite: Callable[[Schema], Schema]) -> Any:
     if isinstance(part, list | tuple):
         return type(part)(_rewritten(item, rewrite) for item in part)
@@ -57,6 +96,8 @@ def _rewritten(part: Any, rewrite: Callable[[Schema], Schema]) -> Any:
 
 
 def _as_event(schema: Schema) -> Schema:
+    if schema["type"] == "json":  # which is published as data, and not as text
+        return {"type": "union", "mode": "left_to_right", "choices": [schema, schema.get("schema", {"type": "any"})]}
     if schema.get("extra_behavior") == "forbid":
         schema["extra_behavior"] = "ignore"
     if schema.get("config", {}).get("extra_fields_behavior") == "forbid":
@@ -83,11 +124,10 @@ def _relaxed(schema: Schema, checks: Checks) -> Schema:
         schema["post_init"] = False
     if checks is Checks.UNCONVERTED and schema["type"] == "model":
         schema["custom_init"] = False
-    if schema["type"] not in ("function-before", "function-after", "function-wrap"):
+    if schema["type"] not in _FUNCTIONS:
         return schema
 
-    function = schema["function"]["function"]
-    is_pydantics = str(getattr(getattr(function, "func", function), "__module__", "")).startswith("pydantic")
+    function, is_pydantics = schema["function"]["function"], _is_pydantics(schema)
     if is_pydantics and checks is Checks.TIMELESS:
         return schema
     is_skipped = checks is Checks.UNCONVERTED and not is_pydantics

@@ -147,7 +147,7 @@ async def test_instructions_see_the_prompt_in_every_turn(stage, provider):
 
 
 @pytest.mark.parametrize(
-    ("agent", "says"), [("unfaithful", "amount: Field required"), ("mistyped", "deps"), ("armed", "own tools")]
+    ("agent", "says"), [("unfaithful", "could not be read back"), ("mistyped", "deps"), ("armed", "own tools")]
 )
 async def test_what_can_never_succeed_fails_at_once(stage, provider, agent, says):
     provider.script = [call("final_result", amount=2)]

@@ -5,6 +5,7 @@ from datetime import datetime
 from decimal import Decimal
 from zoneinfo import ZoneInfo
 
+import sqlmodel
 from pydantic import BaseModel
 from sqlalchemy import event
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column
@@ -32,6 +33,10 @@ def shout(_row, value, *_):
 def audit(session, *_):
     if session.info.get("is_audited"):
         session.add(Line(line="audited"))
+
+
+class Guest(sqlmodel.SQLModel, table=True):
+    id: int | None = sqlmodel.Field(None, primary_key=True)
 
 
 class Room(enum.StrEnum):

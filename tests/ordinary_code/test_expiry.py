@@ -11,7 +11,7 @@ from temporalio.worker import Replayer
 from stepwell import Saga, StepwellError, Transaction, step
 from tests.apps.ledger import lines, write
 from tests.conftest import failure_of
-from tests.ordinary_code.wiring import harness_with
+from tests.ordinary_code.wiring import harness_with, with_app
 
 EXPIRED = set()
 
@@ -96,6 +96,20 @@ async def test_a_new_value_for_a_channel_is_still_validated(ours):
     EXPIRED.add("a")
     with pytest.raises(StepwellError, match="has expired"):
         await ours.database.run(again, state=Deal)
+
+
+async def test_an_undo_gets_what_its_step_ran_with_though_a_validator_would_now_change_it(database):
+    cap, seen = [1000], []
+
+    @step
+    async def lend(tx: Transaction, amount: Annotated[int, AfterValidator(lambda amount: min(amount, *cap))]) -> None:
+        cap.append(500)
+
+    lend.undo(lambda tx, amount, result: seen.append(amount))
+    ours = with_app(database, steps=[lend])
+    await ours.run(lend, 800)
+    await ours.undo()
+    assert seen == [800]
 
 
 NUMBERS = itertools.count(1)

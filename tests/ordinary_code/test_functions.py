@@ -8,9 +8,9 @@ from datetime import timedelta
 from typing import Annotated
 
 import pytest
-from pydantic import BaseModel
-from sqlalchemy import text
-from temporalio import workflow
+from pydantic import BaseModel, Field, validate_call
+from sqlalchemy import table, text
+from temporalio import activity, workflow
 from temporalio.exceptions import ApplicationError
 
 from stepwell import (
@@ -69,6 +69,13 @@ def on_a_thread(function):
     return wrapper
 
 
+def under_anonymous_async_def(function):
+    async def wrapper(tx, line: str, *_result):
+        return function(tx, line)
+
+    return wrapper
+
+
 def by_run_sync(function):
     @functools.wraps(function)
     async def wrapper(tx, *args):
@@ -98,6 +105,7 @@ CALLABLES = {
     "def that hides async": under_anonymous_def(write),
     "def that hides def": under_anonymous_def(write_plainly),
     "async over def": under_async_def(write_plainly),
+    "async that hides def": under_anonymous_async_def(write_plainly),
     "async over def over async": under_async_def(under_def(write)),
     "async that moves def to a thread": on_a_thread(write_plainly),
     "async that calls def by run_sync": by_run_sync(write_plainly),
@@ -289,9 +297,54 @@ def test_an_undo_whose_result_cannot_be_told_from_its_other_parameters_is_refuse
             charging(0).undo(undo)
 
 
+async def test_a_decorator_sees_the_call_that_was_made_and_can_fill_in_a_default(database):
+    def injecting(function):
+        return functools.wraps(function)(lambda *args: function(*args, rate=2))
+
+    @validate_call(config={"arbitrary_types_allowed": True})
+    def checked(tx: SyncTransaction, amount: int, tip: int = Field(default=7)) -> int:
+        return amount + tip
+
+    @injecting
+    def injected(tx: SyncTransaction, amount: int, rate: int = 0) -> int:
+        return amount * rate
+
+    assert [await database.run(step(function), 1) for function in (checked, injected)] == [8, 2]
+
+
+@step(local=False)
+def beating(tx: SyncTransaction) -> str:
+    activity.heartbeat()
+    return "beaten"
+
+
+@workflow.defn(sandboxed=False)
+class StartedByASignal:
+    def __init__(self):
+        self.saga, self.result = Saga(), None
+
+    @workflow.run
+    async def run(self) -> str:
+        async with self.saga:
+            await workflow.wait_condition(lambda: self.result is not None)
+        return self.result
+
+    @workflow.signal
+    async def beat(self) -> None:
+        self.result = await self.saga.run(beating)
+
+
+async def test_a_handler_that_comes_with_the_start_waits_and_a_plain_step_can_heartbeat(empty_stage):
+    ours = await harness_with(empty_stage, workflows=[StartedByASignal], steps=[beating])
+    async with ours.worker():
+        assert await ours.run(StartedByASignal.run, start_signal="beat") == "beaten"
+
+
 def adding(sign):
+    sign = table(sign)
+
     async def add(tx: Transaction, name: str) -> None:
-        await write(tx, sign + name)
+        await write(tx, sign.name + name)
 
     return step(add)
 

@@ -157,10 +157,10 @@ class Done(Event):
 @workflow.defn(sandboxed=False)
 class Ask:
     @workflow.run
-    async def run(self, version: int) -> None:
+    async def run(self, version: int, seconds: int = 600) -> None:
         async with Saga() as saga:
             event = (Placed if version == 1 else PlacedAgain)(number=1)
-            await saga.request(event, reply=Done, timeout=timedelta(seconds=1 if version == 2 else 600))
+            await saga.request(event, reply=Done, timeout=timedelta(seconds=seconds))
 
 
 @handler
@@ -193,4 +193,14 @@ async def test_a_reply_that_would_never_be_sent_rolls_its_handler_back(empty_sta
 async def test_a_request_of_a_version_that_nothing_takes_still_times_out(empty_stage):
     ours = await harness_with(empty_stage, workflows=[Ask], handlers=[answering])
     async with ours.worker(), ours.relay():
-        assert (await failure_of(ours.run("Ask", 2))).message.startswith("timed_out")
+        assert (await failure_of(ours.run("Ask", 2, 1))).message.startswith("timed_out")
+
+
+async def test_a_request_that_is_given_up_with_its_handler_fails_in_its_saga(empty_stage, outbox):
+    ours = await harness_with(empty_stage, workflows=[Ask], handlers=[answering])
+    async with ours.worker(), ours.relay():
+        handle, only = await ours.start("Ask", 2), "SELECT array_agg(sink) FROM stepwell.deliveries"
+        kept = "handlers of stepwell: answering of Placed.v2"
+        await eventually(lambda: ours.database.value(only) == [kept])
+        await outbox("forget", kept, "--yes")
+        assert (await failure_of(handle)).type == "RequestDropped"

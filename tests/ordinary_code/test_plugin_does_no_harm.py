@@ -3,10 +3,12 @@
 import asyncio
 import enum
 import operator
+import pickle
+from collections import Counter
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 from uuid import UUID
 
 import pytest
@@ -91,6 +93,31 @@ async def test_one_that_relies_on_pydantic_still_has_it(empty_stage):
     async with ours.worker():
         result = await ours.run(NeedsPydantic.run, Price(amount="1.50"), date(2026, 1, 2), 1.5)
     assert result == (Decimal("3.00"), date(2026, 1, 2), 1.5)
+
+
+def test_its_converter_can_be_sent_to_an_activity_in_a_process_pool(empty_stage):
+    converter = empty_stage.client.data_converter
+    for sent in (converter.payload_converter, converter.payload_converter_class):
+        copy = pickle.loads(pickle.dumps(sent))
+        copy = copy() if isinstance(copy, type) else copy
+        assert copy.from_payload(copy.to_payload(Decimal(2)), Decimal) == 2
+
+
+class Line(NamedTuple):
+    price: Decimal
+    count: int
+
+
+def test_a_client_reads_each_type_as_that_type_and_an_iterator_once(empty_stage):
+    converter = empty_stage.client.data_converter.payload_converter
+    for hint, value in [
+        (Line, Line(Decimal(1), 2)),
+        (Counter[str], Counter("ab")),
+        (datetime | date, date(2026, 1, 2)),
+    ]:
+        assert repr(converter.from_payload(converter.to_payload(value), hint)) == repr(value)
+    sent = converter.to_payload({"ids": map(str, [1, 2]), "count": 2})
+    assert converter.from_payload(sent) == {"ids": ["1", "2"], "count": 2}
 
 
 @step

@@ -1,6 +1,7 @@
 """What a step's session does that the differential test cannot show."""
 
 import asyncio
+from contextlib import suppress
 from datetime import datetime
 
 import pytest
@@ -200,6 +201,58 @@ async def test_a_session_that_routes_to_another_engine_fails_before_it_writes(da
             await on(sessionmaker(ours, class_=Routing), database).run(routed, to_other)
     assert lines(database) == []
     ours.dispose()
+
+
+async def test_a_commit_that_rolls_back_on_any_error_does_not_hide_the_cause(database):
+    class Careful(Session):
+        def commit(self):
+            try:
+                super().commit()
+            except Exception:
+                self.rollback()
+                raise
+
+    @step
+    def opaque(tx: SyncTransaction) -> object:
+        return object()
+
+    with pytest.raises(StepwellError, match="Its result cannot be stored"):
+        await with_app(database, sessions=sessionmaker(class_=Careful)).run(opaque)
+
+
+async def test_a_listener_can_set_the_isolation_level_at_the_last_flush(database):
+    database.sql("CREATE TABLE hero (id serial, name text, changed timestamptz, level text)")
+    database.sql("ALTER TABLE hero ALTER level SET DEFAULT current_setting('transaction_isolation')")
+    maker, statement = sessionmaker(), text("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE")
+    event.listen(maker, "after_begin", lambda _, __, connection: connection.execute(statement))
+
+    await with_app(database, sessions=maker).run(step(name="add")(lambda tx: tx.add(Hero(name="Ann"))))
+    assert database.sql("SELECT level FROM hero") == [("serializable",)]
+
+
+async def test_a_connections_own_timeouts_are_never_made_longer(database):
+    database.sql(f"ALTER DATABASE {database.url.rpartition('/')[2]} SET statement_timeout = '5s'")
+    query = text("SELECT current_setting('statement_timeout') || ' ' || current_setting('lock_timeout')")
+
+    assert await database.run(step(name="show")(lambda tx: tx.scalar(query))) == "5s 8s"
+
+
+async def test_a_step_that_goes_on_after_a_cancelled_statement_is_told_why_it_cannot(database, engine):
+    @step
+    async def impatient(tx: Transaction) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(0.05):
+                await tx.execute(text("SELECT pg_sleep(2)"))
+        await tx.rollback()
+        await write(tx, "+")
+
+    with pytest.raises(InvalidRequestError, match="a statement on it was cancelled"):
+        await on(engine, database).run(impatient)
+
+
+def test_a_step_never_gets_a_bare_session_for_want_of_its_kind_of_factory():
+    with pytest.raises(SetupError, match="needs a sessionmaker"):
+        Stepwell("postgresql://x", steps=[step(name="plain")(lambda tx: None)], sessions=async_sessionmaker())
 
 
 def test_a_factory_that_cannot_make_one_commit_is_refused_at_once():

@@ -14,7 +14,8 @@ from uuid import UUID
 from zoneinfo import ZoneInfo
 
 import pytest
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PrivateAttr, SecretStr, field_serializer
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Json, PrivateAttr, SecretStr, field_serializer
+from pydantic_core import core_schema
 from temporalio import workflow
 from typing_extensions import TypedDict
 
@@ -89,6 +90,25 @@ class Guarded(BaseModel):
         return card and "****"
 
 
+class Weight:
+    """A third party's class, which has no `__eq__`."""
+
+    def __init__(self, grams):
+        self.grams = grams
+
+    def __repr__(self):
+        return f"{self.grams} g"
+
+    @classmethod
+    def __get_pydantic_core_schema__(cls, _source, _handler):
+        from_int = core_schema.no_info_after_validator_function(cls, core_schema.int_schema())
+        return core_schema.json_or_python_schema(
+            from_int,
+            core_schema.union_schema([core_schema.is_instance_schema(cls), from_int]),
+            serialization=core_schema.plain_serializer_function_ser_schema(lambda weight: weight.grams),
+        )
+
+
 def guarded(r):
     value = Guarded(**r.choice([{"password": "hunter2"}, {"hidden": 1}, {"card": "4242"}, {"hidden": 0}, {}]))
     value._private = r.choice([0, 0, 1])
@@ -161,6 +181,8 @@ class Bag(BaseModel):
     address: Address | None = None
     cents: Cents | None = None
     guarded: Guarded | None = None
+    document: Json[list[int]] | None = None
+    weight: Weight | None = None
 
 
 MAKERS = {
@@ -173,12 +195,14 @@ MAKERS = {
     "address": lambda r: {"street": "Main", "city": text(r)},
     "cents": lambda r: Cents(amount=5),
     "guarded": guarded,
+    "document": lambda r: "[1, 2]",
+    "weight": lambda r: r.randrange(9),
 }
 
 
 def bag_for(seed):
     r = random.Random(seed)
-    return Bag(**{name: MAKERS[name](r) for name in r.choices(list(MAKERS), [6, 1, 1, 1, 1, 1, 1, 1, 1], k=2)})
+    return Bag(**{name: MAKERS[name](r) for name in r.choices(list(MAKERS), [7, *[1] * (len(MAKERS) - 1)], k=2)})
 
 
 def observed(value):

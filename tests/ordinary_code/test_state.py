@@ -1,0 +1,53 @@
+"""An update changes its own channels, and validates the state as a whole."""
+
+import operator
+from typing import Annotated, Any
+
+import pytest
+import sqlmodel
+from pydantic import Base64Bytes, BaseModel, Json, ValidationInfo, field_validator
+
+from stepwell import StepwellError, Transaction, step
+from tests.ordinary_code.wiring import with_app
+
+
+class Upload(BaseModel):
+    data: Base64Bytes = b""
+    parts: Annotated[list[Base64Bytes], operator.add] = []
+    document: Json[Any] | None = None
+    start: int = 0
+    end: int = 9
+
+    @field_validator("end")
+    @classmethod
+    def follows_start(cls, end, info: ValidationInfo):
+        assert end >= info.data["start"], "must not be before the start"
+        return end
+
+
+class Counted(sqlmodel.SQLModel):
+    start: int = 0
+
+
+@step
+async def update(tx: Transaction, channels: dict) -> str:
+    tx.update(**channels)
+    return repr(tx.state(Upload))
+
+
+async def test_a_channel_that_is_not_updated_is_not_converted_again(database):
+    ours = with_app(database, states=[Upload])
+    for channels in ({"data": "dGVzdA=="}, {"start": 1}, {"document": '{"a": 1}'}, {"start": 2}):
+        await ours.run(update, channels, state=Upload)
+
+    assert (
+        await ours.run(update, {}, state=Upload) == "Upload(data=b'test', parts=[], document={'a': 1}, start=2, end=9)"
+    )
+    for channels, words in (({"start": 10}, "before the start"), ({"parts": ["ZEdWemRBPT0="]}, "at each merge")):
+        with pytest.raises(StepwellError, match=words):
+            await ours.run(update, channels, state=Upload)
+
+
+async def test_a_sqlmodel_can_be_a_state(database):
+    await with_app(database, states=[Counted]).run(update, {"start": 1}, state=Counted)
+    assert database.value("SELECT state FROM stepwell.sagas") == '{"start":1}'

@@ -6,18 +6,25 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-from benchmarks import orders, relay, relay_latency, scale, steps, writer
+from benchmarks import orders, relay, relay_latency, scale, steps, versions, writer
 from benchmarks.arena import arena
 from stepwell.cli.worker import run_tuned
 from stepwell.local.programs import bundled_postgres, find_program, own_postgres
 
-PARTS = {"orders": orders.run, "steps": steps.run, "writer": writer.run, "relay": relay.run, "scale": scale.run}
+PARTS = {
+    "orders": orders.run,
+    "steps": steps.run,
+    "writer": writer.run,
+    "relay": relay.run,
+    "scale": scale.run,
+    "versions": versions.run,
+}
 USUAL = ["orders", "steps", "writer", "relay", "latency"]
 
 
 def main(names: list[str]) -> None:
     if unknown := set(names) - {*PARTS, "latency"}:
-        sys.exit(f"There is no part {unknown.pop()}. There are: {', '.join(USUAL)} and scale.")
+        sys.exit(f"There is no part {unknown.pop()}. There are: {', '.join(USUAL)}, scale and versions.")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("temporalio", "dbos", "langgraph"))
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {libraries}")
     for server in (find_program("temporal"), (own_postgres() or bundled_postgres()) / "postgres"):

@@ -1,12 +1,15 @@
 """The servers that all contenders share, and each contender's process and database."""
 
 import asyncio
+import os
+import subprocess
 import sys
 import tempfile
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import psutil
 from temporalio.client import Client
@@ -21,6 +24,7 @@ from stepwell.testing.database import Database, Databases
 from stepwell.testing.servers import new_namespace, running_postgres
 
 _STORED = "SELECT sum(pg_total_relation_size(relid))::float FROM pg_stat_user_tables"
+_MIGRATE = "import sys; from stepwell.store.migrate import migrate; migrate(sys.argv[1])"
 
 
 @dataclass
@@ -37,14 +41,24 @@ class Arena:
             ]
             yield database
 
+    @contextmanager
+    def _database_of(self, checkout: Path) -> Iterator[Database]:
+        database = Database(self.databases.postgres.url(self.databases.create()), App())
+        subprocess.run([sys.executable, "-c", _MIGRATE, database.url], check=True, **_inside(checkout))
+        database.sql(business.TABLES)
+        yield database
+
     @asynccontextmanager
-    async def contender(self, name: str) -> AsyncIterator["Contender"]:
+    async def contender(self, name: str, checkout: Path | None = None) -> AsyncIterator["Contender"]:
+        """With `checkout`, it is that version's, on that version's tables."""
         address, pipe = self.temporal.address, asyncio.subprocess.PIPE
         namespace = await new_namespace(address)
         client = await Client.connect(address, namespace=namespace, data_converter=pydantic_data_converter)
-        with self.database() as database:
+        with self._database_of(checkout) if checkout else self.database() as database:
             words = ["-m", "benchmarks.host", name, database.url, address, namespace]
-            process = await asyncio.create_subprocess_exec(sys.executable, *words, stdin=pipe, stdout=pipe)
+            process = await asyncio.create_subprocess_exec(
+                sys.executable, *words, stdin=pipe, stdout=pipe, **_inside(checkout)
+            )
             try:
                 contender = Contender(name, self, database, client, process)
                 assert await contender.answer() == "ready"
@@ -53,6 +67,10 @@ class Arena:
                 with suppress(ProcessLookupError):
                     process.kill()
                 await process.wait()
+
+
+def _inside(checkout: Path | None) -> dict[str, Any]:
+    return {"cwd": checkout, "env": os.environ | {"PYTHONPATH": str(checkout)}} if checkout else {}
 
 
 @contextmanager

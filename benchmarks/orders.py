@@ -83,7 +83,7 @@ async def run(arena: Arena) -> None:
     rates = {label: [one.rate for one in found] for label, found in rounds.items()}
     latencies = {label: [one.latency_ms for one in found] for label, found in rounds.items()}
     rows = [
-        (label, entries[label].at_once, spread(rates[label], 1), spread(latencies[label]), _cpu(found))
+        (label, entries[label].at_once, spread(rates[label], 1), spread(latencies[label]), cpu_of(found))
         for label, found in rounds.items()
     ]
     print(table(("", "at once", "orders a second", "one alone, ms", "CPU ms: worker, Temporal, Postgres"), *rows))
@@ -93,7 +93,7 @@ async def run(arena: Arena) -> None:
     chart.draw(rates)
 
 
-def _cpu(rounds: list[Round]) -> str:
+def cpu_of(rounds: list[Round]) -> str:
     return ", ".join(f"{median(part):.0f}" for part in zip(*(one.cpu_ms for one in rounds), strict=True))
 
 

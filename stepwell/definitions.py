@@ -195,6 +195,14 @@ class Definition(Generic[*Args, Result]):
     def result_adapter(self) -> TypeAdapter[Result]:
         return TypeAdapter(self.hints.get("return", Any))
 
+    if not TYPE_CHECKING:  # so that the type checker still refuses the call
+
+        def __call__(self, *_args, **_options):
+            raise TypeError(
+                f"{self._title} is run by a saga: saga.run({self.name}, ...). To use its code inside another, call "
+                f"{self.name}.function(...); its undo is then not run."
+            )
+
     def __repr__(self) -> str:
         return f"<{self.kind} {self.name}>"
 

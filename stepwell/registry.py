@@ -67,7 +67,10 @@ class Registry:
         """As `require_step`. Gives the state's name."""
         if given is None:
             return None
-        if (ours := qualified_name(self.state(given.__name__))) != (theirs := qualified_name(given)):
+        known = self.state(given.__name__)
+        assert known
+        ours, theirs = qualified_name(known), qualified_name(given)
+        if ours != theirs or known.model_fields.keys() != given.model_fields.keys():
             raise SetupError(
                 f"This worker does not know the state {theirs}, but only {ours}. Rename one, and add both to "
                 "states=[...]."

@@ -1,5 +1,6 @@
 """Give an event to each handler that wants it, whatever becomes of the others."""
 
+import asyncio
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
@@ -88,7 +89,8 @@ class Inbox(Sink):
                 await attempt(self._runtime.database, partial(_take_reply, message=message))
             for handler in wanting:
                 try:
-                    await self._give(handler, message)
+                    # In a task, or a context variable that one sets would reach the next.
+                    await asyncio.create_task(self._give(handler, message))
                 except Exception as error:
                     errors[handler.name] = error
         finally:

@@ -11,11 +11,16 @@ from stepwell.relay.message import Message
 from stepwell.steps.changes import outbox_row
 from stepwell.store import inbox, outbox
 from stepwell.store.inbox import Handled
+from stepwell.store.user_connection import UserConnection
 
 
 def emit(transaction: Session | Connection, event: BaseModel, *, key: object) -> None:
     """The event leaves only if your transaction commits. Call it after your writes, whose locks then order it."""
-    outbox.insert(_connection(transaction), [outbox_row(event, key)])
+    connection, row = _connection(transaction), outbox_row(event, key)
+    if isinstance(connection, UserConnection):
+        connection.stage(row)  # inside a step, where it must keep its place among those of `tx.emit`
+    else:
+        outbox.insert(connection, [row])
 
 
 def first_delivery(transaction: Session | Connection, consumer: str, message: Message) -> bool:
@@ -25,7 +30,8 @@ def first_delivery(transaction: Session | Connection, consumer: str, message: Me
 
 def _connection(transaction: Session | Connection) -> Connection:
     if isinstance(transaction, Session):
-        transaction.flush()
+        if not transaction._flushing:  # as it is in a listener
+            transaction.flush()
         return transaction.connection()
     if not isinstance(transaction, Connection):
         raise TypeError("Pass a Session or a Connection. With an async one, use `await session.run_sync(...)`.")

@@ -1,5 +1,6 @@
 """Fence a saga, and undo what its journal says has committed."""
 
+import asyncio
 import time
 from dataclasses import asdict, replace
 from functools import partial
@@ -119,7 +120,8 @@ async def run_undos(caller: Caller, call: UndoCall) -> Reply:
         if done and time.monotonic() - started > _BATCH_SECONDS:
             return Reply(done)
         if not is_request(key):
-            if waiting := await _run_undo(caller, call.saga, key):
+            # In a task, or a context variable that one undo sets would reach the next.
+            if waiting := await asyncio.create_task(_run_undo(caller, call.saga, key)):
                 return replace(waiting, result=done)
         elif awaiting := await attempt(caller.database, partial(requests.undo, caller=caller, call=call, key=key)):
             return Reply(done, awaiting=awaiting)

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cached_property
@@ -283,7 +284,11 @@ class Commit:
             for event in events:
                 event.headers.setdefault("traceparent", parent)
         if state is None and (updates or not head.state):
-            state = apply_updates(self._runtime.registry.state(self._saga.state), head.state, updates)
+            model = self._runtime.registry.state(self._saga.state)
+            # If the state's very defaults cannot be stored, it must still be possible to record that, and to end.
+            is_about_failing = not updates and (entry.outcome != "committed" or entry.kind in ("saga", "attention"))
+            with suppress(Exception) if is_about_failing else nullcontext():
+                state = apply_updates(model, head.state, updates)
         head.attention.pop(self.key, None)
         if entry.kind not in ("attention", "resolution") and (entry.kind, entry.name) != ("recovery", "person"):
             head.attention.pop(STRANDED, None)

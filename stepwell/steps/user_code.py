@@ -94,8 +94,7 @@ def call_in_transaction(
         users.end()
         for name in _ASYNC_METHODS:
             vars(tx).pop(name, None)  # or it would be in a cycle, and outlast the step
-        with suppress(Exception):
-            Session.close(session)
+        _close(tx, session)
     return answers[0]
 
 
@@ -140,6 +139,13 @@ def _watch(tx: Transaction) -> list[Coroutine[Any, Any, Any]]:
 
     vars(tx).update({name: partial(watched, getattr(tx, name)) for name in _ASYNC_METHODS if hasattr(tx, name)})
     return calls
+
+
+def _close(tx: Transaction | SyncTransaction, session: SyncTransaction) -> None:
+    try:
+        wait_for(session.close() if type(tx) is Transaction else tx.close())  # the user's class may have extended it
+    except Exception as error:
+        logger.exception("A session failed to close: %s", describe(error))
 
 
 def _roll_back(connection: Connection, users: UserConnection, session: SyncTransaction, *, keep_lock: bool) -> None:

@@ -44,6 +44,11 @@ class UserConnection(Connection):
         """From now on, any use raises."""
         self._dbapi_connection = None
 
+    def stage(self, change: object) -> None:
+        if self.closed:
+            raise InvalidRequestError("This connection's step has ended, so nothing more can be done in it.")
+        self._staged.append(change)
+
     def execution_options(self, **options: Any) -> Connection:
         asked = {name: options.pop(name) for name in list(options) if name in self.dialect.connection_characteristics}  # type: ignore[attr-defined]
         if asked and self._transaction:

@@ -37,7 +37,11 @@ def with_state(stored: Mapping[str, Json], state: BaseModel) -> dict[str, Json]:
     """The stored channels, with all of the model's written over them."""
     plain, notes = write_value(state, _WHAT, adapter_for(type(state)), is_state=True)
     by_channel = (notes or {}).get("parts", {})
-    return _with(stored, {name: Written(value, by_channel.get(name)) for name, value in plain.items()})
+    channels = {name: Written(value, by_channel.get(name)) for name, value in plain.items()}
+    # A field that its model leaves out, as with `exclude_if`, is at its default, and must not keep an earlier value.
+    for name in (stored.keys() & type(state).model_fields.keys()) - plain.keys():
+        channels[name] = write_value(getattr(state, name), _WHAT)
+    return _with(stored, channels)
 
 
 def with_channels(stored: Mapping[str, Json], channels: Mapping[str, object]) -> dict[str, Json]:

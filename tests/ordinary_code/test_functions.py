@@ -340,6 +340,11 @@ async def test_a_handler_that_comes_with_the_start_waits_and_a_plain_step_can_he
         assert await ours.run(StartedByASignal.run, start_signal="beat") == "beaten"
 
 
+def test_calling_a_step_directly_says_what_to_do_instead():
+    with pytest.raises(TypeError, match=r"saga\.run\(add, .* add\.function"):
+        add(None, "a")
+
+
 def adding(sign):
     sign = table(sign)
 

@@ -1,6 +1,7 @@
 """An event reaches every handler that wants it, and a request is answered or refused."""
 
 from contextlib import asynccontextmanager
+from contextvars import ContextVar
 from datetime import timedelta
 from functools import partial
 
@@ -148,6 +149,22 @@ async def test_another_apps_event_of_the_same_name_is_a_dead_letter(database, re
         why = await eventually(lambda: database.value("SELECT error FROM stepwell.lanes WHERE due_at = 'infinity'"))
 
     assert (lines(database), "another aggregate" in why) == (["invoice 1"], True)
+
+
+ACTOR = ContextVar("actor", default="nobody")
+
+
+async def test_a_context_variable_that_one_handler_sets_reaches_no_other(database, relay):
+    seen = []
+
+    async def acting(tx: Transaction, event: Placed) -> None:
+        seen.append(ACTOR.get())
+        ACTOR.set("ada")
+
+    send(database, Placed(number=1), Placed(number=2))
+    async with relay(handler(name="one")(acting), handler(name="other")(acting)):
+        await eventually(lambda: is_drained(database))
+    assert seen == ["nobody"] * 4
 
 
 class Done(Event):

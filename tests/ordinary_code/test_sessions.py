@@ -13,6 +13,7 @@ from sqlalchemy.orm import Session, scoped_session, sessionmaker
 from sqlmodel.ext.asyncio.session import AsyncSession as SQLModelSession
 
 from stepwell import Refused, SetupError, Stepwell, StepwellError, SyncTransaction, Transaction, step
+from stepwell.relay import emit
 from tests.apps.ledger import Written, lines, write
 from tests.conftest import failure_of
 from tests.faults.temporal import worker_of
@@ -248,6 +249,28 @@ async def test_a_step_that_goes_on_after_a_cancelled_statement_is_told_why_it_ca
 
     with pytest.raises(InvalidRequestError, match="a statement on it was cancelled"):
         await on(engine, database).run(impatient)
+
+
+async def test_the_standalone_emit_works_in_a_listener_and_keeps_its_place_in_a_step(database):
+    closed = []
+
+    class Closing(Session):
+        def close(self):
+            closed.append(True)
+            super().close()
+
+    database.sql("CREATE TABLE hero (id serial, name text, changed timestamptz)")
+    maker = sessionmaker(class_=Closing)
+    event.listen(maker, "after_flush", lambda session, _: emit(session, Written(line="second"), key="test"))
+
+    @step
+    def mixing(tx: SyncTransaction) -> None:
+        tx.emit(Written(line="first"))
+        tx.add(Hero(name="Ann"))
+
+    await with_app(database, sessions=maker).run(mixing)
+    assert database.sql("SELECT payload->>'line' FROM stepwell.outbox ORDER BY position") == [("first",), ("second",)]
+    assert closed == [True]
 
 
 def test_a_step_never_gets_a_bare_session_for_want_of_its_kind_of_factory():

@@ -143,7 +143,8 @@ def _watch(tx: Transaction) -> list[Coroutine[Any, Any, Any]]:
 
 def _close(tx: Transaction | SyncTransaction, session: SyncTransaction) -> None:
     try:
-        wait_for(session.close() if type(tx) is Transaction else tx.close())  # the user's class may have extended it
+        closing: Any = session if type(tx) is Transaction else tx  # the user's class may have extended `close`
+        wait_for(closing.close())
     except Exception as error:
         logger.exception("A session failed to close: %s", describe(error))
 

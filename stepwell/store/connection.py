@@ -28,7 +28,7 @@ _RESTORE_ROLE = (
 )
 _AFTER_USER_CODE = [("RELEASE stepwell",), _RESTORE_ROLE, ("SELECT stepwell.restore_settings()",)]
 # The user's deferred triggers run at the commit, and need the role and the search path that the user's code set.
-_BEFORE_COMMIT = [("SELECT stepwell.restore_step_settings()",)]
+_RESTORE_STEP_SETTINGS = ("SELECT stepwell.restore_step_settings()",)
 
 _PLACEHOLDER = re.compile(r"%(?:%|s|\((\w+)\)s)")
 # asyncpg lets the server guess each type, which takes `now() - $1` for the difference of two times.
@@ -40,7 +40,7 @@ class StoreConnection(Connection):
 
     def __init__(self, engine: Engine, isolation_level: str | None = None) -> None:
         self._ahead: Sequence[Statement] = ()
-        self._before_commit: Sequence[Statement] = ()
+        self._has_step_settings = False
         self._is_asyncpg = engine.dialect.driver == "asyncpg"
         super().__init__(engine)
         self.users_options = self._execution_options
@@ -65,9 +65,12 @@ class StoreConnection(Connection):
 
     def exchange(self, statements: Sequence[Statement]) -> str | None:
         """Run them in one round trip, if the driver can. Gives the first value of the last one that has a row."""
-        if statements and statements[-1] is COMMIT:
-            statements, self._before_commit = [*statements[:-1], *self._before_commit, COMMIT], ()
         statements, self._ahead = [*self._ahead, *statements], ()
+        if statements[-1] is COMMIT and self._has_step_settings:
+            # From the first call of one of Stepwell's functions to the commit, there is nothing but such calls.
+            first = next((at for at, one in enumerate(statements) if one[0].startswith("SELECT stepwell.")), -1)
+            statements = [*statements[:first], _joined(*statements[first:-1], _RESTORE_STEP_SETTINGS), COMMIT]
+            self._has_step_settings = False
         if not self._is_asyncpg:
             return pipeline.exchange(self, statements)
         value = None
@@ -79,12 +82,12 @@ class StoreConnection(Connection):
         return value
 
     def commit(self) -> None:
-        if self._before_commit:
+        if self._has_step_settings:
             self.exchange([COMMIT])
         super().commit()
 
     def rollback(self) -> None:
-        self._ahead = self._before_commit = ()
+        self._ahead, self._has_step_settings = (), False
         self.is_ready_for_user_code = False
         super().rollback()
 
@@ -96,11 +99,11 @@ class StoreConnection(Connection):
 
     def keep_user_code(self) -> None:
         """Take the settings back. That goes with the next statement, so that it costs no round trip."""
-        self._ahead, self._before_commit = _AFTER_USER_CODE, _BEFORE_COMMIT
+        self._ahead, self._has_step_settings = _AFTER_USER_CODE, True
 
     def discard_user_code(self) -> None:
         """This takes back its settings too."""
-        self._ahead = self._before_commit = ()
+        self._ahead, self._has_step_settings = (), False
         self.exec_driver_sql("ROLLBACK TO SAVEPOINT stepwell")
 
     def has_lost_its_transaction(self) -> bool:
@@ -112,6 +115,13 @@ class StoreConnection(Connection):
 def own(connection: Connection) -> StoreConnection:
     assert isinstance(connection, StoreConnection), "it comes from Database.run"
     return connection
+
+
+def _joined(*calls: Statement) -> Statement:
+    """Calls of functions as one statement, which Postgres parses faster. At most one of them has values."""
+    return "SELECT " + ", ".join(sql.removeprefix("SELECT ") for sql, *_ in calls), *(
+        v for _, *own in calls for v in own
+    )
 
 
 def _numbered(statement: str, parameters: Sequence[Any] | Mapping[str, Any]) -> tuple[str, tuple[Any, ...]]:

@@ -79,15 +79,15 @@ class Annotator:
 
     def _compare_parts(self, whole: Any, sent: list[Part], read: list[Part]) -> Notes:
         is_dict = isinstance(whole, dict)
-        if not isinstance(whole, _CONTAINERS):
+        if getattr(whole, "__pydantic_extra__", None):  # whose order is no part of a model
             sent, read = (sorted(parts, key=lambda part: part.label) for parts in (sent, read))
         if len(sent) != len(read):
             raise Inexact("would be read back as something else, with other parts")
-        labels = [part.label for part in sent]
-        by_label = {part.label: part for part in read}
-        is_reordered = is_dict and list(by_label) != labels and sorted(by_label) == sorted(labels)
-        if is_reordered:
-            read = [by_label[label] for label in labels]
+        is_reordered = False
+        if is_dict and (labels := [part.label for part in sent]) != [part.label for part in read]:
+            by_label = {part.label: part for part in read}
+            is_reordered = sorted(by_label) == sorted(labels)
+            read = [by_label[label] for label in labels] if is_reordered else read
         keys, parts = {}, {}
         for one, other in zip(sent, read, strict=True):
             try:
@@ -98,6 +98,8 @@ class Annotator:
             except Inexact as error:
                 error.path.insert(0, one.label if len(one.label) < 50 else "…")
                 raise
+        if not (parts or is_dict):
+            return {}
         notes: Notes = {"keys": keys, "parts": parts}
         if is_reordered or (is_dict and self.for_event and not _is_in_jsonb_order(read)):
             notes["order"] = [part.label for part in read]

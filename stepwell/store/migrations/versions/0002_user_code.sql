@@ -14,52 +14,60 @@ CREATE TABLE stepwell.handlers (
     PRIMARY KEY (sink, name, event_type)
 );
 
--- A user's code shares Stepwell's transaction, and may change its settings. These three keep the two apart.
-CREATE FUNCTION stepwell.save_settings() RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    saved text;
+-- In milliseconds, for one transaction. A shorter limit that the connection has already is the user's own, and stands.
+CREATE FUNCTION stepwell.set_timeouts(whole bigint, for_locks bigint) RETURNS text LANGUAGE plpgsql AS $$
 BEGIN
-    saved := set_config('stepwell.own_user', current_setting('session_authorization'), true)
+    RETURN concat(
+        set_config('idle_in_transaction_session_timeout', whole::text, true),
+        set_config('tcp_user_timeout', whole::text, true),
+        CASE WHEN current_setting('statement_timeout')::interval NOT BETWEEN '1 ms' AND whole * interval '1 ms'
+             THEN set_config('statement_timeout', whole::text, true) END,
+        CASE WHEN current_setting('lock_timeout')::interval NOT BETWEEN '1 ms' AND for_locks * interval '1 ms'
+             THEN set_config('lock_timeout', for_locks::text, true) END
+    );
+END $$;
+
+-- A user's code shares Stepwell's transaction, and may change its settings. These functions keep the two apart.
+CREATE FUNCTION stepwell.current_settings() RETURNS text LANGUAGE sql AS $$
+    SELECT ARRAY[
+        current_setting('search_path'), current_setting('session_replication_role'),
+        current_setting('synchronous_commit'), current_setting('statement_timeout'), current_setting('lock_timeout')
+    ]::text
+$$;
+
+CREATE FUNCTION stepwell.save_settings() RETURNS text LANGUAGE plpgsql AS $$
+BEGIN
+    RETURN set_config('stepwell.own_user', current_setting('session_authorization'), true)
         || set_config('stepwell.own_role', current_setting('role'), true)
-        || set_config('stepwell.own_settings', ARRAY[
-            current_setting('search_path'), current_setting('session_replication_role'),
-            current_setting('synchronous_commit'), current_setting('statement_timeout'), current_setting('lock_timeout')
-        ]::text, true);
+        || set_config('stepwell.own_settings', stepwell.current_settings(), true);
 END $$;
 
 -- The first three are put back for the whole session, since the code may have set them for the whole session.
 CREATE FUNCTION stepwell.restore_settings() RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    names text[] := '{search_path,session_replication_role,synchronous_commit,statement_timeout,lock_timeout}';
-    own text[] := current_setting('stepwell.own_settings');
-    saved text := set_config(
-        'stepwell.step_settings', ARRAY[current_setting(names[1]), current_setting(names[2])]::text, true
-    );
 BEGIN
-    FOR place IN 1..5 LOOP
-        IF current_setting(names[place]) <> own[place] THEN
-            PERFORM set_config(names[place], own[place], place > 3);
-        END IF;
-    END LOOP;
+    IF set_config('stepwell.step_settings', stepwell.current_settings(), true) <> current_setting('stepwell.own_settings')
+    THEN
+        PERFORM set_config(name, own, place > 3) FROM unnest(
+            '{search_path,session_replication_role,synchronous_commit,statement_timeout,lock_timeout}'::text[],
+            current_setting('stepwell.own_settings')::text[]
+        ) WITH ORDINALITY AS setting (name, own, place) WHERE current_setting(name) <> own;
+    END IF;
 END $$;
 
 CREATE FUNCTION stepwell.restore_step_settings() RETURNS void LANGUAGE plpgsql AS $$
-DECLARE
-    names text[] := '{search_path,session_replication_role,session_authorization,role}';
-    theirs text[] := current_setting('stepwell.step_settings')::text[]
-        || ARRAY[current_setting('stepwell.step_user'), current_setting('stepwell.step_role')];
-    is_checked boolean := false;
 BEGIN
-    FOR place IN 1..4 LOOP
-        IF current_setting(names[place]) <> theirs[place] THEN
-            IF NOT is_checked THEN
-                -- Stepwell's own deferred trigger runs now, while it still has Stepwell's role.
-                SET CONSTRAINTS stepwell.refuse_early_commit IMMEDIATE;
-                is_checked := true;
-            END IF;
-            PERFORM set_config(names[place], theirs[place], true);
-        END IF;
-    END LOOP;
+    IF current_setting('stepwell.step_settings') <> current_setting('stepwell.own_settings')
+        OR current_setting('stepwell.step_user') <> current_setting('stepwell.own_user')
+        OR current_setting('stepwell.step_role') <> current_setting('stepwell.own_role')
+    THEN
+        -- Stepwell's own deferred trigger runs now, while it still has Stepwell's role.
+        SET CONSTRAINTS stepwell.refuse_early_commit IMMEDIATE;
+        PERFORM set_config(name, theirs, true) FROM unnest(
+            '{search_path,session_replication_role,session_authorization,role}'::text[],
+            (current_setting('stepwell.step_settings')::text[])[1:2]
+                || ARRAY[current_setting('stepwell.step_user'), current_setting('stepwell.step_role')]
+        ) AS setting (name, theirs) WHERE current_setting(name) <> theirs;
+    END IF;
 END $$;
 
 -- As before, and it gives the saga's workflow type too.

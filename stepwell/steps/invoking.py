@@ -36,7 +36,7 @@ async def awaited(result: Any) -> Any:
 
 def wait_for(result: Awaitable[Any] | Any) -> Any:
     """As `awaited`, for code that runs inside `Database.run`."""
-    if not inspect.isawaitable(result):
+    if result is None or not inspect.isawaitable(result):
         return result
     if in_greenlet():
         return await_(awaited(result))

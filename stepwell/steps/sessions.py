@@ -19,7 +19,8 @@ class Sessions:
         self._sync_class, self._async_class = SyncTransaction, Transaction
         self._sync_options: dict[str, Any] = {"expire_on_commit": False}
         self._async_options: dict[str, Any] = {"expire_on_commit": False}
-        self._async_functions: set[int] = set()
+        self._blocking: dict[int, tuple[Callable[..., Any], bool]] = {}
+        """By the function's id, since not every callable can be hashed. Holding it keeps that id its own."""
         self._kinds = {isinstance(maker, sessionmaker) for maker in makers}
         for maker in makers:
             if isinstance(maker, sessionmaker):
@@ -37,10 +38,12 @@ class Sessions:
 
     def is_blocking(self, function: Callable[..., Any]) -> bool:
         """Whether it is given a plain session, on a thread. That is a guess until it has run."""
-        return not (looks_async(function) or id(function) in self._async_functions)
+        if id(function) not in self._blocking:
+            self._blocking[id(function)] = function, not looks_async(function)
+        return self._blocking[id(function)][1]
 
     def mark_async(self, function: Callable[..., Any]) -> None:
-        self._async_functions.add(id(function))
+        self._blocking[id(function)] = function, False
 
     def require_factory(self, function: Callable[..., Any], *, blocking: bool) -> None:
         """With a bare session in place of the user's, a function would run without its listeners and its options."""

@@ -57,6 +57,8 @@ def call_in_transaction(
     tx = sessions.open(users, blocking=not in_greenlet())
     session = tx.sync_session if isinstance(tx, Transaction) else tx
     tx._scope = session._scope = scope
+    # The user's own class may have extended `commit` and `close`. Stepwell's would only pass them on.
+    outermost: Any = session if type(tx) is Transaction else tx
     answers: list[Answer] = []
     failures: list[BaseException] = []
 
@@ -78,7 +80,7 @@ def call_in_transaction(
             session._result = _call(function, tx, users, args)
         session._on_commit = users.on_commit = commit
         session._load_result()
-        wait_for(tx.commit())  # which the user's own class may have extended
+        wait_for(outermost.commit())
         if not answers:
             raise StepwellError(f"commit() of {type(tx).__name__} returned, and had not committed")
     except BaseException as raised:
@@ -94,7 +96,10 @@ def call_in_transaction(
         users.end()
         for name in _ASYNC_METHODS:
             vars(tx).pop(name, None)  # or it would be in a cycle, and outlast the step
-        _close(tx, session)
+        try:
+            wait_for(outermost.close())
+        except Exception as closing:
+            logger.exception("A session failed to close: %s", describe(closing))
     return answers[0]
 
 
@@ -139,14 +144,6 @@ def _watch(tx: Transaction) -> list[Coroutine[Any, Any, Any]]:
 
     vars(tx).update({name: partial(watched, getattr(tx, name)) for name in _ASYNC_METHODS if hasattr(tx, name)})
     return calls
-
-
-def _close(tx: Transaction | SyncTransaction, session: SyncTransaction) -> None:
-    try:
-        closing: Any = session if type(tx) is Transaction else tx  # the user's class may have extended `close`
-        wait_for(closing.close())
-    except Exception as error:
-        logger.exception("A session failed to close: %s", describe(error))
 
 
 def _roll_back(connection: Connection, users: UserConnection, session: SyncTransaction, *, keep_lock: bool) -> None:

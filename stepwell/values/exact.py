@@ -43,7 +43,10 @@ def write_value(
         read = _read(plain, adapter, None)
     except ValidationError as error:
         raise Unstorable(what, f"it could not be read back from its own JSON ({problems(error)})") from None
-    was_accepted = not (was_checked and workflow.in_workflow()) or read == typed
+
+    def was_accepted() -> bool:
+        return not (was_checked and workflow.in_workflow()) or bool(_read(plain, adapter, None) == typed)
+
     try:
         sent = _with_subtypes(value, typed)
         try:
@@ -53,12 +56,12 @@ def write_value(
                 raise
             notes = _compare_unconverted(_VALUES, sent, plain, adapter)
     except Inexact as error:
-        if was_accepted and not _is_checked_exactly():
+        if was_accepted() and not _is_checked_exactly():
             return Written(plain)
         raise Unstorable(what, f"{error}. {_ADVICE}") from None
-    if not was_accepted and not _is_checked_exactly():
-        raise Unstorable(what, f"it would be read back as something else. {_ADVICE}")
-    if notes:
+    if notes.keys() - {"unset", "set"}:  # which are short, and make no difference to `==`
+        if not was_accepted() and not _is_checked_exactly():
+            raise Unstorable(what, f"it would be read back as something else. {_ADVICE}")
         check_size([plain, notes], what)
     return Written(plain, notes or None)
 
@@ -91,7 +94,7 @@ def write_event(event: BaseModel, what: str) -> Written:
         if not _is_checked_exactly():
             return Written(plain)
         raise Unstorable(what, f"{error}. {_ADVICE}") from None
-    if without_classes(notes) != notes or "unconverted" in notes:
+    if notes and (without_classes(notes) != notes or "unconverted" in notes):
         notes["model"] = qualified_name(type(event))
     return Written(plain, notes or None)
 
@@ -193,11 +196,11 @@ def _validate(plain: Json, adapter: TypeAdapter[Any], checks: Checks, *, for_eve
 
 def _as_in_jsonb(plain: Json) -> Json:
     """With its numbers as Postgres gives them back: no exponent, and no minus zero."""
-    if isinstance(plain, dict):
+    if type(plain) is dict:
         return {key: _as_in_jsonb(part) for key, part in plain.items()}
-    if isinstance(plain, list):
+    if type(plain) is list:
         return [_as_in_jsonb(part) for part in plain]
-    if isinstance(plain, float):
+    if type(plain) is float:
         return int(Decimal(repr(plain))) if abs(plain) >= 1e16 else plain + 0.0
     return plain
 

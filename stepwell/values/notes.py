@@ -64,9 +64,11 @@ class Annotator:
 
     def compare(self, sent: Any, read: Any) -> Notes:
         """The notes that turn `read` into `sent`. It may change `read`."""
-        kind = sent.__class__  # and not `type`, which would give a sandbox's proxy
-        if kind is read.__class__ and kind in _SIMPLE and sent == read:
+        if _is_same_scalar(sent, read):
             return {}
+        if _has_same_scalars(sent, read):
+            return _compare_fields_set(sent, read)
+        kind = sent.__class__  # and not `type`, which would give a sandbox's proxy
         notes: Notes = {}
         if kind is not read.__class__ and not _is_drivers_uuid(sent, read):
             notes["class"] = qualified_name(kind)
@@ -163,6 +165,26 @@ def without_classes(notes: Notes) -> Notes:
     return {name: note for name, note in kept.items() if note != {}}
 
 
+def _is_same_scalar(sent: Any, read: Any) -> bool:
+    kind = type(sent)
+    return kind is type(read) and (sent == read if kind in _SIMPLE else kind is Decimal and str(sent) == str(read))
+
+
+def _has_same_scalars(sent: Any, read: Any) -> bool:
+    """A short cut for the commonest value: a model with nothing in it but plain fields."""
+    if type(sent) is not type(read) or BaseModel not in type(sent).__mro__:
+        return False
+    ours, theirs = vars(sent), vars(read)
+    if sent.__pydantic_private__ or sent.__pydantic_extra__ or read.__pydantic_extra__ or ours.keys() != theirs.keys():
+        return False
+    return all(_is_same_scalar(value, theirs[name]) for name, value in ours.items())
+
+
+def _compare_fields_set(sent: BaseModel, read: BaseModel) -> Notes:
+    ours, theirs = sent.__pydantic_fields_set__, read.__pydantic_fields_set__
+    return {name: sorted(fields) for name, fields in (("unset", theirs - ours), ("set", ours - theirs)) if fields}
+
+
 def _is_drivers_uuid(sent: Any, read: Any) -> bool:
     return isinstance(read, UUID) and type(sent).__module__.startswith("asyncpg.")
 
@@ -217,9 +239,7 @@ def _compare_attributes(sent: Any, read: Any) -> Notes:
     if isinstance(sent, BaseModel):
         if sent.__pydantic_private__ != read.__pydantic_private__:
             raise Inexact("has private attributes, and would be read back as something else")
-        ours, theirs = sent.__pydantic_fields_set__, read.__pydantic_fields_set__
-        if ours != theirs:
-            notes = {"unset": sorted(theirs - ours), "set": sorted(ours - theirs)}
+        notes = _compare_fields_set(sent, read)
     elif isinstance(sent, defaultdict) and sent.default_factory is not read.default_factory:
         factory = sent.default_factory
         notes["factory"] = qualified_name(factory) if isinstance(factory, type) else "builtins:None"

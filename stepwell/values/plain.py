@@ -5,6 +5,7 @@ import json
 import math
 from collections import deque
 from contextvars import ContextVar
+from decimal import Decimal
 from typing import Any, TypeAlias
 
 from pydantic import TypeAdapter
@@ -25,6 +26,7 @@ SIZE_LIMIT = ContextVar("stepwell_size_limit", default=MAX_BYTES)
 ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
 _IN_ORDER = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False)
 _SORTED = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False, sort_keys=True)
+_ALWAYS_STORABLE = {str, bool, type(None), Decimal}
 _TOO_LARGE = 10**MAX_DIGITS
 
 
@@ -86,7 +88,9 @@ def holds_nul(plain: Json) -> bool:
 
 def _inspect(value: object, depth: int) -> bool:
     """Raise for what JSON cannot hold, and say whether there is a set inside."""
-    if isinstance(value, str):
+    if type(value) in _ALWAYS_STORABLE:  # not `isinstance`, which a workflow's sandbox makes slow for the whole process
+        return False
+    if type(value) is int and abs(value) < _TOO_LARGE:
         return False
     if isinstance(value, float) and not math.isfinite(value):
         raise ValueError(f"it holds {value}, which JSON has no number for")

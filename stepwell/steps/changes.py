@@ -30,7 +30,7 @@ def outbox_row(event: BaseModel, key: object, **headers: str) -> OutboxRow:
 
 
 def row_for(event: PlainEvent, key: object, **headers: str) -> OutboxRow:
-    if holds_nul(to_plain(str(key), f"The key of {event.type}")):
+    if not str(key).isprintable() and holds_nul(to_plain(str(key), f"The key of {event.type}")):
         raise Unstorable(f"The key of {event.type}", "it holds NUL")
     TRACE_CONTEXT.inject(headers)
     if event.notes:

@@ -94,8 +94,10 @@ def call_in_transaction(
     finally:
         scope.has_ended = True
         users.end()
+        # Each of these is in a cycle, which would leave the whole session to the garbage collector.
+        session._on_commit = users.on_commit = None
         for name in _ASYNC_METHODS:
-            vars(tx).pop(name, None)  # or it would be in a cycle, and outlast the step
+            vars(tx).pop(name, None)
         try:
             wait_for(outermost.close())
         except Exception as closing:

@@ -56,10 +56,9 @@ def claim(
     """
     completing = next((one.saga_id for one in claims if one.key == COMPLETION), None)
     settings = [settings_for(patience, for_locks), *[SAVE_SETTINGS] * for_user_code]
-    statements: list[Statement] = [
-        (f"SELECT {', '.join(settings)}",),
-        ("SELECT stepwell.claim($1, $2)::text", _rows(claims), completing),
-    ]
+    # CASE makes the settings come first, in the same statement. The lock timeout applies at once.
+    query = f"SELECT CASE WHEN {' || '.join(settings)} IS NOT NULL THEN stepwell.claim($1, $2)::text END"
+    statements: list[Statement] = [(query, _rows(claims), completing)]
     asked_at = time.time_ns()
     answer = own(connection).exchange([*statements, SAVEPOINT] if for_user_code else statements)
     own(connection).is_ready_for_user_code = for_user_code

@@ -12,7 +12,17 @@ from stepwell.errors import problems
 from stepwell.values.classes import qualified_name
 from stepwell.values.notes import Annotator, Inexact, Notes, without_classes
 from stepwell.values.parts import Part, parts_of, with_parts
-from stepwell.values.plain import ANYTHING, MAX_DEPTH, Json, Unstorable, as_text, check_size, contains, digest, to_plain
+from stepwell.values.plain import (
+    ANYTHING,
+    MAX_DEPTH,
+    Json,
+    Unstorable,
+    as_bytes,
+    check_size,
+    contains,
+    digest,
+    to_plain,
+)
 from stepwell.values.validators import Checks, has_own_validators, validator_for
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -191,7 +201,7 @@ def _is_as_written(value: Any, plain: Json, adapter: TypeAdapter[Any]) -> bool:
 def _validate(plain: Json, adapter: TypeAdapter[Any], checks: Checks, *, for_event: bool) -> Any:
     # By way of JSON text, so that strict models take a Decimal or a date from its string.
     validator = validator_for(adapter, checks, for_event=for_event)
-    return validator.validate_json(as_text(plain), by_alias=for_event, by_name=True)
+    return validator.validate_json(as_bytes(plain), by_alias=for_event, by_name=True)
 
 
 def _as_in_jsonb(plain: Json) -> Json:

@@ -9,6 +9,7 @@ from decimal import Decimal
 from typing import Any, TypeAlias
 
 from pydantic import TypeAdapter
+from pydantic_core import PydanticSerializationError, to_json
 
 from stepwell.errors import StepwellError
 
@@ -47,6 +48,14 @@ def as_text(value: Json) -> str:
     return "null" if value is None else _IN_ORDER.encode(value)
 
 
+def as_bytes(value: Json) -> bytes:
+    """JSON for measuring and for parsing again. It is faster than `as_text`, and may spell a float differently."""
+    try:
+        return to_json(value)
+    except PydanticSerializationError:
+        return as_text(value).encode()  # which says more about the cause
+
+
 def digest(value: Json) -> str:
     return "sha256:" + hashlib.sha256(canonical(value).encode()).hexdigest()
 
@@ -55,10 +64,10 @@ def to_plain(value: object, what: str, adapter: TypeAdapter[Any] = ANYTHING, **o
     """`value` as plain JSON data, or `Unstorable` with the cause. `options` go to Pydantic's dump."""
     settings: dict[str, Any] = {"by_alias": False, "round_trip": True, "warnings": False} | options
     try:
-        # JSON mode turns NaN into null and a set into a list in any order, so look at the value before it does.
-        rich = adapter.dump_python(value, **settings)
-        has_sets = _inspect(rich, depth=0)
         plain = adapter.dump_python(value, mode="json", **settings)
+        # JSON mode turns NaN into null and a set into a list in any order, so look at the value as it was.
+        rich = plain if _is_flat(plain) else adapter.dump_python(value, **settings)
+        has_sets = _inspect(rich, depth=0)
         check_size(plain, what)
     except UnicodeEncodeError:
         raise Unstorable(what, "it holds a lone surrogate, which is not valid Unicode") from None
@@ -68,7 +77,7 @@ def to_plain(value: object, what: str, adapter: TypeAdapter[Any] = ANYTHING, **o
 
 
 def check_size(plain: Json, what: str, limit: int | None = None) -> None:
-    if (size := len(as_text(plain).encode())) > (limit := limit or SIZE_LIMIT.get()):
+    if (size := len(as_bytes(plain))) > (limit := limit or SIZE_LIMIT.get()):
         raise Unstorable(what, f"it is {size:,} bytes as JSON, and the limit is {limit:,}")
 
 
@@ -83,7 +92,11 @@ def contains(new: Json, old: Json) -> bool:
 
 def holds_nul(plain: Json) -> bool:
     """Whether JSONB would reject it."""
-    return "\\u0000" in as_text(plain).replace("\\\\", "")
+    return b"\\u0000" in as_bytes(plain).replace(b"\\\\", b"")
+
+
+def _is_flat(plain: Json) -> bool:
+    return all(type(part) in (str, int, bool) for part in (plain.values() if type(plain) is dict else [plain]))
 
 
 def _inspect(value: object, depth: int) -> bool:

@@ -91,6 +91,8 @@ def fingerprint(function: Any, depth: int = 0) -> tuple[Any, ...]:
             for cell in layer.__closure__ or ():
                 with suppress(ValueError):  # a variable that has no value yet
                     captured.append(cell.cell_contents)
+        elif inspect.isbuiltin(layer):
+            found.append(layer.__qualname__)
         else:
             owner = getattr(layer, "__self__", layer)
             found.append(qualified_name(owner if isinstance(owner, type) else type(owner)))
@@ -137,6 +139,7 @@ class Binding:
         later = self._names[self._leading :] if self._leading is not None else []
         others = own[self._leading + self._results :] if self._leading is not None else []
         self._by_name = {one.name: self._names.index(_bare(one.name)) for one in others if _bare(one.name) in later}
+        self._defaults = {one.name: one.default for one in others}
         try:
             if self._leading == -1:
                 raise TypeError
@@ -155,6 +158,8 @@ class Binding:
             same += 1
         if same == total:
             return None
+        if same < len(positional) and _bare(positional[same].name) in self._names[same:]:
+            return -1  # it has skipped one, and would be given that one's value
         if any(_bare(one.name) in self._names[same:] for one in own[same + self._results :]):
             return same
         # The names are of no more help, so the results are the last parameters, unless those could be left out.
@@ -169,7 +174,10 @@ class Binding:
         if self._leading is None:
             return self.function(first, *values)
         results: Sequence[Any] = values[len(values) - self._results :]
-        named = {name: values[place] for name, place in self._by_name.items()}
+        # A default is left to the function, whose decorator may fill it in as the step's did.
+        named = {
+            name: values[place] for name, place in self._by_name.items() if values[place] is not self._defaults[name]
+        }
         return self.function(first, *values[: self._leading], *results, **named)
 
 

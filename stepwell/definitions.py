@@ -49,6 +49,7 @@ class Definition(Generic[*Args, Result]):
         self.function = function
         self.fingerprint = fingerprint(function)
         self.undo_binding: Binding | None = None
+        self._undo_fingerprint: object = None
         self.name = name or name_of(function)
         self.version = version
         self.point_of_no_return = point_of_no_return
@@ -101,6 +102,17 @@ class Definition(Generic[*Args, Result]):
         if self.point_of_no_return:
             raise TypeError(f"{self._title} is a point of no return, so an undo of it would never run.")
         self.undo_binding = self._bind("undo", self.undo_binding, function, self._first, "result")
+        self._undo_fingerprint = self._undo_fingerprint or fingerprint(function)
+
+    def stands_for(self, given: "AnyDefinition") -> bool:
+        """Whether running this one does what was asked of `given`, which may be a sandbox's copy of it."""
+        if (self.kind, self.point_of_no_return) != (given.kind, given.point_of_no_return):
+            return False
+        # The copy may lack the undo, which another module can attach.
+        has_its_undo = given.undo_function in (None, self.undo_function) or (
+            given._undo_fingerprint == self._undo_fingerprint
+        )
+        return has_its_undo and (self.function == given.function or self.fingerprint == given.fingerprint)
 
     def _bind(self, role: str, known: Binding | None, function: Callable[..., Any], first: str, *last: str) -> Binding:
         if known is None:
@@ -120,7 +132,8 @@ class Definition(Generic[*Args, Result]):
         try:
             adapters = self._adapters_for(args)
         except TypeError as error:
-            raise TypeError(f"{self._title}: {error}") from None
+            advice = " A parameter that a decorator supplies must be keyword-only, with a default."
+            raise TypeError(f"{self._title}: {error}.{advice * hasattr(self.function, '__wrapped__')}") from None
         written = [write_value(value, what, adapter) for value, (_, adapter) in zip(args, adapters, strict=True)]
         plain, notes = [one.plain for one in written], [one.notes for one in written]
         check_size([plain, notes] if any(notes) else plain, what)
@@ -128,11 +141,14 @@ class Definition(Generic[*Args, Result]):
 
     def with_defaults(self, plain: Sequence[Json], notes: Notes | None) -> Notes | None:
         """`notes`, and the defaults that this call runs with, which its undo must get even if they have changed."""
-        defaults = {
-            name: self._defaults[name]
-            for name in list(self.signature.parameters)[len(plain) :]
-            if name in self._defaults
-        }
+        defaults = {}
+        for name, parameter in list(self.signature.parameters.items())[len(plain) :]:
+            if _is_made_anew(parameter.default):
+                made = parameter.default.get_default(call_default_factory=True)
+                with suppress(Unstorable):
+                    defaults[name] = list(write_value(made, name, self.parameter_adapters[name]))
+            elif name in self._defaults:
+                defaults[name] = self._defaults[name]
         return {**(notes or {}), "defaults": defaults} if defaults else notes
 
     def read_arguments(self, plain: Sequence[Json], notes: Notes | None = None) -> list[Any]:
@@ -175,7 +191,7 @@ class Definition(Generic[*Args, Result]):
         """Those that can be stored, each with its notes. Any other, such as a function, is part of the code."""
         stored = {}
         for name, parameter in self.signature.parameters.items():
-            if parameter.default is not parameter.empty:
+            if parameter.default is not parameter.empty and not _is_made_anew(parameter.default):
                 with suppress(Unstorable):
                     stored[name] = list(write_value(_default_of(parameter), name, self.parameter_adapters[name]))
         return stored
@@ -253,8 +269,13 @@ class Bundle(ABC):
 def _default_of(parameter: inspect.Parameter) -> Any:
     """Under Pydantic's `validate_call`, it may be given as `Field(default=...)`."""
     default = parameter.default
-    is_field = isinstance(default, FieldInfo) and not default.is_required() and not default.default_factory
-    return default.default if is_field else default
+    if _is_made_anew(default):
+        return default.get_default(call_default_factory=True)
+    return default.default if isinstance(default, FieldInfo) and not default.is_required() else default
+
+
+def _is_made_anew(default: object) -> bool:
+    return isinstance(default, FieldInfo) and default.default_factory is not None
 
 
 def isolation_level_named(name: str) -> str:

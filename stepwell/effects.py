@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Concatenate, Self, TypedDict, TypeVar, Unpack, overload
+from weakref import WeakSet
 
 from temporalio.exceptions import ApplicationError
 
@@ -91,6 +92,8 @@ class Effect(Definition[*Args, Result]):
         self.undoing: AnyEffect | None = None
         self.bindings: dict[str, Binding] = {}
         """Of `verify`, `before` and `after`, by those names."""
+        self._copies: WeakSet[AnyEffect] = WeakSet()
+        """Made by `using`, perhaps before the undo is declared."""
         self._check_timing()
 
     @overload
@@ -107,6 +110,8 @@ class Effect(Definition[*Args, Result]):
             raise TypeError(f"Effect {self.name} is irreversible, so it can have no undo.")
         self._accept_undo(function)
         self.undoing = self.undoing or _Undoing(self, function)
+        for changed in self._copies:
+            changed._take_undo_of(self)
         return self.undoing
 
     @overload
@@ -136,7 +141,15 @@ class Effect(Definition[*Args, Result]):
         changed = copy.copy(self)
         vars(changed).update(timing, undoing=self.undoing and self.undoing.using(**timing))
         changed._check_timing()
+        self._copies.add(changed)
         return changed
+
+    def _take_undo_of(self, original: "AnyEffect") -> None:
+        if original.undoing and not self.undoing:
+            self.undo_binding, self._undo_fingerprint = original.undo_binding, original._undo_fingerprint
+            self.undoing = original.undoing.using(
+                timeout=self.timeout, key_lifetime=self.key_lifetime, settling=self.settling
+            )
 
     @property
     def hooks(self) -> dict[str, Callable[..., Any]]:

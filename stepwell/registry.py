@@ -6,7 +6,7 @@ from typing import TypeVar
 from pydantic import BaseModel, PydanticUserError, ValidationError
 from temporalio import workflow
 
-from stepwell.callables import innermost
+from stepwell.callables import fingerprint, innermost
 from stepwell.definitions import AnyDefinition, Bundle, Definition
 from stepwell.effects import AnyEffect, Effect
 from stepwell.errors import SetupError, problems
@@ -55,8 +55,7 @@ class Registry:
     def require_step(self, given: AnyDefinition) -> None:
         """Raise unless this worker was given this very step, and not only one of its name."""
         known = self.step(given.name)
-        is_same_code = known.function == given.function or known.fingerprint == given.fingerprint
-        if not is_same_code or known.kind != given.kind:
+        if known is not given and not known.stands_for(given):
             ours, theirs = (qualified_name(innermost(one.function)) for one in (known, given))
             raise SetupError(
                 f"This worker does not know the {given.kind} {given.name} that is run here ({theirs}), but only "
@@ -70,7 +69,7 @@ class Registry:
         known = self.state(given.__name__)
         assert known
         ours, theirs = qualified_name(known), qualified_name(given)
-        if ours != theirs or known.model_fields.keys() != given.model_fields.keys():
+        if known is not given and (ours != theirs or _channels_of(known) != _channels_of(given)):
             raise SetupError(
                 f"This worker does not know the state {theirs}, but only {ours}. Rename one, and add both to "
                 "states=[...]."
@@ -111,6 +110,12 @@ class Registry:
         if name is not None and name not in self.states:
             raise SetupError(f"This worker does not know the state {name}. Add it to states=[...].")
         return None if name is None else self.states[name]
+
+
+def _channels_of(state: type[BaseModel]) -> dict[str, list[object]]:
+    """Two states from one factory have one qualified name, and may differ in these or in their reducers."""
+    fields = state.model_fields.items()
+    return {name: [fingerprint(one) for one in field.metadata if callable(one)] for name, field in fields}
 
 
 def _by_name(kind: str, named: Iterable[tuple[str, Named]]) -> dict[str, Named]:

@@ -40,6 +40,7 @@ _NOTING_PATIENCE_SECONDS = 600
 
 async def run_effect(caller: Caller, effect: AnyEffect, call: StepCall) -> Reply:
     """Gives the outcome, or says how long to wait before making the same call again."""
+    call = forward.with_defaults(effect, call)
     work = _Settlement(caller, call.saga, effect, call.key, Written(call.args, call.notes), wanted=not call.give_up)
     reserved = await forward.commit_once(caller, effect, call, work.reserve_forward, effect.hooks.get("before"))
     if reserved.cause:

@@ -29,7 +29,13 @@ Body = Callable[[Commit, Finish], Reply]
 
 
 async def run_step(caller: Caller, step: AnyStep, call: StepCall) -> Reply:
+    call = with_defaults(step, call)
     return await commit_once(caller, step, call, partial(_step_body, step=step, call=call), step.function)
+
+
+def with_defaults(step: AnyDefinition, call: StepCall) -> StepCall:
+    notes = step.with_defaults(call.args, call.notes)
+    return call if notes is call.notes else replace(call, notes=notes)
 
 
 def _step_body(commit: Commit, finish: Finish, step: AnyStep, call: StepCall) -> Reply:
@@ -151,7 +157,7 @@ def _same_arguments(step: AnyDefinition, recorded: Sequence[Json], given: Sequen
 
 
 def _entry(step: AnyDefinition, call: StepCall, outcome: Outcome, result: Json, notes: Notes | None) -> Entry:
-    notes = {**(step.with_defaults(call.args, call.notes) or {}), **(notes or {})} or None
+    notes = {**(call.notes or {}), **(notes or {})} or None
     entry = Entry("step", step.name, outcome, call.args, result, step.version, step.leaves_a_mark, notes=notes)
     return entry if isinstance(step, Step) else replace(entry, kind="reservation", is_final=step.point_of_no_return)
 

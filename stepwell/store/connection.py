@@ -119,9 +119,8 @@ def own(connection: Connection) -> StoreConnection:
 
 def _joined(*calls: Statement) -> Statement:
     """Calls of functions as one statement, which Postgres parses faster. At most one of them has values."""
-    return "SELECT " + ", ".join(sql.removeprefix("SELECT ") for sql, *_ in calls), *(
-        v for _, *own in calls for v in own
-    )
+    expressions = [sql.removeprefix("SELECT ") for sql, *_ in calls]
+    return f"SELECT {', '.join(expressions)}", *(value for _, *values in calls for value in values)
 
 
 def _numbered(statement: str, parameters: Sequence[Any] | Mapping[str, Any]) -> tuple[str, tuple[Any, ...]]:

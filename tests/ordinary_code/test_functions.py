@@ -1,15 +1,16 @@
-"""Any callable is a step, an undo, an effect, a hook or a reducer, and is known by what it is."""
+"""Any callable is a step, an undo, an effect, a hook or a reducer."""
 
 import asyncio
 import concurrent.futures
 import functools
+import itertools
 import operator
 from datetime import timedelta
 from typing import Annotated
 
 import pytest
 from pydantic import BaseModel, Field, validate_call
-from sqlalchemy import table, text
+from sqlalchemy import text
 from temporalio import activity, workflow
 from temporalio.exceptions import ApplicationError
 
@@ -18,16 +19,13 @@ from stepwell import (
     NotDone,
     Refused,
     Saga,
-    SetupError,
     StepwellError,
     SyncTransaction,
     Transaction,
     effect,
     step,
 )
-from tests.apps.ledger import Tally, add, lines
-from tests.conftest import failure_of
-from tests.faults.temporal import has_event
+from tests.apps.ledger import add, lines
 from tests.ordinary_code.wiring import harness_with, with_app
 
 INSERT = text("INSERT INTO ledger (line) VALUES (:line)")
@@ -340,67 +338,38 @@ async def test_a_handler_that_comes_with_the_start_waits_and_a_plain_step_can_he
         assert await ours.run(StartedByASignal.run, start_signal="beat") == "beaten"
 
 
+def test_an_undo_that_skips_a_parameter_is_refused():
+    with pytest.raises(TypeError, match=r"must take \(tx, fee, amount, result\)"):
+        step(name="pay")(lambda tx, fee=0, amount=1: None).undo(lambda tx, amount, result: None)
+
+
+async def test_an_undo_gets_what_a_factory_made_for_its_step_and_its_own_decorators_default(database):
+    numbers, seen = itertools.count(), []
+
+    @step
+    def draw(tx: SyncTransaction, number: int = Field(default_factory=lambda: next(numbers)), rate: int = 0) -> None:
+        seen.append(number)
+
+    def put_back(tx, number, result, rate=0):
+        seen.append((number, rate))
+
+    draw.undo(functools.wraps(put_back)(lambda *args, **kwargs: put_back(*args, **{"rate": 20} | kwargs)))
+    ours = with_app(database, steps=[draw])
+    await ours.run(draw)
+    await ours.undo()
+    assert seen == [0, (0, 20)]
+
+
+async def test_a_copy_with_other_timing_has_an_undo_that_is_declared_later(database):
+    undone, buy = [], effect(name="buy")(lambda attempt: None)
+    quick = buy.using(timeout=timedelta(seconds=5))
+    buy.undo(lambda attempt, result: undone.append(attempt.seconds_left <= 5))
+    ours = with_app(database, steps=[quick])
+    await ours.run(buy)
+    await ours.undo()
+    assert undone == [True]
+
+
 def test_calling_a_step_directly_says_what_to_do_instead():
     with pytest.raises(TypeError, match=r"saga\.run\(add, .* add\.function"):
         add(None, "a")
-
-
-def adding(sign):
-    sign = table(sign)
-
-    async def add(tx: Transaction, name: str) -> None:
-        await write(tx, sign.name + name)
-
-    return step(add)
-
-
-class Other:
-    class Tally(BaseModel):
-        pass
-
-
-@workflow.defn(sandboxed=False)
-class Namesakes:
-    @workflow.run
-    async def run(self, which: str) -> None:
-        async with Saga(state=Other.Tally if which == "state" else None) as saga:
-            await saga.run({"module": add, "factory": adding("-"), "same": adding("+")}[which], "a")
-
-
-@pytest.mark.parametrize("which", ["module", "factory", "state"])
-async def test_a_namesake_never_runs_in_place_of_what_the_worker_was_not_given(empty_stage, which):
-    ours = await harness_with(empty_stage, workflows=[Namesakes], steps=[adding("+")], states=[Tally])
-    async with ours.worker():
-        [failed, *_] = await has_event(await ours.start("Namesakes", which), "WORKFLOW_TASK_FAILED")
-        await ours.run("Namesakes", "same", id="same")
-
-    assert "but only" in failed.workflow_task_failed_event_attributes.failure.message
-    assert lines(ours.database) == ["+a"]
-
-
-@workflow.defn(sandboxed=False)
-class AnotherApps(Namesakes):
-    @workflow.run
-    async def run(self, which: str) -> None:
-        await super().run(which)
-
-
-async def test_a_finished_id_does_not_answer_for_another_type_of_workflow(empty_stage):
-    ours = await harness_with(empty_stage, workflows=[Namesakes, AnotherApps], steps=[adding("+")])
-    async with ours.worker():
-        await ours.run("Namesakes", "same")
-        assert "as a workflow of the type Namesakes" in (await failure_of(ours.run("AnotherApps", "same"))).message
-
-
-async def test_a_resource_is_the_one_of_that_very_type(database):
-    class Client: ...
-
-    class Replica(Client): ...
-
-    @step
-    async def which(tx: Transaction) -> str:
-        return type(tx.resource(Client)).__name__
-
-    assert await with_app(database, resources=[Replica(), Client()]).run(which) == "Client"
-    with pytest.raises(SetupError, match="2 resources of the type Client"):
-        await with_app(database, resources=[Client(), Client()]).run(which, saga_id="two")

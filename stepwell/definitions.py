@@ -144,7 +144,7 @@ class Definition(Generic[*Args, Result]):
         defaults = {}
         for name, parameter in list(self.signature.parameters.items())[len(plain) :]:
             if _is_made_anew(parameter.default):
-                made = parameter.default.get_default(call_default_factory=True)
+                made = _default_of(parameter)
                 with suppress(Unstorable):
                     defaults[name] = list(write_value(made, name, self.parameter_adapters[name]))
             elif name in self._defaults:

@@ -46,11 +46,16 @@ def aggregate_of(event: type[BaseModel]) -> str:
     return event.__aggregate__ if issubclass(event, Event) else Event.__aggregate__
 
 
+def is_named(event: type[BaseModel]) -> bool:
+    """Whether its type was given with `name=`."""
+    return getattr(event, "__is_named__", False)
+
+
 def are_namesakes(one: type[BaseModel], other: type[BaseModel]) -> bool:
     """Whether two classes have one event type by chance, and not by inheritance or because `name=` says so."""
     if type_of(one) != type_of(other) or issubclass(one, other) or issubclass(other, one):
         return False
-    return not any(getattr(event, "__is_named__", False) for event in (one, other))
+    return not any(is_named(event) for event in (one, other))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 from sqlalchemy import Connection
 
 from stepwell.errors import Refused, StepwellError
-from stepwell.events import NOTES_HEADER, Event, RequestDeclined, aggregate_of, type_of
+from stepwell.events import NOTES_HEADER, Event, RequestDeclined, aggregate_of, is_named, type_of
 from stepwell.handlers import Handler
 from stepwell.relay.message import Message, source_for
 from stepwell.steps.attempts import attempt, attempt_calling, failure_of, logger
@@ -89,7 +89,7 @@ class Handling:
         """Raises if it is plainly another app's event of the same name."""
         model, message = self.handler.event, self.message
         event = message.read(model)
-        if getattr(model, "__is_named__", False):
+        if is_named(model):
             return event
         sources = {message.source, source_for(aggregate_of(model))}
         is_about_another = (

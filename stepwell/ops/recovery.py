@@ -1,10 +1,10 @@
-"""The activities of recovery, of the sweep and of pruning."""
+"""The activities of recovery."""
 
 import asyncio
 import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from functools import partial
 from typing import Any
 
@@ -12,16 +12,15 @@ from sqlalchemy import Connection
 from temporalio import activity
 
 from stepwell.effects import Attempt
-from stepwell.ops import plans, retention
+from stepwell.ops import maintenance, plans
 from stepwell.ops.past import Moment, story_of
-from stepwell.ops.plans import Check, Facts, PruneRequest, RecordCall, RecoveryRequest, SweepRequest
-from stepwell.ops.stranded import needing_attention
+from stepwell.ops.plans import Check, Facts, RecordCall, RecoveryRequest
 from stepwell.protocol import LOOK_UP, Cause, LookUpCall, Reply, SagaRef, is_request, reply_key, undone_by
 from stepwell.registry import Registry
 from stepwell.rpc import workflow_status
 from stepwell.steps import settling
 from stepwell.steps.activities import committing, define_activity
-from stepwell.steps.attempts import announce, ask_for_attention, attempt, logger, mark
+from stepwell.steps.attempts import announce, attempt, logger, mark
 from stepwell.steps.calling import call_in_time
 from stepwell.steps.commit import STRANDED, Caller, Commit, Runtime
 from stepwell.steps.progress import stray_key
@@ -42,8 +41,7 @@ def activities(runtime: Runtime) -> list[Callable[..., Any]]:
         define_activity(runtime, plans.ASSESS, RecoveryRequest, _assess),
         define_activity(runtime, plans.RECORD, RecordCall, committing(_record)),
         define_activity(runtime, LOOK_UP, LookUpCall, committing(_look_up)),
-        define_activity(runtime, plans.SWEEP, SweepRequest, _sweep),
-        define_activity(runtime, plans.PRUNE, PruneRequest, _prune),
+        *maintenance.activities(runtime),
     ]
 
 
@@ -166,24 +164,3 @@ def _look_up(connection: Connection, _caller: Caller, call: LookUpCall) -> Reply
     origin = reading.origin(connection, call.saga_id)
     stands = origin and origin.status in ("running", "completed", "undoing")
     return Reply({"state_model": origin.state_model} if origin and stands else None)
-
-
-async def _sweep(caller: Caller, request: SweepRequest) -> Reply:
-    found = await needing_attention(caller.database, activity.client())
-    recoverable: list[tuple[str, str]] = []
-    # Whatever else needs attention had its event when it was marked.
-    for saga in (saga for saga in found if STRANDED in saga.attention):
-        origin = await attempt(caller.database, partial(reading.origin, saga_id=saga.id))
-        assert origin
-        on_behalf = replace(caller, saga_id=saga.id, workflow_type=saga.workflow_type)
-        ref, problem = SagaRef(state=origin.state_model), saga.attention[STRANDED]
-        await attempt(
-            caller.database, partial(ask_for_attention, caller=on_behalf, saga=ref, key=STRANDED, problem=problem)
-        )
-        if request.recover and origin.task_queue and not origin.was_recovered:
-            recoverable.append((saga.id, origin.task_queue))
-    return Reply({"found": len(found), "recoverable": recoverable[:_MOST_LISTED]})
-
-
-async def _prune(caller: Caller, request: PruneRequest) -> Reply:
-    return Reply(await retention.prune(caller.database, timedelta(seconds=request.keep_seconds)))

@@ -166,6 +166,11 @@ class Effect(Definition[*Args, Result]):
         return self.undoing is not None or self.irreversible
 
     @property
+    def is_harmless(self) -> bool:
+        """Whether it makes no difference how often it happens, even in a saga that is undone."""
+        return self.repeatable and not self.leaves_a_mark
+
+    @property
     def activity_timeout(self) -> timedelta:
         """One activity may look, send and commit. It is the heartbeat that notices a dead worker."""
         return 4 * self.timeout + timedelta(minutes=2)

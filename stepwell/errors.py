@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import ValidationError
 from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
 
-from stepwell.text import printable
+from stepwell.text import command, printable
 
 _PROBLEMS_SHOWN = 5
 
@@ -50,6 +50,14 @@ class Refused(StepwellError):
 
     def as_cause(self) -> Cause:
         return Cause("refused", self.reason, self.detail)
+
+
+class SagaLost(StepwellError):
+    """The database lacks commits that the saga's workflow has heard of, as after a failover or a restore."""
+
+    def __init__(self, saga_id: str, problem: str = "The database has lost some of its commits.") -> None:
+        advice = f"It goes no further until it is recovered: see `{command('stepwell recover', saga_id)}`."
+        super().__init__(f"{saga_id} is ahead of its database. {problem} {advice}", type="SagaLost")
 
 
 class SetupError(Exception):

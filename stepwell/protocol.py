@@ -4,10 +4,15 @@ These messages, and the activity names, are in the histories of running workflow
 default. They are dataclasses of plain JSON so that any payload converter can carry them.
 """
 
+import base64
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+import zlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
+
+from temporalio.api.common.v1 import Payload, Payloads
+from temporalio.common import RawValue
 
 from stepwell.errors import Cause as Cause
 from stepwell.events import PlainEvent
@@ -16,6 +21,7 @@ ASK = "approval:ask"
 DECIDE = "approval:decide"
 BEGIN_UNDO = "saga:undo"
 CLOSE = "saga:close"
+CONFIRM = "saga:confirm"
 REQUEST = "saga:request"
 DISPATCH = "saga:dispatch"
 ANSWER = "saga:answer"
@@ -26,11 +32,16 @@ LOOK_UP = "recovery:look_up"
 READ_STATE = "saga:state"
 ANSWERED_SIGNAL = "stepwell_answered"
 DECISION = "decision:"
+# With `ANSWERED_SIGNAL`: whatever the saga waits for, it is to ask the database again.
+LOOK_AGAIN = "saga:look_again"
 COMPLETION = "saga:completed"
 FORK = "saga:fork"
 MIRROR = "mirror_checkpoint"
 UNDO_UNKNOWN = "saga:undo_unknown_step"
 UNDO_REQUEST = "saga:undo_request"
+RECEIPT_FIELD = "stepwell_receipt"
+# The input travels with the saga's first call, and the two must fit Temporal's 2 MiB for a payload.
+MOST_PACKED_INPUT_BYTES = 900_000
 
 # The relay's own sinks. An event's header `needs` is a LIKE pattern for the name of a sink that it must reach.
 HANDLERS_SINK = "handlers of "
@@ -82,6 +93,37 @@ def undone_by(key: str) -> str | None:
     return key[found.end() :] if found else None
 
 
+def lost_effect_key(key: str) -> str:
+    """Where the arguments of an effect are kept once a failover has lost its reservation."""
+    return f"lost:{key}"
+
+
+def lost_effect_in(key: str) -> str | None:
+    return key.removeprefix("lost:") if key.startswith("lost:") else None
+
+
+def orphan_key(key: str) -> str:
+    """The key of a lost effect that its saga did not reach again. No call of a workflow has such a key."""
+    name = step_name_in(key)
+    return f"{name}#lost{key[len(name) :]}"
+
+
+def is_orphan(key: str) -> bool:
+    """Whether this is an `orphan_key`, or a try at undoing one."""
+    key = undone_by(key) or key
+    return key.startswith(f"{step_name_in(key)}#lost")
+
+
+def pack_input(payloads: Sequence[Payload]) -> str | None:
+    """A workflow's arguments as text, or `None` if they are too large to keep."""
+    packed = base64.b64encode(zlib.compress(Payloads(payloads=payloads).SerializeToString(deterministic=True), 1))
+    return packed.decode() if len(packed) <= MOST_PACKED_INPUT_BYTES else None
+
+
+def unpack_input(packed: str) -> list[RawValue]:
+    return [RawValue(payload) for payload in Payloads.FromString(zlib.decompress(base64.b64decode(packed))).payloads]
+
+
 def lease_name_in(key: str) -> str:
     return key.split(":", 2)[2]
 
@@ -108,9 +150,32 @@ class Start:
 
     task_queue: str
     input: str | None
-    """The workflow's arguments as `saga.inputs` packs them, unless they are too large."""
+    """The workflow's arguments as `pack_input` gives them, unless they are too large."""
     trace: str | None = None
     """The traceparent of whatever started it."""
+
+
+@dataclass(frozen=True)
+class SentAttempt:
+    """An attempt of an effect that may have reached its provider. The times are in ISO 8601."""
+
+    number: int
+    provider_key: str
+    key_since: str
+    deadline: str
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """Goes with each reply, as `RECEIPT_FIELD`, and names the saga's latest commit at that moment."""
+
+    checkpoint: str
+    seq: int
+    installation: str | None = None
+    no_return: str | None = None
+    keys: list[str] = field(default_factory=list)
+    """The journal keys that the activity committed."""
+    sent: dict[str, SentAttempt] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -126,6 +191,10 @@ class SagaRef:
     start: Start | None = None
     position: list[int] | None = None
     """When its run began, in milliseconds, and how many calls the workflow has made so far."""
+    known: list[str] = field(default_factory=list)
+    """Checkpoints that the workflow has heard of. The call commits only if the database has them."""
+    sent: dict[str, SentAttempt] = field(default_factory=dict)
+    """Likewise the attempts of the effect that the call is for, which have no checkpoints."""
 
 
 @dataclass(frozen=True)
@@ -157,6 +226,8 @@ class Path:
 
         def is_taken(key: str) -> bool:
             name = step_name_in(key)
+            if is_orphan(key):
+                return False
             if key[len(name)] == "#":
                 return int(key[len(name) + 1 :]) <= self.counts.get(name, 0)
             return key in given or given_key(name, "") in given
@@ -233,6 +304,13 @@ class LeaseCall:
 class StateCall:
     saga: SagaRef
     key: str
+
+
+@dataclass(frozen=True)
+class ConfirmCall:
+    """Checks many known checkpoints at once, so that later calls need to name only the one in its receipt."""
+
+    saga: SagaRef
 
 
 @dataclass(frozen=True)
@@ -353,3 +431,14 @@ class CloseCall:
     saga: SagaRef
     status: Literal["completed", "undone"]
     path: Path | None = None
+
+
+def saga_of(call: object) -> SagaRef | None:
+    """The saga for which a call is made, if it is one's own call."""
+    return call.requests[0].saga if isinstance(call, DispatchCall) and call.requests else getattr(call, "saga", None)
+
+
+def with_saga(call: Any, saga: SagaRef) -> Any:
+    if isinstance(call, DispatchCall):
+        return DispatchCall([replace(call.requests[0], saga=saga), *call.requests[1:]])
+    return replace(call, saga=saga)

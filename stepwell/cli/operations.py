@@ -3,7 +3,6 @@
 import asyncio
 import getpass
 import json
-import shlex
 import sys
 import time
 from collections.abc import Awaitable, Callable, Sequence
@@ -21,17 +20,21 @@ from temporalio.client import Client
 
 from stepwell.app import App, load_app
 from stepwell.cli.output import print_json, print_table, say
+from stepwell.cli.sagas import print_summaries
 from stepwell.cli.servers import database_url
 from stepwell.cli.worker import connect, temporal_settings
 from stepwell.durations import Duration
 from stepwell.errors import SetupError, problems
 from stepwell.ops.forking import AsTyped, ForkPlan
 from stepwell.ops.operations import Operations
-from stepwell.ops.plans import Action, Plan, Recovery
+from stepwell.ops.plans import Action, Plan, Reconciliation, Recovery
 from stepwell.ops.resolving import Word
 from stepwell.ops.workflows import recovery_id
+from stepwell.rpc import pinned_version
+from stepwell.steps.losses import LOSS_MARKS
 from stepwell.store.readiness import require_migrated
 from stepwell.store.reading import SagaSummary
+from stepwell.text import command
 from stepwell.values import as_text
 
 Result = TypeVar("Result")
@@ -44,16 +47,31 @@ def needing_attention() -> list[SagaSummary]:
     return operate(App(), lambda client: Operations(client).needing_attention())
 
 
-def recover(saga_id: str, action: Action | None, *, dry_run: bool, force: bool, confirmed: bool, as_json: bool) -> None:
+def recover(
+    saga_id: str,
+    action: Action | None,
+    *,
+    dry_run: bool,
+    force: bool,
+    confirmed: bool,
+    as_json: bool,
+    current_version: bool,
+) -> None:
     async def run(client: Client, action: Action | None, *, dry_run: bool) -> Recovery:
         operations = Operations(client)
         await _require_worker(client, await operations.task_queue_of(saga_id))
         try:
             async with asyncio.timeout(_RECOVERY_PATIENCE_SECONDS):
-                return await operations.recover(saga_id, action, dry_run=dry_run, force=force, by=login_name())
+                return await operations.recover(
+                    saga_id, action, dry_run=dry_run, force=force, by=login_name(), current_version=current_version
+                )
         except TimeoutError:
             where = "Is a worker running?" if dry_run else f"It goes on in the workflow {recovery_id(saga_id)}."
-            raise SetupError(f"That is taking long. {where} See `stepwell show {shlex.quote(saga_id)}`.") from None
+            if dry_run and not current_version and (version := await pinned_version(client, saga_id)):
+                where = (
+                    f"Start a worker of the build {version.build_id}, which it is pinned to, or add --current-version."
+                )
+            raise SetupError(f"That is taking long. {where} See `{command('stepwell show', saga_id)}`.") from None
 
     recovery = operate(App(), partial(run, action=action, dry_run=True))
     plan = recovery.plan
@@ -112,7 +130,7 @@ def resolve(
         if word != "done":
             say("That counts once the last attempt's settling time has passed.")
         if not await operations.is_running(saga_id):
-            say(f"Its workflow has ended. To go on: stepwell recover {shlex.quote(saga_id)}")
+            say(f"Its workflow has ended. To go on: {command('stepwell recover', saga_id)}")
         return None
 
     operate(load_app(app_name), work)
@@ -143,14 +161,14 @@ def fork(
     if not dry_run:
         confirm("Start it?", confirmed=confirmed)
         run(dry_run=False)
-        say(f"Started. See it with: stepwell show {shlex.quote(new_id)}")
+        say(f"Started. See it with: {command('stepwell show', new_id)}")
 
 
-def interval_in(every: str | None) -> timedelta | None:
+def interval_in(every: str | None, flag: str = "--every") -> timedelta | None:
     try:
         return None if every is None else TypeAdapter[timedelta](Duration).validate_python(every)
     except ValidationError as error:
-        raise SetupError(f"--every: {problems(error)}") from None
+        raise SetupError(f"{flag}: {problems(error)}") from None
 
 
 def sweep(app_name: str | None, every: str | None, *, recover: bool, off: bool) -> None:
@@ -166,6 +184,29 @@ def sweep(app_name: str | None, every: str | None, *, recover: bool, off: bool) 
             say(f"Sagas that need attention: {await Operations(client).sweep(app.task_queue, recover=recover)}.")
 
     operate(app, work)
+
+
+def reconcile(app_name: str | None, since: str, *, as_json: bool) -> None:
+    window, app = interval_in(since, "--since"), load_app(app_name)
+    assert window is not None
+
+    async def work(client: Client) -> tuple[Reconciliation, list[SagaSummary]]:
+        await _require_worker(client, app.task_queue)
+        operations = Operations(client)
+        found = await operations.reconcile(app.task_queue, window)
+        marked = await operations.needing_attention() if found.ahead else []
+        return found, [saga for saga in marked if saga.attention.keys() & LOSS_MARKS]
+
+    found, ahead = operate(app, work)
+    if as_json:
+        print_json(ahead)
+    else:
+        if ahead:
+            print_summaries(ahead)
+        say(f"Checked {found.checked} workflows: those open, and those closed in the last {since}.")
+        say(f"Sagas that are ahead of the database: {len(ahead)}.")
+    if ahead:
+        sys.exit(1)
 
 
 def operate(app: App, work: Callable[[Client], Awaitable[Result]]) -> Result:

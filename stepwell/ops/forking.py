@@ -8,16 +8,17 @@ from dataclasses import dataclass
 from pydantic import BaseModel
 from sqlalchemy import Connection
 
-from stepwell.errors import SetupError, StepwellError
+from stepwell.errors import SagaLost, SetupError, StepwellError
 from stepwell.ops import audit, past
 from stepwell.ops.past import Moment, Story
 from stepwell.protocol import FORK, SagaRef, Start, reply_key, undone_by
 from stepwell.steps.changes import Update
-from stepwell.steps.commit import Caller, Commit, retirement
+from stepwell.steps.commit import LOST, Caller, Commit, retirement
 from stepwell.steps.state import apply_updates
 from stepwell.store import forks, reading
 from stepwell.store.journal import Entry
 from stepwell.store.reading import Origin
+from stepwell.text import command
 from stepwell.values import Json
 
 _CALLS = ("step", "reservation", "request")
@@ -48,6 +49,8 @@ def fork(
 ) -> tuple[ForkPlan, Origin]:
     """`caller` is the new saga. Making the same fork again changes nothing."""
     story = past.story_of(connection, parent_id)
+    if LOST in story.saga.attention:
+        raise SetupError(SagaLost(parent_id).message)
     state = past.state_at(connection, parent_id, at)
     connection.rollback()
     forks.hold_still(connection, parent_id)  # or its undoing could begin without seeing this fork
@@ -109,7 +112,8 @@ def _require_forkable(connection: Connection, origin: Origin, keys: Mapping[str,
     if origin.status == "mirrored":
         raise SetupError(f"{name} only has checkpoints, and no saga whose steps a fork could inherit.")
     if origin.status == "undoing":
-        raise SetupError(f"{name} is being undone. Let that finish, with `stepwell recover {name}` if need be.")
+        recover = command("stepwell recover", name)
+        raise SetupError(f"{name} is being undone. Let that finish, with `{recover}` if need be.")
     if origin.status == "dismissed":
         raise SetupError(f"{name} was closed by a person, so its journal may not say what still stands.")
     if undone := forks.undone_among(connection, name, list(keys)):

@@ -10,6 +10,7 @@ from uuid import uuid4
 from sqlalchemy import Connection
 from temporalio import client as temporal
 from temporalio.client import Client
+from temporalio.common import PinnedVersioningOverride
 from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import RPCError, RPCStatusCode
 
@@ -18,12 +19,19 @@ from stepwell.ops import audit, deciding, forking, past, resolving, retention, s
 from stepwell.ops.audit import Audit
 from stepwell.ops.forking import ForkPlan
 from stepwell.ops.past import Difference, Story
-from stepwell.ops.plans import Action, PruneRequest, Recovery, RecoveryRequest, SweepRequest
+from stepwell.ops.plans import (
+    Action,
+    PruneRequest,
+    ReconcileRequest,
+    Reconciliation,
+    Recovery,
+    RecoveryRequest,
+    SweepRequest,
+)
 from stepwell.ops.resolving import Word
-from stepwell.ops.workflows import PruneWorkflow, RecoveryWorkflow, SweepWorkflow, recovery_id
-from stepwell.protocol import ANSWERED_SIGNAL, Decision
-from stepwell.rpc import is_gone, workflow_status
-from stepwell.saga.inputs import unpack_input
+from stepwell.ops.workflows import PruneWorkflow, ReconcileWorkflow, RecoveryWorkflow, SweepWorkflow, recovery_id
+from stepwell.protocol import ANSWERED_SIGNAL, Decision, unpack_input
+from stepwell.rpc import is_gone, pinned_version, workflow_status
 from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import Caller, Runtime, retirement
 from stepwell.store import readiness, reading
@@ -35,6 +43,7 @@ Result = TypeVar("Result")
 
 SWEEP_ID = "stepwell-sweep"
 PRUNE_ID = "stepwell-prune"
+RECONCILE_SINCE = timedelta(days=1)
 _LONGEST_ID = 255
 
 
@@ -108,10 +117,12 @@ class Operations:
         dry_run: bool = False,
         force: bool = False,
         by: str | None = None,
+        current_version: bool = False,
     ) -> Recovery:
         """Check the saga's effects, and `"resume"` it or `"undo"` it: by the rules, unless you say which.
 
-        A worker does this, and it returns once the saga is resumed, undone or handed to a person.
+        A worker does this, and it returns once the saga is resumed, undone or handed to a person. Under Worker
+        Versioning it is a worker of the version that the saga is pinned to, unless you ask for the `current_version`.
         """
         if action not in (None, "resume", "undo"):
             raise SetupError(f'The action must be "resume" or "undo", and not {action!r}.')
@@ -122,6 +133,7 @@ class Operations:
                 id=f"recovery-plan:{uuid4()}:{saga_id}" if dry_run else recovery_id(saga_id),
                 task_queue=await self.task_queue_of(saga_id),
                 execution_timeout=timedelta(hours=1) if dry_run else None,
+                versioning_override=None if current_version else await self._pinning_of(saga_id),
             )
         except WorkflowAlreadyStartedError:
             raise SetupError(f"A recovery of {saga_id} is under way, in the workflow {recovery_id(saga_id)}.") from None
@@ -143,8 +155,29 @@ class Operations:
         assert origin.input is not None and origin.task_queue
         if not dry_run:
             args = unpack_input(origin.input)
-            await self._client.start_workflow(origin.workflow_type, args=args, id=new_id, task_queue=origin.task_queue)
+            await self._client.start_workflow(
+                origin.workflow_type,
+                args=args,
+                id=new_id,
+                task_queue=origin.task_queue,
+                versioning_override=await self._pinning_of(saga_id),
+            )
         return plan
+
+    async def reconcile(self, task_queue: str, since: timedelta = RECONCILE_SINCE) -> Reconciliation:
+        """After a failover or a restore, mark each saga that Temporal knows more of than the database does.
+
+        A worker on `task_queue` reads the histories of the workflows that are open, or that closed within `since`.
+        """
+        await self._require_namespace()
+        request = ReconcileRequest(since.total_seconds())
+        return await self._client.execute_workflow(
+            ReconcileWorkflow.run, request, id=f"{SWEEP_ID}-reconcile-{uuid4()}", task_queue=task_queue
+        )
+
+    async def _pinning_of(self, saga_id: str) -> PinnedVersioningOverride | None:
+        version = await pinned_version(self._client, saga_id)
+        return PinnedVersioningOverride(version) if version else None
 
     async def sweep(self, task_queue: str, *, recover: bool = False) -> int:
         """Mark each stranded saga, with an event, and with `recover` start its one automatic recovery.

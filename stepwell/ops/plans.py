@@ -4,11 +4,14 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from stepwell.protocol import Cause
+from stepwell.text import command, shell_word
 
 ASSESS = "recovery:assess"
 RECORD = "recovery:record"
 SWEEP = "recovery:sweep"
 PRUNE = "retention:prune"
+RECONCILE = "recovery:reconcile"
+UNDO_WORKFLOW = "StepwellUndo"
 
 WARNING_DEPTH = 2
 STOPPING_DEPTH = 3
@@ -25,6 +28,8 @@ class RecoveryRequest:
     dry_run: bool = False
     force: bool = False
     by: str | None = None
+    is_automatic: bool = False
+    """The sweep started it, and no person has seen the plan."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,13 @@ class Facts:
     recoveries: int = 0
     depth: int = 0
     """How many rounds of undoing it has had: its own, and each recovery's."""
+    loss: str | None = None
+    """What the database has lost, in words, if the saga is ahead of it."""
+    lost_requests: list[str] = field(default_factory=list)
+    """The lost requests and subtasks that were carried out, if at all, where the failover did not take them back."""
+    is_subtask: bool = False
+    is_unreadable: bool = False
+    """The loss took the saga's key, so nothing says which effects it had."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +92,7 @@ class RecordCall:
     why: str
     depth: int
     by: str | None
+    accepts_loss: bool = False
 
 
 @dataclass(frozen=True)
@@ -97,6 +110,19 @@ class SweepRequest:
 
 
 @dataclass(frozen=True)
+class ReconcileRequest:
+    since_seconds: float
+
+
+@dataclass(frozen=True)
+class Reconciliation:
+    """How many workflows were `checked`, and how many sagas are now marked as `ahead` of the database."""
+
+    checked: int
+    ahead: int
+
+
+@dataclass(frozen=True)
 class PruneRequest:
     keep_seconds: float
 
@@ -105,10 +131,13 @@ def decide(facts: Facts, request: RecoveryRequest) -> Plan:
     name = facts.saga_id
     if facts.workflow == "running":
         advice = "To undo it, cancel it. For an effect whose outcome is unknown, use `stepwell resolve`."
+        if facts.loss:
+            terminate = f"temporal workflow terminate --workflow-id {shell_word(name)}"
+            return Plan("person", f"{facts.loss} Its workflow is still running. End it first: `{terminate}`.", facts)
         return Plan("person", f"The workflow {name} is running, so there is nothing to recover. {advice}", facts)
     if request.action:
         action, why = request.action, "A person chose this."
-    elif isinstance(proposal := _propose(facts), Plan):
+    elif isinstance(proposal := _propose(facts, request), Plan):
         return proposal
     else:
         action, why = proposal
@@ -117,6 +146,8 @@ def decide(facts: Facts, request: RecoveryRequest) -> Plan:
         return Plan("person", obstacle if request.action else f"{why} {obstacle}", facts)
     worrying = _with(facts, "missing", *["diverged"] * (action == "resume"))
     warnings = [f"{check.key} has diverged: {check.detail}" for check in worrying]
+    if facts.loss:
+        warnings.append(f"{facts.loss} The events of those commits may have been delivered.")
     if action == "undo" and depth_after(facts) >= WARNING_DEPTH:
         warnings.append(f"This is round {depth_after(facts)} of undoing {name}. Recovery stops at {STOPPING_DEPTH}.")
     if action == "undo" and facts.forks:
@@ -129,32 +160,49 @@ def depth_after(facts: Facts) -> int:
     return facts.depth + bool(facts.to_undo or facts.strays)
 
 
-def _propose(facts: Facts) -> Plan | tuple[Action, str]:
+def _propose(facts: Facts, request: RecoveryRequest) -> Plan | tuple[Action, str]:
     diverged = ", ".join(check.key for check in _with(facts, "diverged", "missing"))
     if facts.status not in ("running", "undoing"):
         if facts.marks or diverged:
             why = " ".join([*facts.marks, *([f"{diverged} is not as recorded."] if diverged else [])])
             return Plan("person", why + (" `--undo` takes back only such steps." if facts.strays else ""), facts)
         return Plan("nothing", f"{facts.saga_id} is {facts.status}, and needs no recovery.", facts)
+    if facts.loss and (doubt := _doubt_after_loss(facts, request)):
+        return Plan("person", f"{facts.loss} {doubt}", facts)
     if facts.status == "undoing" and not facts.to_undo:
         return "undo", "Nothing is left to undo, so it only has to be closed."
     if unknown := _with(facts, "unknown", "unreachable"):
         return Plan("person", f"{unknown[0].key} cannot be checked: {unknown[0].detail}", facts)
     if missing := _with(facts, "missing"):
         return Plan("person", f"There is no sign of {missing[0].key}, so its undo might take it back twice.", facts)
-    if facts.recoveries:
+    if facts.recoveries and not facts.loss:
         return Plan("person", "It has been recovered before, so a person must choose `--resume` or `--undo`.", facts)
     if facts.status == "undoing":
         return "undo", "It was being undone."
     if diverged:
         return "undo", f"{diverged} is not as recorded."
+    if facts.loss and facts.is_subtask:
+        return "undo", "It is a subtask, and the saga that delegated it has been told that it failed."
+    if facts.loss:
+        return "resume", "Its lost steps run again. Its lost effects are taken from its history, or looked up."
     return "resume", "All is as recorded."
+
+
+def _doubt_after_loss(facts: Facts, request: RecoveryRequest) -> str | None:
+    choose = "Then choose `--resume` or `--undo`."
+    if request.is_automatic:
+        return f"A person must start its recovery, with `{command('stepwell recover', facts.saga_id)}`."
+    if facts.is_unreadable:
+        return f"Look for its effects at their providers. {choose}"
+    if facts.lost_requests:
+        return f"Find out what became of {', '.join(facts.lost_requests)}. {choose}"
+    return None
 
 
 def _against_resuming(facts: Facts) -> str | None:
     if facts.status != "running":
         return f"{facts.saga_id} is {facts.status}, so it cannot go forward."
-    if not facts.has_input:
+    if not facts.has_input and not facts.loss:
         return "Its input was too large to keep. To resume it, start the same workflow id with the same input."
     return None
 

@@ -6,25 +6,27 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from datetime import datetime
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 from sqlalchemy import Connection
 from temporalio import activity
 
 from stepwell.effects import Attempt
-from stepwell.ops import maintenance, plans
-from stepwell.ops.past import Moment, story_of
-from stepwell.ops.plans import Check, Facts, RecordCall, RecoveryRequest
-from stepwell.protocol import LOOK_UP, Cause, LookUpCall, Reply, SagaRef, is_request, reply_key, undone_by
+from stepwell.ops import maintenance, plans, reconciling
+from stepwell.ops.past import Moment, Story, story_of
+from stepwell.ops.plans import Check, Facts, ReconcileRequest, RecordCall, RecoveryRequest
+from stepwell.protocol import LOOK_UP, Cause, LookUpCall, Reply, SagaRef, is_request, reply_key, step_name_in, undone_by
 from stepwell.registry import Registry
 from stepwell.rpc import workflow_status
-from stepwell.steps import settling
+from stepwell.steps import losses, lost_effects, settling
 from stepwell.steps.activities import committing, define_activity
 from stepwell.steps.attempts import announce, attempt, logger, mark
 from stepwell.steps.calling import call_in_time
-from stepwell.steps.commit import STRANDED, Caller, Commit, Runtime
+from stepwell.steps.commit import LOST, STRANDED, Caller, Commit, Runtime
+from stepwell.steps.losses import Loss
 from stepwell.steps.progress import stray_key
-from stepwell.store import effects, forks, journal, reading
+from stepwell.store import effects, forks, inbox, journal, reading
 from stepwell.store.effects import EffectRow
 from stepwell.store.journal import Entry
 from stepwell.telemetry import meters
@@ -41,16 +43,19 @@ def activities(runtime: Runtime) -> list[Callable[..., Any]]:
         define_activity(runtime, plans.ASSESS, RecoveryRequest, _assess),
         define_activity(runtime, plans.RECORD, RecordCall, committing(_record)),
         define_activity(runtime, LOOK_UP, LookUpCall, committing(_look_up)),
+        define_activity(runtime, plans.RECONCILE, ReconcileRequest, reconciling.reconcile),
         *maintenance.activities(runtime),
     ]
 
 
 async def _assess(caller: Caller, request: RecoveryRequest) -> Reply:
-    """It writes nothing."""
+    """It writes nothing, except to record a loss that it finds outside a dry run."""
     runtime = caller.runtime
     # First, so that a saga that ends meanwhile is not taken to have outlived its workflow.
     workflow = await workflow_status(activity.client(), request.saga_id)
-    read = partial(_read, registry=runtime.registry, saga_id=request.saga_id, workflow=workflow)
+    find_loss = losses.find_loss if request.dry_run or workflow == "running" else losses.report_loss
+    loss = await find_loss(replace(caller, saga_id=request.saga_id), activity.client())
+    read = partial(_read, registry=runtime.registry, saga_id=request.saga_id, workflow=workflow, loss=loss)
     facts, moments, rows, now = await attempt(caller.database, read)
     slots = asyncio.Semaphore(_CHECKS_AT_ONCE)
 
@@ -66,7 +71,7 @@ async def _assess(caller: Caller, request: RecoveryRequest) -> Reply:
 
 
 def _read(
-    connection: Connection, registry: Registry, saga_id: str, workflow: str
+    connection: Connection, registry: Registry, saga_id: str, workflow: str, loss: Loss | None
 ) -> tuple[Facts, dict[str, Moment], list[EffectRow], datetime]:
     story = story_of(connection, saga_id)
     origin = reading.origin(connection, saga_id)
@@ -88,13 +93,37 @@ def _read(
         recoveries=sum(moment.kind == "recovery" for moment in story.journal),
         depth=origin.depth,
     )
+    if facts.status in ("running", "undoing") and (loss or LOST in story.saga.attention):
+        facts = replace(_with_loss(facts, story, registry, loss), is_subtask=inbox.is_subtask(connection, saga_id))
 
     def stands(row: EffectRow) -> bool:
-        undo = moments.get(f"undo:{row.key}")
+        reservation, undo = moments.get(row.key), moments.get(f"undo:{row.key}")
+        if not reservation or reservation.outcome != "committed":
+            return False  # it was put back after a failover, and is settled once the saga reaches it
         happened = not row.recorded or moments[reply_key(row.key)].outcome == "committed"
         return happened and not (undo and undo.kind == "undo") and not (row.recorded and undone_by(row.key))
 
     return facts, moments, list(filter(stands, effects.of_saga(connection, saga_id))), origin.now
+
+
+def _with_loss(facts: Facts, story: Story, registry: Registry, new_loss: Loss | None) -> Facts:
+    """`new_loss` may not be recorded yet, in which case this gives the facts as they will be once it is."""
+    since_recovery = takewhile(lambda one: one.kind != "recovery" or one.name == "person", reversed(story.journal))
+    reports = [moment.result for moment in since_recovery if moment.key.startswith("loss:")]
+    keys = [key for report in reports for key in report["keys"]]
+    unreached = lost_effects.unreached(story.saga.waiting_for)
+    facts = replace(facts, loss=story.saga.attention.get(LOST), is_unreadable=any(r["unreadable"] for r in reports))
+    if new_loss:
+        keys += new_loss.keys
+        status, no_return = new_loss.applied_to(facts.status, facts.no_return)
+        is_unreadable = facts.is_unreadable or new_loss.is_unreadable
+        facts = replace(
+            facts, loss=new_loss.describe(), status=status, no_return=no_return, is_unreadable=is_unreadable
+        )
+    # A handler in the saga's own database was taken back with the request that it answered.
+    requests = [key for key in dict.fromkeys(keys) if is_request(key)]
+    remote = [key for key in requests if step_name_in(key).removeprefix("request:") not in registry.answerers]
+    return replace(facts, lost_requests=remote[:_MOST_LISTED], to_undo=[*unreached, *facts.to_undo][:_MOST_LISTED])
 
 
 async def _check(runtime: Runtime, row: EffectRow, moments: dict[str, Moment], now: datetime) -> Check:
@@ -145,6 +174,8 @@ def _record(connection: Connection, caller: Caller, call: RecordCall) -> Reply:
     commit = Commit(connection, caller, SagaRef(state=origin.state_model), f"recovery:{caller.run_id}")
     if not commit.recorded:
         commit.head.depth = call.depth
+        if call.accepts_loss:
+            commit.head.attention.pop(LOST, None)
         problem = f"Recovery hands it to a person. {call.why}"
         events = [mark(commit.head, STRANDED, problem)] if call.action == "person" else []
         commit.finish(
@@ -155,8 +186,9 @@ def _record(connection: Connection, caller: Caller, call: RecordCall) -> Reply:
             announce(caller, problem)
         if call.action == "undo" and call.depth >= plans.WARNING_DEPTH:
             logger.warning("%r is being undone for round %d.", call.saga_id, call.depth)
+    kept_input = origin.input if call.action == "resume" else None
     named = {name: getattr(origin, name) for name in ("workflow_type", "task_queue", "state_model")}
-    return Reply(named | {"input": origin.input if call.action == "resume" else None})
+    return Reply(named | {"input": kept_input, "checkpoint": commit.head.checkpoint_id})
 
 
 def _look_up(connection: Connection, _caller: Caller, call: LookUpCall) -> Reply:

@@ -9,7 +9,7 @@ from temporalio.common import RawValue
 from temporalio.exceptions import ChildWorkflowError, WorkflowAlreadyStartedError
 from temporalio.workflow import ParentClosePolicy
 
-from stepwell.ops.plans import UndoOrder
+from stepwell.ops.plans import UNDO_WORKFLOW, UndoOrder
 from stepwell.protocol import (
     ANSWER,
     LOOK_UP,
@@ -23,7 +23,8 @@ from stepwell.protocol import (
 )
 from stepwell.saga.causes import cause_of
 from stepwell.saga.dispatch import despite_cancels, start
-from stepwell.saga.run import current_run
+from stepwell.saga.interceptor import TRACE_HEADER
+from stepwell.saga.run import current_run, json_payload
 from stepwell.values import Json, Unstorable, to_plain
 
 _RECALLED = Cause("cancelled", "recalled", "the saga that delegated it no longer wants it")
@@ -36,7 +37,8 @@ class SubtaskWorkflow:
 
     @workflow.run
     async def run(self, order: SubtaskOrder) -> None:
-        current_run().trace_for_children = order.trace
+        if order.trace:
+            current_run().headers_for_children[TRACE_HEADER] = json_payload({"traceparent": order.trace})
         result, cause = await _carried_out(order) if order.workflow_type else (None, await _undone(order))
         if order.is_abandoned:
             cause = _failure(Cause("failed", "SubtaskFailed", f"The subtask {order.saga_id} was terminated."), cause)
@@ -82,7 +84,7 @@ async def _undone(order: SubtaskOrder) -> Cause | None:
     while True:
         try:
             await workflow.execute_child_workflow(
-                "StepwellUndo",
+                UNDO_WORKFLOW,
                 UndoOrder(_RECALLED, standing["state_model"], is_subtask=True),
                 id=order.saga_id,
                 parent_close_policy=ParentClosePolicy.ABANDON,

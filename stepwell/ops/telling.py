@@ -1,7 +1,7 @@
 """A saga's story in words, for the terminal and the page alike."""
 
 from stepwell.ops.past import Moment
-from stepwell.protocol import Cause, is_approval, is_request, undone_by
+from stepwell.protocol import Cause, is_approval, is_request, lost_effect_in, undone_by
 from stepwell.store.keys import FORGOTTEN
 from stepwell.store.reading import SagaSummary
 from stepwell.values import Json, as_text
@@ -38,6 +38,8 @@ def what_happened(moment: Moment) -> str:
             return f"reply to {moment.name}"
         case "resolution":
             return f"resolve {moment.arguments or 'saga'}"
+        case "loss":
+            return f"loss of {moment.name}" if moment.name == "commits" else f"lost effect {_lost_effect(moment)}"
         case "fork":
             return f"fork of {moment.name}"
     return "checkpoint" if moment.kind == "checkpoint" else f"{moment.kind} {moment.name}"
@@ -71,11 +73,17 @@ def outcome_of(moment: Moment) -> str:
             return f"{word}by {result['by'] or 'a program'}" + (f": {said}" if said else "")
         case "fork":
             return f"at its checkpoint {moment.arguments['parent']['sequence']}"
+        case "loss":
+            return ", ".join(result["keys"]) if result else "not needed" if moment.name == "harmless" else "kept"
         case "attention":
             return str(result)
         case "saga":
             return _cause(result) if result else ""
     return "committed"
+
+
+def _lost_effect(moment: Moment) -> str:
+    return (lost_effect_in(moment.key) or str(moment.arguments)).removesuffix("#1")
 
 
 def _cause(plain: Json) -> str:

@@ -6,21 +6,32 @@ from datetime import timedelta
 
 from pydantic import TypeAdapter
 from temporalio import workflow
+from temporalio.common import PinnedVersioningOverride, VersioningBehavior, WorkerDeploymentVersion
 from temporalio.exceptions import ChildWorkflowError, WorkflowAlreadyStartedError
 from temporalio.workflow import ParentClosePolicy
 
 from stepwell.errors import StepwellError
 from stepwell.ops import plans
-from stepwell.ops.plans import Facts, Plan, PruneRequest, RecordCall, Recovery, RecoveryRequest, SweepRequest, UndoOrder
+from stepwell.ops.plans import (
+    Facts,
+    Plan,
+    PruneRequest,
+    ReconcileRequest,
+    Reconciliation,
+    RecordCall,
+    Recovery,
+    RecoveryRequest,
+    SweepRequest,
+    UndoOrder,
+)
 from stepwell.ops.subtasks import SubtaskWorkflow
-from stepwell.protocol import BEGIN_UNDO, BeginUndoCall, Cause, Reply, UndoPlan
+from stepwell.protocol import BEGIN_UNDO, SUBTASK_WORKFLOW, BeginUndoCall, Cause, Reply, UndoPlan, unpack_input
 from stepwell.saga import ending
 from stepwell.saga.calls import Calls
 from stepwell.saga.causes import cause_of
 from stepwell.saga.dispatch import despite_cancels, start
-from stepwell.saga.inputs import unpack_input
 from stepwell.saga.mirror import mirror_checkpoint
-from stepwell.saga.run import current_run
+from stepwell.saga.run import KNOWN_HEADER, current_run, json_payload
 from stepwell.telemetry import meters
 from stepwell.values import Json
 
@@ -60,16 +71,24 @@ class RecoveryWorkflow:
         ):
             return Recovery(plan, "handed_over", plan.why)  # only refused, which does not use up its one recovery
         depth = plans.depth_after(facts) if plan.action == "undo" else facts.depth
-        record = RecordCall(facts.saga_id, plan.action, plan.why, depth, request.by)
+        record = RecordCall(
+            facts.saga_id, plan.action, plan.why, depth, request.by, bool(facts.loss) and plan.action != "person"
+        )
         began = await _call(plans.RECORD, record, f"Record the recovery: {plan.action}")
         if plan.action == "person":
             return Recovery(plan, "handed_over", plan.why)
 
         # Either runs under the saga's own id: so it cannot overlap another run, and the saga's signals reach it.
         resume = plan.action == "resume"
+        if resume and not facts.has_input:
+            advice = "Its input was not kept. To go on, start the same workflow id with the same input."
+            return Recovery(plan, "handed_over", advice)
+        if checkpoint := began.get("checkpoint"):
+            # Or a second failover could take this recovery away, and with it what is known of the lost effects.
+            current_run().headers_for_children[KNOWN_HEADER] = json_payload([checkpoint])
         try:
             child = await workflow.start_child_workflow(
-                began["workflow_type"] if resume else "StepwellUndo",
+                began["workflow_type"] if resume else plans.UNDO_WORKFLOW,
                 args=unpack_input(began["input"])
                 if resume
                 else [UndoOrder(_RECOVERED, began["state_model"], bool(facts.strays))],
@@ -89,7 +108,7 @@ class RecoveryWorkflow:
         return Recovery(plan, "undone")
 
 
-@workflow.defn(name="StepwellUndo", sandboxed=False)
+@workflow.defn(name=plans.UNDO_WORKFLOW, sandboxed=False)
 class UndoWorkflow:
     """Undoes the saga whose id it runs under, from the journal alone."""
 
@@ -127,13 +146,15 @@ class SweepWorkflow:
         """Gives how many sagas need attention."""
         swept = await _call(plans.SWEEP, request, "Mark the sagas whose workflows have ended before them")
         for saga_id, task_queue in swept["recoverable"]:
+            pinned = swept.get("pinned", {}).get(saga_id)
             with suppress(WorkflowAlreadyStartedError):
                 await workflow.start_child_workflow(
                     RecoveryWorkflow.run,
-                    RecoveryRequest(saga_id, by="the sweep"),
+                    RecoveryRequest(saga_id, by="the sweep", is_automatic=True),
                     id=recovery_id(saga_id),
                     task_queue=task_queue,
                     parent_close_policy=ParentClosePolicy.ABANDON,
+                    versioning_override=pinned and PinnedVersioningOverride(WorkerDeploymentVersion(*pinned)),
                 )
         return int(swept["found"])
 
@@ -146,9 +167,33 @@ class PruneWorkflow:
         return int(await _call(plans.PRUNE, request, "Move finished sagas to object storage"))
 
 
+@workflow.defn(name="StepwellReconcile", sandboxed=False)
+class ReconcileWorkflow:
+    @workflow.run
+    async def run(self, request: ReconcileRequest) -> Reconciliation:
+        return Reconciliation(**await _call(plans.RECONCILE, request, "Find the sagas that are ahead of the database"))
+
+
 async def _call(activity: str, call: object, summary: str) -> Json:
     timing = {"timeout": timedelta(hours=1), "heartbeat": timedelta(seconds=10)}
     return (await current_run().dispatcher.call(activity, call, Reply, summary, local=False, **timing)).result
 
 
-WORKFLOWS = [RecoveryWorkflow, UndoWorkflow, SweepWorkflow, PruneWorkflow, SubtaskWorkflow]
+def _auto_upgrading(name: str, unversioned: type) -> type:
+    """The same workflow, declaring a behaviour. Temporal refuses that from a worker that is not versioned."""
+    methods = {key: value for key, value in vars(unversioned).items() if not key.startswith("__")}
+    declare = workflow.defn(name=name, sandboxed=False, versioning_behavior=VersioningBehavior.AUTO_UPGRADE)
+    return declare(type(unversioned.__name__, (), methods | {"__module__": unversioned.__module__}))
+
+
+_BY_NAME: dict[str, type] = {
+    "StepwellRecovery": RecoveryWorkflow,
+    plans.UNDO_WORKFLOW: UndoWorkflow,
+    "StepwellSweep": SweepWorkflow,
+    "StepwellPrune": PruneWorkflow,
+    "StepwellReconcile": ReconcileWorkflow,
+    SUBTASK_WORKFLOW: SubtaskWorkflow,
+}
+WORKFLOWS = list(_BY_NAME.values())
+# Any later version of Stepwell replays their histories, so they need not hold an old version of the workers.
+VERSIONED_WORKFLOWS = [_auto_upgrading(name, unversioned) for name, unversioned in _BY_NAME.items()]

@@ -6,7 +6,7 @@ from typing import Any
 
 from temporalio import workflow
 
-from stepwell.protocol import ANSWERED_SIGNAL, DECISION
+from stepwell.protocol import ANSWERED_SIGNAL, DECISION, LOOK_AGAIN
 from stepwell.saga.dispatch import start
 
 # How long an outcome may stay unknown, once the saga wants to withdraw or undo, before a person is told.
@@ -50,7 +50,10 @@ class Answers:
 
     def _hear(self, *request_ids: Any) -> None:
         for request_id in request_ids:
-            if str(request_id).startswith(DECISION):
+            if request_id == LOOK_AGAIN:
+                self.on_decision()
+                self.look_again()
+            elif str(request_id).startswith(DECISION):
                 self.on_decision()
             else:
                 self._heard.setdefault(str(request_id), asyncio.Event()).set()

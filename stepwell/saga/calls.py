@@ -48,7 +48,7 @@ class Calls:
         return SagaRef(opening, self._state, seed, leases, began, self.run.position())
 
     def check_open(self) -> None:
-        if self.stopped:
+        if self.stopped or self.run.dispatcher.lost:
             # It has been told once, and caught that. This gets out of a loop that retries on every exception.
             raise asyncio.CancelledError
         if self._leaving:

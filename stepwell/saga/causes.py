@@ -7,7 +7,7 @@ from temporalio.exceptions import ApplicationError, is_cancelled_exception
 
 from stepwell.errors import Refused, StepwellError
 from stepwell.protocol import Cause
-from stepwell.text import printable
+from stepwell.text import command, printable
 from stepwell.values.errors import with_error_notes
 from stepwell.values.notes import Notes
 
@@ -48,4 +48,6 @@ def error_for(cause: Cause, notes: Notes | None = None) -> BaseException:
     if workflow.cancellation_reason() is not None:
         return asyncio.CancelledError()
     saga = workflow.info().workflow_id
-    return StepwellError(f"{saga} was cancelled and undone. See `stepwell show {saga}`.", type="SagaCancelled")
+    return StepwellError(
+        f"{saga} was cancelled and undone. See `{command('stepwell show', saga)}`.", type="SagaCancelled"
+    )

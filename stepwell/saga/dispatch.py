@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Coroutine
+from dataclasses import replace
 from datetime import timedelta
 from typing import Any, TypeVar, cast
 
@@ -12,7 +13,21 @@ from temporalio.exceptions import ActivityError, ApplicationError, FailureError
 
 from stepwell.definitions import DEFAULT_TIMEOUT
 from stepwell.errors import StepwellError
-from stepwell.protocol import ApprovalReply, Reply, UndoPlan, subject_of
+from stepwell.protocol import (
+    CONFIRM,
+    RECEIPT_FIELD,
+    ApprovalReply,
+    Cause,
+    ConfirmCall,
+    Reply,
+    SagaRef,
+    UndoPlan,
+    saga_of,
+    subject_of,
+    with_saga,
+)
+from stepwell.saga.call_queue import CallQueue
+from stepwell.saga.known_commits import HeardCommits
 from stepwell.values import Json, as_text
 
 Answer = TypeVar("Answer")
@@ -28,6 +43,9 @@ _GRACE = timedelta(seconds=3)
 _LOCAL_BYTES = 1_000_000
 _MARKER_BYTES = 1_000
 
+# A call that would name more checkpoints than this has them confirmed first, by a call that many can share.
+_MOST_CHECKPOINTS_NAMED = 8
+
 _ADAPTERS: dict[type, TypeAdapter[Any]] = {kind: TypeAdapter(kind) for kind in (Reply, ApprovalReply, UndoPlan)}
 
 
@@ -35,6 +53,11 @@ class Dispatcher:
     def __init__(self) -> None:
         self._local: asyncio.Future[Any] | None = None
         self._local_bytes = 0
+        self._queue = CallQueue()
+        self.heard = HeardCommits()
+        self.lost: Cause | None = None
+        """Set once the database has said that it lacks a commit which this workflow has heard of."""
+        self._confirming: asyncio.Task[tuple[int, list[str]]] | None = None
 
     async def call(
         self,
@@ -48,6 +71,39 @@ class Dispatcher:
         heartbeat: timedelta | None = None,
     ) -> Answer:
         """Every one of these activities is harmless to repeat, which is what makes the fast path safe."""
+        required: list[str] = []
+        if saga := saga_of(call):
+            required = await self._checkpoints_to_require()
+            call = with_saga(call, replace(saga, known=required, sent=self.heard.attempts_for(call)))
+        answer = await self._send(activity, call, summary, local, timeout, heartbeat)
+        self.heard.record(required, call, answer)
+        return _read(answer, answer_type, subject_of(activity, call))
+
+    async def _checkpoints_to_require(self) -> list[str]:
+        """Checkpoints that stand for every commit that the workflow has heard of by now."""
+        if len(self.heard.checkpoints) <= _MOST_CHECKPOINTS_NAMED or not workflow.patched("stepwell-confirm"):
+            return list(self.heard.checkpoints)
+        replies = self.heard.replies
+        while True:
+            if self._confirming is None or self._confirming.done():
+                self._confirming = start(self._confirm())
+            confirming = self._confirming
+            await workflow.wait([confirming])
+            replies_covered, checkpoints = confirming.result()
+            if replies_covered >= replies:
+                return checkpoints
+
+    async def _confirm(self) -> tuple[int, list[str]]:
+        """Gives how many replies it covers, and what stands for them."""
+        replies, required = self.heard.replies, list(self.heard.checkpoints)
+        call = ConfirmCall(SagaRef(known=required))
+        answer = await self._send(CONFIRM, call, "Confirm the commits so far", True, DEFAULT_TIMEOUT, None)
+        self.heard.record(required, call, answer)
+        return replies, [answer[RECEIPT_FIELD]["checkpoint"]] if RECEIPT_FIELD in answer else []
+
+    async def _send(
+        self, activity: str, call: object, summary: str, local: bool, timeout: timedelta, heartbeat: timedelta | None
+    ) -> Json:
         # Overlapping local activities can swap results on replay, so only one is in flight.
         if local and (self._local is None or self._local.done()) and self._local_bytes < _LOCAL_BYTES:
             self._local = attempt = workflow.start_local_activity(
@@ -66,23 +122,26 @@ class Dispatcher:
                 pass
             else:
                 self._local_bytes += _MARKER_BYTES + len(as_text(answer).encode())
-                return _read(answer, answer_type, subject_of(activity, call))
+                return answer
 
-        self._local_bytes = 0
         try:
-            answer = await workflow.execute_activity(
-                activity,
-                call,
-                summary=summary,
-                start_to_close_timeout=timeout + _GRACE,
-                heartbeat_timeout=heartbeat,
-                retry_policy=_UNTIL_IT_PASSES,
-            )
+            async with self._queue.turn(activity, call):
+                self._local_bytes = 0
+                return await workflow.execute_activity(
+                    activity,
+                    call,
+                    summary=summary,
+                    start_to_close_timeout=timeout + _GRACE,
+                    heartbeat_timeout=heartbeat,
+                    retry_policy=_UNTIL_IT_PASSES,
+                )
         except ActivityError as error:
-            if isinstance(error.cause, ApplicationError):
-                raise StepwellError(f"{activity} failed: {error.cause.message}") from None
-            raise
-        return _read(answer, answer_type, subject_of(activity, call))
+            if not isinstance(error.cause, ApplicationError):
+                raise
+            if error.cause.type == "SagaLost":
+                self.lost = Cause("stopped", "SagaLost", error.cause.message)
+                raise self.lost.as_error() from None
+            raise StepwellError(f"{activity} failed: {error.cause.message}") from None
 
 
 def _read(answer: Json, answer_type: type[Answer], subject: str) -> Answer:

@@ -19,7 +19,7 @@ from stepwell.saga.saga import close_open_saga
 from stepwell.text import printable
 
 # Where the tracing interceptors of Temporal's SDKs put the caller's context.
-_TRACE_HEADER = "_tracer-data"
+TRACE_HEADER = "_tracer-data"
 
 
 @dataclass(frozen=True)
@@ -114,9 +114,7 @@ class _Outbound(worker.WorkflowOutboundInterceptor):
 
     async def start_child_workflow(self, input: worker.StartChildWorkflowInput) -> Any:
         input.id = child_id(self._run, input.id, input.workflow)
-        if self._run.trace_for_children:
-            data = json.dumps({"traceparent": self._run.trace_for_children}).encode()
-            input.headers = {**input.headers, _TRACE_HEADER: Payload(metadata={"encoding": b"json/plain"}, data=data)}
+        input.headers = {**input.headers, **self._run.headers_for_children}
         return await super().start_child_workflow(input)
 
     def continue_as_new(self, input: worker.ContinueAsNewInput) -> NoReturn:
@@ -127,5 +125,5 @@ class _Outbound(worker.WorkflowOutboundInterceptor):
 
 def _trace_in(headers: Mapping[str, Payload]) -> str | None:
     with suppress(KeyError, ValueError, TypeError):
-        return printable(str(json.loads(headers[_TRACE_HEADER].data)["traceparent"]), limit=100)
+        return printable(str(json.loads(headers[TRACE_HEADER].data)["traceparent"]), limit=100)
     return None

@@ -28,6 +28,8 @@ LONGEST_KEY = 200
 # They go into the header of continue-as-new. Past this many, a step that is given keys is never taken for a stray.
 MOST_KEYS_TRACKED = 1000
 _HEADER = "stepwell-carried"
+# On a run that a recovery starts: the checkpoint that records the recovery.
+KNOWN_HEADER = "stepwell-known"
 
 
 @dataclass
@@ -42,7 +44,7 @@ class Run:
     calls_made: int = 0
     given: set[str] = field(default_factory=set)
     start: Start | None = None
-    trace_for_children: str | None = None
+    headers_for_children: dict[str, Payload] = field(default_factory=dict)
     running_agents: int = 0
     paused_agents: dict[str, Any] = field(default_factory=dict)
     next_arguments: Callable[[], Sequence[Any]] | None = None
@@ -99,21 +101,29 @@ class Run:
             "input_digest": self.input_digest,
             "votes": [asdict(vote) for vote in votes],
             "takes_unnamed": self.mailbox.takes_unnamed,
+            "known": self.dispatcher.heard.checkpoints,
         }
-        return {_HEADER: Payload(metadata={"encoding": b"json/plain"}, data=json.dumps(carried).encode())}
+        return {_HEADER: json_payload(carried)}
 
     def take_over(self, headers: Mapping[str, Payload]) -> None:
+        if KNOWN_HEADER in headers:
+            self.dispatcher.heard.checkpoints = json.loads(headers[KNOWN_HEADER].data)
         if _HEADER not in headers:
             return
         carried = json.loads(headers[_HEADER].data)
         self.counts.update(carried["counts"])
         self.calls_made = carried.get("calls_made", 0)
         self.given.update(carried["given"])
+        self.dispatcher.heard.checkpoints = carried.get("known", [])
         self.paused_agents = carried["paused_agents"]
         self.interrupted, self.stage = carried["interrupted"], carried["stage"]
         self.input_digest = carried["input_digest"]
         self.mailbox.ballots = [Ballot(Vote(Verdict(**vote["verdict"]), vote["id"])) for vote in carried["votes"]]
         self.mailbox.takes_unnamed = carried["takes_unnamed"]
+
+
+def json_payload(value: object) -> Payload:
+    return Payload(metadata={"encoding": b"json/plain"}, data=json.dumps(value).encode())
 
 
 CURRENT: ContextVar[Run] = ContextVar("stepwell_run")

@@ -273,16 +273,27 @@ class Saga:
         await calls.leave(finish_steps=cause is None)
         calls.run.mailbox.close("The saga has ended, and waits for no decision.")
         self._approvals.show_waiting()
-        if cause := cause or await ending.complete(calls):
-            self._status = "undoing"
-            self._undoing = undoing = await ending.undo(calls, cause)
-            cause = undoing.cause
-            self._status = "undone" if undoing.is_done else "stopped"
-        else:
-            self._status = "completed"
+        try:
+            cause = await self._complete_or_undo(calls, cause)
+        except StepwellError:
+            if not calls.run.dispatcher.lost:
+                raise
+            self._status, cause = "stopped", calls.run.dispatcher.lost
+            calls.stopped = cause
         calls.run.calls = calls.run.interrupt = calls.run.abandon = None
         calls.run.stage = "ended"
         return cause
+
+    async def _complete_or_undo(self, calls: Calls, cause: Cause | None) -> Cause | None:
+        if lost := calls.run.dispatcher.lost:
+            raise lost.as_error()  # the journal no longer says all that there is to undo
+        if not (cause := cause or await ending.complete(calls)):
+            self._status = "completed"
+            return None
+        self._status = "undoing"
+        self._undoing = undoing = await ending.undo(calls, cause)
+        self._status = "undone" if undoing.is_done else "stopped"
+        return undoing.cause
 
     async def _once_open(self) -> Calls:
         """A signal or an update that comes with the workflow's start is handled before the run method begins."""

@@ -5,7 +5,7 @@ import sys
 import traceback
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import MISSING, replace
+from dataclasses import MISSING, asdict, replace
 from datetime import timedelta
 from functools import partial
 from typing import Any, TypeVar
@@ -17,12 +17,14 @@ from temporalio.exceptions import ApplicationError
 from stepwell import protocol
 from stepwell.definitions import AnyDefinition, Step
 from stepwell.effects import Effect
-from stepwell.errors import StepwellError
+from stepwell.errors import SagaLost, StepwellError
 from stepwell.protocol import MirrorCall, Reply, StepCall
-from stepwell.steps import approvals, backward, forward, leases, mirroring, progress, requests
+from stepwell.steps import approvals, backward, forward, leases, losses, mirroring, progress, requests
 from stepwell.steps.attempts import attempt, keeps_failing, logger
-from stepwell.steps.commit import Caller, Runtime
+from stepwell.steps.commit import LOST, Caller, Runtime
 from stepwell.steps.effects import run_effect
+from stepwell.steps.receipts import KnownCommits
+from stepwell.store import inbox, reading
 from stepwell.store.faults import Fault, classify, describe
 from stepwell.values import SIZE_LIMIT
 
@@ -46,12 +48,21 @@ def define_activity(
         try:
             if info.namespace not in runtime.admitted_namespaces:
                 raise ApplicationError("This worker was refused by its database, and is shutting down.")
-            caller = Caller(runtime, info.workflow_id, info.workflow_type, info.workflow_run_id)
-            with _heartbeating(info.heartbeat_timeout):
+            saga = protocol.saga_of(call)
+            known = KnownCommits.of_activity(saga) if saga else None
+            caller = Caller(runtime, info.workflow_id, info.workflow_type, info.workflow_run_id, known)
+            with _heartbeating(info.heartbeat_timeout, known):
                 if name != protocol.MIRROR:
                     await runtime.mirrors.flush(caller.saga_id, _FLUSH_SECONDS)
-                answer = await run(caller, call)
-            return protocol.ActivityResult(to=protocol.subject_of(name, call), **_without_defaults(answer))
+                try:
+                    answer = await run(caller, call)
+                except SagaLost as lost:
+                    # A local attempt falls back to a regular one, by when the history has all earlier replies.
+                    raise lost if info.is_local else await _reported(caller) from None
+            reply = protocol.ActivityResult(to=protocol.subject_of(name, call), **_without_defaults(answer))
+            if known and (receipt := known.receipt()):
+                reply[protocol.RECEIPT_FIELD] = receipt
+            return reply
         except Exception as error:
             failure = _to_retry(error)
             if classify(error) is Fault.BUG:
@@ -61,6 +72,14 @@ def define_activity(
 
     execute.__annotations__["call"] = call_type
     return activity.defn(name=name)(execute)
+
+
+async def _reported(caller: Caller) -> SagaLost:
+    """Record what the saga has lost, and give the error that names it."""
+    await losses.report_loss(caller, activity.client(), caller.known.sent if caller.known else None)
+    saga = await attempt(caller.database, partial(reading.summary, saga_id=caller.saga_id))
+    problem = saga.attention.get(LOST) if saga else None
+    return SagaLost(caller.saga_id, problem) if problem else SagaLost(caller.saga_id)
 
 
 def _without_defaults(answer: object) -> dict[str, Any]:
@@ -82,7 +101,8 @@ def activities(runtime: Runtime) -> list[Callable[..., Any]]:
         define(protocol.DECIDE, protocol.DecideCall, committing(approvals.decide)),
         define(protocol.CLOSE, protocol.CloseCall, committing(progress.close)),
         define(protocol.DISPATCH, protocol.DispatchCall, committing(requests.dispatch)),
-        define(protocol.ANSWER, protocol.AnswerCall, committing(requests.take_answer)),
+        define(protocol.ANSWER, protocol.AnswerCall, answer_for_subtask),
+        define(protocol.CONFIRM, protocol.ConfirmCall, committing(progress.confirm)),
         define(protocol.LEASE, protocol.LeaseCall, committing(leases.lease)),
         define(protocol.READ_STATE, protocol.StateCall, committing(progress.read_state)),
         define(protocol.MIRROR, MirrorCall, write_mirror),
@@ -105,10 +125,10 @@ def running(step: AnyDefinition) -> Callable[[Caller, StepCall], Awaitable[Reply
 
 
 @contextmanager
-def _heartbeating(timeout: timedelta | None) -> Iterator[None]:
+def _heartbeating(timeout: timedelta | None, known: KnownCommits | None) -> Iterator[None]:
     async def beat(seconds: float) -> None:
         while True:
-            activity.heartbeat()
+            activity.heartbeat(*known.heartbeat_details() if known else ())
             await asyncio.sleep(seconds)
 
     beating = asyncio.create_task(beat(timeout.total_seconds() / 8)) if timeout else None
@@ -123,6 +143,8 @@ def committing(work: Callable[[Connection, Caller, Call], Answer]) -> Callable[[
     async def run(caller: Caller, call: Call) -> Answer:
         try:
             return await attempt(caller.database, lambda connection: work(connection, caller, call))
+        except SagaLost:
+            raise
         except Exception as error:
             if classify(error) is Fault.PERMANENT:
                 raise _Final(describe(error)) from None
@@ -133,6 +155,18 @@ def committing(work: Callable[[Connection, Caller, Call], Answer]) -> Callable[[
             raise
 
     return run
+
+
+async def answer_for_subtask(caller: Caller, call: protocol.AnswerCall) -> Reply:
+    """A subtask's result came through Temporal, and counts only if the database still has the subtask's end."""
+    subtask_id = await attempt(caller.database, partial(inbox.unfinished_subtask, request_id=call.request_id))
+    if subtask_id and call.outcome == "committed":
+        loss = await losses.report_loss(replace(caller, saga_id=subtask_id), activity.client())
+        saga = await attempt(caller.database, partial(reading.summary, saga_id=subtask_id))
+        if loss or (saga and LOST in saga.attention):
+            cause = protocol.Cause("failed", protocol.SUBTASK_STANDS, SagaLost(subtask_id).message)
+            call = replace(call, outcome="failed", result=asdict(cause))
+    return await committing(requests.take_answer)(caller, call)
 
 
 async def write_mirror(caller: Caller, call: MirrorCall) -> Reply:
@@ -153,6 +187,8 @@ def _to_retry(error: Exception) -> ApplicationError:
     """The failure that Temporal shows while it retries: the cause in one line."""
     if isinstance(error, _Final):
         return StepwellError(error.message)
+    if isinstance(error, SagaLost):
+        return StepwellError(error.message, type="SagaLost")
     fault = classify(error)
     kind = "Outage" if fault in (Fault.OUTAGE, Fault.CONFLICT) else type(error).__name__[:100]
     cause = describe(error).encode()

@@ -10,6 +10,7 @@ from sqlalchemy import Connection
 from stepwell.callables import name_of
 from stepwell.definitions import DEFAULT_TIMEOUT, AnyDefinition, summary_of
 from stepwell.effects import Effect
+from stepwell.errors import SagaLost
 from stepwell.protocol import (
     COMPLETION,
     UNDO_REQUEST,
@@ -26,7 +27,7 @@ from stepwell.protocol import (
     undo_activity,
 )
 from stepwell.registry import Registry
-from stepwell.steps import requests
+from stepwell.steps import lost_effects, requests
 from stepwell.steps.approvals import withdraw_open
 from stepwell.steps.attempts import ask_for_attention, attempt, attempt_calling, keeps_failing
 from stepwell.steps.commit import Caller, Commit
@@ -73,8 +74,10 @@ def begin_undo(connection: Connection, caller: Caller, call: BeginUndoCall) -> U
         return UndoPlan("too_late", Cause("failed", "NeedsAttention", problem))
 
     if not commit.recorded:
-        head.status, head.cause, head.depth = "undoing", call.cause, max(head.depth, 1)
-        commit.finish(Entry("saga", "undoing", result=asdict(call.cause)), withdraw_open(commit))
+        head.status, head.cause, head.depth = "undoing", head.cause or call.cause, max(head.depth, 1)
+        commit.finish(Entry("saga", "undoing", result=asdict(head.cause)), withdraw_open(commit))
+    if orphans := lost_effects.unreached(head.pending):
+        lost_effects.adopt_orphans(connection, caller, call.saga, orphans)
     standing = journal.standing_steps(connection, head.id, registry.undoable, before=call.before, limit=PAGE + 1)
     return UndoPlan(
         "undoing", head.cause, [_undoable(registry, step) for step in standing[:PAGE]], len(standing) > PAGE
@@ -143,6 +146,8 @@ async def _run_undo(caller: Caller, saga: SagaRef, key: str) -> Reply | None:
             isolation_level=step.isolation_level if step else None,
         )
     except Exception as error:
+        if isinstance(error, SagaLost):
+            raise
         fault = classify(error)
         if fault is Fault.PERMANENT:
             problem = f"{undo_key} failed: {describe(error)}"

@@ -35,7 +35,6 @@ async def _call(
     """A coroutine is cancelled at the deadline. A thread cannot be, so this may come back late."""
     function = effect.function if source == "call" else effect.hooks["verify"]
     call = effect.sender if source == "call" else effect.bindings["verify"]
-    is_harmless = effect.repeatable and not effect.leaves_a_mark
 
     def failure(error: Exception) -> Finding:
         return Finding("failed", asdict(failure_of(f"Effect {effect.name}", error)), source, error_notes(error))
@@ -51,7 +50,7 @@ async def _call(
     except ApplicationError as error:
         # Only Stepwell's own errors say that it was not carried out. Temporal's says no more than "do not retry".
         says_not_done = isinstance(error, StepwellError) and not isinstance(error, Unstorable)
-        if says_not_done or (error.non_retryable and is_harmless):
+        if says_not_done or (error.non_retryable and effect.is_harmless):
             return Report(failure(error), not_done=True, error=describe(error))
         return Report(None, isinstance(error, NotDone), describe(error), error.next_retry_delay)
     except Exception as error:
@@ -62,7 +61,7 @@ async def _call(
         plain, notes = write_value(result, f"The result of {name_of(function)}", effect.result_adapter)
     except Unstorable as error:
         # It has happened, which only one that is harmless may pass over.
-        return Report(failure(error) if is_harmless else None, error=error.message)
+        return Report(failure(error) if effect.is_harmless else None, error=error.message)
     return Report(Finding("committed", plain, source, notes and {"result": notes}))
 
 

@@ -6,20 +6,22 @@ import time
 from collections.abc import Callable, Coroutine, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
+from uuid import UUID, uuid4, uuid5
 
 from opentelemetry.trace import INVALID_SPAN, Span, StatusCode
 from sqlalchemy import Connection
 
 from stepwell.definitions import DEFAULT_TIMEOUT
-from stepwell.errors import Refused, StepwellError
-from stepwell.protocol import Cause, SagaRef, lease_name_in, step_name_in
+from stepwell.errors import Refused, SagaLost, StepwellError
+from stepwell.protocol import WAKING_SINK, Cause, SagaRef, lease_name_in, step_name_in
 from stepwell.registry import Registry
 from stepwell.steps import bridge
 from stepwell.steps.changes import Change, Update
+from stepwell.steps.receipts import KnownCommits
 from stepwell.steps.sessions import Sessions
 from stepwell.steps.state import apply_updates
 from stepwell.steps.transaction import Scope
@@ -30,7 +32,8 @@ from stepwell.store.database import Database
 from stepwell.store.journal import Entry
 from stepwell.store.outbox import OutboxRow
 from stepwell.telemetry import meters, spans
-from stepwell.values import Json
+from stepwell.text import command
+from stepwell.values import Json, digest
 
 if TYPE_CHECKING:
     from stepwell.steps.mirroring import MirrorWriter
@@ -43,13 +46,16 @@ _RETAKEN_TTL = timedelta(minutes=1)
 
 # The key of the mark on a saga whose workflow has ended before it did.
 STRANDED = "workflow"
+# The key of the mark on a saga that is ahead of its database. Its workflow commits nothing while that stands.
+LOST = "lost"
 
 
 logger = logging.getLogger("stepwell")
 
 
 def retirement(saga_id: str, how: str) -> str:
-    advice = f"or bring it back with `stepwell restore {saga_id}`" if how == "archived" else "since it cannot run again"
+    restore = command("stepwell restore", saga_id)
+    advice = f"or bring it back with `{restore}`" if how == "archived" else "since it cannot run again"
     return f"{saga_id} has finished, and has been {how}. Use a new workflow id, {advice}."
 
 
@@ -103,13 +109,15 @@ class Caller:
     saga_id: str
     workflow_type: str
     run_id: str
+    known: KnownCommits | None = None
+    """Only for a call of the saga's own workflow, and not for an operator's."""
 
     @property
     def database(self) -> Database:
         return self.runtime.database
 
     def claim(self, key: str) -> Claim:
-        return Claim(self.saga_id, self.workflow_type, key)
+        return Claim(self.saga_id, self.workflow_type, key, self.known.checkpoints if self.known else ())
 
 
 class Commit:
@@ -138,9 +146,29 @@ class Commit:
             claimed or committing.claim(connection, [caller.claim(key)], patience)[0]
         )
         spans.SAGA_TRACE.set(self.head.trace)
+        self._known = caller.known
+        self._require_known_commits()
         if saga.opening and self.head.status == "mirrored":
             self.head.input_digest, self.head.status, self.head.position = saga.opening, "running", [0, 0]
             self.head.workflow_type = caller.workflow_type
+        elif saga.opening and self.head.input_digest is None and not self.head.retired:
+            self.head.input_digest = saga.opening
+            journal.complete_start(connection, self.head.id, saga.state)
+
+    def _require_known_commits(self) -> None:
+        known, head = self._known, self.head
+        if not known or head.retired:
+            return
+        if LOST in head.attention or set(head.missing) & set(known.checkpoints):
+            raise SagaLost(head.id)
+        known.observe(head)
+
+    def event_id(self, place: int, content: Json) -> UUID:
+        """The same if this key commits the same event again after a failover, so that consumers drop the repeat."""
+        head = self.head
+        if head.installation is None:
+            return uuid4()
+        return uuid5(UUID(head.installation), digest([head.id, self.key, place, content]))
 
     @cached_property
     def span(self) -> Span:
@@ -161,7 +189,7 @@ class Commit:
             return Cause("stopped", f"Saga{retired.capitalize()}", retirement(name, retired))
         if self.head.status == "mirrored":
             return Cause("stopped", "SagaLost", f"{name} has run steps that this database has no record of.")
-        advice = f"Use a new workflow id, or see `stepwell show {name}`."
+        advice = f"Use a new workflow id, or see `{command('stepwell show', name)}`."
         if self._saga.opening not in (None, self.head.input_digest):
             return Cause("stopped", "InputMismatch", f"{name} was started before with different input. {advice}")
         # Its steps may have the same names as the other's, and would be taken as done.
@@ -241,6 +269,8 @@ class Commit:
         """As `finish`, for a key that commits together with the next."""
         self.prepare(entry, changes)
         committing.record(self.connection, [self._recording], commit=False)
+        if self._known:
+            self._known.uncommitted.add(self.head.checkpoint_id)
         self._report()
 
     @staticmethod
@@ -249,6 +279,9 @@ class Commit:
         for one in prepared:
             first._runtime.fault_points.before_commit(one.head.id, one.key)
         committing.record(first.connection, [one._recording for one in prepared])
+        for one in prepared:
+            if one._known:
+                one._known.observe(one.head, [one.key])
         for one in prepared:
             first._runtime.fault_points.after_commit(one.head.id, one.key)
             one._report()
@@ -279,6 +312,7 @@ class Commit:
         if head.retired:
             raise StepwellError(retirement(head.id, head.retired))
         events = [change for change in changes if isinstance(change, OutboxRow)]
+        events = [self._identified(event, place) for place, event in enumerate(events)]
         updates = [change for change in changes if isinstance(change, Update)]
         if parent := spans.traceparent(self.span):
             for event in events:
@@ -290,12 +324,18 @@ class Commit:
             with suppress(Exception) if is_about_failing else nullcontext():
                 state = apply_updates(model, head.state, updates)
         head.attention.pop(self.key, None)
-        if entry.kind not in ("attention", "resolution") and (entry.kind, entry.name) != ("recovery", "person"):
+        if entry.kind not in ("attention", "resolution", "loss") and (entry.kind, entry.name) != ("recovery", "person"):
             head.attention.pop(STRANDED, None)
         if self._saga.position and not (head.position and self.is_overtaken()):
             head.position = self._saga.position
         rows = bridge.advance(head, self.key, entry, head.state if state is None else state, events, self._saga.seed)
         self._recording = committing.Recording(head, self.key, entry, events, rows, self._saga)
+
+    def _identified(self, event: OutboxRow, place: int) -> OutboxRow:
+        # A request has its id already. A wake-up needs a new one, or Temporal would drop it as a repeat.
+        if "request" in event.headers or event.headers.get("needs") == WAKING_SINK:
+            return event
+        return replace(event, id=self.event_id(place, [event.type, event.aggregateid, event.payload]))
 
     def finish_unrecorded(self) -> None:
         """Commit what was written under the saga's lock, and leave the key undecided."""

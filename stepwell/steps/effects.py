@@ -10,11 +10,22 @@ from functools import partial
 from typing import Any, TypeVar
 
 from sqlalchemy import Connection
+from temporalio import activity
 
 from stepwell.effects import AnyEffect, Attempt
-from stepwell.errors import Refused, SetupError
-from stepwell.protocol import Cause, Reply, SagaRef, StepCall, pending_effect, reply_key, undo_try_key
-from stepwell.steps import forward, settling
+from stepwell.errors import Refused, SagaLost, SetupError
+from stepwell.protocol import (
+    Cause,
+    Reply,
+    SagaRef,
+    StepCall,
+    is_orphan,
+    lost_effect_key,
+    pending_effect,
+    reply_key,
+    undo_try_key,
+)
+from stepwell.steps import forward, losses, settling
 from stepwell.steps.attempts import (
     FAILURES_BEFORE_ATTENTION,
     ask_for_attention,
@@ -31,7 +42,7 @@ from stepwell.store.effects import EffectRow, Finding
 from stepwell.store.faults import Fault, classify, describe
 from stepwell.store.journal import Entry
 from stepwell.telemetry import meters
-from stepwell.values import Json, Written, digest
+from stepwell.values import Json, Written, canonical, digest
 
 Result = TypeVar("Result")
 
@@ -57,7 +68,7 @@ async def _reservation(caller: Caller, key: str) -> Entry:
 
 async def undo_effect(caller: Caller, saga: SagaRef, effect: AnyEffect, key: str) -> Reply | None:
     """Settle whether it happened, and take it back if it did. Gives a reply only if that has to wait."""
-    if await _has(caller, f"undo:{key}"):
+    if await attempt(caller.database, lambda c: Commit(c, caller, saga, f"undo:{key}").recorded):
         return None  # a person may have done it by hand
     reservation = await _reservation(caller, key)
     args = Written(reservation.arguments, reservation.notes)
@@ -150,8 +161,23 @@ class _Settlement:
                 commit.head.no_return = commit.head.no_return or self.key
             return finish(Written(reservation), changes)
 
+        if cause := self._differs_from_lost_call(commit):
+            return Reply(cause=cause)
         commit.require_leases()
         return self._reserve(commit, conclude)
+
+    def _differs_from_lost_call(self, commit: Commit) -> Cause | None:
+        """What happened before a failover is the answer only to the same arguments."""
+        connection, head, held_key = commit.connection, commit.head, lost_effect_key(self.key)
+        if held_key not in head.pending:
+            return None
+        if canonical(journal.read(connection, head.id, held_key).arguments) == canonical(self.args.plain):
+            return None
+        if not self.effect.is_harmless:
+            return commit.mismatch("other arguments, in a commit that was lost")
+        provider_key = settling.provider_key(head.installation, head.id, self.key, digest(self.args.plain))
+        effects.save(connection, EffectRow(head.id, self.key, self.effect.name, provider_key))
+        return None
 
     def reserve_backward(self, connection: Connection) -> None:
         def conclude(reservation: Json, changes: list[Change]) -> None:
@@ -166,8 +192,10 @@ class _Settlement:
         def reserve(changes: list[Change]) -> Result:
             connection, head = commit.connection, commit.head
             # Not random: if a failover loses this commit, the provider must still see the same key.
-            provider_key = settling.provider_key(effects.installation_id(connection), head.id, self.key)
-            effects.save(connection, EffectRow(head.id, self.key, self.effect.name, provider_key))
+            provider_key = settling.provider_key(head.installation, head.id, self.key)
+            # A row that is there already has been put back after a failover.
+            effects.save(connection, EffectRow(head.id, self.key, self.effect.name, provider_key), overwrite=False)
+            head.pending.pop(lost_effect_key(self.key), None)
             head.pending[pending_effect(self.key)] = self.effect.name
             return conclude({"key": provider_key}, changes)
 
@@ -176,7 +204,7 @@ class _Settlement:
     def _with_hook(
         self, commit: Commit, name: str, args: list[Any], conclude: Callable[[list[Change]], Result]
     ) -> Result:
-        if name not in self.effect.bindings:
+        if name not in self.effect.bindings or is_orphan(self.key):
             return conclude([])
         return commit.call(self.effect.bindings[name], args, lambda _, changes: conclude(changes))
 
@@ -188,7 +216,7 @@ class _Settlement:
             try:
                 turn = await attempt_calling(runtime, self.effect.hooks.get("after"), self._decide)
             except Exception as error:
-                if classify(error) in (Fault.OUTAGE, Fault.CONFLICT):
+                if isinstance(error, SagaLost) or classify(error) in (Fault.OUTAGE, Fault.CONFLICT):
                     raise
                 turn = await attempt(database, partial(self._note_trouble, error=error))
             if isinstance(turn, Reply):
@@ -206,7 +234,7 @@ class _Settlement:
         if commit.recorded:
             meters.repeats.add(int(self.fenced), {"kind": "effect"})  # an undo only comes to look
             return forward.reply_for(commit.recorded)
-        row, now = effects.locked(connection, head.id, self.key)
+        row, now = self._locked(connection)
         is_held_back = row.finding and row.not_before and now < row.not_before
         move = Move.WAIT if row.finding else settling.next_move(row, self.effect, now, wanted=self.wanted)
         if move is Move.DROP:
@@ -216,13 +244,26 @@ class _Settlement:
                 commit.require_leases()
             except Refused as refusal:
                 row.finding = Finding("refused", asdict(refusal.as_cause()), "saga")
+        self._remember_attempt(row)
         if row.finding and not is_held_back:
             return self._record(commit, row, row.finding)
         if move is Move.SEND:
             settling.begin_attempt(row, self.effect, now)
         effects.save(connection, row)
         commit.finish_unrecorded()
+        self._remember_attempt(row)
         return _Turn(move, row, now, commit.undo_reason, head.no_return in (None, self.key), head.trace)
+
+    def _locked(self, connection: Connection) -> tuple[EffectRow, datetime]:
+        """The effect's row, with any attempt that a failover has lost, and the database's time."""
+        row, now = effects.locked(connection, self.caller.saga_id, self.key)
+        if self.caller.known and (sent := self.caller.known.sent.get(self.key)):
+            settling.restore_attempt(row, sent)
+        return row, now
+
+    def _remember_attempt(self, row: EffectRow) -> None:
+        if self.caller.known and (sent := settling.latest_attempt(row)):
+            self.caller.known.sent[self.key] = sent
 
     def _record(self, commit: Commit, row: EffectRow, finding: Finding) -> Reply:
         head, effect = commit.head, self.effect
@@ -247,7 +288,7 @@ class _Settlement:
 
     def _note_trouble(self, connection: Connection, error: Exception) -> _Turn:
         """What has happened cannot be refused, so an `after` that fails is tried again, and the call is not."""
-        row, now = effects.locked(connection, self.caller.saga_id, self.key)
+        row, now = self._locked(connection)
         settling.back_off(row, Report(error=describe(error)), now)
         effects.save(connection, row)
         connection.commit()
@@ -274,6 +315,13 @@ class _Settlement:
         if turn.move is Move.VERIFY:
             report, _ = await call_in_time(runtime, self.effect, "verify", given, self.args, turn.trace)
             return await self._note(turn, report)
+        if self.caller.known and not self.effect.is_harmless:
+            try:
+                async with asyncio.timeout(given.seconds_left):
+                    await self.caller.known.save_in_temporal()
+            except Exception as error:
+                unsent = Report(not_done=True, error=f"Temporal could not be told of it first: {describe(error)}")
+                return await self._note(turn, unsent)
         runtime.fault_points.before_call(saga_id, self.key)
         report, running = await call_in_time(runtime, self.effect, "call", given, self.args, turn.trace)
         runtime.fault_points.after_call(saga_id, self.key)
@@ -293,13 +341,20 @@ class _Settlement:
         while True:
             try:
                 return await attempt(self.caller.database, partial(self._write_note, turn=turn, report=report))
+            except SagaLost:
+                # Here too, since the activity may have been cancelled, and then nothing waits for this.
+                if self.caller.known:
+                    await losses.report_loss(self.caller, activity.client(), self.caller.known.sent)
+                raise
             except Exception:
                 if time.monotonic() > give_up_at:
                     raise
                 await asyncio.sleep(0.5)
 
     def _write_note(self, connection: Connection, turn: _Turn, report: Report) -> None:
-        row, now = effects.locked(connection, self.caller.saga_id, self.key)
+        if not effects.exists(connection, self.caller.saga_id, self.key):
+            raise SagaLost(self.caller.saga_id)
+        row, now = self._locked(connection)
         number = turn.row.attempts
         was_written_off = number <= row.settled_through and turn.move is Move.SEND
         is_success = report.finding is not None and report.finding.outcome == "committed"

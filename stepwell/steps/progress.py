@@ -6,7 +6,8 @@ from typing import Literal
 from sqlalchemy import Connection
 
 from stepwell.errors import Refused
-from stepwell.protocol import Cause, CloseCall, Path, Reply, StateCall
+from stepwell.protocol import CONFIRM, Cause, CloseCall, ConfirmCall, Path, Reply, StateCall
+from stepwell.steps import lost_effects
 from stepwell.steps.approvals import withdraw_open
 from stepwell.steps.attempts import announce, mark
 from stepwell.steps.changes import Change
@@ -27,6 +28,12 @@ def read_state(connection: Connection, caller: Caller, call: StateCall) -> Reply
     state = apply_updates(caller.runtime.registry.state(call.saga.state), commit.head.state, [])
     commit.finish(Entry("state", "read", result=state), state=state)
     return Reply(state)
+
+
+def confirm(connection: Connection, caller: Caller, call: ConfirmCall) -> Reply:
+    """Commits nothing: the claim alone checks the call's known checkpoints."""
+    Commit(connection, caller, call.saga, CONFIRM)
+    return Reply()
 
 
 def stray_key(key: str) -> str:
@@ -50,6 +57,9 @@ def _complete(commit: Commit, caller: Caller, call: CloseCall) -> Reply:
         commit.may_be_refused()
     except Refused as refusal:
         return Reply(cause=refusal.as_cause())
+    if orphans := lost_effects.unreached(head.pending):
+        lost_effects.adopt_orphans(commit.connection, caller, call.saga, orphans)
+        return close(commit.connection, caller, call)
     # After a crash, the journal can be ahead of a workflow that then sees a signal and turns another way.
     strays = []
     if call.path and call.path.without(head.calls):
@@ -69,7 +79,7 @@ def prepare_completion(commit: Commit, path: Path) -> bool:
         commit.may_be_refused()
     except Refused:
         return False
-    if path.without(commit.head.calls):
+    if path.without(commit.head.calls) or lost_effects.unreached(commit.head.pending):
         return False
     _prepare_end(commit, "completed", [])
     return True

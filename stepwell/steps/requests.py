@@ -68,7 +68,9 @@ class _Exchange:
     def send(
         self, commit: Commit, event: PlainEvent, entry: Entry, seconds: float | None = None, *, is_last: bool = True
     ) -> Sent:
-        head, event_id = commit.head, uuid4()
+        head = commit.head
+        # A subtask's workflow is named after this id, and would not start a second time to answer again.
+        event_id = uuid4() if event.type in SUBTASK_TYPES else commit.event_id(0, [event.type, event.data])
         same_database = event.type in self.caller.runtime.registry.answerers
         expires_at = None if seconds is None else (head.now + timedelta(seconds=seconds)).isoformat()
         subtask = subtask_id(head.id, event.data["name"]) if event.type in SUBTASK_TYPES else None
@@ -220,9 +222,10 @@ def withdraw_point_of_no_return(fence: Commit, caller: Caller, saga: SagaRef) ->
 def undo(connection: Connection, caller: Caller, call: UndoCall, key: str) -> str | None:
     """Gives the id of the request that must be answered first, or `None` once this one is settled."""
     exchange = _Exchange(connection, caller, call.saga, key)
+    commit = exchange.begin("reply:")
     request = journal.read(connection, caller.saga_id, key)
     sent = Sent(**request.result)
-    reply = exchange.collect(exchange.begin("reply:"), sent, withdraw=True, overdue=call.overdue)
+    reply = exchange.collect(commit, sent, withdraw=True, overdue=call.overdue)
     if reply is None:
         return sent.id
 

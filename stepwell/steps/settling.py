@@ -6,6 +6,7 @@ from enum import Enum, auto
 from uuid import NAMESPACE_OID, uuid5
 
 from stepwell.effects import AnyEffect
+from stepwell.protocol import SentAttempt
 from stepwell.store.effects import EffectRow, Finding
 
 _SHORTEST_WAIT = timedelta(milliseconds=250)
@@ -81,6 +82,23 @@ def begin_attempt(row: EffectRow, effect: AnyEffect, now: datetime) -> None:
     row.attempts += 1
     row.unsettled.append(row.attempts)
     row.sent_at, row.deadline, row.in_flight = now, now + effect.timeout, True
+
+
+def latest_attempt(row: EffectRow) -> SentAttempt | None:
+    """Unless it is certain that nothing was carried out."""
+    if not (row.key_since and row.deadline and (row.unsettled or row.finding)):
+        return None
+    return SentAttempt(row.attempts, row.provider_key, row.key_since.isoformat(), row.deadline.isoformat())
+
+
+def restore_attempt(row: EffectRow, sent: SentAttempt) -> None:
+    """If a failover has lost the record of this attempt, put it back as one whose outcome is unknown."""
+    if row.attempts >= sent.number:
+        return
+    row.attempts, row.provider_key, row.ruling, row.in_flight = sent.number, sent.provider_key, None, False
+    row.unsettled.append(sent.number)
+    row.key_since, row.deadline = datetime.fromisoformat(sent.key_since), datetime.fromisoformat(sent.deadline)
+    row.sent_at, row.error = row.sent_at or row.key_since, "the database has lost the record of an attempt"
 
 
 def after_attempt(

@@ -32,6 +32,8 @@ class Claim:
     saga_id: str
     workflow_type: str
     key: str
+    known: Sequence[str] = ()
+    """Checkpoints that the saga must have."""
 
 
 class Claimed(NamedTuple):
@@ -87,6 +89,8 @@ def _head(connection: Connection, row: dict[str, Any], calls: Sequence[str]) -> 
         retired=retired,
         now=datetime.fromisoformat(row["updated_at"]),
         box=box,
+        installation=row["installation"],
+        missing=row["missing"],
         calls=calls,
     )
 

@@ -52,15 +52,16 @@ _NAMES = [*(column.name for column in fields(EffectRow)), "notes"]
 _COLUMNS = ", ".join(_NAMES)
 
 
-def save(connection: Connection, row: EffectRow) -> None:
+def save(connection: Connection, row: EffectRow, *, overwrite: bool = True) -> None:
     # Once it is recorded, the result is the journal's to keep.
     finding = row.finding and replace(row.finding, result=None, notes=None) if row.recorded else row.finding
     box, plain = Box(connection, row.saga_id), dict(vars(finding)) if finding else {}
     notes = plain.pop("notes", None)
+    update = "UPDATE SET " + ", ".join(f"{name} = excluded.{name}" for name in _NAMES[2:])
     connection.exec_driver_sql(
         f"""
         INSERT INTO stepwell.effects ({_COLUMNS}) VALUES ({", ".join(f"%({name})s" for name in _NAMES)})
-        ON CONFLICT (saga_id, key) DO UPDATE SET {", ".join(f"{name} = excluded.{name}" for name in _NAMES[2:])}
+        ON CONFLICT (saga_id, key) DO {update if overwrite else "NOTHING"}
         """,
         vars(row) | {"finding": box.dump_optional(plain or None), "notes": box.dump_optional(notes)},
     )
@@ -73,6 +74,22 @@ def locked(connection: Connection, saga_id: str, key: str) -> tuple[EffectRow, d
         (saga_id, key),
     ).one()
     return _read(connection, values), now
+
+
+def exists(connection: Connection, saga_id: str, key: str) -> bool:
+    query = "SELECT EXISTS (SELECT FROM stepwell.effects WHERE saga_id = %s AND key = %s)"
+    return bool(connection.exec_driver_sql(query, (saga_id, key)).scalar())
+
+
+def rename(connection: Connection, saga_id: str, key: str, new_key: str) -> None:
+    """Move an effect's row to another key, with those of the tries at undoing it."""
+    connection.exec_driver_sql(
+        """
+        UPDATE stepwell.effects SET key = left(key, -length(%(old)s::text)) || %(new)s::text
+        WHERE saga_id = %(saga)s AND regexp_replace(key, '^undo-[0-9]+:', '') = %(old)s
+        """,
+        {"saga": saga_id, "old": key, "new": new_key},
+    )
 
 
 def of_saga(connection: Connection, saga_id: str) -> list[EffectRow]:

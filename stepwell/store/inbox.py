@@ -95,9 +95,27 @@ def requester_of(connection: Connection, request_id: str) -> str | None:
     return connection.exec_driver_sql("SELECT saga_id FROM stepwell.requests WHERE id = %s", (request_id,)).scalar()
 
 
+def is_subtask(connection: Connection, saga_id: str) -> bool:
+    query = "SELECT EXISTS (SELECT FROM stepwell.requests WHERE subtask_id = %s)"
+    return bool(connection.exec_driver_sql(query, (saga_id,)).scalar())
+
+
 def is_taken(connection: Connection, subtask_id: str) -> bool:
     query = """
         SELECT EXISTS (SELECT FROM stepwell.sagas WHERE id = %(id)s)
             OR EXISTS (SELECT FROM stepwell.requests WHERE subtask_id = %(id)s)
     """
     return bool(connection.exec_driver_sql(query, {"id": subtask_id}).scalar())
+
+
+def unfinished_subtask(connection: Connection, request_id: str) -> str | None:
+    """The subtask that this request is for, unless its saga has ended as the request asked."""
+    query = """
+        SELECT subtask_id FROM stepwell.requests AS request LEFT JOIN stepwell.sagas ON sagas.id = subtask_id
+        WHERE request.id = %s AND coalesce(status, '') NOT IN ('undone', 'dismissed') AND (
+            status IS DISTINCT FROM 'completed'
+            -- A second request for a subtask recalls it.
+            OR EXISTS (SELECT FROM stepwell.requests WHERE subtask_id = request.subtask_id AND id <> request.id)
+        )
+    """
+    return connection.exec_driver_sql(query, (request_id,)).scalar()

@@ -1,6 +1,6 @@
 """A saga's row and its journal, and what is read from them. `committing.py` writes them."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any, Literal
@@ -45,6 +45,9 @@ class Head:
     box: Box
     stored_state: str
     """`state` as its column has it."""
+    installation: str | None = None
+    missing: Sequence[str] = ()
+    """Those of the claims' known checkpoints that the database does not have."""
     calls: Sequence[str] = ()
     """Once the saga's completion is claimed: the keys of its steps, effects and requests."""
 
@@ -56,7 +59,7 @@ class Head:
 Outcome = Literal["committed", "refused", "failed"]
 Kind = Literal[
     "step", "reservation", "effect", "request", "reply", "undo", "standing", "approval", "decision", "lease",
-    "state", "checkpoint", "attention", "resolution", "recovery", "fork", "saga",
+    "state", "checkpoint", "attention", "resolution", "recovery", "fork", "saga", "loss",
 ]  # fmt: skip
 
 
@@ -99,6 +102,28 @@ class CheckpointRows:
 def has(connection: Connection, saga_id: str, key: str) -> bool:
     query = "SELECT EXISTS (SELECT FROM stepwell.journal WHERE saga_id = %s AND key = %s)"
     return bool(connection.exec_driver_sql(query, (saga_id, key)).scalar())
+
+
+def keys_of(connection: Connection, saga_id: str) -> set[str]:
+    query = "SELECT key FROM stepwell.journal WHERE saga_id = %s AND outcome IS NOT NULL"
+    return set(connection.exec_driver_sql(query, (saga_id,)).scalars())
+
+
+def missing_commits(connection: Connection, saga_id: str, checkpoints: Collection[str]) -> set[str]:
+    query = "SELECT unnest(%s::text[]) EXCEPT SELECT checkpoint_id FROM stepwell.journal WHERE saga_id = %s"
+    return set(connection.exec_driver_sql(query, (list(checkpoints), saga_id)).scalars())
+
+
+def reported_losses(connection: Connection, saga_id: str) -> set[str]:
+    """The ids of all that the saga's journal has noted as lost."""
+    query = "SELECT arguments FROM stepwell.journal WHERE saga_id = %s AND kind = 'loss' AND key LIKE 'loss:%%'"
+    box = Box(connection)
+    return {one for stored in connection.exec_driver_sql(query, (saga_id,)).scalars().all() for one in box.load(stored)}
+
+
+def complete_start(connection: Connection, saga_id: str, state_model: str | None) -> None:
+    """For a saga whose first commit was lost, and whose start was then read from its history."""
+    connection.exec_driver_sql("UPDATE stepwell.starts SET state_model = %s WHERE saga_id = %s", (state_model, saga_id))
 
 
 # An irreversible effect that was passed over, or a request that was never carried out, has such a key too.

@@ -1,5 +1,6 @@
 """Sagas as operators see them. Nothing here writes."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any
@@ -112,6 +113,25 @@ def sample(connection: Connection, count: int, quiet_for: timedelta) -> list[tup
         (quiet_for, count * 100, count),
     ).all()
     return [(*row[:3], Box(connection).load(row.state)) for row in rows]
+
+
+def ended_among(connection: Connection, saga_ids: Collection[str]) -> set[str]:
+    query = (
+        "SELECT id FROM stepwell.sagas WHERE id = ANY(%s::text[]) AND status IN ('completed', 'undone', 'dismissed')"
+    )
+    return set(connection.exec_driver_sql(query, (list(saga_ids),)).scalars())
+
+
+def count_marked(connection: Connection, marks: Collection[str]) -> int:
+    query = (
+        "SELECT count(*) FROM stepwell.sagas WHERE archive IS NULL AND attention <> '{}' AND attention ?| %s::text[]"
+    )
+    return int(connection.exec_driver_sql(query, (list(marks),)).scalar_one())
+
+
+def has_workflow_type(connection: Connection, workflow_type: str) -> bool:
+    query = "SELECT EXISTS (SELECT FROM stepwell.sagas WHERE workflow_type = %s)"
+    return bool(connection.exec_driver_sql(query, (workflow_type,)).scalar())
 
 
 def first_seen(connection: Connection, workflow_type: str) -> datetime:

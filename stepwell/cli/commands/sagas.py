@@ -67,6 +67,9 @@ def recover(
     dry_run: DryRunOption = False,
     yes: YesOption = False,
     force: Annotated[bool, typer.Option("--force", help="Undo even after two rounds of that have failed.")] = False,
+    current_version: Annotated[
+        bool, typer.Option("--current-version", help="Use the current workers, and not those that it is pinned to.")
+    ] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Check a stranded saga against the outside world, and resume it or undo it. Exits with 1 if it needs a person."""
@@ -74,7 +77,21 @@ def recover(
 
     at_most_one(resume=resume, undo=undo)
     action: Literal["resume", "undo"] | None = "resume" if resume else "undo" if undo else None
-    recover(saga_id, action, dry_run=dry_run, force=force, confirmed=yes, as_json=as_json)
+    recover(
+        saga_id, action, dry_run=dry_run, force=force, confirmed=yes, as_json=as_json, current_version=current_version
+    )
+
+
+@commands.command()
+def reconcile(
+    since: Annotated[str, typer.Option(metavar="TIME", help="How far back the lost commits may go.")] = "1d",
+    as_json: JsonOption = False,
+    app: AppOption = None,
+) -> None:
+    """After a failover or a restore, find the sagas that are ahead of the database. Exits with 1 if there are any."""
+    from stepwell.cli.operations import reconcile
+
+    reconcile(app, since, as_json=as_json)
 
 
 @commands.command()

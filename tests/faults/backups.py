@@ -1,0 +1,27 @@
+"""A backup of every table, to which a database can go back while its workers stay connected."""
+
+import psycopg
+
+_TABLES = """
+    SELECT format('%I.%I', schemaname, tablename), format('backup.%I', schemaname || '_' || tablename)
+    FROM pg_tables WHERE schemaname IN ('public', 'stepwell')
+"""
+
+
+def back_up(database):
+    """Gives a function that restores this backup, and so loses every commit since."""
+    with psycopg.connect(database.url) as connection:
+        connection.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
+        connection.execute("DROP SCHEMA IF EXISTS backup CASCADE; CREATE SCHEMA backup")
+        tables = connection.execute(_TABLES).fetchall()
+        for table, copy in tables:
+            connection.execute(f"CREATE TABLE {copy} AS TABLE {table}")
+
+    def restore():
+        with psycopg.connect(database.url) as connection:
+            connection.execute("SET LOCAL session_replication_role = replica")
+            connection.execute(f"TRUNCATE {', '.join(table for table, _ in tables)}")
+            for table, copy in tables:
+                connection.execute(f"INSERT INTO {table} OVERRIDING SYSTEM VALUE TABLE {copy}")
+
+    return restore

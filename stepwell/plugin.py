@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 from langgraph.checkpoint.serde.base import SerializerProtocol
 from pydantic import BaseModel
 from sqlalchemy import Connection
-from sqlalchemy.exc import SQLAlchemyError
 from temporalio import workflow
 from temporalio.client import ClientConfig
 from temporalio.common import HeaderCodecBehavior
@@ -45,7 +44,7 @@ from stepwell.steps.heartbeats import ThreadSafeHeartbeats
 from stepwell.steps.sessions import Sessions
 from stepwell.store import keys, readiness
 from stepwell.store.database import Database, DatabaseSource
-from stepwell.store.faults import describe, is_starting_up
+from stepwell.store.faults import describe, is_from_database, is_starting_up
 from stepwell.store.sessions import SessionMaker, makers_in
 from stepwell.telemetry import gauges
 from stepwell.vault.packing import Vault
@@ -168,7 +167,9 @@ class Stepwell(SimplePlugin):
         while True:
             try:
                 return await self.runtime.database.run(check)
-            except SQLAlchemyError as error:
+            except Exception as error:
+                if not is_from_database(error):
+                    raise
                 if not is_starting_up(error) or time.monotonic() > deadline:
                     raise SetupError(f"Cannot use the database: {describe(error)}") from None
                 logger.warning("Waiting for the database: %s", describe(error))

@@ -20,7 +20,7 @@ from stepwell.steps.changes import outbox_row
 from stepwell.steps.commit import Caller, Commit, Runtime
 from stepwell.store import journal
 from stepwell.store.database import Database
-from stepwell.store.faults import Fault, classify, describe
+from stepwell.store.faults import Fault, classify, describe, is_from_demoted_server
 from stepwell.store.journal import Entry, Head
 from stepwell.store.outbox import OutboxRow
 from stepwell.store.user_connection import StartOver
@@ -50,7 +50,9 @@ async def attempt(
                 try:
                     return await run()
                 except Exception as error:
-                    if classify(error) is not Fault.CONFLICT:
+                    # A new connection may reach the new primary. If it does not, this is an outage.
+                    may_reconnect = conflicts == 0 and is_from_demoted_server(error)
+                    if classify(error) is not Fault.CONFLICT and not may_reconnect:
                         raise
                 await asyncio.sleep(random.uniform(0, 0.003 * 2**conflicts))
             return await run()

@@ -20,8 +20,9 @@ from sqlalchemy import URL, Connection, text
 
 from stepwell.errors import SetupError
 from stepwell.store.alembic_project import explaining_errors
-from stepwell.store.database import connection_parameters
+from stepwell.store.failover import has_several_hosts
 from stepwell.store.revisions import applied_revisions, head_revisions
+from stepwell.store.urls import connection_parameters, sqlalchemy_url
 
 # For a role named stepwell, "$user" on the search path would draw everyone's tables into our schema.
 LEAVE_OUR_SCHEMA = """
@@ -55,20 +56,6 @@ def upgrade_app(url: str | URL, lock: Connection, config: Config, scripts: Scrip
             connection.commit()
     with lock.engine.connect() as connection:
         upgrade.require_committed(connection)
-
-
-def sqlalchemy_url(url: str | URL) -> str:
-    """The URL as SQLAlchemy reads it. The driver is psycopg, which serves both its sync and its async engines."""
-    query = {name: str(value) for name, value in connection_parameters(url).items()}
-    user, password, database = (query.pop(name, None) for name in ("user", "password", "dbname"))
-    if password and not user:
-        query["password"] = password
-    # SQLAlchemy wants a port for each host, where libpq lets one serve for all.
-    if "port" in query and "," not in query["port"]:
-        query["port"] = ",".join([query["port"]] * len(query.get("host", "").split(",")))
-    # The host stays in the query, the only place for a socket folder or a list.
-    written = URL.create("postgresql+psycopg", user, password, database=database, query=query)
-    return written.render_as_string(hide_password=False)
 
 
 class _Upgrade:
@@ -172,7 +159,8 @@ def _keeping_logging(config: Config) -> Iterator[None]:
 def _database_url_in_environment(url: str | URL) -> Iterator[None]:
     """Many an env.py reads DATABASE_URL, which under `stepwell dev` or the test kit is unset or names another."""
     before = os.environ.get("DATABASE_URL")
-    if before is None or before.strip() != url:
+    # With several hosts, the user's own spelling may lead to a standby.
+    if before is None or before.strip() != url or has_several_hosts(connection_parameters(url)):
         os.environ["DATABASE_URL"] = sqlalchemy_url(url)
     try:
         yield

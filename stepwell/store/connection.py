@@ -41,6 +41,7 @@ class StoreConnection(Connection):
     def __init__(self, engine: Engine, isolation_level: str | None = None) -> None:
         self._ahead: Sequence[Statement] = ()
         self._has_step_settings = False
+        self.has_run_user_code = False
         self._is_asyncpg = engine.dialect.driver == "asyncpg"
         super().__init__(engine)
         self.users_options = self._execution_options
@@ -96,6 +97,7 @@ class StoreConnection(Connection):
         if not self.is_ready_for_user_code:
             self.exchange([(f"SELECT {SAVE_SETTINGS}",), SAVEPOINT])
         self.is_ready_for_user_code = False
+        self.has_run_user_code = True
 
     def keep_user_code(self) -> None:
         """Take the settings back. That goes with the next statement, so that it costs no round trip."""

@@ -8,17 +8,17 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
 
-import psycopg
-from psycopg.conninfo import conninfo_to_dict
 from sqlalchemy import URL, Connection, Engine, create_engine
 from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 from sqlalchemy.util import greenlet_spawn
 
 from stepwell.errors import Outage, SetupError
 from stepwell.store.connection import StoreConnection
+from stepwell.store.failover import follow_failovers
 from stepwell.store.keys import VAULT_OPTION
 from stepwell.store.sessions import DatabaseSource as DatabaseSource
 from stepwell.store.sessions import engines_in
+from stepwell.store.urls import connection_parameters
 from stepwell.vault.packing import Vault
 
 Result = TypeVar("Result")
@@ -27,44 +27,6 @@ EVENT_LOOP: ContextVar[asyncio.AbstractEventLoop] = ContextVar("stepwell_event_l
 """For work that runs on a thread: the loop that waits for it."""
 
 POOL_SIZE = 20
-
-# Without these, a connection that goes silent hangs for as long as the kernel allows. A URL may override them.
-_PATIENCE = {
-    "connect_timeout": 5,
-    "keepalives_idle": 5,
-    "keepalives_interval": 2,
-    "keepalives_count": 3,
-    "tcp_user_timeout": 10_000,
-    "fallback_application_name": "stepwell",
-}
-
-
-def connection_parameters(url: str | URL) -> dict[str, Any]:
-    """Read a URL as libpq does, whatever its scheme says about drivers."""
-    text = url.render_as_string(hide_password=False) if isinstance(url, URL) else url.strip().strip("'\"")
-    scheme, separator, rest = text.partition("://")
-    if separator and scheme.partition("+")[0].lower() in ("postgres", "postgresql"):
-        text = f"postgresql://{rest}"
-    try:
-        parameters = conninfo_to_dict(text)
-    except psycopg.ProgrammingError as error:
-        # libpq quotes what it cannot read, which may be the password; only a parameter's name is safe to repeat.
-        why = str(error).strip() if "invalid URI query parameter" in str(error) else "it cannot be parsed"
-        parameters, problem = {}, why
-    else:
-        problem = "it is empty"
-    if "@" in str(parameters.get("host", "")).lstrip("@") or not _are_ports(str(parameters.get("port", ""))):
-        parameters, problem = {}, "its host or port is malformed"
-    if not parameters:
-        raise SetupError(
-            f"The database URL is not usable: {problem}. Write it as postgresql://user:password@host:5432/name, "
-            "and percent-encode any @, / or % in the password."
-        )
-    return _PATIENCE | parameters
-
-
-def _are_ports(ports: str) -> bool:
-    return all(not port or port.isdigit() for port in ports.split(","))
 
 
 def _engine_options(url: str | URL) -> dict[str, Any]:
@@ -95,6 +57,8 @@ class Database:
             engines = [create_async_engine(**_engine_options(source)), sync_engine(source)]
         else:
             engines = engines_in(source)
+        for engine in engines:
+            follow_failovers(engine.sync_engine if isinstance(engine, AsyncEngine) else engine)
         if self.vault.is_on:
             engines = [engine.execution_options(**{VAULT_OPTION: self.vault}) for engine in engines]
         self.async_engine = next((engine for engine in engines if isinstance(engine, AsyncEngine)), None)

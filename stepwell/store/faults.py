@@ -1,5 +1,6 @@
 """What an error says about whether to try again."""
 
+import re
 from enum import Enum, auto
 
 import psycopg
@@ -25,6 +26,9 @@ class Fault(Enum):
     """Perhaps a deploy fixes it: keep trying, and tell someone."""
 
 
+READ_ONLY = "25006"
+_FAILED_ATTEMPT = re.compile(r"^- (host: .*?, port: .*?), hostaddr: \S+: (.*)", re.MULTILINE)
+
 # By SQLSTATE, or by its two-letter class.
 _FAULTS = {
     "40": Fault.CONFLICT,  # serialization failure, deadlock
@@ -32,7 +36,7 @@ _FAULTS = {
     "53": Fault.OUTAGE,  # out of disk, memory or connections
     "57": Fault.OUTAGE,  # shutting down, starting up
     "58": Fault.OUTAGE,  # I/O
-    "25006": Fault.OUTAGE,  # read-only, as during a failover
+    READ_ONLY: Fault.BUG,  # the user's code wrote to a replica, or in a transaction that it made read-only
     "55P03": Fault.LOCKED,
     "57014": Fault.BUG,  # statement timeout
     "25P03": Fault.BUG,  # idle for longer than the step's timeout
@@ -50,6 +54,8 @@ def classify(error: BaseException) -> Fault:
         return Fault.CONFLICT
     if isinstance(error, exc.TimeoutError | Outage):  # the first is an exhausted pool
         return Fault.OUTAGE
+    if is_from_demoted_server(error):
+        return Fault.OUTAGE
     cause = _driver_error(error)
     if isinstance(cause, psycopg.Error) or _is_from_asyncpg(cause):
         state = sqlstate_of(error)
@@ -64,6 +70,11 @@ def classify(error: BaseException) -> Fault:
     if isinstance(cause, ValidationError | UnicodeEncodeError):
         return Fault.PERMANENT
     return Fault.PERMANENT if isinstance(cause, ApplicationError) and cause.non_retryable else Fault.BUG
+
+
+def is_from_demoted_server(error: BaseException) -> bool:
+    """Whether the server refused Stepwell's own write. Its pool has then been emptied: see `failover.py`."""
+    return sqlstate_of(error) == READ_ONLY and getattr(error, "connection_invalidated", False)
 
 
 def describe(error: BaseException) -> str:
@@ -82,10 +93,17 @@ def describe(error: BaseException) -> str:
     elif _is_from_asyncpg(cause):
         text = str(cause).split("\n")[0]
     elif isinstance(cause, psycopg.Error):
-        text = cause.diag.message_primary or " ".join(str(cause).split("\n")[0].split())
+        text = cause.diag.message_primary or _connection_failure(str(cause))
     else:
         text = f"{type(cause).__name__}: {cause}".removesuffix(": ")
     return printable(text)
+
+
+def _connection_failure(message: str) -> str:
+    """psycopg's first line is about the last host alone, and the writable one may be another."""
+    by_server = dict(_FAILED_ATTEMPT.findall(message))
+    lines = by_server.values() if len(by_server) > 1 else [message.split("\n")[0]]
+    return " ".join("; ".join(lines).split())
 
 
 def sqlstate_of(error: BaseException) -> str:
@@ -101,8 +119,14 @@ def _driver_error(error: BaseException) -> BaseException:
     return error.orig if isinstance(error, exc.StatementError) and error.orig else error
 
 
+def is_from_database(error: BaseException) -> bool:
+    """SQLAlchemy does not wrap all that asyncpg raises while it connects."""
+    is_unreachable = isinstance(error, Outage) and isinstance(error.__cause__, OSError)
+    return isinstance(error, exc.SQLAlchemyError) or _is_from_asyncpg(error) or is_unreachable
+
+
 def is_starting_up(error: BaseException) -> bool:
     """Whether waiting may help. A wrong password or database name comes with no SQLSTATE, so this goes by the words."""
     refusals = ("authentication", "does not exist", "no password", "pg_hba.conf", "invalid ")
-    is_outage = isinstance(error, exc.SQLAlchemyError) and classify(error) in (Fault.OUTAGE, Fault.CONFLICT)
+    is_outage = classify(error) in (Fault.OUTAGE, Fault.CONFLICT)
     return is_outage and not any(words in describe(error) for words in refusals)

@@ -18,8 +18,9 @@ from stepwell.errors import SetupError
 from stepwell.store.alembic_project import open_project
 from stepwell.store.app_upgrade import LEAVE_OUR_SCHEMA, upgrade_app
 from stepwell.store.catalog import require_free_checkpoint_names
-from stepwell.store.database import connection_parameters, sync_engine
+from stepwell.store.database import sync_engine
 from stepwell.store.readiness import MIGRATIONS, unknown_revisions
+from stepwell.store.urls import connection_parameters
 
 _LOCK = int.from_bytes(b"stepwell")
 

@@ -34,6 +34,7 @@ from stepwell.steps.activities import running
 from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import Caller
 from stepwell.store.migrate import migrate
+from stepwell.store.urls import connection_parameters
 from stepwell.values import SIZE_LIMIT
 from stepwell.values.errors import with_error_notes
 from stepwell.values.notes import Notes
@@ -49,7 +50,7 @@ class Database:
 
     def sql(self, statement: str, *parameters: object) -> list[tuple[Any, ...]]:
         """Run and commit one statement, with `%s` for its parameters."""
-        with psycopg.connect(self.url, autocommit=True) as connection:
+        with psycopg.connect(**connection_parameters(self.url), autocommit=True) as connection:
             cursor = connection.execute(statement, parameters or None)
             return cursor.fetchall() if cursor.description else []
 

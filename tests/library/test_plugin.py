@@ -16,7 +16,6 @@ from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 
 from stepwell import Saga, SetupError, Stepwell, Transaction, step
 from stepwell.sandbox import passing_through
-from stepwell.store.database import connection_parameters
 from tests.apps.ledger import STEPS, Tally, add, gate, lines
 from tests.apps.play import Play
 from tests.conftest import failure_of
@@ -164,24 +163,3 @@ def test_mistakes_in_wiring_are_caught_at_once():
         opaque.undo(lambda tx: None)
     with pytest.raises(TypeError, match="point of no return"):
         step(point_of_no_return=True)(opaque.function).undo(lambda tx, result: None)
-
-
-@pytest.mark.parametrize(
-    ("url", "expected"),
-    [
-        ("postgres://u:p%40ss@h:1/d", {"user": "u", "password": "p@ss", "host": "h", "port": "1", "dbname": "d"}),
-        (' "postgresql+psycopg://h/d?sslmode=require"\n', {"host": "h", "sslmode": "require"}),
-        ("postgresql+asyncpg://h/d?connect_timeout=9", {"connect_timeout": "9"}),
-        ("postgresql://postgres:@/d?host=/tmp/sockets", {"host": "/tmp/sockets"}),
-        ("host=h dbname=d", {"host": "h"}),
-    ],
-)
-def test_a_database_url_works_as_people_paste_it(url, expected):
-    assert expected.items() <= connection_parameters(url).items()
-
-
-@pytest.mark.parametrize("url", ["", "mysql://u:secret@h/d", "postgres://u:secret%zz@h/d", "postgres://u:a@secret@h/d"])
-def test_a_bad_database_url_is_refused_without_showing_its_password(url):
-    with pytest.raises(SetupError, match="database URL is not usable") as caught:
-        connection_parameters(url)
-    assert "secret" not in str(caught.value)

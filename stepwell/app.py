@@ -82,7 +82,11 @@ class App:
         """
 
         async def connect() -> Client:
-            return temporal if isinstance(temporal, Client) else await temporal()
+            client = temporal if isinstance(temporal, Client) else await temporal()
+            if self.workflows:
+                # Another cluster would say that a saga's workflow is gone, and its wake-up would be dropped.
+                await plugin.namespace_guard.require(client)
+            return client
 
         runtime, routes = plugin.runtime, self.routes if routes is None else routes
         return Relay(

@@ -12,7 +12,7 @@ from langgraph.checkpoint.serde.base import SerializerProtocol
 from pydantic import BaseModel
 from sqlalchemy import Connection
 from temporalio import workflow
-from temporalio.client import ClientConfig
+from temporalio.client import Client, ClientConfig
 from temporalio.common import HeaderCodecBehavior
 from temporalio.converter import (
     DataConverter,
@@ -30,6 +30,8 @@ from stepwell.errors import SetupError
 from stepwell.handlers import Handler
 from stepwell.listeners import ignore_listeners_in_sandboxes
 from stepwell.ops import recovery
+from stepwell.ops.namespace import require_namespace, require_same
+from stepwell.ops.namespace_guard import NamespaceGuard
 from stepwell.ops.workflows import WORKFLOWS
 from stepwell.registry import Registry
 from stepwell.saga.converter import PayloadConverter
@@ -43,13 +45,16 @@ from stepwell.steps.commit import Runtime
 from stepwell.steps.heartbeats import ThreadSafeHeartbeats
 from stepwell.steps.sessions import Sessions
 from stepwell.store import keys, readiness
+from stepwell.store import namespace as stored
 from stepwell.store.database import Database, DatabaseSource
 from stepwell.store.faults import describe, is_from_database, is_starting_up
+from stepwell.store.namespace import Namespace
 from stepwell.store.sessions import SessionMaker, makers_in
 from stepwell.telemetry import gauges
 from stepwell.vault.packing import Vault
 
 Config = TypeVar("Config", WorkerConfig, ReplayerConfig)
+Result = TypeVar("Result")
 
 STARTUP_PATIENCE_SECONDS = 60
 _FLUSH_SECONDS = 5
@@ -89,11 +94,14 @@ class Stepwell(SimplePlugin):
         for step in registry.steps.values():
             for function in step.transactional:
                 require_engine(self.runtime, function, blocking=self.runtime.sessions.is_blocking(function))
+        self.namespace_guard = NamespaceGuard(self.runtime)
+        """Also no part of the public API."""
+        self._activities = [*activities(self.runtime), *recovery.activities(self.runtime)]
         super().__init__(
             "stepwell",
             version=version("stepwell"),
             data_converter=partial(_converter, database=self.runtime.database),
-            activities=[*activities(self.runtime), *recovery.activities(self.runtime)],
+            activities=self._activities,
         )
 
     def serializer(self) -> SerializerProtocol:
@@ -131,6 +139,7 @@ class Stepwell(SimplePlugin):
         theirs: Any = config.get("interceptors", [])
         config["interceptors"] = [
             *theirs,
+            self.namespace_guard.interceptor(self._activities),
             ThreadSafeHeartbeats(),
             SagaInterceptor(registry, saga_workflows, self.runtime.database.vault.most_bytes),
         ]
@@ -143,7 +152,7 @@ class Stepwell(SimplePlugin):
     async def run_worker(self, worker: Worker, next: Callable[[Worker], Awaitable[None]]) -> None:
         try:
             try:
-                await self.admit(worker.client.namespace)
+                await self.admit(worker.client)
             except Exception:
                 # `async with Worker(...)` waits for a shutdown, and only a worker that has run can finish one.
                 await asyncio.gather(worker.shutdown(), next(worker))
@@ -153,15 +162,26 @@ class Stepwell(SimplePlugin):
             await self.runtime.mirrors.flush(None, _FLUSH_SECONDS)
             await self.runtime.database.close()
 
-    async def admit(self, namespace: str) -> None:
-        """Raise `SetupError` unless the database is migrated and serves this namespace. Each worker does this first."""
-        if namespace not in self.runtime.admitted_namespaces:
+    async def admit(self, namespace: Client | str) -> None:
+        """Raise `SetupError` unless the database is migrated and serves this namespace. Each worker does this first.
+
+        Pass a client. Given only a name, it cannot tell the namespace from one of that name on another cluster.
+        """
+        name = namespace if isinstance(namespace, str) else namespace.namespace
+        if name not in self.runtime.admitted_namespaces:
             await self.wait_for_database(readiness.require_migrated)
             await self.wait_for_database(keys.require_master)
-            await self.wait_for_database(partial(readiness.bind_namespace, namespace=namespace))
-            self.runtime.admitted_namespaces.add(namespace)
+        if isinstance(namespace, str):
+            named = Namespace(name)
+            require_same(await self.wait_for_database(partial(stored.bind, namespace=named)), named)
+        else:
+            found = await require_namespace(self.wait_for_database, namespace, bind=True)
+            self.namespace_guard.accept(namespace, found)
+            if not found.id:
+                logger.warning("The id of the namespace %r cannot be read, so only its name is checked.", name)
+        self.runtime.admitted_namespaces.add(name)
 
-    async def wait_for_database(self, check: Callable[[Connection], None]) -> None:
+    async def wait_for_database(self, check: Callable[[Connection], Result]) -> Result:
         """Run `check`, giving a database that is still starting up to a minute."""
         deadline = time.monotonic() + STARTUP_PATIENCE_SECONDS
         while True:

@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 from stepwell.app import App, load_app
 from stepwell.cli import welcome
 from stepwell.cli.migrate import migrate_app
+from stepwell.cli.namespace import move_unasked
 from stepwell.cli.relay import routes_of
 from stepwell.cli.servers import DEV_FOLDER, DEV_SERVERS
 from stepwell.cli.status import listen
@@ -26,6 +27,7 @@ from stepwell.local.postgres import Postgres, write_private
 from stepwell.local.process import Process, is_free
 from stepwell.local.programs import bundled_postgres, find_program, own_postgres
 from stepwell.local.temporal import Temporal
+from stepwell.ops.namespace import WrongNamespace
 from stepwell.plugin import Stepwell
 from stepwell.relay import Route
 from stepwell.relay.brokers import Address, client_module
@@ -36,7 +38,7 @@ if TYPE_CHECKING:
     from stepwell.local.mail import Mailbox
 
 
-def run_dev(app_name: str | None, *, port: int, ui_port: int, web_port: int, samples: bool) -> None:
+def run_dev(app_name: str | None, *, port: int, ui_port: int, web_port: int, samples: bool, move: bool) -> None:
     start_logging(logging.WARNING)
     _on_stop_signals(signal.default_int_handler)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
@@ -58,7 +60,14 @@ def run_dev(app_name: str | None, *, port: int, ui_port: int, web_port: int, sam
                 migrate(url, app.migrations)
             if mailbox:
                 welcome.say(f"Mail is not sent, and is kept in {mailbox.folder}/.")
-            asyncio.run(until_told_to_stop(_serve(app, url, settings, ui, servers, web_port, samples=samples)))
+            # The embedded database is for trying things out, so it follows whichever Temporal is used.
+            work = _serve(
+                app, url, settings, ui, servers, web_port, samples=samples, move=move or not is_users_database
+            )
+            asyncio.run(until_told_to_stop(work))
+        except WrongNamespace as error:
+            # The servers that the command needs have stopped by the time that this is read.
+            raise SetupError(str(error).replace("stepwell move-namespace", "stepwell dev --move-namespace")) from None
         finally:
             _on_stop_signals(signal.SIG_IGN)  # a second Ctrl-C must not leave a server behind
             welcome.say("Stopping…")
@@ -121,8 +130,11 @@ async def _serve(
     web_port: int,
     *,
     samples: bool,
+    move: bool,
 ) -> None:
     plugin = app.plugin(url)
+    if move and (moved := await move_unasked(plugin.runtime.database, settings)):
+        welcome.say(moved)
     _say_what_is_left_out(app)
     async with (
         serving(app, plugin, settings) as client,

@@ -82,8 +82,8 @@ async def serving(app: App, plugin: Stepwell, temporal: dict[str, Any]) -> Async
     """Run a worker. Leaving the block finishes the work in flight."""
     async with observed(plugin) as status:
         await plugin.wait_for_database(partial(require_migrated, app_migrations=app.migrations))
-        client = await connect(temporal, plugin)
-        await plugin.admit(client.namespace)
+        client = await reach_temporal(temporal, plugin)
+        await plugin.admit(client)
         status.checks["Temporal"] = client.service_client.check_health
         async with app.worker(client):
             try:
@@ -95,11 +95,20 @@ async def serving(app: App, plugin: Stepwell, temporal: dict[str, Any]) -> Async
 
 
 async def connect(settings: dict[str, Any], plugin: Stepwell, patience: float = STARTUP_PATIENCE_SECONDS) -> Client:
+    """A client in the namespace that the database serves."""
+    client = await reach_temporal(settings, plugin, patience=patience)
+    await plugin.namespace_guard.require(client)
+    return client
+
+
+async def reach_temporal(
+    settings: dict[str, Any], *plugins: Stepwell, patience: float = STARTUP_PATIENCE_SECONDS
+) -> Client:
     address, namespace = settings["target_host"], settings["namespace"]
     deadline = time.monotonic() + patience
     while True:
         try:
-            client = await Client.connect(**settings, plugins=[plugin])
+            client = await Client.connect(**settings, plugins=plugins)
             await client.workflow_service.describe_namespace(DescribeNamespaceRequest(namespace=namespace))
             return client
         except (RuntimeError, ValueError, RPCError) as error:

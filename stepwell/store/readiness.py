@@ -52,20 +52,6 @@ def _require_checkpoints(connection: Connection) -> None:
     )
 
 
-def bind_namespace(connection: Connection, namespace: str) -> None:
-    """The first worker binds the tables to its namespace, because only there is a workflow id unique."""
-    owner = connection.exec_driver_sql(
-        """
-        INSERT INTO stepwell.installation AS bound (namespace) VALUES (%s)
-        ON CONFLICT (only_row) DO UPDATE SET namespace = bound.namespace
-        RETURNING namespace
-        """,
-        (namespace,),
-    ).scalar_one()
-    connection.commit()
-    _require_same(owner, namespace)
-
-
 def require_namespace(connection: Connection, namespace: str) -> None:
     owner = connection.exec_driver_sql("SELECT namespace FROM stepwell.installation").scalar()
     _require_same(owner or namespace, namespace)

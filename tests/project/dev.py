@@ -18,12 +18,14 @@ class Dev:
         self._background, self._program, self.folder = background, program, folder
         self.port, self.ui_port = free_port(), free_port()
 
-    def launch(self, **environment):
+    def launch(self, *flags, **environment):
         ports = ["--port", self.port, "--ui-port", self.ui_port]
-        self.process = self._background(self._program, "dev", *ports, cwd=self.folder, PATH=PLAIN_PATH, **environment)
+        self.process = self._background(
+            self._program, "dev", *ports, *flags, cwd=self.folder, PATH=PLAIN_PATH, **environment
+        )
 
-    async def start(self, **environment):
-        self.launch(**environment)
+    async def start(self, *flags, **environment):
+        self.launch(*flags, **environment)
         await eventually(lambda: "Ready." in self.output or self.process.poll() is not None, within=120)
         assert "Ready." in self.output, self.output
         self.servers = psutil.Process(self.process.pid).children(recursive=True)

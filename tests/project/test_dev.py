@@ -48,6 +48,7 @@ async def test_the_printed_commands_work_and_it_carries_on_after_kill_9(dev):
     await dev.start()
 
     assert dev.printed("start") != first_example
+    assert "now serves the namespace" not in dev.output
     await dev.type(dev.printed("signal"))
     await dev.reaches({"order-3": "completed"})
     assert "reply to TransferRequested.v1" in await dev.type(dev.printed("show"))
@@ -80,3 +81,16 @@ async def test_servers_named_in_the_environment_replace_the_embedded_ones(dev, s
 
     assert (dev.servers, dev.process.returncode) == ([], 0)
     assert stepwell_client.database.url not in dev.output
+
+
+async def test_a_database_of_the_users_is_moved_to_a_new_temporal_only_when_asked(dev, stepwell_client):
+    stepwell_client.database.sql(
+        "INSERT INTO stepwell.installation (namespace, namespace_id) VALUES (%s, 'of an earlier server')",
+        stepwell_client.client.namespace,
+    )
+    dev.launch("--no-samples", **servers_of(stepwell_client))
+    await eventually(lambda: dev.process.poll() is not None)
+    assert "run `stepwell dev --move-namespace`" in dev.output
+
+    await dev.start("--no-samples", "--move-namespace", **servers_of(stepwell_client))
+    assert "now serves the namespace" in dev.output

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from stepwell.cli.commands.options import AppOption, at_most_one
+from stepwell.cli.commands.options import AppOption, YesOption, at_most_one
 
 commands = typer.Typer()
 
@@ -19,11 +19,14 @@ def dev(
         int, typer.Option(min=1, max=65535, help="The port of the approvals page, if it is free.")
     ] = 8234,
     samples: Annotated[bool, typer.Option(help="Add the app's samples to a database that has no sagas.")] = True,
+    move_namespace: Annotated[
+        bool, typer.Option("--move-namespace", help="First move DATABASE_URL's tables to the Temporal that is used.")
+    ] = False,
 ) -> None:
     """Run Postgres, Temporal with its web UI, a worker, a relay and the approvals page, keeping data in .stepwell/."""
     from stepwell.cli.dev import run_dev
 
-    run_dev(app, port=port, ui_port=ui_port, web_port=web_port, samples=samples)
+    run_dev(app, port=port, ui_port=ui_port, web_port=web_port, samples=samples, move=move_namespace)
 
 
 @commands.command()
@@ -39,6 +42,14 @@ def migrate(
     source = context.get_parameter_source("app")
     at_most_one(app=source is not None and source.name == "COMMANDLINE", no_app=no_app)
     run_migrate(app, no_app=no_app)
+
+
+@commands.command()
+def move_namespace(yes: YesOption = False) -> None:
+    """Bind the database to the Temporal namespace in the environment, in place of the one that it serves."""
+    from stepwell.cli.namespace import run_move
+
+    run_move(confirmed=yes)
 
 
 @commands.command()

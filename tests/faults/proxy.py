@@ -9,7 +9,7 @@ from stepwell.local.process import LOOPBACK
 
 class Proxy:
     def __init__(self, target_port):
-        self._target = (LOOPBACK, target_port)
+        self.target_port = target_port
         self._listener = socket.create_server((LOOPBACK, 0))
         self.port = self._listener.getsockname()[1]
         self.turned_away = 0
@@ -50,7 +50,7 @@ class Proxy:
                 try:
                     if self._is_cut:
                         raise ConnectionError
-                    server = socket.create_connection(self._target)
+                    server = socket.create_connection((LOOPBACK, self.target_port))
                 except OSError:
                     self.turned_away += 1
                     _close(client)

@@ -12,7 +12,9 @@ import psycopg
 from stepwell.local.postgres import Postgres, _unprivileged_account
 from stepwell.local.process import LOOPBACK, free_port
 from stepwell.local.programs import bundled_postgres, own_postgres
+from stepwell.store.migrate import migrate
 from stepwell.testing import eventually
+from stepwell.testing.database import Database
 
 _SETTINGS = {"fsync": "off", "max_connections": 300, "wal_keep_size": "512MB", "wal_retrieve_retry_interval": "100ms"}
 _PASSWORD = "replicated"
@@ -24,7 +26,8 @@ class ReplicatedPostgres:
     A failover that loses commits is `stop_replication`, some work, `promote`, and then `rebuild_standby`.
     """
 
-    def __init__(self):
+    def __init__(self, **settings):
+        self._settings = _SETTINGS | settings
         self._folder = Path(tempfile.mkdtemp(prefix="stepwell-test-"))
         self._folder.chmod(0o711)
         self._folders = {}
@@ -34,7 +37,7 @@ class ReplicatedPostgres:
         folder = self._folder / name
         folder.mkdir(0o711)
         (folder / "postgres.json").write_text(json.dumps({"port": free_port(), "password": _PASSWORD}))
-        server = Postgres(folder, **_SETTINGS)
+        server = Postgres(folder, **self._settings)
         self._folders[server] = folder
         return server
 
@@ -56,6 +59,13 @@ class ReplicatedPostgres:
         """It names both servers, the first primary first, and does not say which to choose."""
         hosts = "&".join(f"host={LOOPBACK}:{server.port}" for server in self._folders)
         return f"postgresql{f'+{driver}' if driver else ''}://postgres:{_PASSWORD}@/{database}?{hosts}"
+
+    def create_database(self, name, app):
+        """A migrated database, for the test's own queries on whichever server is the primary."""
+        _run(self.primary, f"CREATE DATABASE {name}")
+        migrate(self.primary.url(name), app.migrations)
+        hosts = ",".join(f"{LOOPBACK}:{server.port}" for server in self._folders)
+        return Database(f"postgresql://postgres:{_PASSWORD}@{hosts}/{name}?target_session_attrs=read-write", app)
 
     async def caught_up(self):
         """Wait until the standby has all that is committed."""

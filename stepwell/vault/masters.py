@@ -4,11 +4,15 @@ import base64
 import binascii
 import hashlib
 import os
+import re
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
 from stepwell.errors import Outage, SetupError
 from stepwell.installation import import_extra
+from stepwell.vault.aws import Aws
 from stepwell.vault.waiting import off_the_loop
 
 KEY_BYTES = 32
@@ -38,6 +42,8 @@ class Cipher:
 
 class Master(Protocol):
     name: str
+    is_alias: bool
+    """Whether `name` may have stood for another key before, so that it does not say which key wrapped something."""
 
     def encrypt(self, data: bytes, about: bytes) -> bytes: ...
 
@@ -45,6 +51,8 @@ class Master(Protocol):
 
 
 class _Local(Cipher):
+    is_alias = False
+
     def __init__(self, key: bytes) -> None:
         super().__init__(key)
         self.name = f"local:{hashlib.sha256(b'name of ' + key).hexdigest()[:16]}"
@@ -52,35 +60,49 @@ class _Local(Cipher):
 
 class _AwsKms:
     def __init__(self, name: str) -> None:
-        boto3 = import_extra("boto3", "kms", "A master key in AWS KMS")
-        from botocore.config import Config
-        from botocore.exceptions import BotoCoreError
-
         self.name, self._key = name, name.removeprefix("awskms:")
-        region = self._key.split(":")[3] if self._key.startswith("arn:") else os.environ.get("AWS_REGION")
-        config = Config(connect_timeout=3, read_timeout=3, retries={"total_max_attempts": 1})
-        try:
-            self._client = boto3.client("kms", region_name=region, config=config)
-        except BotoCoreError as error:
-            raise SetupError(f"{name} cannot be used: {error}") from None
+        self.is_alias = self._key.startswith("alias/") or ":alias/" in self._key
+        in_arn = re.match(r"arn:[^:]*:kms:([^:]+):", self._key)
+        aws = Aws(f"The master key {name}", extra="kms", region=in_arn[1] if in_arn else None)
+        self._client = aws.client("kms", connect_timeout=3, read_timeout=3)
 
     def encrypt(self, data: bytes, about: bytes) -> bytes:
-        return bytes(self._call("encrypt", about, Plaintext=data)["CiphertextBlob"])
+        encrypt = partial(self._client.encrypt, KeyId=self._key, Plaintext=data, EncryptionContext=_context(about))
+        return bytes(self._call(encrypt)["CiphertextBlob"])
 
     def decrypt(self, data: bytes, about: bytes) -> bytes:
-        return bytes(self._call("decrypt", about, CiphertextBlob=data)["Plaintext"])
+        return bytes(self._call(partial(self._decrypt, data, about))["Plaintext"])
 
-    def _call(self, action: str, about: bytes, **fields: bytes) -> Any:
+    def _decrypt(self, data: bytes, about: bytes) -> Any:
+        from botocore.exceptions import ClientError
+
+        decrypt = partial(self._client.decrypt, CiphertextBlob=data, EncryptionContext=_context(about))
+        try:
+            # By name first, since a policy may allow only the requests that give the alias.
+            return decrypt(KeyId=self._key)
+        except ClientError as error:
+            if not self.is_alias or _is_outage(error):
+                raise
+        # The alias may have pointed to another key when this was wrapped. KMS finds that key in the ciphertext.
+        return decrypt()
+
+    def _call(self, call: Callable[[], Any]) -> Any:
         from botocore.exceptions import BotoCoreError, ClientError
 
-        call, context = getattr(self._client, action), {"stepwell_key": about.hex()}
         try:
-            return off_the_loop(lambda: call(KeyId=self._key, EncryptionContext=context, **fields))
+            return off_the_loop(call)
         except ClientError as error:
-            passes = error.response["ResponseMetadata"]["HTTPStatusCode"] >= 500 or "Throttling" in str(error)
-            raise (Outage if passes else SetupError)(f"{self.name}: {error}") from None
+            raise (Outage if _is_outage(error) else SetupError)(f"{self.name}: {error}") from None
         except BotoCoreError as error:
             raise Outage(f"{self.name}: {error}") from None
+
+
+def _context(about: bytes) -> dict[str, str]:
+    return {"stepwell_key": about.hex()}
+
+
+def _is_outage(error: Any) -> bool:
+    return error.response["ResponseMetadata"]["HTTPStatusCode"] >= 500 or "Throttling" in str(error)
 
 
 def open_master(given: str) -> Master:

@@ -2,16 +2,19 @@
 
 import os
 from collections.abc import Callable
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 from urllib.parse import unquote, urlsplit
 
 from stepwell.errors import Outage, SetupError
 from stepwell.installation import import_extra
+from stepwell.vault.aws import Aws
 from stepwell.vault.waiting import off_the_loop
 
 Result = TypeVar("Result")
+
+_NO_CREDENTIALS = "AWS credentials are not available"
 
 
 class Objects:
@@ -22,12 +25,12 @@ class Objects:
             raise SetupError("Object storage must be a folder, or s3://bucket/prefix.")
         try:
             if parts.scheme == "s3":
-                # A step's own retries outwait an outage.
-                retries = {"max_retries": 2, "retry_timeout": timedelta(seconds=5)}
-                self._store = stores.S3Store.from_url(url, retry_config=retries)
+                self._store = stores.S3Store.from_url(url, **_s3_options())
             else:
                 self._folder = Path(unquote(parts.path) if parts.scheme else url).expanduser().resolve()
                 self._store = stores.LocalStore(self._folder, mkdir=True)
+        except SetupError:
+            raise
         except Exception as error:
             raise SetupError(f"The object storage cannot be used: {_first_line(error)}") from None
 
@@ -53,9 +56,43 @@ class Objects:
         except FileNotFoundError:
             raise SetupError(f"The object storage has no {path}. Is it the one that wrote it?") from None
         except (PermissionDeniedError, UnauthenticatedError) as error:
-            raise SetupError(f"The object storage refuses {path}: {_first_line(error)}") from None
+            # obstore keeps only the text of an error from `_s3_credentials`. As for KMS, that is an outage.
+            if _NO_CREDENTIALS in (cause := _first_line(error)):
+                raise Outage(f"object storage: {cause[cause.index(_NO_CREDENTIALS) :]}") from None
+            raise SetupError(f"The object storage refuses {path}: {cause}") from None
         except (BaseError, OSError) as error:
             raise Outage(f"object storage: {_first_line(error)}") from None
+
+
+def _s3_options() -> dict[str, Any]:
+    """obstore's own lookup reads no profile, so it is given what boto3 finds."""
+    aws = Aws("Object storage in S3", extra="storage")
+    region, endpoint = aws.session.region_name, aws.custom_endpoint("s3")
+    return {
+        "config": {name: value for name, value in [("region", region), ("endpoint", endpoint)] if value},
+        "client_options": {"allow_http": True} if endpoint and endpoint.startswith("http:") else None,
+        "credential_provider": lambda: _s3_credentials(aws),
+        # A step's own retries outwait an outage.
+        "retry_config": {"max_retries": 2, "retry_timeout": timedelta(seconds=5)},
+    }
+
+
+def _s3_credentials(aws: Aws) -> dict[str, Any]:
+    from botocore.exceptions import NoCredentialsError
+
+    try:
+        if (found := aws.session.get_credentials()) is None:
+            raise NoCredentialsError
+        current = found.get_frozen_credentials()
+    except Exception as error:  # each source of credentials has errors of its own
+        raise Outage(f"{_NO_CREDENTIALS}: {error}") from None
+    return {
+        "access_key_id": current.access_key,
+        "secret_access_key": current.secret_key,
+        "token": current.token,
+        # boto3 keeps them and knows when to renew them. obstore's provider for it would keep them past their expiry.
+        "expires_at": datetime.now(UTC),
+    }
 
 
 def _flush(folder: Path, path: str) -> None:

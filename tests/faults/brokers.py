@@ -1,6 +1,7 @@
 """Brokers on loopback, each of which can be taken down and brought back.
 
-Valkey is a real server. Kafka is librdkafka's mock cluster, which speaks the protocol on a port, and SQS is moto.
+Valkey and SeaweedFS, for S3, are real servers. Kafka is librdkafka's mock cluster, which speaks the protocol on a port.
+SQS and KMS are moto.
 """
 
 import json
@@ -10,6 +11,7 @@ import signal
 import sys
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import boto3
@@ -22,6 +24,7 @@ from tests.faults.proxy import Proxy
 
 SECRET = "whsec_dGhpcyBpcyBvbmx5IGZvciB0ZXN0cz4+Pg=="
 AWS = {"AWS_ACCESS_KEY_ID": "test", "AWS_SECRET_ACCESS_KEY": "test", "AWS_EC2_METADATA_DISABLED": "true"}
+SEAWEEDFS = shutil.which("weed")
 
 _KAFKA = """
 import pathlib, sys, time, confluent_kafka
@@ -29,15 +32,6 @@ cluster = confluent_kafka.Producer({"test.mock.num.brokers": 3})
 brokers = cluster.list_topics("events", timeout=10).brokers.values()
 pathlib.Path(sys.argv[1]).write_text(",".join(f"{broker.host}:{broker.port}" for broker in brokers))
 time.sleep(7200)
-"""
-
-
-# moto recounts the whole queue for these statistics several times for each message, and nothing here reads them.
-_MOTO = """
-import moto.server, moto.sqs.models
-for kind in ("", "_delayed", "_not_visible"):
-    setattr(moto.sqs.models.Queue, f"approximate_number_of_messages{kind}", 0)
-moto.server.main()
 """
 
 
@@ -97,10 +91,36 @@ def kafka(folder):
 def moto(folder):
     """A stand-in for AWS. Gives its port."""
     port = free_port()
-    words = [sys.executable, "-c", _MOTO, "-H", LOOPBACK, "-p", port]
+    words = [sys.executable, "-P", Path(__file__).with_name("strict_moto.py"), "-H", LOOPBACK, "-p", port]
     os.environ.update(AWS)
     with _server("moto", folder, words, lambda: not is_free(port)):
         yield port
+
+
+@contextmanager
+def s3(folder, access_key, secret_key):
+    """A real S3 server that checks signatures, with the bucket `shop`. Gives its URL."""
+    keys = [{"accessKey": access_key, "secretKey": secret_key}]
+    identity = {"name": "shop", "credentials": keys, "actions": ["Admin", "Read", "Write", "List"]}
+    (folder / "s3.json").write_text(json.dumps({"identities": [identity]}))
+    names = [f"{part}.port{kind}" for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")]
+    ports = set()
+    while len(ports) < len(names):
+        ports.add(free_port())
+    options = dict(zip(names, ports, strict=True))
+    options |= {"ip": LOOPBACK, "ip.bind": LOOPBACK, "s3.ip.bind": LOOPBACK, "master.telemetry": "false"}
+    options |= {"dir": ".", "s3.config": "s3.json", "filer.localSocket": "filer.sock", "s3.localSocket": "s3.sock"}
+    options |= {"s3.port.iceberg": 0, "master.volumeSizeLimitMB": 64, "volume.max": 16, "volume.minFreeSpace": 0}
+    options |= {"master.raftHashicorp": "true", "master.electionTimeout": "1s"}
+    words = [SEAWEEDFS, "server", "-s3", *(f"-{name}={value}" for name, value in options.items())]
+    with _server("SeaweedFS", folder, words, lambda: not is_free(options["s3.port"])):
+        url = f"http://{LOOPBACK}:{options['s3.port']}"
+        session = boto3.Session(access_key, secret_key, region_name="us-east-1")
+        session.client("s3", endpoint_url=url).create_bucket(Bucket="shop")
+        yield url
+    for port in ports:  # it has no option for where these go, and leaves them behind when it is killed
+        for left in Path("/tmp").glob(f"seaweedfs-*-grpc-{port}.sock"):
+            left.unlink()
 
 
 @contextmanager

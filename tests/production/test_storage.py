@@ -1,4 +1,4 @@
-"""Large payloads and archives, in a folder and in S3. S3 and KMS are moto."""
+"""Large payloads and archives, in a folder and in S3. S3 and KMS are moto here, behind one proxy that cuts both."""
 
 import asyncio
 import json

@@ -6,14 +6,12 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import boto3
-from botocore.config import Config
-from botocore.exceptions import BotoCoreError, ClientError
+from botocore.exceptions import ClientError
 
-from stepwell.errors import SetupError
 from stepwell.relay.brokers import Address, Received, Source
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Unavailable, Undeliverable
+from stepwell.vault.aws import Aws
 
 # The least that a queue's whole batch has ever been limited to.
 _BATCH_BYTES = 256 * 1024
@@ -28,13 +26,8 @@ def _connect(address: Address) -> tuple[Any, str]:
     endpoint = f"{'http' if address.scheme == 'sqs+http' else 'https'}://{address.host}"
     in_host = re.match(r"sqs\.([a-z0-9-]+)\.", address.host)
     region = address.options.get("region") or (in_host[1] if in_host else None)
-    config = Config(
-        retries={"total_max_attempts": 1}, connect_timeout=5, read_timeout=10
-    )  # the relay does the retrying
-    try:
-        client = boto3.Session().client("sqs", endpoint_url=endpoint, region_name=region, config=config)
-    except BotoCoreError as error:
-        raise SetupError(f"The settings of {address.name} are not usable: {error}") from None
+    aws = Aws(f"The URL {address.name}", extra="sqs", region=region)
+    client = aws.client("sqs", endpoint=endpoint, connect_timeout=5, read_timeout=10)
     return client, f"{endpoint}/{address.path}"
 
 

@@ -1,12 +1,16 @@
 """Event types, and the ones that Stepwell itself emits."""
 
+from base64 import b64encode
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from functools import lru_cache
 from typing import Any, ClassVar, Literal, TypeVar
+from urllib.parse import quote
 
 from pydantic import BaseModel, ConfigDict
 
-from stepwell.values import MAX_BYTES, Unstorable, check_size, holds_nul, write_event
+from stepwell.values import MAX_BYTES, Unstorable, as_text, check_size, holds_nul, write_event
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -77,6 +81,30 @@ def plain_event(event: BaseModel) -> PlainEvent:
     if holds_nul(data):
         raise Unstorable(f"The event {name}", "it holds NUL, which the outbox's jsonb column rejects")
     return PlainEvent(aggregate_of(type(event)), name, data, notes)
+
+
+@lru_cache
+def source_for(aggregate: str) -> str:
+    return f"/stepwell/{quote(aggregate)}"
+
+
+def cloud_event(
+    *, id: str, source: str, type: str, key: str, time: datetime | None, data: Any, headers: Mapping[str, str]
+) -> bytes:
+    """An event as it is sent: CloudEvents' structured JSON format, in UTF-8.
+
+    The CloudEvents library escapes all that is not ASCII, which can treble the size, so it is used only for reading.
+    """
+    fields: dict[str, Any] = {"specversion": "1.0", "id": id, "source": source, "type": type}
+    if key:
+        fields |= {"subject": key, "partitionkey": key}
+    if time:
+        fields["time"] = time.isoformat().replace("+00:00", "Z")
+    fields |= {"datacontenttype": "application/json", **headers}
+    fields |= {"data_base64": b64encode(data).decode()} if isinstance(data, bytes) else {"data": data}
+    text = as_text({name: value for name, value in fields.items() if value is not None})
+    # SQS rejects these two characters unless they are escaped, and a lone surrogate has no other spelling.
+    return text.replace("\ufffe", "\\ufffe").replace("\uffff", "\\uffff").encode(errors="backslashreplace")
 
 
 class ApprovalRequested(Event, aggregate="approval"):

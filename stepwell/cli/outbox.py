@@ -26,6 +26,8 @@ def show_backlog(most_lag: float, *, as_json: bool) -> None:
         print_table(["Sink", "Backlog", "Lag", "Dead letters", "Last error"], rows, wrap=["Last error"])
         if not relayed:
             typer.echo("Relaying is off: new events leave by change data capture alone.")
+    if disabled := [sink.sink for sink in sinks if sink.disabled]:
+        sys.exit(f"Disabled: {', '.join(disabled)}. Events are kept until `stepwell outbox enable NAME`.")
     if late := [sink.sink for sink in sinks if sink.lag_seconds > most_lag]:
         advice = " Is `stepwell relay` running?" if backlog.UNROUTED in late else ""
         advice += " Sagas wait for events that no relay has a route or a handler for." if lanes.NO_ROUTE in late else ""
@@ -59,12 +61,24 @@ def release(ids: Sequence[str], sink: str | None, *, everything: bool, drop: boo
     typer.echo(f"{'Dropped' if drop else 'Will be tried again'}: {len(released)}.")
 
 
+def enable(sink: str) -> None:
+    with migrated_database() as connection:
+        if not backlog.enable(connection, sink):
+            raise _no_such_sink(sink)
+        connection.commit()
+    typer.echo(f"Enabled {sink}. Its waiting events are tried now, except dead letters.")
+
+
+def _no_such_sink(sink: str) -> SetupError:
+    return SetupError(f"There is no sink {printable(sink)}. `stepwell outbox` lists them.")
+
+
 def forget(sink: str, *, confirmed: bool) -> None:
     with migrated_database() as connection:
         known = dict.fromkeys(handlers.names(connection), 0)
         known |= {one.sink: one.backlog for one in backlog.backlogs(connection) if not one.sink.startswith("(")}
         if sink not in known:
-            raise SetupError(f"There is no sink {printable(sink)}. `stepwell outbox` lists them.")
+            raise _no_such_sink(sink)
         if known[sink] and not confirmed:
             raise SetupError(f"{sink} has {known[sink]} events that it would never get. Add --yes to give them up.")
         if sink.startswith(HANDLERS_SINK):

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -13,10 +14,11 @@ from uuid import uuid4
 from sqlalchemy import Connection
 
 from stepwell.errors import SetupError
+from stepwell.events import source_for
 from stepwell.relay.backoff import backoff, keep_going
 from stepwell.relay.batch import Claimed, explain, send_lanes
-from stepwell.relay.message import Message, source_for
-from stepwell.relay.sink import Sink
+from stepwell.relay.message import Message
+from stepwell.relay.sink import Gone, Sink
 from stepwell.steps.attempts import attempt
 from stepwell.store import lanes
 from stepwell.store.database import Database
@@ -29,7 +31,6 @@ TRIES = 5
 
 # It polls, because NOTIFY in a business transaction would make all such commits take turns.
 _QUICKEST_POLL, _SLOWEST_POLL = 0.01, 0.4
-_LONGEST_SINK_PAUSE = 5.0
 _EVENTS_AT_ONCE = 5000
 _PRUNE_EVERY_SECONDS = 600
 _FINISHING_SECONDS = 10
@@ -51,8 +52,13 @@ class Outlet:
     sending: dict[asyncio.Task[None], list[Claimed]] = field(default_factory=dict)
     reports: list[Report] = field(default_factory=list)
     outages: int = 0
+    """Failures of the whole sink in a row. Calls that were in flight together count as one."""
+    pause_count: int = 0
+    """Incremented with `outages` and never reset, so that a call can tell whether the sink failed after it began."""
+    allowed_calls: int | None = None
+    """After an outage, the most calls at once. It starts at one, and each call that gets through adds one."""
     pause: tuple[float, str | None] | None = None
-    """What the other relays have yet to be told."""
+    """What the other relays have yet to be told. An infinite pause disables the sink."""
 
 
 class Relay:
@@ -148,10 +154,10 @@ class Relay:
 
     def _claim(self, connection: Connection, outlet: Outlet) -> bool:
         sink = outlet.sink
-        # While a sink is out, one call at a time finds out whether it is back.
-        room = (1 if outlet.outages else sink.concurrency) - len(outlet.sending)
+        room = (outlet.allowed_calls or sink.concurrency) - len(outlet.sending)
         if room <= 0 or outlet.pause:
             return False
+        pause_count = outlet.pause_count  # now, since a call may fail while this waits for the database
         claims = lanes.claim(connection, outlet.name, uuid4(), room * sink.batch_size, LEASE)
         if not claims:
             return False
@@ -165,21 +171,21 @@ class Relay:
         waiting = list(claimed.values())
         for start in range(0, len(waiting), sink.batch_size):
             batch = waiting[start : start + sink.batch_size]
-            outlet.sending[asyncio.create_task(self._send(outlet, batch))] = batch
+            outlet.sending[asyncio.create_task(self._send(outlet, batch, pause_count))] = batch
         return True
 
-    async def _send(self, outlet: Outlet, batch: list[Claimed]) -> None:
+    async def _send(self, outlet: Outlet, batch: list[Claimed], pause_count: int) -> None:
+        def is_unpaused() -> bool:
+            return outlet.pause_count == pause_count
+
         try:
-            outage = await send_lanes(outlet.sink, batch, self._stopping)
+            outage = await send_lanes(outlet.sink, batch, lambda: is_unpaused() and not self._stopping.is_set())
             if outage:
-                outlet.outages += 1
-                seconds = backoff(outlet.outages, longest=_LONGEST_SINK_PAUSE, error=outage)
-                outlet.pause = (max(seconds, outlet.pause[0] if outlet.pause else 0), explain(outage))
-                logger.warning("%s is unavailable, and is paused for %.1f s: %s", outlet.name, seconds, explain(outage))
-            elif outlet.outages:
-                outlet.outages, outlet.pause = 0, outlet.pause or (0, None)
+                _record_outage(outlet, outage, is_new=is_unpaused())
+            elif is_unpaused():
+                _record_success(outlet)
         finally:
-            outlet.reports += [claimed.report(outlet.name, self.tries) for claimed in batch]
+            outlet.reports += [claimed.report(outlet.name, outlet.sink, self.tries) for claimed in batch]
             outlet.sending = {task: held for task, held in outlet.sending.items() if held is not batch}
             self._news.set()
 
@@ -204,6 +210,29 @@ class Relay:
             except Exception as error:
                 logger.warning("The relay could not prune the outbox: %s", explain(error))
             await asyncio.sleep(_PRUNE_EVERY_SECONDS)
+
+
+def _record_outage(outlet: Outlet, outage: Exception, *, is_new: bool) -> None:
+    if is_new:
+        outlet.outages += 1
+        outlet.pause_count += 1
+        outlet.allowed_calls = 1
+    why = explain(outage)
+    if isinstance(outage, Gone):
+        seconds = math.inf
+        logger.error("%s is disabled, and keeps its events until `stepwell outbox enable`: %s", outlet.name, why)
+    else:
+        seconds = backoff(outlet.outages, longest=outlet.sink.longest_pause, error=outage)
+        logger.warning("%s is unavailable, and is paused for %.1f s: %s", outlet.name, seconds, why)
+    if not outlet.pause or seconds > outlet.pause[0]:
+        outlet.pause = (seconds, why)
+
+
+def _record_success(outlet: Outlet) -> None:
+    if outlet.outages:
+        outlet.outages, outlet.pause = 0, outlet.pause or (0, None)
+    if outlet.allowed_calls:
+        outlet.allowed_calls = min(outlet.allowed_calls + 1, outlet.sink.concurrency)
 
 
 async def prune(database: Database, older_than: timedelta, progress: Callable[[int], None] = lambda _: None) -> int:

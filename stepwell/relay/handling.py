@@ -9,9 +9,9 @@ from pydantic import BaseModel
 from sqlalchemy import Connection
 
 from stepwell.errors import Refused, StepwellError
-from stepwell.events import NOTES_HEADER, Event, RequestDeclined, aggregate_of, is_named, type_of
+from stepwell.events import NOTES_HEADER, Event, RequestDeclined, aggregate_of, is_named, source_for, type_of
 from stepwell.handlers import Handler
-from stepwell.relay.message import Message, source_for
+from stepwell.relay.message import Message
 from stepwell.steps.attempts import attempt, attempt_calling, failure_of, logger
 from stepwell.steps.changes import Change, outbox_row
 from stepwell.steps.commit import Runtime

@@ -4,14 +4,13 @@ import builtins
 import json
 from dataclasses import dataclass, field
 from datetime import datetime
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, Self
-from urllib.parse import quote
 
 from cloudevents.core.formats.json import JSONFormat
 from cloudevents.core.v1.event import CloudEvent
 
-from stepwell.events import NOTES_HEADER, Model
+from stepwell.events import NOTES_HEADER, Model, cloud_event
 from stepwell.text import printable
 from stepwell.values import read_event
 
@@ -34,11 +33,16 @@ class Message:
 
     @cached_property
     def body(self) -> bytes:
-        """In CloudEvents' structured JSON format."""
-        attributes: dict[str, Any] = {"specversion": "1.0", "id": self.id, "source": self.source, "type": self.type}
-        attributes |= {"subject": self.key, "partitionkey": self.key} if self.key else {}
-        attributes |= {"time": self.time, "datacontenttype": "application/json", **self.headers}
-        return _FORMAT.write(CloudEvent({k: v for k, v in attributes.items() if v is not None}, self.data))
+        """In CloudEvents' structured JSON format, as UTF-8."""
+        return cloud_event(
+            id=self.id,
+            source=self.source,
+            type=self.type,
+            key=self.key,
+            time=self.time,
+            data=self.data,
+            headers=self.headers,
+        )
 
     @classmethod
     def parse(cls, body: bytes | str) -> Self:
@@ -65,11 +69,6 @@ class Message:
     def identity(self) -> str:
         """CloudEvents promises only that an id is unique within its source. Stepwell's own are UUIDs."""
         return self.id if self.source.startswith("/stepwell/") else f"{self.source} {self.id}"
-
-
-@lru_cache
-def source_for(aggregate: str) -> str:
-    return f"/stepwell/{quote(aggregate)}"
 
 
 def _with_its_own_id(attributes: dict[str, Any], data: Any) -> CloudEvent:

@@ -18,6 +18,10 @@ class Unavailable(Exception):
         self.retry_after = retry_after
 
 
+class Gone(Exception):
+    """The destination wants no more events. The sink is disabled, and keeps its backlog, until someone enables it."""
+
+
 class Sink(ABC):
     """Gets every event of its route at least once, and each key's in order. Only `send` must be written."""
 
@@ -29,6 +33,13 @@ class Sink(ABC):
     """Whether `send` takes all of its messages, in order, or none. Otherwise it is given one of each key at a time."""
     timeout = 30.0
     """The seconds after which a call of `send` is cancelled, to be tried again later."""
+    retry_delays: Sequence[float] = ()
+    """The seconds between the tries of an event that fails while the sink is up. After the last, it is a dead letter.
+
+    With none, it is tried every few seconds for ever, unless it is `Undeliverable`.
+    """
+    longest_pause = 5.0
+    """The most seconds between the calls that find out whether the sink is back after an outage."""
 
     @abstractmethod
     async def send(self, messages: Sequence[Message]) -> Mapping[str, Exception] | None:

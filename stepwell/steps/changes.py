@@ -2,14 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from uuid import uuid4
 
 from pydantic import BaseModel
 
-from stepwell.events import NOTES_HEADER, PlainEvent, plain_event
+from stepwell.events import NOTES_HEADER, PlainEvent, cloud_event, plain_event, source_for
 from stepwell.store.outbox import OutboxRow
 from stepwell.telemetry.spans import TRACE_CONTEXT
-from stepwell.values import Unstorable, as_text, holds_nul, to_plain
+from stepwell.values import MAX_BYTES, Unstorable, as_text, holds_nul, to_plain
+from stepwell.values.exact import _as_in_jsonb
+
+# The database gives an event its time, and none is spelled longer than this.
+_LONGEST_TIME = datetime.fromisoformat("2000-01-01T00:00:00.000001+01:00")
 
 
 @dataclass(frozen=True)
@@ -26,7 +31,25 @@ Change = OutboxRow | Update
 def outbox_row(event: BaseModel, key: object, **headers: str) -> OutboxRow:
     if not isinstance(event, BaseModel):
         raise TypeError(f"An event must be a Pydantic model, not {type(event).__name__}.")
-    return row_for(plain_event(event), key, **headers)
+    row = row_for(plain_event(event), key, **headers)
+    check_sent_size(row)
+    return row
+
+
+def check_sent_size(row: OutboxRow) -> None:
+    """Raise `Unstorable` if the message that a relay will make of this row is past the limit."""
+    message = cloud_event(
+        id=str(row.id),
+        source=source_for(row.aggregatetype),
+        type=row.type,
+        key=row.aggregateid,
+        time=_LONGEST_TIME,
+        data=_as_in_jsonb(row.payload),
+        headers=row.headers,
+    )
+    if len(message) > MAX_BYTES:
+        why = f"it is {len(message):,} bytes as it is sent, with its envelope, and the limit is {MAX_BYTES:,}"
+        raise Unstorable(f"The event {row.type}", why)
 
 
 def row_for(event: PlainEvent, key: object, **headers: str) -> OutboxRow:

@@ -18,6 +18,7 @@ class SinkBacklog:
     lag_seconds: float
     dead_letters: int
     error: str | None
+    disabled: bool
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,15 @@ def backlogs(connection: Connection) -> list[SinkBacklog]:
     """Lag is the age of the oldest event that has not been delivered."""
     rows = connection.exec_driver_sql(
         """
-        SELECT name, backlog, coalesce(extract(epoch FROM now() - created_at), 0)::float, dead, error FROM (
-            SELECT %s AS name, count(*) AS backlog, min(position) AS oldest, 0 AS dead, NULL AS error
+        SELECT name, backlog, coalesce(extract(epoch FROM now() - created_at), 0)::float, dead, error, disabled
+        FROM (
+            SELECT %s AS name, count(*) AS backlog, min(position) AS oldest, 0 AS dead, NULL AS error, false AS disabled
             FROM stepwell.unrouted
             UNION ALL
-            SELECT sink, count(*), min(position), 0, NULL FROM stepwell.deliveries WHERE sink = %s GROUP BY sink
+            SELECT sink, count(*), min(position), 0, NULL, false FROM stepwell.deliveries WHERE sink = %s GROUP BY sink
             UNION ALL
-            SELECT name, backlog, oldest, dead, CASE WHEN backlog > 0 THEN coalesce(sinks.error, stuck.error) END
+            SELECT name, backlog, oldest, dead, CASE WHEN backlog > 0 THEN coalesce(sinks.error, stuck.error) END,
+                   paused_until = 'infinity'
             FROM stepwell.sinks,
             LATERAL (
                 SELECT count(*) AS backlog, min(position) AS oldest FROM stepwell.deliveries WHERE sink = name
@@ -92,6 +95,22 @@ def release(
     for row in rows:
         settle(connection, row.sink, [Report(row.lane, row.claim, [row.position] if drop else [])])
     return [(row.id, row.sink) for row in rows]
+
+
+def enable(connection: Connection, sink: str) -> bool:
+    """End a sink's pause, and make the events due that wait for a retry. False for an unknown sink."""
+    unpause = "UPDATE stepwell.sinks SET paused_until = '-infinity', error = NULL WHERE name = %s"
+    if not connection.exec_driver_sql(unpause, (sink,)).rowcount:
+        return False
+    # Locked in the order that relays lock them in.
+    query = """
+        UPDATE stepwell.lanes SET due_at = now() WHERE sink = %(sink)s AND lane = ANY(ARRAY(
+            SELECT lane FROM stepwell.lanes
+            WHERE sink = %(sink)s AND claim IS NULL AND due_at > now() AND due_at <> 'infinity' ORDER BY lane FOR UPDATE
+        ))
+    """
+    connection.exec_driver_sql(query, {"sink": sink})
+    return True
 
 
 def forget(connection: Connection, sink: str) -> int | None:

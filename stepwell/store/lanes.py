@@ -1,6 +1,7 @@
 """The relay's statements. Each is a transaction of its own; the functions that they call are in the migration."""
 
 import json
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -28,6 +29,7 @@ class Lane:
     failures: int
     rejections: int
     stuck_at: int | None
+    error: str | None
 
 
 class Due(NamedTuple):
@@ -100,7 +102,9 @@ def route(connection: Connection) -> list[str]:
 
 
 def claim(connection: Connection, sink: str, token: UUID, most: int, lease: timedelta) -> list[Lane]:
-    query = "SELECT lane::text, claim::text, failures, rejections, stuck_at FROM stepwell.claim_lanes(%s, %s, %s, %s)"
+    query = """
+        SELECT lane::text, claim::text, failures, rejections, stuck_at, error FROM stepwell.claim_lanes(%s, %s, %s, %s)
+    """
     return [Lane(*row) for row in _alone(connection, query, sink, token, most, lease)]
 
 
@@ -137,9 +141,16 @@ def settle(connection: Connection, sink: str, reports: Sequence[Report]) -> None
 
 
 def pause(connection: Connection, sink: str, seconds: float, error: str | None) -> None:
-    """For every relay. It never shortens a pause, which may be a server's Retry-After."""
-    query = "UPDATE stepwell.sinks SET paused_until = greatest(paused_until, now() + %s), error = %s WHERE name = %s"
-    _alone(connection, query, timedelta(seconds=seconds), error, sink)
+    """For every relay. It never shortens a pause, which may be a server's Retry-After.
+
+    A sink that is paused until infinity is disabled, and keeps the error that says why.
+    """
+    query = """
+        UPDATE stepwell.sinks SET paused_until = greatest(paused_until, coalesce(now() + %s::interval, 'infinity')),
+            error = %s
+        WHERE name = %s AND paused_until <> 'infinity'
+    """
+    _alone(connection, query, None if math.isinf(seconds) else timedelta(seconds=seconds), error, sink)
 
 
 def prune(connection: Connection, older_than: timedelta, after: int, batch: int = 1000) -> tuple[int, int | None]:

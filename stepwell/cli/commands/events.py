@@ -85,6 +85,14 @@ def drop(ids: IdsArgument = None, everything: AllOption = False, sink: SinkOptio
 
 
 @outbox.command()
+def enable(sink: Annotated[str, typer.Argument(metavar="NAME")]) -> None:
+    """Send to a sink again now: one that a 410 disabled, that is paused, or whose events wait for a retry."""
+    from stepwell.cli.outbox import enable
+
+    enable(sink)
+
+
+@outbox.command()
 def forget(
     sink: Annotated[str, typer.Argument(metavar="NAME")],
     yes: Annotated[bool, typer.Option("--yes", help="Even if it has a backlog.")] = False,

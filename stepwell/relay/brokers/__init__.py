@@ -28,7 +28,7 @@ _MODULES = {
     "temporal": "temporal",
 }
 _TARGETS = ("stream", "task_queue", "workflow_id")
-_NOTES = ("name", "types", "secret")
+_NOTES = ("name", "types", "secret", "retries")
 
 
 class Address:
@@ -42,13 +42,17 @@ class Address:
         self.scheme = self.parts.scheme
         self.host = self.parts.netloc.rpartition("@")[2]
         self.path = unquote(self.parts.path).strip("/")
-        self.options, self.notes = _pairs(self.parts.query), _pairs(self.parts.fragment)
+        notes = _pairs(self.parts.fragment)
+        self.options, self.notes = dict(_pairs(self.parts.query)), dict(notes)
+        self.secrets = [value for name, value in notes if name == "secret" and value]
         if self.scheme not in _MODULES:
             raise SetupError(
                 f"There is no sink for {printable(self.scheme)!r} URLs. Use one of: {', '.join(_MODULES)}."
             )
         if not self.notes.keys() <= set(_NOTES):
             raise SetupError(f"After # in a sink's URL, only these can be set: {', '.join(_NOTES)}.")
+        if "retries" in self.notes and _MODULES[self.scheme] != "webhooks":
+            raise SetupError("After # in a sink's URL, retries can be set only for a webhook.")
 
     @property
     def name(self) -> str:
@@ -106,7 +110,7 @@ def client_module(address: Address) -> Any:
         raise MissingExtra(name, f"The URL {address.name}") from None
 
 
-def _pairs(text: str) -> dict[str, str]:
+def _pairs(text: str) -> list[tuple[str, str]]:
     # Not `parse_qsl`, which would turn the + in a base64 secret into a space.
     pairs = (part.partition("=") for part in text.split("&") if part)
-    return {unquote(name): unquote(value) for name, _, value in pairs}
+    return [(unquote(name), unquote(value)) for name, _, value in pairs]

@@ -113,6 +113,7 @@ def s3(folder, access_key, secret_key):
     options |= {"s3.port.iceberg": 0, "master.volumeSizeLimitMB": 64, "volume.max": 16, "volume.minFreeSpace": 0}
     options |= {"master.raftHashicorp": "true", "master.electionTimeout": "1s"}
     words = [SEAWEEDFS, "server", "-s3", *(f"-{name}={value}" for name, value in options.items())]
+    os.environ.update(AWS)
     with _server("SeaweedFS", folder, words, lambda: not is_free(options["s3.port"])):
         url = f"http://{LOOPBACK}:{options['s3.port']}"
         session = boto3.Session(access_key, secret_key, region_name="us-east-1")

@@ -11,7 +11,7 @@ from stepwell.events import NOTES_HEADER, PlainEvent, cloud_event, plain_event, 
 from stepwell.store.outbox import OutboxRow
 from stepwell.telemetry.spans import TRACE_CONTEXT
 from stepwell.values import MAX_BYTES, Unstorable, as_text, holds_nul, to_plain
-from stepwell.values.exact import _as_in_jsonb
+from stepwell.values.exact import as_in_jsonb
 
 # The database gives an event its time, and none is spelled longer than this.
 _LONGEST_TIME = datetime.fromisoformat("2000-01-01T00:00:00.000001+01:00")
@@ -44,7 +44,7 @@ def check_sent_size(row: OutboxRow) -> None:
         type=row.type,
         key=row.aggregateid,
         time=_LONGEST_TIME,
-        data=_as_in_jsonb(row.payload),
+        data=as_in_jsonb(row.payload),
         headers=row.headers,
     )
     if len(message) > MAX_BYTES:

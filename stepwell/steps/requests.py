@@ -26,7 +26,7 @@ from stepwell.protocol import (
     undo_try_key,
 )
 from stepwell.steps.attempts import ask_for_attention
-from stepwell.steps.changes import Update, outbox_row, row_for
+from stepwell.steps.changes import Update, check_sent_size, outbox_row, row_for
 from stepwell.steps.commit import Caller, Commit
 from stepwell.steps.forward import given_up, reply_for
 from stepwell.store import committing, inbox, journal, outbox
@@ -86,6 +86,13 @@ class _Exchange:
         head.pending[f"request:{sent.id}"] = subtask or event.type
         # Its own key, so that a request that is stuck holds up nothing else of its saga's.
         row = replace(row_for(event, sent.id, **headers), id=event_id)
+        # An undo is measured with its request, since by the time that it is sent nothing may stop it.
+        if entry.has_undo:
+            check_sent_size(row)
+            if undoing := entry.arguments["undo"]:
+                check_sent_size(
+                    row_for(PlainEvent(**undoing, notes=(entry.notes or {}).get("undo")), sent.id, **headers)
+                )
         (commit.finish if is_last else commit.write)(replace(entry, result=asdict(sent)), [row])
         return sent
 

@@ -109,8 +109,10 @@ def require_master(connection: Connection) -> None:
 def rewrap(connection: Connection, after: UUID, batch: int = 100) -> list[UUID]:
     """Commit one batch of keys under the first master key, and give their ids."""
     vault = vault_of(connection)
+    # An alias does not say which key it stood for at the time, so under one no key counts as done.
+    done = "" if vault.masters[0].is_alias else vault.masters[0].name
     query = "SELECT id, master, wrapped FROM stepwell.keys WHERE id > %s AND master <> %s ORDER BY id LIMIT %s"
-    rows = connection.exec_driver_sql(query, (after, vault.masters[0].name, batch)).all()
+    rows = connection.exec_driver_sql(query, (after, done, batch)).all()
     for key in [vault.rewrap(WrappedKey(*row)) for row in rows]:
         update = "UPDATE stepwell.keys SET master = %s, wrapped = %s WHERE id = %s AND wrapped IS NOT NULL"
         connection.exec_driver_sql(update, (key.master, key.wrapped, key.id))

@@ -94,7 +94,7 @@ def write_event(event: BaseModel, what: str) -> Written:
     """By alias and with its computed fields, since others than Stepwell read it."""
     adapter = adapter_for(type(event))
     plain = to_plain(event, what, by_alias=True, round_trip=False)
-    stored = _as_in_jsonb(plain)
+    stored = as_in_jsonb(plain)
     try:
         try:
             notes = _EVENTS.compare(event, _validate(stored, adapter, Checks.ALL, for_event=True))
@@ -204,12 +204,12 @@ def _validate(plain: Json, adapter: TypeAdapter[Any], checks: Checks, *, for_eve
     return validator.validate_json(as_bytes(plain), by_alias=for_event, by_name=True)
 
 
-def _as_in_jsonb(plain: Json) -> Json:
+def as_in_jsonb(plain: Json) -> Json:
     """With its numbers as Postgres gives them back: no exponent, and no minus zero."""
     if type(plain) is dict:
-        return {key: _as_in_jsonb(part) for key, part in plain.items()}
+        return {key: as_in_jsonb(part) for key, part in plain.items()}
     if type(plain) is list:
-        return [_as_in_jsonb(part) for part in plain]
+        return [as_in_jsonb(part) for part in plain]
     if type(plain) is float:
         return int(Decimal(repr(plain))) if abs(plain) >= 1e16 else plain + 0.0
     return plain

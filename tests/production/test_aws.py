@@ -206,3 +206,14 @@ def test_s3_takes_its_endpoint_from_the_profile(s3_server, aws_folder):
     objects.put("a", b"x")
 
     assert objects.get("a") == b"x"
+
+
+async def test_after_rotate_the_key_that_an_alias_pointed_to_can_go(alias, stage):
+    await stage.run("Private", "a secret")
+    old = alias.repoint()
+
+    rotated = await stepwell(stage, "rotate")
+    alias.kms.disable_key(KeyId=old)
+
+    shown = await stepwell(stage, "show", "test", "--json")
+    assert (rotated.returncode, shown.stderr, "a secret" in shown.stdout) == (0, "", True)

@@ -4,13 +4,15 @@ import json
 from dataclasses import replace
 
 import pytest
+from temporalio import workflow
 
-from stepwell import App, Event, StepwellError, Transaction, step
+from stepwell import App, Event, Saga, StepwellError, Subtask, Transaction, step
 from stepwell.relay import Message, Route, emit
 from stepwell.relay.brokers import Address, open_sink, open_source
 from stepwell.store.database import sync_engine
 from stepwell.testing import eventually
 from tests.apps.counting import Recorder
+from tests.conftest import failure_of
 from tests.faults import brokers
 from tests.faults.temporal import events_of
 
@@ -25,6 +27,11 @@ class Written(Event, aggregate="letter"):
 @step
 async def write(tx: Transaction, size: int) -> None:
     tx.emit(Written(text="x" * size))
+
+
+@pytest.fixture
+def encrypted(monkeypatch):
+    monkeypatch.setenv("STEPWELL_MASTER_KEYS", "ab" * 32)
 
 
 def emitted(database, event, key="k"):
@@ -115,3 +122,25 @@ async def test_a_workflow_is_started_with_a_large_event_in_accented_letters(step
 @pytest.mark.parametrize("data", [b"\xff\x00", None, "\ud800", [1.5, {"é": None}]], ids=ascii)
 def test_a_message_from_elsewhere_is_written_as_it_was_read(data):
     assert Message.parse(replace(message(""), data=data).body).data == data
+
+
+@workflow.defn(sandboxed=False)
+class Asks:
+    @workflow.run
+    async def run(self, kind: str) -> None:
+        large, small = Written(text="x" * (LIMIT - 100)), Written()
+        async with Saga(kind) as saga:
+            if kind == "subtask":
+                await saga.delegate(Subtask("sub", Asks.run, "x" * 900_000))
+            else:
+                event, undo = (large, small) if kind == "request" else (small, large)
+                await saga.request(event, reply=Written, undo=undo)
+
+
+@pytest.mark.parametrize("kind", ["request", "undo", "subtask"])
+@pytest.mark.parametrize("stepwell_app", [App(workflows=[Asks])])
+async def test_a_request_is_not_sent_if_it_or_its_undo_would_be_too_large(encrypted, stepwell_worker, kind):
+    failure = await failure_of(stepwell_worker.run("Asks", kind))
+
+    assert "as it is sent" in failure.message
+    assert (stepwell_worker.database.events(), stepwell_worker.database.status("test")) == ([], "undone")

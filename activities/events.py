@@ -2,6 +2,7 @@
 
 from decimal import Decimal
 
+from activities.smtp_gateway import RefusedRecipient
 from stepwell import Event
 
 
@@ -68,3 +69,8 @@ class RefundIssued(Event, aggregate="refund"):
     customer_id: str
     amount: Decimal
     units: dict[str, int]
+
+
+class RecipientsRefused(Event, aggregate="email"):
+    subject: str
+    recipients: list[RefusedRecipient]

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, Field
 
 from activities.fields import Id, Input, Prose
+from activities.smtp_gateway import RefusedRecipient
 
 MOST_INVITEES = 100
 
@@ -64,5 +65,6 @@ class MeetingState(BaseModel):
 class MeetingResult(Work):
     status: Literal["booked", "undone"]
     email_sent: bool
+    refused_recipients: list[RefusedRecipient] = []
     undone: list[str] = []
     reason: str | None = None

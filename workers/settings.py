@@ -3,14 +3,13 @@
 from datetime import timedelta
 from decimal import Decimal
 from typing import Annotated
-from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from activities.cards import KEY_LIFETIME
 from activities.fields import Price
-from activities.mail import PORTS
+from activities.smtp_gateway import SmtpUrl
 from stepwell import Duration
 
 # Stripe counts these in whole units or in thousandths, and the shop counts in cents.
@@ -24,13 +23,7 @@ def _with_cents(currency: str) -> str:
 
 
 def _as_mail_server(url: SecretStr) -> SecretStr:
-    parts = urlsplit(url.get_secret_value())
-    try:
-        is_usable = parts.scheme in PORTS and parts.hostname and parts.port != 0
-    except ValueError:  # whose text would quote what may be the password
-        is_usable = False
-    if not is_usable:
-        raise ValueError("must be like smtp://user:password@host:587 or smtps://host")
+    SmtpUrl.parse(url.get_secret_value())
     return url
 
 

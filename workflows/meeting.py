@@ -8,12 +8,16 @@ from activities.agents import planner
 from activities.mail import Email, send_email
 from activities.meeting_models import Brief, MeetingRequest, MeetingResult, MeetingState, Plan, Work
 from activities.meetings import open_request
+from activities.smtp_gateway import RefusedRecipient
 from stepwell import Refused, Saga, StepwellError, Subtask
 from workflows.meeting_tasks import BookSlotWorkflow, DraftEmailWorkflow, RecordMeetingWorkflow
 
 
 @workflow.defn
 class MeetingWorkflow:
+    def __init__(self) -> None:
+        self.refused: list[RefusedRecipient] = []
+
     @workflow.run
     async def run(self, request: MeetingRequest) -> MeetingResult:
         saga = Saga(request, state=MeetingState)
@@ -24,8 +28,14 @@ class MeetingWorkflow:
             was_sent = send_email.name in saga.left_standing
             if saga.status != "undone" or (error.type in ("NotConfigured", "ModelRejected") and not was_sent):
                 raise
-            return MeetingResult(status="undone", email_sent=was_sent, undone=saga.undone, reason=error.message)
-        return MeetingResult(status="booked", email_sent=True, **dict(work))
+            return MeetingResult(
+                status="undone",
+                email_sent=was_sent,
+                refused_recipients=self.refused,
+                undone=saga.undone,
+                reason=error.message,
+            )
+        return MeetingResult(status="booked", email_sent=True, refused_recipients=self.refused, **dict(work))
 
     async def arrange(self, saga: Saga, request: MeetingRequest) -> Work:
         now, approve_within = await saga.run(open_request)
@@ -38,9 +48,22 @@ class MeetingWorkflow:
         )
         email = invitation(plan, booked | drafted)
         await saga.approval("invitation", about=email, timeout=approve_within, require_id=True)
-        await saga.run(send_email, email)
+        refused = await saga.run(send_email, email)
+        self.refused = refused or []
         await saga.delegate(Subtask("crm", RecordMeetingWorkflow.run, brief, into="work"))
+        await self.invite_deferred(saga, email)
         return (await saga.state(MeetingState)).work
+
+    async def invite_deferred(self, saga: Saga, email: Email) -> None:
+        """Send it again to those for whom the server said to try later. Each round reaches at least one of them."""
+        while deferred := [one.address for one in self.refused if one.is_temporary]:
+            if not workflow.patched("shop-invite-deferred"):
+                return
+            try:
+                again = await saga.run(send_email, email.model_copy(update={"to": deferred}))
+            except Refused:
+                return  # the others have their invitation, so the meeting stands
+            self.refused = [one for one in self.refused if not one.is_temporary] + (again or [])
 
 
 def checked(plan: Plan, request: MeetingRequest) -> Plan:

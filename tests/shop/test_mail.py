@@ -45,6 +45,46 @@ async def test_a_try_later_is_tried_later_and_a_refusal_is_final(stepwell_databa
     assert len(postbox.messages) == 1
 
 
+async def test_recipients_that_are_refused_while_others_are_taken_are_recorded(stepwell_database, postbox):
+    postbox.recipient_fates = {"gone@example.com": ["550 No such user"], "full@example.com": ["452 Mailbox full"]}
+    email = HELLO.model_copy(update={"to": ["gone@example.com", "ada@example.com", "full@example.com"]})
+
+    refused = await stepwell_database.run(send_email, email)
+
+    expected = [
+        {"address": "gone@example.com", "code": 550, "reply": "No such user"},
+        {"address": "full@example.com", "code": 452, "reply": "Mailbox full"},
+    ]
+    assert ([dict(one) for one in refused], postbox.deliveries) == (expected, [(["ada@example.com"], False, False)])
+    assert await stepwell_database.run(send_email, HELLO) is None
+    assert stepwell_database.sql("SELECT type, payload->'recipients' FROM stepwell.outbox") == [
+        ("RecipientsRefused.v1", expected)
+    ]
+
+
+@pytest.mark.parametrize("fate", ["450 Greylisted", "421 Closing", HANG_UP])
+async def test_trouble_before_the_content_leaves_no_doubt_and_is_tried_again(stepwell_database, postbox, fate):
+    postbox.recipient_fates = {"ada@example.com": [fate]}
+
+    await stepwell_database.run(send_email, HELLO)
+
+    assert postbox.deliveries == [(["ada@example.com"], False, False)]
+
+
+async def test_an_address_that_is_given_twice_is_named_once(stepwell_database, postbox):
+    postbox.recipient_fates = {"ada@example.com": ["450 Greylisted"] * 2}
+
+    await stepwell_database.run(send_email, HELLO.model_copy(update={"to": ["ada@example.com", " ada@example.com"]}))
+
+    assert postbox.deliveries == [(["ada@example.com"], False, False)]
+
+
+async def test_a_line_that_begins_with_from_arrives_as_it_was_written(stepwell_database, postbox):
+    await stepwell_database.run(send_email, Email(to=["ada@bücher.example"], subject="Hi", body="From nine to ten."))
+
+    assert postbox.messages[0].get_content().strip() == "From nine to ten."
+
+
 async def test_a_server_that_cannot_be_reached_leaves_no_doubt(stepwell_database):
     with smtp_server() as gone:
         database = replace(stepwell_database, app=mailing(gone.url))

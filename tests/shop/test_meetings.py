@@ -60,6 +60,21 @@ async def test_if_the_last_fails_the_draft_and_the_slot_are_undone_and_the_email
     assert (await shop.run("MeetingWorkflow", REQUEST), len(postbox.messages)) == (result, 1)
 
 
+async def test_an_invitee_who_is_deferred_is_tried_again_and_one_who_is_refused_is_named(shop, provider, postbox):
+    invitees = ["grace@example.com", "gone@example.com", "grey@example.com"]
+    postbox.recipient_fates = {"gone@example.com": ["550 No such user"], "grey@example.com": ["450 Greylisted"] * 2}
+    async with shop.relay():
+        handle = await shop.start("MeetingWorkflow", REQUEST | {"invitees": invitees})
+        await handle.signal("approve", {"id": (await shop.waiting())["invitation"]})
+        result = await handle.result()
+
+    assert [to for to, *_ in postbox.deliveries] == [["grace@example.com"], ["grey@example.com"]]
+    assert (result["status"], result["refused_recipients"]) == (
+        "booked",
+        [{"address": "gone@example.com", "code": 550, "reply": "No such user"}],
+    )
+
+
 async def test_no_mail_goes_to_an_address_that_the_model_made_up(shop, provider):
     provider.script = [call("final_result", **PLAN | {"invitees": ["race@example.com"]})]
 

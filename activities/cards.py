@@ -4,32 +4,41 @@ A payment is opened first and confirmed second. Opening moves no money, and it g
 always be looked up: Stripe's search lags, and its idempotency keys last only a day.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import timedelta
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
 from sqlalchemy import update
-from temporalio.exceptions import ApplicationError
 
 from activities.events import PaymentProcessed, PaymentRefunded
 from activities.models import CardPayment, OrderState, Status
 from activities.status import locked_status, move, retreat
-from activities.stripe_gateway import StripeAccount, stripe_for
-from activities.tables import OrderRow
+from activities.stripe_amounts import TOO_LARGE, TOO_SMALL, cents, require_chargeable
+from activities.stripe_gateway import StripeAccount, after_sending, stripe_for, unfinished
+from activities.stripe_refunds import ask_for_repayment, cents_returning, find_rest, refund_rest, refunds_of
+from activities.tables import OrderRow, RefundRow
 from stepwell import Attempt, NotDone, Refused, StepwellError, Transaction, effect
 
 if TYPE_CHECKING:
-    from stripe import PaymentIntent, Refund
+    from stripe import PaymentIntent
 
 # Stripe keeps a key for at least this long.
 KEY_LIFETIME = timedelta(hours=24)
-_UNREFUNDED = ("failed", "canceled")
+_UNUSABLE_CARD = (
+    "invalid_payment_method",
+    "payment_intent_incompatible_payment_method",
+    "payment_method_unexpected_state",
+)
 
 
 @effect(repeatable=True)
 def open_payment(attempt: Attempt, order_id: str, payment_method: str, amount: Decimal) -> str:
     """Prepare a card payment."""
-    with stripe_for(attempt) as stripe:
+    currency = attempt.resource(StripeAccount).currency
+    require_chargeable(amount, currency)
+    with _refusing_the_order(), stripe_for(attempt) as stripe:
         try:
             customer = stripe.v1.payment_methods.retrieve(payment_method).customer
         except Exception as error:
@@ -38,7 +47,7 @@ def open_payment(attempt: Attempt, order_id: str, payment_method: str, amount: D
             raise
         payment: Any = {
             "amount": cents(amount),
-            "currency": attempt.resource(StripeAccount).currency,
+            "currency": currency,
             "customer": customer,
             "payment_method": payment_method,
             "payment_method_types": ["card"],
@@ -52,31 +61,35 @@ def open_payment(attempt: Attempt, order_id: str, payment_method: str, amount: D
 def charge_card(attempt: Attempt, payment: CardPayment) -> Decimal:
     """Charge the card."""
     try:
-        with stripe_for(attempt) as stripe:
-            intent = stripe.v1.payment_intents.confirm(payment.intent, options={"idempotency_key": attempt.key})
+        with _refusing_the_order(), stripe_for(attempt) as stripe:
+            # The customer is not there to authenticate, and a bank that is told so can waive its check.
+            intent = stripe.v1.payment_intents.confirm(
+                payment.intent, {"off_session": True}, options={"idempotency_key": attempt.key}
+            )
+        if intent.status == "succeeded":
+            return payment.amount
     except StepwellError as error:
-        if error.type != "payment_intent_unexpected_state":
+        if error.type != "payment_intent_unexpected_state":  # it was confirmed under an earlier key
             raise
-        # It was confirmed under an earlier key, so an error from here on says nothing of the charge.
-        try:
-            with stripe_for(attempt) as stripe:
-                intent = stripe.v1.payment_intents.retrieve(payment.intent)
-        except ApplicationError as unread:
-            raise ApplicationError(unread.message) from None
-    _require_paid(intent)
+    # An answer that Stripe replays has the status of the first time, so read the present one.
+    with after_sending():
+        _require_paid(_read_intent(attempt, payment))
     return payment.amount
 
 
 @charge_card.verify
 def find_charge(attempt: Attempt, payment: CardPayment) -> Decimal:
     """What the shop still has of it, so that a recovery notices a refund that was made by hand."""
-    with stripe_for(attempt) as stripe:
-        intent = stripe.v1.payment_intents.retrieve(payment.intent)
+    intent = _read_intent(attempt, payment)
     if intent.status == "requires_confirmation":
         raise NotDone
     _require_paid(intent)
-    refunded = sum(refund.amount for refund in _refunds(attempt, payment.intent) if refund.status not in _UNREFUNDED)
-    return payment.amount - Decimal(refunded) / 100
+    return payment.amount - Decimal(cents_returning(refunds_of(attempt, payment.intent))) / 100
+
+
+def _read_intent(attempt: Attempt, payment: CardPayment) -> "PaymentIntent":
+    with stripe_for(attempt) as stripe:
+        return stripe.v1.payment_intents.retrieve(payment.intent)
 
 
 def _require_paid(intent: "PaymentIntent") -> None:
@@ -84,7 +97,20 @@ def _require_paid(intent: "PaymentIntent") -> None:
         # Nobody is there to pass a bank's check, and nobody else has the secret that would complete it.
         raise Refused("card_declined", f"the payment {intent.status.replace('_', ' ')}")
     if intent.status != "succeeded":
-        raise ApplicationError(f"Stripe has the payment as {intent.status}")
+        raise unfinished(f"Stripe has the payment {intent.id} as {intent.status}", intent)
+
+
+@contextmanager
+def _refusing_the_order() -> Iterator[None]:
+    """Stripe calls these requests invalid, but it is the order that is at fault, and not the shop."""
+    try:
+        yield
+    except StepwellError as error:
+        if error.type in (TOO_SMALL, TOO_LARGE):
+            raise Refused(error.type, error.message) from None
+        if error.type in _UNUSABLE_CARD:
+            raise Refused("card_declined", error.message) from None
+        raise
 
 
 @charge_card.before
@@ -112,31 +138,43 @@ async def record_charge(tx: Transaction, payment: CardPayment, _kept: Decimal) -
 @effect(key_lifetime=KEY_LIFETIME)
 def return_duplicate(attempt: Attempt, payment: CardPayment) -> None:
     """Refund the card, since another system was paid while it was being charged."""
-    refund_card.function(attempt, payment, payment.amount)
+    refund_rest(attempt, payment.intent, payment.amount)
 
 
 @return_duplicate.verify
 def find_returned_duplicate(attempt: Attempt, payment: CardPayment) -> None:
-    find_refund(attempt, payment.intent)
+    find_rest(attempt, payment.intent, payment.amount)
+
+
+@effect(settling=timedelta(0))
+def return_duplicate_by_hand(_attempt: Attempt, payment: CardPayment, why: str) -> None:
+    """Wait for a person to pay back a duplicate charge, since its refund failed."""
+    ask_for_repayment(payment.amount, why)
+
+
+@return_duplicate_by_hand.after
+async def record_repayment(tx: Transaction, payment: CardPayment, _why: str, _: None) -> None:
+    tx.add(
+        RefundRow(workflow_id=tx.saga_id, order_id=payment.order_id, status="issued", units={}, amount=payment.amount)
+    )
 
 
 @charge_card.undo
 def refund_card(attempt: Attempt, payment: CardPayment, _kept: Decimal) -> None:
     """Refund the card."""
-    try:
-        send_refund(attempt, payment.intent, None)
-    except StepwellError as error:
-        if error.type != "charge_already_refunded":
-            raise
+    refund_rest(attempt, payment.intent, payment.amount)
 
 
 @refund_card.verify
 def find_card_refund(attempt: Attempt, payment: CardPayment, _kept: Decimal) -> None:
-    find_refund(attempt, payment.intent)
+    find_rest(attempt, payment.intent, payment.amount)
 
 
 @refund_card.before
 async def take_back_status(tx: Transaction, payment: CardPayment, _kept: Decimal) -> None:
+    if await tx.get(RefundRow, tx.saga_id):
+        # Stripe does not know of that, and would pay it back a second time.
+        raise StepwellError("the charge was paid back by hand. Mark this undo as done with `stepwell resolve`")
     if not tx.state(OrderState).paid_twice:
         await retreat(tx, payment.order_id, Status.PAYMENT_PROCESSED)
 
@@ -145,39 +183,3 @@ async def take_back_status(tx: Transaction, payment: CardPayment, _kept: Decimal
 async def record_refund(tx: Transaction, payment: CardPayment, _kept: Decimal, _: None) -> None:
     if not tx.state(OrderState).paid_twice:
         tx.emit(PaymentRefunded(**payment.model_dump(exclude={"intent"})), key=payment.order_id)
-
-
-def send_refund(attempt: Attempt, intent: str, amount: Decimal | None) -> str:
-    """Without an amount, all that has not been refunded yet."""
-    with stripe_for(attempt) as stripe:
-        refund = stripe.v1.refunds.create(
-            {
-                "payment_intent": intent,
-                "metadata": {"key": attempt.key},
-                **({"amount": cents(amount)} if amount else {}),
-            },
-            options={"idempotency_key": attempt.key},
-        )
-    return _accepted(refund)
-
-
-def find_refund(attempt: Attempt, intent: str) -> str:
-    for refund in _refunds(attempt, intent):
-        if getattr(refund.metadata, "key", None) == attempt.key:
-            return _accepted(refund)
-    raise NotDone
-
-
-def _refunds(attempt: Attempt, intent: str) -> "list[Refund]":
-    with stripe_for(attempt) as stripe:
-        return list(stripe.v1.refunds.list({"payment_intent": intent, "limit": 100}).auto_paging_iter())
-
-
-def _accepted(refund: "Refund") -> str:
-    if refund.status in _UNREFUNDED:
-        raise Refused("refund_failed", f"Stripe has the refund {refund.id} as {refund.status}")
-    return refund.id
-
-
-def cents(amount: Decimal) -> int:
-    return int(amount * 100)

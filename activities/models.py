@@ -12,7 +12,10 @@ from activities.fields import CENT, MOST_MONEY, Amount, Id, Input, Price, Quanti
 
 MOST_LINES = 5_000
 MOST_BYTES = 1_000_000
-REASONS = ("insufficient_funds", "unknown_customer", "out_of_stock", "rejected", "approval_expired", "card_declined")
+REASONS = (
+    *("insufficient_funds", "unknown_customer", "out_of_stock", "rejected", "approval_expired"),
+    *("card_declined", "amount_too_small", "amount_too_large"),
+)
 
 
 class Status(StrEnum):

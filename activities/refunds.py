@@ -1,11 +1,12 @@
 """Steps and effects that refund part of an order. A model may choose the items, and never the amount."""
 
 from collections import Counter
+from datetime import timedelta
 from decimal import ROUND_HALF_UP, Decimal, localcontext
 
 from sqlalchemy import delete, select, update
 
-from activities.cards import KEY_LIFETIME, find_refund, send_refund
+from activities.cards import KEY_LIFETIME
 from activities.events import RefundIssued
 from activities.fields import CENT
 from activities.payments import add_to
@@ -13,8 +14,9 @@ from activities.policy import ApprovalPolicy, ModelChoice
 from activities.refund_models import Refund, RefundRequest, Reservation
 from activities.status import GONE_OUT
 from activities.stripe_gateway import StripeAccount
+from activities.stripe_refunds import ask_for_repayment, find_part, refund_part
 from activities.tables import Account, CrmRecord, OrderRow, RefundRow
-from stepwell import Attempt, Refused, StepwellError, Transaction, effect, step
+from stepwell import Attempt, Refused, Transaction, effect, step
 
 
 @step
@@ -100,18 +102,13 @@ async def credit_account(tx: Transaction, refund: Refund) -> None:
 def credit_card(attempt: Attempt, refund: Refund) -> str:
     """Refund the amount to the card."""
     assert refund.intent
-    try:
-        return send_refund(attempt, refund.intent, refund.amount)
-    except StepwellError as error:
-        if error.type in ("charge_already_refunded", "amount_too_large"):
-            raise Refused("refund_failed", "Stripe has less than that left of the payment") from None
-        raise
+    return refund_part(attempt, refund.intent, refund.amount)
 
 
 @credit_card.verify
 def find_card_credit(attempt: Attempt, refund: Refund) -> str:
     assert refund.intent
-    return find_refund(attempt, refund.intent)
+    return find_part(attempt, refund.intent, refund.amount)
 
 
 @credit_card.before
@@ -123,6 +120,22 @@ async def require_reserved(tx: Transaction, _refund: Refund) -> None:
 
 @credit_card.after
 async def record_card_credit(tx: Transaction, refund: Refund, _id: str) -> None:
+    await _mark_issued(tx, refund)
+
+
+@effect(point_of_no_return=True, settling=timedelta(0))
+def credit_by_hand(_attempt: Attempt, refund: Refund, why: str) -> None:
+    """Wait for a person to pay the amount back, since the refund to the card failed."""
+    ask_for_repayment(refund.amount, why)
+
+
+@credit_by_hand.before
+async def require_still_reserved(tx: Transaction, refund: Refund, _why: str) -> None:
+    await require_reserved(tx, refund)
+
+
+@credit_by_hand.after
+async def record_credit_by_hand(tx: Transaction, refund: Refund, _why: str, _: None) -> None:
     await _mark_issued(tx, refund)
 
 

@@ -1,5 +1,6 @@
 """The official Stripe client, and what each of its errors says about whether money has moved."""
 
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -9,13 +10,17 @@ from typing import TYPE_CHECKING
 
 from temporalio.exceptions import ApplicationError
 
+from activities.stripe_amounts import TOO_LARGE, TOO_SMALL
 from stepwell import Attempt, NotDone, Refused, StepwellError
 
 if TYPE_CHECKING:
-    from stripe import StripeClient, StripeError
+    from stripe import PaymentIntent, Refund, StripeClient, StripeError
 
 # Pinned, so that upgrading the client changes no request. Later versions rename `payment_method_types`.
 API_VERSION = "2025-09-30.clover"
+
+_SHORTEST_WAIT = timedelta(seconds=2)
+_LONGEST_WAIT = timedelta(hours=1)
 
 
 @dataclass(frozen=True)
@@ -57,17 +62,38 @@ def stripe_for(attempt: Attempt) -> "Iterator[StripeClient]":
         transport.close()  # type: ignore[no-untyped-call]
 
 
+@contextmanager
+def after_sending() -> Iterator[None]:
+    """Around a look-up that follows a request. If the look-up fails, that does not say that the request did."""
+    try:
+        yield
+    except Refused:
+        raise
+    except (NotDone, StepwellError) as unread:
+        raise ApplicationError(unread.message, next_retry_delay=unread.next_retry_delay) from None
+
+
+def unfinished(why: str, accepted: "PaymentIntent | Refund") -> ApplicationError:
+    """Leaves an effect's outcome open. The waits grow with the age, so that weeks fit in a workflow's history."""
+    age = timedelta(seconds=time.time() - getattr(accepted, "created", time.time()))
+    return ApplicationError(why, next_retry_delay=min(max(2 * age, _SHORTEST_WAIT), _LONGEST_WAIT))
+
+
 def _meaning_of(error: "StripeError") -> ApplicationError:
     status, wait = error.http_status, None
     with suppress(ValueError, OverflowError):
         wait = timedelta(seconds=float((error.headers or {}).get("Retry-After", "")))
     # The text of a 401 quotes part of the key.
     why = f"Stripe answered {status}: {'check STRIPE_API_KEY' if status == 401 else error.user_message}"
+    code, parameter = error.code, getattr(error, "param", None)
     if status == 402:
-        return Refused("card_declined", error.user_message or "")
+        return Refused(code if code in (TOO_SMALL, TOO_LARGE) else "card_declined", error.user_message or "")
     if status == 429:
         return NotDone(why, retry_after=wait)
-    if status in (400, 401, 403, 404):
-        return StepwellError(why, type=error.code or "StripeError")
+    # The key was used with other parameters, as by a worker of another version, and that request may have worked.
+    is_key_taken = getattr(error.error, "type", None) == "idempotency_error"
+    if status in (400, 401, 403, 404) and not is_key_taken:
+        # Many errors have no code, and only name the parameter.
+        return StepwellError(why, type=code or (f"invalid_{parameter}" if parameter else "StripeError"))
     # A 409 means that the first request is still running, and a 500 or a silence may hide a charge.
     return ApplicationError(why if status else "Stripe gave no answer", next_retry_delay=wait)

@@ -5,7 +5,7 @@ from pathlib import Path
 import activities
 from activities.agents import AGENTS
 from activities.balances import change_balance
-from activities.cards import charge_card, open_payment, return_duplicate
+from activities.cards import charge_card, open_payment, return_duplicate, return_duplicate_by_hand
 from activities.inventory import reserve_stock
 from activities.mail import MailServer, send_email
 from activities.meeting_models import MeetingState, Work
@@ -14,7 +14,7 @@ from activities.models import OrderState
 from activities.orders import complete_order, has_shipped, place_order, ship
 from activities.payments import charge, charge_nothing
 from activities.policy import ApprovalPolicy, ModelChoice
-from activities.refunds import credit_account, credit_card, note_refund, reserve_refund, review_order
+from activities.refunds import credit_account, credit_by_hand, credit_card, note_refund, reserve_refund, review_order
 from activities.stripe_gateway import StripeAccount
 from activities.transfers import move_money
 from stepwell import App
@@ -42,7 +42,7 @@ def create_app(settings: Settings) -> App:
         steps=[
             *(place_order, charge, charge_nothing, reserve_stock, has_shipped, ship, complete_order, change_balance),
             *(review_order, reserve_refund, credit_account, note_refund, open_request),
-            open_payment.using(timeout=timeout),
+            *(effect.using(timeout=timeout) for effect in (open_payment, return_duplicate_by_hand, credit_by_hand)),
             *(
                 effect.using(timeout=timeout, settling=settling, key_lifetime=settings.stripe_key_lifetime)
                 for effect in (charge_card, return_duplicate, credit_card)

@@ -4,7 +4,7 @@ from datetime import timedelta
 
 from temporalio import workflow
 
-from activities.cards import charge_card, open_payment, return_duplicate
+from activities.cards import charge_card, open_payment, return_duplicate, return_duplicate_by_hand
 from activities.inventory import reserve_stock
 from activities.models import CardPayment, Order, OrderResult, OrderStanding, OrderState, Status
 from activities.orders import complete_order, has_shipped, place_order, ship
@@ -62,8 +62,16 @@ class OrderWorkflow:
                 if refusal.reason != "already_paid":  # by another system, so the order goes on from there
                     raise
             if (await saga.state(OrderState)).paid_twice:
-                await saga.run(return_duplicate, payment)
+                await self.refund_duplicate(payment)
             self.reached = Status.PAYMENT_PROCESSED
+
+    async def refund_duplicate(self, payment: CardPayment) -> None:
+        try:
+            await self.saga.run(return_duplicate, payment)
+        except Refused as refusal:
+            if not workflow.patched("shop-repay-by-hand"):
+                raise
+            await self.saga.run(return_duplicate_by_hand, payment, refusal.detail)
 
     async def get_approval(self, order: Order, timeout: timedelta) -> None:
         try:

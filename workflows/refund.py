@@ -8,7 +8,8 @@ from temporalio import workflow
 from activities.agents import refund_reader
 from activities.mail import Email, send_email
 from activities.refund_models import Refund, RefundRequest, RefundResult, units_of
-from activities.refunds import credit_account, credit_card, note_refund, reserve_refund, review_order
+from activities.refunds import credit_account, credit_by_hand, credit_card, note_refund, reserve_refund, review_order
+from activities.stripe_refunds import NOT_DELIVERED
 from stepwell import Refused, Saga
 
 
@@ -36,17 +37,28 @@ class RefundWorkflow:
             about = {"refund": refund, "message": request.message}
             await saga.approval("refund", about=about, timeout=reserved.approve_within, require_id=not request.items)
 
-        if refund.intent and refund.amount:
-            await saga.run(credit_card, refund)
-        else:
-            await saga.run(credit_account, refund)
+        destination = await self.pay_back(saga, refund)
         if reserved.email:
             with suppress(Refused):  # the money has gone back, whether or not the customer can be told
-                await saga.run(send_email, confirmation(reserved.email, refund))
+                await saga.run(send_email, confirmation(reserved.email, refund, destination))
         await saga.run(note_refund, refund)
         return refund
 
+    async def pay_back(self, saga: Saga, refund: Refund) -> str:
+        """Gives where the money went, in the words of the confirmation."""
+        if not (refund.intent and refund.amount):
+            await saga.run(credit_account, refund)
+            return "your card" if refund.intent else "your account"
+        try:
+            await saga.run(credit_card, refund)
+        except Refused as refusal:
+            if refusal.reason != NOT_DELIVERED or not workflow.patched("shop-repay-by-hand"):
+                raise
+            await saga.run(credit_by_hand, refund, refusal.detail)
+            return "you by other means, as your card could not take it"
+        return "your card"
 
-def confirmation(address: str, refund: Refund) -> Email:
-    body = f"We have refunded {refund.amount} to your {'card' if refund.intent else 'account'}."
+
+def confirmation(address: str, refund: Refund, destination: str) -> Email:
+    body = f"We have refunded {refund.amount} to {destination}."
     return Email(to=[address], subject=f"Your refund for order {refund.order_id}", body=body)

@@ -1,12 +1,14 @@
 """Two stand-ins for Stripe, on loopback.
 
 `KeyedStripe` follows Stripe's documented rules for idempotency keys, and fails as it is told. Unlike Stripe it charges
-again when a payment is confirmed twice, so that a blind repeat shows. localstripe is a public fake that ignores keys.
+again when a payment is confirmed twice, so that a blind repeat shows. It has Stripe's range of amounts in US dollars, a
+card that needs `off_session`, and payments and refunds that end later. localstripe is a public fake that ignores keys.
 """
 
 import asyncio
 import json
 import threading
+import time
 from collections import defaultdict
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -46,10 +48,17 @@ def _error(status, message, **fields):
 class KeyedStripe:
     settings = {}
     declined = "pm_card_chargeDeclined"
+    needs_off_session = "pm_card_authenticationRequiredSetupForOffSession"
+    needs_its_holder = "pm_card_authenticationRequired"
+    slow = "pm_card_processing"
+    spent = "pm_card_usedOnceWithNoCustomer"
 
     def __init__(self):
         self.url = None
         self.intents, self.charges, self.refunds = {}, [], []
+        self.least_cents = 50
+        self.refunds_begin_as = []
+        """The first status of each of the next refunds, where that is not `succeeded`."""
         self.keys = {}
         """Each key's request, and its stored answer, or `None` while that is being made."""
         self.faults = defaultdict(list)
@@ -59,8 +68,9 @@ class KeyedStripe:
         self._lock = threading.Lock()
 
     def books(self, intent):
-        """What was charged, and what was refunded, in cents."""
-        refunded = [refund["amount"] for refund in self.refunds if refund["payment_intent"] == intent]
+        """What was charged, and what was refunded or is being refunded, in cents."""
+        standing = [refund for refund in self.refunds if refund["status"] not in ("failed", "canceled")]
+        refunded = [refund["amount"] for refund in standing if refund["payment_intent"] == intent]
         return [self.intents[one]["amount"] for one in self.charges if one == intent], refunded
 
     def count_charges(self):
@@ -104,28 +114,51 @@ class KeyedStripe:
 
     def _execute(self, path, fields):
         if path == ["payment_intents"]:
-            intent = {"id": f"pi_{len(self.intents)}", "object": "payment_intent", "status": "requires_confirmation"}
-            self.intents[intent["id"]] = intent | {"amount": int(fields["amount"]), "card": fields["payment_method"]}
-            return 200, intent
+            return self._open(int(fields["amount"]), fields["payment_method"])
         if path[-1] == "confirm":
-            intent = self.intents[path[1]]
-            if intent["card"] == self.declined:
-                intent["status"] = "requires_payment_method"
-                return _error(402, "Your card was declined.", type="card_error", code="card_declined")
-            intent["status"] = "succeeded"
-            self.charges.append(intent["id"])
-            return 200, dict(intent)
+            return self._confirm(self.intents[path[1]], is_off_session=fields.get("off_session", "").lower() == "true")
         charged, refunded = self.books(fields["payment_intent"])
         left = sum(charged) - sum(refunded)
-        if not 0 < int(fields.get("amount", left)) <= left:
-            return _error(
-                400, "That is more than is left.", code="amount_too_large" if left else "charge_already_refunded"
-            )
-        return 200, self.refund(fields["payment_intent"], int(fields.get("amount", left)), key=fields["metadata[key]"])
+        if not left:
+            return _error(400, "The charge has already been refunded.", code="charge_already_refunded")
+        if int(fields.get("amount", left)) > left:
+            return _error(400, "That is more than is left.", type="invalid_request_error", param="amount")
+        metadata = {name[len("metadata[") : -1]: value for name, value in fields.items() if name.startswith("metadata")}
+        return 200, dict(self.refund(fields["payment_intent"], int(fields.get("amount", left)), **metadata))
+
+    def _open(self, amount, card):
+        if not self.least_cents <= amount <= 99_999_999:
+            code = "amount_too_small" if amount < self.least_cents else "amount_too_large"
+            return _error(400, "The amount is out of range.", type="invalid_request_error", code=code, param="amount")
+        if card == self.spent:
+            return _error(400, "It may not be used again.", type="invalid_request_error", param="payment_method")
+        intent = {"id": f"pi_{len(self.intents)}", "object": "payment_intent", "status": "requires_confirmation"}
+        self.intents[intent["id"]] = intent | {"amount": amount, "card": card, "created": int(time.time())}
+        return 200, intent
+
+    def _confirm(self, intent, *, is_off_session):
+        card = intent["card"]
+        if card in (self.needs_off_session, self.needs_its_holder) and not is_off_session:
+            intent["status"] = "requires_action"
+        elif card in (self.declined, self.needs_its_holder):
+            intent["status"] = "requires_payment_method"
+            code = "card_declined" if card == self.declined else "authentication_required"
+            return _error(402, "Your card was declined.", type="card_error", code=code)
+        elif card == self.slow:
+            intent["status"] = "processing"
+        else:
+            self.succeed(intent["id"])
+        return 200, dict(intent)
+
+    def succeed(self, intent):
+        self.intents[intent]["status"] = "succeeded"
+        self.charges.append(intent)
 
     def refund(self, intent, amount, **metadata):
-        refund = {"id": f"re_{len(self.refunds)}", "object": "refund", "status": "succeeded", "metadata": metadata}
-        self.refunds.append(refund | {"payment_intent": intent, "amount": amount})
+        """Gives the refund itself, so that a test can change its status."""
+        status = self.refunds_begin_as.pop(0) if self.refunds_begin_as else "succeeded"
+        refund = {"id": f"re_{len(self.refunds)}", "object": "refund", "status": status, "metadata": metadata}
+        self.refunds.append(refund | {"payment_intent": intent, "amount": amount, "created": int(time.time())})
         return self.refunds[-1]
 
     def _get(self, path, fields):
@@ -135,7 +168,7 @@ class KeyedStripe:
             return 200, self.intents[path[1]]
         if path[0] == "refunds":
             found = [refund for refund in self.refunds if refund["payment_intent"] == fields["payment_intent"]]
-            return 200, {"object": "list", "data": found, "has_more": False, "url": "/v1/refunds"}
+            return 200, {"object": "list", "data": found[::-1], "has_more": False, "url": "/v1/refunds"}
         return _error(404, "No such object", code="resource_missing")
 
     def _reply(self, status, answer, headers=None):
@@ -155,7 +188,17 @@ class LocalStripe:
 
     def __init__(self):
         from aiohttp import web
-        from localstripe import resources, server
+        from localstripe import resources
+
+        # Unlike Stripe, it knows `off_session` only when a payment is created. Its server reads the routes on import.
+        def confirm(id, off_session=None, **fields):
+            return resources.PaymentIntent._api_confirm(id, **fields)
+
+        resources.extra_apis[:] = [
+            (method, path, confirm if path == "/v1/payment_intents/{id}/confirm" else function)
+            for method, path, function in resources.extra_apis
+        ]
+        from localstripe import server
 
         # It would write one file under /tmp for all that run on this machine, and listen on every interface.
         resources.Store.dump_to_disk = lambda _: None

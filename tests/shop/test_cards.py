@@ -3,11 +3,14 @@
 import json
 import threading
 from dataclasses import replace
+from decimal import Decimal
 
 import pytest
 from pydantic import ValidationError
 
-from stepwell import Operations
+from activities.fields import CENT
+from activities.stripe_amounts import require_chargeable
+from stepwell import Operations, Refused
 from stepwell.testing import eventually
 from tests.apps.shop import COMPLETED, PLACED, REFUNDED, UNTOUCHED, books, large_order, order, status, stock
 from tests.conftest import failure_of
@@ -217,3 +220,64 @@ async def test_a_card_is_refunded_if_another_system_was_paid_during_the_charge(s
 
     assert ((await handle.result())["status"], stripe.books("pi_0")) == (ending, REFUNDED_ONCE)
     assert not [event for event in shop.database.events("1") if event.startswith("Payment")]
+
+
+async def test_a_bank_is_told_that_the_customer_is_not_there(shop, stripe):
+    cards = [stripe.needs_off_session, stripe.needs_its_holder, stripe.spent]
+
+    results = [await shop.run("OrderWorkflow", by_card(order(card), card), id=card) for card in cards]
+
+    assert [result["reason"] for result in results] == [None, "card_declined", "card_declined"]
+    assert stripe.charges == ["pi_0"]
+
+
+@both
+@pytest.mark.parametrize(("price", "reason"), [("0.49", "amount_too_small"), ("1000000.00", "amount_too_large")])
+async def test_an_order_outside_stripes_range_is_cancelled_and_says_why(shop, price, reason):
+    placed = by_card(order(quantity=1, unit_price=price))
+
+    for saga_id in ("first", "second"):
+        result = await shop.run("OrderWorkflow", placed, id=saga_id)
+        assert (result["status"], result["reason"]) == ("cancelled", reason)
+    assert (shop.database.events("1"), books(shop.database)) == ([*PLACED, "OrderCancelled.v1"], UNTOUCHED)
+
+
+@pytest.mark.parametrize(
+    ("currency", "least", "most"),
+    [
+        ("usd", "0.50", "999999.99"),
+        ("gbp", "0.30", "999999.99"),
+        ("huf", "175", "999999.99"),
+        ("inr", "0.50", "9999999.99"),
+    ],
+)
+def test_the_range_is_that_of_the_currency(currency, least, most):
+    for edge, beyond, reason in [(least, -CENT, "amount_too_small"), (most, CENT, "amount_too_large")]:
+        require_chargeable(Decimal(edge), currency)
+        with pytest.raises(Refused, match=reason):
+            require_chargeable(Decimal(edge) + beyond, currency)
+
+
+async def test_stripe_has_the_last_word_on_the_range(shop, stripe):
+    stripe.least_cents = 60  # as for an account that is paid out in another currency
+    stripe.faults["confirm"] = [Fault(400, code="amount_too_large", is_stored=True)]
+
+    results = [
+        await shop.run("OrderWorkflow", by_card(order(p, quantity=1, unit_price=p)), id=p) for p in ("0.55", "9")
+    ]
+
+    assert [result["reason"] for result in results] == ["amount_too_small", "amount_too_large"]
+
+
+async def test_a_key_that_another_version_has_used_is_not_taken_for_a_failure(shop, stripe):
+    class KeysOfAnotherVersion(dict):
+        def get(self, key, default):
+            if not stripe.intents:
+                return default
+            if not stripe.charges:
+                stripe.succeed("pi_0")
+            return "other parameters", None
+
+    stripe.keys = KeysOfAnotherVersion()
+
+    assert ((await shop.run("OrderWorkflow", by_card()))["status"], stripe.books("pi_0")) == ("completed", ONE_CHARGE)

@@ -19,6 +19,7 @@ from stepwell import Saga
 from stepwell.testing import eventually
 from tests.apps.shop import large_order, order
 from tests.conftest import failure_of
+from tests.faults.stripe import keyed_stripe, settings_for
 from workers.main import app, create_app
 from workers.settings import Settings
 
@@ -56,6 +57,8 @@ async def with_a_relay(shop, handle):
 
 
 TRANSFER = {"reference": "r", "from_account": "ada", "to_account": "poor", "amount": "5"}
+CARD = {"payment_method": "pm_card_visa"}
+REFUND = {"order_id": "1", "customer_id": "ada", "items": [{"sku": "MUG", "quantity": 1}]}
 SCENES = {
     "order-completed": ("OrderWorkflow", order(), ends),
     "order-out-of-stock": ("OrderWorkflow", order(sku="LAMP"), ends),
@@ -69,6 +72,8 @@ SCENES = {
     ),
     "order-cancelled": ("OrderWorkflow", large_order(), after_waiting(lambda h: h.cancel(), then=fails)),
     "order-expired": ("OrderWorkflow", large_order(), ends),
+    "order-by-card-undone": ("OrderWorkflow", order(sku="LAMP") | CARD, ends),
+    "refund-to-card": ("RefundWorkflow", REFUND, ends),
     "transfer-completed": ("TransferWorkflow", TRANSFER, with_a_relay),
     "transfer-waiting": ("TransferWorkflow", TRANSFER, waits),
     "transfer-timed-out": ("TransferWorkflow", TRANSFER | {"timeout_seconds": 1}, ends),
@@ -79,12 +84,17 @@ MISSING = [name for name in SCENES if not (HISTORIES / f"{name}.json").exists()]
 if os.environ.get("RECORD_HISTORIES"):
 
     @pytest.fixture
-    def stepwell_app(name):
-        return create_app(Settings(SHOP_APPROVAL_TIMEOUT="1s")) if name == "order-expired" else app
+    def stepwell_app(name, postbox):
+        with keyed_stripe() as stripe:
+            timeout = "1s" if name == "order-expired" else "3 days"
+            yield create_app(Settings(**settings_for(stripe, SMTP_URL=postbox.url, SHOP_APPROVAL_TIMEOUT=timeout)))
 
     @pytest.mark.parametrize("name", MISSING)
     async def test_record(shop, name):
         workflow_type, argument, scene = SCENES[name]
+        if workflow_type == "RefundWorkflow":
+            shop.database.sql("UPDATE accounts SET email = 'ada@example.com'")
+            await shop.run("OrderWorkflow", order() | CARD, id="order")
         handle = await shop.start(workflow_type, argument, id=name)
         await scene(shop, handle)
         # Without the recording machine's name and paths.

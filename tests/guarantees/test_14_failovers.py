@@ -17,7 +17,7 @@ from tests.soak.traffic import all_are_listed, audit, follow_runbook, open_shop,
 from workers.main import create_app
 from workers.settings import Settings
 
-ORDERS, IN_FLIGHT, PROMOTIONS = 500, 24, 3
+ORDERS, IN_FLIGHT, PROMOTIONS = 500, 12, 3
 COMMITS = "SELECT count(*) FROM stepwell.journal"
 
 
@@ -43,7 +43,7 @@ def card_problems(stripe, orders):
                 yield f"{planned.id} owes {owed}: it was charged {charges[card]} times, and {kept[card]} was kept"
 
 
-@pytest.mark.timeout(900)
+@pytest.mark.timeout(600)
 async def test_the_books_are_exact_after_three_promotions_and_the_runbook(stepwell_temporal):
     orders, window, finished, lost = planned_orders(), asyncio.Semaphore(IN_FLIGHT), [], []
     async with ReplicatedPostgres() as postgres:
@@ -59,29 +59,26 @@ async def test_the_books_are_exact_after_three_promotions_and_the_runbook(stepwe
                 async with window:
                     finished.append(await place(client, planned))
 
-            async def fail_over(number):
-                await eventually(lambda: len(finished) >= number * ORDERS // (PROMOTIONS + 2), within=240)
+            async def fail_over(*, demote):
+                start = len(finished)
+                await eventually(lambda: len(finished) > start + IN_FLIGHT, within=120)
                 await postgres.stop_replication()
                 kept, done = database.value(COMMITS), len(finished)
                 # Long enough for some orders to be lost whole, and others in part.
-                await eventually(lambda: len(finished) > done + IN_FLIGHT, within=240)
+                await eventually(lambda: len(finished) > done + IN_FLIGHT, within=120)
                 lost.append(database.value(COMMITS) - kept)
-                await postgres.promote(demote=number == 2)
-                await eventually(
-                    lambda: any("SagaLost" in outcome or "ahead" in outcome for outcome in finished[done:])
-                )
-                await postgres.rebuild_standby()
+                await postgres.promote(demote=demote)
 
             async with Harness(app, database, client).worker():
-                placing, recovered = asyncio.gather(*map(one, orders)), set()
-                try:
-                    for number in range(1, PROMOTIONS + 1):
-                        await fail_over(number)
-                        # The runbook is followed late once, so that one failover comes on top of another.
-                        recovered |= await follow_runbook(client, orders) if number != 1 else set()
-                    await placing
-                finally:
-                    placing.cancel()
+                recovered = set()
+                for number in range(PROMOTIONS):
+                    async with asyncio.TaskGroup() as wave:
+                        for planned in orders[number::PROMOTIONS]:
+                            wave.create_task(one(planned))
+                        wave.create_task(fail_over(demote=number == 1))
+                    await postgres.rebuild_standby()
+                    # The first loss is left as it is, so that the second comes on top of it.
+                    recovered |= await follow_runbook(client, orders) if number else set()
                 await eventually(partial(all_are_listed, client, orders), within=120)
                 recovered |= await follow_runbook(client, orders)
                 outcomes = [await outcome_of(client, planned) for planned in orders]

@@ -37,7 +37,7 @@ class Saboteur:
         self.workers = [self.spawn(), self.spawn()]
         self.struck = Counter()
         self.kills = []
-        self.orders, self.recovered = orders, set()
+        self.orders, self.finished, self.recovered = orders, [], set()
 
     async def strike(self):
         faults = {self.kill_a_worker: 10, self.freeze_a_worker: 2, self.crash_postgres: 2, self.cut_postgres: 2}
@@ -71,7 +71,12 @@ class Saboteur:
         await self.postgres.stop_replication()
         query = "SELECT count(*) FROM stepwell.journal"
         kept = self.shop.database.value(query)
-        await eventually(lambda: self.replace_the_dead() or self.shop.database.value(query) > kept + 30)
+
+        def has_enough_to_lose():
+            self.replace_the_dead()
+            return self.shop.database.value(query) > kept + 30 or len(self.finished) == len(self.orders)
+
+        await eventually(has_enough_to_lose, within=180)
         await self.postgres.promote()
         self.proxies[0].target_port = self.postgres.primary.port
         await self.postgres.rebuild_standby()
@@ -120,7 +125,7 @@ async def test_the_books_are_right_after_thousands_of_orders_under_faults(spawn,
         plugin = app.plugin(database.url)
         client = await Client.connect(temporal.address, plugins=[plugin])
         saboteur = Saboteur(Harness(app, database, client), postgres, temporal, proxies, spawn, rng, orders)
-        window, started, finished = asyncio.Semaphore(IN_FLIGHT), time.monotonic(), []
+        window, started, finished = asyncio.Semaphore(IN_FLIGHT), time.monotonic(), saboteur.finished
 
         async def one(planned):
             async with window:

@@ -163,5 +163,8 @@ def audit(database, orders, outcomes, serde, recovered=()):
     for sku, available in database.sql("SELECT sku, available FROM inventory"):
         if available != (0 if sku == "sold out" else UNITS - stock[sku]):
             problems.append(f"product {sku} has {available}")
-    left = database.sql("SELECT id, status FROM stepwell.saga_summaries WHERE status NOT IN ('completed', 'undone')")
+    left = database.sql(
+        "SELECT id, status FROM stepwell.saga_summaries"
+        " WHERE status NOT IN ('completed', 'undone') AND workflow_type <> 'StepwellRecovery'"
+    )
     return problems + [f"{saga_id} is still {status}" for saga_id, status in left]

@@ -1,17 +1,22 @@
 """Hold each chain of checkpoints against what is stored."""
 
+import hashlib
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 from sqlalchemy import Connection
 
 from stepwell.errors import NotFound, SetupError, Unconfigured
+from stepwell.ops.background import background_of
 from stepwell.ops.past import Reader
 from stepwell.protocol import DECISION, FORK
 from stepwell.steps.bridge import NOT_HASHED, chain_key
+from stepwell.store.database import Database
 from stepwell.store.dossier import Row
 from stepwell.store.keys import FORGOTTEN
+from stepwell.throttle import throttled
 from stepwell.values import Json, canonical, digest
 
 # A journal's column, and the fact that repeats it.
@@ -35,6 +40,12 @@ class Audit:
     problem: str | None
     """The first that was found."""
     seal: Seal | None = None
+
+
+async def audit_in_background(database: Database, saga_id: str) -> Audit:
+    """As `audit`, for a process that may be running orders."""
+    async with background_of(database) as background:
+        return await background.run(partial(audit, saga_id=saga_id))
 
 
 def audit(connection: Connection, saga_id: str, earlier: Seal | None = None) -> Audit:
@@ -70,7 +81,7 @@ def _problems(reader: Reader, head: Row, earlier: Seal | None) -> Iterator[str]:
     is_forgotten = bool(reader.journal) and reader.journal[-1]["key"] == "saga:forgotten"
     parent: Row = {"checkpoint_id": None, "metadata": {"idempotency_key": None, "saga_status": "mirrored"}}
     state: dict[str, Json] = {}
-    for seq, link in zip(expected, chain, strict=False):
+    for seq, link in throttled(zip(expected, chain, strict=False)):
         facts, row, state = link["metadata"], journal[seq], reader.channels(link["checkpoint"])
         is_hashed = facts["idempotency_key"] == chain_key(head["id"], _without(facts, NOT_HASHED), state)
         if not is_hashed and not (FORGOTTEN in state.values() and is_forgotten):
@@ -112,7 +123,8 @@ def _problems_beside_the_chain(reader: Reader) -> Iterator[str]:
     if inheritance(reader) != (reader.value(journal[FORK]["result"]) if FORK in journal else None):
         yield "its journal has rows that it neither committed nor inherited as they are"
     approvals = {row["key"]: row for row in reader.rows["stepwell.approvals"]}
-    for key in sorted(approvals.keys() | {key for key, row in journal.items() if row["kind"] == "approval"}):
+    asked = {key for key, row in journal.items() if row["kind"] == "approval"}
+    for key in throttled(sorted(approvals.keys() | asked)):
         if not (key in approvals and key in journal and _is_as_journalled(reader, approvals[key], journal)):
             yield f"the row of {key} in stepwell.approvals does not match the journal"
 
@@ -134,16 +146,18 @@ def _verdict(approval: Row) -> Json:
 def inheritance(reader: Reader) -> str | None:
     """A digest of the rows that have no place in the chain. A fork's first commit records it."""
     verdicts = {row["key"]: _verdict(row) for row in reader.rows["stepwell.approvals"]}
-    rows = {
-        row["key"]: [
-            *(row[column] for column in (*_JOURNAL_FACTS, "inherited_from")),
-            *(reader.value(row[column] or "null") for column in ("arguments", "result")),
-            verdicts.get(row["key"]),
+    rows = {row["key"]: row for row in reader.rows["stepwell.journal"] if not row["seq"] and row["key"] != FORK}
+    # This is `digest` of an object that has an entry for each row, worked out a row at a time.
+    hashed = hashlib.sha256()
+    for place, key in enumerate(throttled(sorted(rows))):
+        entry = [
+            *(rows[key][column] for column in (*_JOURNAL_FACTS, "inherited_from")),
+            *(reader.value(rows[key][column] or "null") for column in ("arguments", "result")),
+            verdicts.get(key),
         ]
-        for row in reader.rows["stepwell.journal"]
-        if not row["seq"] and row["key"] != FORK
-    }
-    return digest(rows) if rows else None
+        hashed.update(f"{',' if place else '{'}{canonical(key)}:{canonical(entry)}".encode())
+    hashed.update(b"}")
+    return f"sha256:{hashed.hexdigest()}" if rows else None
 
 
 def _key(link: Row) -> str | None:

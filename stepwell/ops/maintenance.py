@@ -1,48 +1,72 @@
 """The activities of the sweep and of pruning."""
 
+import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import asdict, replace
 from datetime import timedelta
 from functools import partial
 from typing import Any
 
+from sqlalchemy import Connection
 from temporalio import activity
 
-from stepwell.ops import plans, retention
-from stepwell.ops.plans import PruneRequest, SweepRequest
-from stepwell.ops.stranded import needing_attention
+from stepwell.ops import plans, retention, stranded
+from stepwell.ops.background import background_of
+from stepwell.ops.batches import UNFINISHED, Progress, PruneBatch, SweepBatch
 from stepwell.protocol import Reply, SagaRef
 from stepwell.steps.activities import define_activity
-from stepwell.steps.attempts import ask_for_attention, attempt
+from stepwell.steps.attempts import ask_for_attention
 from stepwell.steps.commit import STRANDED, Caller, Runtime
 from stepwell.store import reading
+from stepwell.store.reading import SagaSummary
 
-_MOST_LISTED = 200
+# The rest wait for the next sweep.
+_MOST_RECOVERIES = 200
+_PRUNED_IN_A_BATCH = 100
+_BATCH_SECONDS = 2
 
 
 def activities(runtime: Runtime) -> list[Callable[..., Any]]:
     return [
-        define_activity(runtime, plans.SWEEP, SweepRequest, _sweep),
-        define_activity(runtime, plans.PRUNE, PruneRequest, _prune),
+        define_activity(runtime, plans.SWEEP, SweepBatch, _sweep),
+        define_activity(runtime, plans.PRUNE, PruneBatch, _prune),
     ]
 
 
-async def _sweep(caller: Caller, request: SweepRequest) -> Reply:
-    found = await needing_attention(caller.database, activity.client())
-    recoverable: list[tuple[str, str]] = []
-    # Whatever else needs attention had its event when it was marked.
-    for saga in (saga for saga in found if STRANDED in saga.attention):
-        origin = await attempt(caller.database, partial(reading.origin, saga_id=saga.id))
-        assert origin
-        on_behalf = replace(caller, saga_id=saga.id, workflow_type=saga.workflow_type)
-        ref, problem = SagaRef(state=origin.state_model), saga.attention[STRANDED]
-        await attempt(
-            caller.database, partial(ask_for_attention, caller=on_behalf, saga=ref, key=STRANDED, problem=problem)
-        )
-        if request.recover and origin.task_queue and not origin.was_recovered:
-            recoverable.append((saga.id, origin.task_queue))
-    return Reply({"found": len(found), "recoverable": recoverable[:_MOST_LISTED]})
+async def _sweep(caller: Caller, request: SweepBatch) -> Reply:
+    earlier = request.progress or Progress()
+    after, count, recoverable = earlier.after, earlier.count, list(earlier.recoverable)
+    async with background_of(caller.database) as background:
+        while True:
+            found, after = await stranded.find_page(background, activity.client(), after)
+            count += len(found)
+            # Whatever else needs attention had its event when it was marked.
+            for saga in (saga for saga in found if STRANDED in saga.attention):
+                task_queue = await background.run(partial(_mark_stranded, caller=caller, saga=saga))
+                if request.recover and task_queue and len(recoverable) < _MOST_RECOVERIES:
+                    recoverable.append((saga.id, task_queue))
+            if after is None:
+                return Reply({"found": count, "recoverable": recoverable})
+            if request.progress:
+                return Reply({UNFINISHED: asdict(Progress(after, count, recoverable))})
 
 
-async def _prune(caller: Caller, request: PruneRequest) -> Reply:
-    return Reply(await retention.prune(caller.database, timedelta(seconds=request.keep_seconds)))
+def _mark_stranded(connection: Connection, caller: Caller, saga: SagaSummary) -> str | None:
+    """Gives the saga's task queue, if it may still have its one automatic recovery."""
+    origin = reading.origin(connection, saga.id)
+    assert origin
+    on_behalf = replace(caller, saga_id=saga.id, workflow_type=saga.workflow_type)
+    ask_for_attention(connection, on_behalf, SagaRef(state=origin.state_model), STRANDED, saga.attention[STRANDED])
+    return None if origin.was_recovered else origin.task_queue
+
+
+async def _prune(caller: Caller, request: PruneBatch) -> Reply:
+    earlier, keep = request.progress or Progress(), timedelta(seconds=request.keep_seconds)
+    count, tried, deadline = earlier.count, 0, time.monotonic() + _BATCH_SECONDS
+    _ = caller.database.vault.objects
+    async with background_of(caller.database) as background:
+        async for position, was_archived in retention.archive_each(background, keep, earlier.after):
+            count, tried = count + was_archived, tried + 1
+            if request.progress and (tried == _PRUNED_IN_A_BATCH or time.monotonic() > deadline):
+                return Reply({UNFINISHED: asdict(Progress(position, count))})
+    return Reply(count)

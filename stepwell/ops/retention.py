@@ -1,6 +1,6 @@
 """What becomes of a finished saga: it is archived, restored, or forgotten."""
 
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
@@ -10,32 +10,38 @@ from sqlalchemy import Connection
 
 from stepwell.errors import SetupError
 from stepwell.ops import past
+from stepwell.ops.background import Background, background_of
 from stepwell.protocol import SagaRef
-from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import Caller, Commit, Runtime
 from stepwell.store import dossier, keys, reading
 from stepwell.store.database import Database
 from stepwell.store.journal import Entry
 from stepwell.store.keys import Box
+from stepwell.store.reading import Position
 from stepwell.vault.packing import Vault
 
 KEEP = timedelta(days=7)
-PATIENCE = timedelta(minutes=10)
-_AT_ONCE = 500
+_PAGE = 100
 
 
 async def prune(database: Database, keep: timedelta, progress: Callable[[int], None] = lambda _: None) -> int:
     """Archive the sagas that finished longer ago than this, each in a commit of its own. Gives how many."""
     _ = database.vault.objects
-    total, after = 0, ("-infinity", "")
-    while found := await attempt(
-        database, partial(dossier.old_enough, age=keep, after=after, limit=_AT_ONCE), timeout=PATIENCE
-    ):
-        for _at, saga_id in found:
-            total += await attempt(database, partial(dossier.archive, saga_id=saga_id), timeout=PATIENCE)
-            progress(total)
-        after = found[-1]
+    total = 0
+    async with background_of(database) as background:
+        async for _position, was_archived in archive_each(background, keep):
+            progress(total := total + was_archived)
     return total
+
+
+async def archive_each(
+    background: Background, keep: timedelta, after: Position | None = None
+) -> AsyncIterator[tuple[Position, bool]]:
+    """Try each saga that is old enough, oldest first. Gives its position, and whether it was archived."""
+    while page := await background.run(partial(dossier.old_enough, age=keep, after=after, limit=_PAGE)):
+        for position in page:
+            yield position, await background.run(partial(dossier.archive, saga_id=position[1]))
+        after = page[-1]
 
 
 def restore(connection: Connection, saga_id: str) -> bool:
@@ -87,9 +93,10 @@ async def rotate(database: Database, progress: Callable[[int], None] = lambda _:
     if not database.vault.masters:
         raise SetupError("Set STEPWELL_MASTER_KEYS to the new master key, followed by the old ones.")
     total, after = 0, UUID(int=0)
-    while done := await attempt(database, partial(keys.rewrap, after=after), timeout=PATIENCE):
-        progress(total := total + len(done))
-        after = done[-1]
+    async with background_of(database) as background:
+        while done := await background.run(partial(keys.rewrap, after=after)):
+            progress(total := total + len(done))
+            after = done[-1]
     return total
 
 

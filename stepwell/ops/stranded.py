@@ -1,32 +1,51 @@
 """Sagas that need a person: those that the database has marked, and those whose workflow ended before they did."""
 
 import asyncio
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from temporalio.client import Client
+from temporalio.service import RPCError, RPCStatusCode
 
+from stepwell.ops.background import Background, background_of
 from stepwell.protocol import is_request, subtask_workflow_id
 from stepwell.rpc import workflow_status
-from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import STRANDED
 from stepwell.store import reading
 from stepwell.store.database import Database
-from stepwell.store.reading import SagaSummary
+from stepwell.store.reading import Position, SagaSummary
 
-_AT_ONCE = 16
+_PAGE = 250
+_AT_ONCE = 8
 _WORTH_LISTING = 200
+# Temporal's stores differ in how a query escapes other characters.
+_NEEDS_NO_ESCAPE = re.compile(r"[\w .:/@#+=|-]+", re.ASCII)
 _ENDINGS = {"gone": "is gone from Temporal", "terminated": "was terminated", "canceled": "was cancelled"}
 
 
 async def needing_attention(database: Database, client: Client) -> list[SagaSummary]:
     """Newest first. It writes nothing."""
-    before = await attempt(database, reading.unfinished)
-    open_ids = [one for saga, is_open in before if is_open for one in (saga.id, *_subtasks(saga))]
+    async with background_of(database) as background:
+        found, after = await find_page(background, client, None)
+        while after:
+            more, after = await find_page(background, client, after)
+            found += more
+    return found
+
+
+async def find_page(
+    background: Background, client: Client, after: Position | None
+) -> tuple[list[SagaSummary], Position | None]:
+    """Those that need attention among one page of unfinished sagas, and where the next page begins, if there is one."""
+    page = await background.run(partial(reading.unfinished_page, after=after, limit=_PAGE))
+    read = partial(reading.unfinished, saga_ids=[saga_id for _, saga_id in page])
+    open_ids = [one for saga, is_open in await background.run(read) if is_open for one in (saga.id, *_subtasks(saga))]
     ended = await _ended(client, open_ids)
     # Read again, or a saga that ended just now along with its workflow would be taken for stranded.
     found = []
-    for saga, is_open in await attempt(database, reading.unfinished):
+    for saga, is_open in await background.run(read):
         marks = {key: problem for key, problem in saga.attention.items() if key != STRANDED}
         if is_open and saga.id in ended:
             ending = _ENDINGS.get(ended[saga.id], ended[saga.id].replace("_", " "))
@@ -36,7 +55,7 @@ async def needing_attention(database: Database, client: Client) -> list[SagaSumm
                 marks[answerer] = f"The workflow that runs its subtask {name} was terminated"
         if marks:
             found.append(replace(saga, status="needs_attention", attention=marks))
-    return found
+    return found, page[-1] if len(page) == _PAGE else None
 
 
 def _subtasks(saga: SagaSummary) -> dict[str, str]:
@@ -50,13 +69,27 @@ def _subtasks(saga: SagaSummary) -> dict[str, str]:
 async def _ended(client: Client, workflow_ids: Sequence[str]) -> dict[str, str]:
     if len(workflow_ids) > _WORTH_LISTING:
         # Temporal's list lags by seconds, which only delays a find. It spares one call for each saga that waits.
-        running = {one.id async for one in client.list_workflows("ExecutionStatus = 'Running'")}
+        running = set[str]()
+        for start in range(0, len(workflow_ids), _PAGE):
+            running |= await _listed_as_running(client, workflow_ids[start : start + _PAGE])
         workflow_ids = [one for one in workflow_ids if one not in running]
-    slots = asyncio.Semaphore(_AT_ONCE)
-
-    async def status_of(workflow_id: str) -> str:
-        async with slots:
-            return await workflow_status(client, workflow_id)
-
-    statuses = await asyncio.gather(*map(status_of, workflow_ids))
+    statuses: list[str] = []
+    for start in range(0, len(workflow_ids), _AT_ONCE):
+        statuses += await asyncio.gather(
+            *(workflow_status(client, one) for one in workflow_ids[start : start + _AT_ONCE])
+        )
     return {one: status for one, status in zip(workflow_ids, statuses, strict=True) if status != "running"}
+
+
+async def _listed_as_running(client: Client, workflow_ids: Sequence[str]) -> set[str]:
+    """It may leave some out, which the caller then asks about one by one."""
+    if not (quoted := ", ".join(f"'{one}'" for one in workflow_ids if _NEEDS_NO_ESCAPE.fullmatch(one))):
+        return set()
+    try:
+        return {
+            one.id async for one in client.list_workflows(f"ExecutionStatus = 'Running' AND WorkflowId IN ({quoted})")
+        }
+    except RPCError as error:
+        if error.status is not RPCStatusCode.INVALID_ARGUMENT:
+            raise
+        return set()

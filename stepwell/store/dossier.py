@@ -2,9 +2,14 @@
 
 import gzip
 import hashlib
+import io
 import json
 import zlib
+from collections.abc import Iterator
 from datetime import timedelta
+from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 from sqlalchemy import Connection
@@ -12,7 +17,10 @@ from sqlalchemy import Connection
 from stepwell.errors import SetupError
 from stepwell.store.journal import PACKED_BLOB
 from stepwell.store.keys import FORGOTTEN, PACKED, vault_of
+from stepwell.store.reading import Position
+from stepwell.throttle import pause_if_due, throttled
 from stepwell.values import as_text
+from stepwell.vault.waiting import off_the_loop
 
 Row = dict[str, Any]
 Dossier = dict[str, list[Row]]
@@ -22,6 +30,9 @@ OWN_NAMESPACE = "stepwell"
 """Where `stepwell.record` puts a saga's checkpoints once a graph has written to its thread."""
 
 _FORMAT = 1
+# A row can have megabytes, and the driver holds the GIL while it reads a result.
+_ROWS_AT_ONCE = 32
+_COMPRESSED_AT_ONCE = 256 * 1024
 _MOVED = {
     "stepwell.journal": "saga_id = %(saga)s",
     "stepwell.approvals": "saga_id = %(saga)s",
@@ -41,9 +52,9 @@ _DELETED = {table: where if "." in table else f"{where} AND {_UNSHARED}" for tab
 _OWN_BLOB = """split_part(version, '.', 2) IN (
     SELECT checkpoint_id FROM stepwell.journal WHERE saga_id = %(saga)s
 )"""
+_TABLES = {"stepwell.sagas": "id = %(saga)s"} | _MOVED
 _ALL_ROWS = " UNION ALL ".join(
-    f"SELECT '{table}', to_json(t) FROM {table} AS t WHERE {condition}"
-    for table, condition in ({"stepwell.sagas": "id = %(saga)s"} | _MOVED).items()
+    f"SELECT '{table}', to_json(t)::text FROM {table} AS t WHERE {condition}" for table, condition in _TABLES.items()
 )
 
 _IS_FINISHED = "(status IN ('completed', 'undone', 'dismissed') AND attention = '{}')"
@@ -62,9 +73,9 @@ _RELIANT = f"""
 
 def load(connection: Connection, saga_id: str) -> Dossier | None:
     """One statement, and so as of one instant. For an archived saga, `head` is the row that stayed."""
-    dossier: Dossier = {table: [] for table in ("stepwell.sagas", *_MOVED)}
-    for table, row in connection.exec_driver_sql(_ALL_ROWS, {"saga": saga_id}):
-        dossier[table].append(row)
+    dossier: Dossier = {table: [] for table in _TABLES}
+    for table, row in _rows(connection, saga_id):
+        dossier[table].append(json.loads(row))
     if not dossier["stepwell.sagas"]:
         return None
     [head] = dossier["stepwell.sagas"]
@@ -73,17 +84,60 @@ def load(connection: Connection, saga_id: str) -> Dossier | None:
     return dossier | {"head": [head]}
 
 
+def _rows(connection: Connection, saga_id: str) -> Iterator[tuple[str, str]]:
+    """Each row's table, and the row as JSON. They come through a cursor, so that no one result is large."""
+    connection.exec_driver_sql(f"DECLARE saga_rows NO SCROLL CURSOR FOR {_ALL_ROWS}", {"saga": saga_id})
+    while True:
+        rows = connection.exec_driver_sql(f"FETCH {_ROWS_AT_ONCE} FROM saga_rows").all()
+        yield from ((table, row) for table, row in throttled(rows))
+        if len(rows) < _ROWS_AT_ONCE:
+            break
+    connection.exec_driver_sql("CLOSE saga_rows")
+
+
 def _read_archive(connection: Connection, path: str) -> Dossier:
     data = vault_of(connection).objects.get(path)
     try:
-        if path != _path_of(data):
+        if path != off_the_loop(partial(_path_of, data)):
             raise ValueError("it has been altered")
-        archive = json.loads(gzip.decompress(data))
+        archive = json.loads(off_the_loop(partial(gzip.decompress, data)), object_hook=_after_a_pause)
     except (ValueError, OSError, EOFError, zlib.error) as error:
         raise SetupError(f"The archive {path} cannot be read: {error}.") from None
     if archive["format"] > _FORMAT:
         raise SetupError(f"The archive {path} is from a newer Stepwell.")
     return dict(archive["tables"])
+
+
+def _after_a_pause(parsed: Row) -> Row:
+    """With no hook, the parser would hold the GIL for the whole archive."""
+    pause_if_due()
+    return parsed
+
+
+def _compressed_archive(connection: Connection, saga_id: str) -> bytes:
+    """The rows go in as Postgres wrote them. They are never parsed, and never all in memory uncompressed."""
+    output, pending = io.BytesIO(), bytearray()
+    with gzip.GzipFile(fileobj=output, mode="wb", compresslevel=6, mtime=0) as file:
+        for piece in _archive_pieces(connection, saga_id):
+            pending += piece.encode()
+            if len(pending) >= _COMPRESSED_AT_ONCE:
+                off_the_loop(partial(file.write, bytes(pending)))
+                pending.clear()
+        file.write(pending)
+    return output.getvalue()
+
+
+def _archive_pieces(connection: Connection, saga_id: str) -> Iterator[str]:
+    yield f'{{"format":{_FORMAT},"tables":{{'
+    unwritten, separator = set(_TABLES), ""
+    # Postgres runs the parts of a cursor's UNION ALL one by one. If a table came twice, `remove` would raise.
+    for table, rows in groupby(_rows(connection, saga_id), key=itemgetter(0)):
+        unwritten.remove(table)
+        yield f'{separator}"{table}":['
+        yield from (f",{row}" if place else row for place, (_, row) in enumerate(rows))
+        yield "]"
+        separator = ","
+    yield "".join(f',"{table}":[]' for table in sorted(unwritten)) + "}}"
 
 
 def _path_of(data: bytes) -> str:
@@ -96,16 +150,17 @@ def unfinished_around(connection: Connection, saga_id: str) -> str | None:
     return connection.exec_driver_sql(_RELIANT, {"saga": saga_id}).scalar()
 
 
-def old_enough(connection: Connection, age: timedelta, after: tuple[Any, str], limit: int) -> list[tuple[Any, str]]:
+def old_enough(connection: Connection, age: timedelta, after: Position | None, limit: int) -> list[Position]:
     """Each finished saga's time of creation and its id, in that order."""
     query = f"""
-        SELECT created_at::text, id FROM stepwell.sagas
+        SELECT to_json(created_at) #>> '{{}}', id FROM stepwell.sagas
         WHERE archive IS NULL AND created_at BETWEEN %(at)s::text::timestamptz AND now() - %(age)s
           AND (created_at, id) > (%(at)s::text::timestamptz, %(id)s)
           AND updated_at <= now() - %(age)s AND {_IS_FINISHED}
         ORDER BY sagas.created_at, id LIMIT %(limit)s
     """
-    parameters = {"age": age, "at": after[0], "id": after[1], "limit": limit}
+    at, saga_id = after or ("-infinity", "")
+    parameters = {"age": age, "at": at, "id": saga_id, "limit": limit}
     return [(at, saga_id) for at, saga_id in connection.exec_driver_sql(query, parameters)]
 
 
@@ -114,10 +169,8 @@ def archive(connection: Connection, saga_id: str) -> bool:
     lock = "SELECT archive IS NULL FROM stepwell.sagas WHERE id = %s FOR UPDATE SKIP LOCKED"
     if not connection.exec_driver_sql(lock, (saga_id,)).scalar() or unfinished_around(connection, saga_id):
         return False
-    tables = load(connection, saga_id) or {}
-    del tables["head"]
-    data = gzip.compress(as_text({"format": _FORMAT, "tables": tables}).encode(), mtime=0)
-    vault_of(connection).objects.put(path := _path_of(data), data)
+    data = _compressed_archive(connection, saga_id)
+    vault_of(connection).objects.put(path := off_the_loop(partial(_path_of, data)), data)
     deletions = ", ".join(
         f"d{n} AS (DELETE FROM {table} WHERE {where})" for n, (table, where) in enumerate(_DELETED.items())
     )

@@ -8,6 +8,7 @@ from uuid import UUID
 from sqlalchemy import Connection
 
 from stepwell.errors import Forgotten, SetupError
+from stepwell.throttle import throttled
 from stepwell.values import Json, as_text
 from stepwell.vault.packing import Vault, WrappedKey
 
@@ -76,6 +77,10 @@ class Box:
                 self._connection.exec_driver_sql(query, (key.id, owner, key.master, key.wrapped))
         return self._own
 
+    def existing_key(self) -> WrappedKey | None:
+        """As `own_key`, but it makes none."""
+        return self._find("saga_id", owner_of(self._saga_id))
+
     def key_with(self, key_id: UUID) -> WrappedKey:
         if not (key := self._keys.get(key_id) or self._find("id", key_id)):
             raise SetupError(f"The key {key_id} is not in this database. Is it the one that wrote this value?")
@@ -91,6 +96,12 @@ class Box:
                 self._own = key
             return key
         return None
+
+
+def make_shared(connection: Connection) -> None:
+    """Make the shared key, if encryption is on and there is none."""
+    Box(connection).own_key()
+    connection.commit()
 
 
 def destroy(connection: Connection, saga_id: str) -> bool:
@@ -111,7 +122,7 @@ def rewrap(connection: Connection, after: UUID, batch: int = 100) -> list[UUID]:
     vault = vault_of(connection)
     query = "SELECT id, master, wrapped FROM stepwell.keys WHERE id > %s AND master <> %s ORDER BY id LIMIT %s"
     rows = connection.exec_driver_sql(query, (after, vault.masters[0].name, batch)).all()
-    for key in [vault.rewrap(WrappedKey(*row)) for row in rows]:
+    for key in [vault.rewrap(WrappedKey(*row)) for row in throttled(rows)]:
         update = "UPDATE stepwell.keys SET master = %s, wrapped = %s WHERE id = %s AND wrapped IS NOT NULL"
         connection.exec_driver_sql(update, (key.master, key.wrapped, key.id))
     connection.commit()

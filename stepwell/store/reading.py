@@ -1,5 +1,6 @@
 """Sagas as operators see them. Nothing here writes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any
@@ -8,6 +9,10 @@ from sqlalchemy import Connection
 
 from stepwell.errors import Forgotten, SetupError
 from stepwell.store.keys import Box
+from stepwell.throttle import throttled
+
+Position = tuple[str, str]
+"""A saga's place in the order of age: its time of creation, and its id."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,7 @@ class Origin:
 
 
 _SUMMARIES = "SELECT * FROM stepwell.saga_summaries "
+_IS_UNFINISHED = "archive IS NULL AND (saga.status IN ('running', 'undoing') OR saga.attention <> '{}')"
 
 
 def summaries(connection: Connection, *, status: str | None = None, limit: int) -> list[SagaSummary]:
@@ -66,17 +72,33 @@ def _summary(connection: Connection, row: Any) -> SagaSummary:
     return saga
 
 
-def unfinished(connection: Connection) -> list[tuple[SagaSummary, bool]]:
-    """Those that are marked or have not ended, newest first, each with whether it is open."""
+def unfinished_page(connection: Connection, after: Position | None, limit: int) -> list[Position]:
+    """The sagas that are marked or have not ended, newest first."""
+    at, saga_id = after or ("infinity", "")
     rows = connection.exec_driver_sql(
-        """
+        f"""
+        SELECT to_json(created_at) #>> '{{}}', id FROM stepwell.sagas AS saga
+        WHERE {_IS_UNFINISHED} AND created_at <= %(at)s::text::timestamptz
+          AND (created_at, id) < (%(at)s::text::timestamptz, %(id)s)
+        ORDER BY created_at DESC, id DESC LIMIT %(limit)s
+        """,
+        {"at": at, "id": saga_id, "limit": limit},
+    )
+    return [(at, saga_id) for at, saga_id in rows]
+
+
+def unfinished(connection: Connection, saga_ids: Sequence[str]) -> list[tuple[SagaSummary, bool]]:
+    """Those of these sagas that are marked or have not ended, newest first, each with whether it is open."""
+    rows = connection.exec_driver_sql(
+        f"""
         SELECT summary.*, saga.status IN ('running', 'undoing')
         FROM stepwell.sagas AS saga JOIN stepwell.saga_summaries AS summary USING (id)
-        WHERE archive IS NULL AND (saga.status IN ('running', 'undoing') OR saga.attention <> '{}')
-        ORDER BY saga.created_at DESC
-        """
+        WHERE id = ANY(%(ids)s::text[]) AND {_IS_UNFINISHED}
+        ORDER BY saga.created_at DESC, id DESC
+        """,
+        {"ids": list(saga_ids)},
     )
-    return [(_summary(connection, row[:-1]), row[-1]) for row in rows.all()]
+    return [(_summary(connection, row[:-1]), row[-1]) for row in throttled(rows.all())]
 
 
 def origin(connection: Connection, saga_id: str) -> Origin | None:

@@ -5,7 +5,7 @@ import copy
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, Self
+from typing import Any, Self, cast
 from uuid import UUID
 
 from langgraph.checkpoint.serde.jsonplus import JsonPlusSerializer
@@ -18,7 +18,7 @@ from stepwell.store.database import Database
 from stepwell.store.faults import Fault, classify
 from stepwell.store.journal import PACKED_BLOB
 from stepwell.store.keys import FORGOTTEN, Box
-from stepwell.vault.packing import OFFLOAD_ABOVE, WrappedKey
+from stepwell.vault.packing import OFFLOAD_ABOVE, UnpackBudget, WrappedKey
 
 _ENCODING = b"binary/stepwell"
 _FORGOTTEN = Payload(metadata={"encoding": b"json/plain"}, data=f'"{FORGOTTEN}"'.encode())
@@ -30,8 +30,11 @@ _OUTAGE_PATIENCE_SECONDS = 8
 class Codec(PayloadCodec, WithSerializationContext):
     """Packs each payload with its workflow's key, after the user's own codec has had it."""
 
-    def __init__(self, database: Database, theirs: PayloadCodec | None = None) -> None:
+    def __init__(
+        self, database: Database, theirs: PayloadCodec | None = None, *, budget: UnpackBudget | None = None
+    ) -> None:
         self._database, self._theirs, self._vault = database, theirs, database.vault
+        self._budget = budget
         self._workflow_id = ""
         self._keys: dict[str | UUID, tuple[float, WrappedKey | None]] = {}
 
@@ -52,7 +55,7 @@ class Codec(PayloadCodec, WithSerializationContext):
     async def _encode(self, payload: Payload) -> Payload:
         if not self._vault.changes(payload.ByteSize()):
             return payload
-        key = await self._key(self._workflow_id, Box.own_key) if self._vault.masters else None
+        key = await self._key(self._workflow_id, self._key_to_encode_with) if self._vault.masters else None
         data = payload.SerializeToString()
         is_large = len(data) > OFFLOAD_ABOVE
         packed = await asyncio.to_thread(self._vault.pack, data, key) if is_large else self._vault.pack(data, key)
@@ -64,13 +67,30 @@ class Codec(PayloadCodec, WithSerializationContext):
         packed = payload.data
         try:
             if packed[:1] != b"e":
-                return Payload.FromString(await self._patiently(lambda box: box.vault.unpack(packed, box.key_with)))
+                return self._parse(await self._unpack_in_database(packed))
             key_id = UUID(bytes=packed[1:17])
             key = await self._key(key_id, lambda box: box.key_with(key_id))
             assert key
-            return Payload.FromString(self._vault.unpack(packed, lambda _: key))
+            return self._parse(self._vault.unpack(packed, lambda _: key, self._budget))
         except Forgotten:
             return _FORGOTTEN
+
+    async def _unpack_in_database(self, packed: bytes) -> bytes:
+        """Which key an object needs is known only once it has been fetched."""
+        fetched = self._budget.fetched if self._budget else 0
+
+        def unpack(box: Box) -> bytes:
+            if self._budget:
+                self._budget.fetched = fetched  # a try that met an outage does not count
+            return box.vault.unpack(packed, box.key_with, self._budget)
+
+        return cast(bytes, await self._patiently(unpack))
+
+    def _key_to_encode_with(self, box: Box) -> WrappedKey | None:
+        return box.own_key()
+
+    def _parse(self, data: bytes) -> Payload:
+        return Payload.FromString(data)
 
     async def _key(self, name: str | UUID, find: Callable[[Box], WrappedKey | None]) -> WrappedKey | None:
         def fetch(box: Box) -> WrappedKey | None:

@@ -9,13 +9,14 @@ A packed value is a tag and a body. Each says how to read it, so values from bef
 """
 
 import hashlib
+import io
 import os
 import re
 import zlib
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Self
 from uuid import UUID, uuid4
 
@@ -23,9 +24,33 @@ from stepwell.errors import Unconfigured
 from stepwell.values import MAX_BYTES, MAX_OFFLOADED_BYTES
 from stepwell.vault.masters import KEY_BYTES, Cipher, Master, open_master
 from stepwell.vault.objects import Objects
+from stepwell.vault.waiting import off_the_loop
 
 OFFLOAD_ABOVE = 256 * 1024
 _KEYS_REMEMBERED = 10_000
+_MOST_UNPACKED_BYTES = 4 * MAX_OFFLOADED_BYTES
+_INFLATED_AT_ONCE = 1024 * 1024
+_NAME_BYTES = 32
+_ALTERED = "a stored value has been altered"
+
+
+class TooLarge(ValueError):
+    """Unpacking would pass its budget."""
+
+
+@dataclass
+class UnpackBudget:
+    """How many bytes may be fetched, and how many inflated, by all the calls of `unpack` that share it."""
+
+    most_bytes: int
+    fetched: int = 0
+    inflated: int = 0
+
+    def spend(self, *, fetched: int = 0, inflated: int = 0) -> None:
+        self.fetched += fetched
+        self.inflated += inflated
+        if max(self.fetched, self.inflated) > self.most_bytes:
+            raise TooLarge(f"more than {self.most_bytes:,} bytes would be fetched or inflated")
 
 
 @dataclass(frozen=True)
@@ -68,10 +93,10 @@ class Vault:
         return self._objects
 
     def changes(self, size: int) -> bool:
-        return bool(self.masters) or self._offloads(size)
+        return bool(self.masters) or self.offloads(size)
 
     def pack(self, data: bytes, key: WrappedKey | None) -> bytes:
-        is_large, packed = self._offloads(len(data)), b"p" + data
+        is_large, packed = self.offloads(len(data)), b"p" + data
         if is_large:
             packed = b"z" + zlib.compress(packed, 1)
         if key:
@@ -82,15 +107,21 @@ class Vault:
             packed = b"o" + name
         return packed
 
-    def unpack(self, packed: bytes, key_with: Callable[[UUID], WrappedKey]) -> bytes:
+    def unpack(
+        self, packed: bytes, key_with: Callable[[UUID], WrappedKey], budget: UnpackBudget | None = None
+    ) -> bytes:
+        budget = budget or UnpackBudget(_MOST_UNPACKED_BYTES)
         while (tag := packed[:1]) != b"p":
-            body = packed[1:]
             if tag == b"z":
-                packed = _decompressed(body)
-            elif tag == b"e":
-                packed = self._cipher_for(key_with(UUID(bytes=body[:16]))).decrypt(body[16:], b"")
-            elif tag != b"o" or hashlib.sha256(packed := self.objects.get(_path_of(body))).digest() != body:
-                raise ValueError("a stored value has been altered")
+                return off_the_loop(partial(_inflated_value, packed, budget))
+            if tag == b"e":
+                packed = self._cipher_for(key_with(UUID(bytes=packed[1:17]))).decrypt(packed[17:], b"")
+            elif tag == b"o" and len(name := packed[1:]) == _NAME_BYTES:
+                budget.spend(fetched=len(packed := self.objects.get(_path_of(name))))
+                if off_the_loop(partial(hashlib.sha256, packed)).digest() != name:
+                    raise ValueError(_ALTERED)
+            else:
+                raise ValueError(_ALTERED)
         return packed[1:]
 
     def new_key(self) -> WrappedKey:
@@ -99,7 +130,7 @@ class Vault:
     def rewrap(self, key: WrappedKey) -> WrappedKey:
         return self._wrap(key.id, self._unwrap(key))
 
-    def _offloads(self, size: int) -> bool:
+    def offloads(self, size: int) -> bool:
         return self._objects is not None and size > OFFLOAD_ABOVE
 
     def _wrap(self, key_id: UUID, secret: bytes) -> WrappedKey:
@@ -116,10 +147,18 @@ def _path_of(name: bytes) -> str:
     return f"payloads/{name.hex()[:2]}/{name.hex()}"
 
 
-def _decompressed(body: bytes) -> bytes:
-    """Bounded, since the codec endpoint unpacks whatever it is sent."""
+def _inflated_value(packed: bytes, budget: UnpackBudget) -> bytes:
+    """It goes a piece at a time, so that it stops as soon as the budget is spent."""
+    stream, value, at = zlib.decompressobj(), io.BytesIO(), 1
     with suppress(zlib.error):
-        packed = (stream := zlib.decompressobj()).decompress(body, 4 * MAX_OFFLOADED_BYTES)
-        if stream.eof and packed[:1] == b"p":
-            return packed
-    raise ValueError("a stored value has been altered")
+        while not stream.eof:
+            if not (compressed := stream.unconsumed_tail):
+                compressed, at = packed[at : at + _INFLATED_AT_ONCE], at + _INFLATED_AT_ONCE
+            piece = stream.decompress(compressed, _INFLATED_AT_ONCE)
+            if not (compressed or piece):
+                break
+            budget.spend(inflated=len(piece))
+            value.write(piece)
+    if stream.eof and bytes(value.getbuffer()[:1]) == b"p":
+        return bytes(value.getbuffer()[1:])
+    raise ValueError(_ALTERED)

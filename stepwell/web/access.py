@@ -4,9 +4,10 @@ import hashlib
 import hmac
 import ipaddress
 import re
-import time
+import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import timedelta
 from typing import Self
 
 from starlette.requests import HTTPConnection
@@ -15,7 +16,7 @@ from stepwell.errors import SetupError
 from stepwell.text import printable
 
 SESSION_COOKIE = "stepwell_session"
-SESSION_SECONDS = 12 * 3600
+SESSION_LIFETIME = timedelta(hours=12)
 SHORTEST_SECRET = 16
 
 
@@ -27,17 +28,24 @@ class Person:
 
 
 @dataclass(frozen=True)
+class Session:
+    """It counts only while `stepwell.web_sessions` has its id."""
+
+    id: str
+    person: Person
+    cookie: str = field(repr=False)
+
+
+@dataclass(frozen=True)
 class Token:
     person: Person
     secret: str = field(repr=False)
 
-    def signature(self, until: str) -> str:
-        return hmac.new(_bytes(self.secret), _bytes(f"session {until}"), hashlib.sha256).hexdigest()
-
-    def session(self) -> str:
-        """A cookie that ends by itself, or when the token is withdrawn, and does not give the token away."""
-        until = str(int(time.time()) + SESSION_SECONDS)
-        return f"{until}.{self.signature(until)}"
+    def session(self, session_id: str | None = None) -> Session:
+        """A new one by default. Its cookie is void once the token is withdrawn, and does not give the token away."""
+        session_id = secrets.token_hex(16) if session_id is None else session_id
+        signature = hmac.new(_bytes(self.secret), _bytes(f"session id {session_id}"), hashlib.sha256).hexdigest()
+        return Session(session_id, self.person, f"{session_id}.{signature}")
 
 
 @dataclass(frozen=True)
@@ -89,18 +97,17 @@ class Access:
         return next((one for one in self.tokens if hmac.compare_digest(_bytes(one.secret), _bytes(secret))), None)
 
     def person(self, request: HTTPConnection) -> Person | None:
+        """Whom a bearer token or the proxy names."""
         scheme, _, secret = request.headers.get("authorization", "").partition(" ")
         if scheme.lower() == "bearer" and (token := self.token(secret.strip())):
             return token.person
-        if self.proxy and (person := self.proxy.person(request)):
-            return person
-        until, _, signature = request.cookies.get(SESSION_COOKIE, "").partition(".")
-        if re.fullmatch(r"[0-9]{1,12}", until) and int(until) > time.time():
-            signed = (
-                one for one in self.tokens if hmac.compare_digest(_bytes(one.signature(until)), _bytes(signature))
-            )
-            return next((one.person for one in signed), None)
-        return None
+        return self.proxy.person(request) if self.proxy else None
+
+    def session(self, request: HTTPConnection) -> Session | None:
+        """The one whose cookie this request has, if a token signed it. It may have ended since."""
+        cookie = request.cookies.get(SESSION_COOKIE, "")
+        candidates = (token.session(cookie.partition(".")[0]) for token in self.tokens)
+        return next((one for one in candidates if hmac.compare_digest(_bytes(one.cookie), _bytes(cookie))), None)
 
 
 def _token(place: int, text: str) -> Token:

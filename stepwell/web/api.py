@@ -4,16 +4,15 @@ import json
 from datetime import datetime
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
-from google.protobuf import json_format
 from pydantic import BaseModel, ConfigDict, Field, StrictBool
-from temporalio.api.common.v1 import Payloads
 
-from stepwell.codecs import Codec
 from stepwell.ops.past import Story
 from stepwell.protocol import Decision
 from stepwell.store.reading import SagaSummary
+from stepwell.web import codec
 from stepwell.web.desk import LONGEST_REASON, AtDesk, Decider, Offset
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
@@ -70,13 +69,11 @@ async def show_saga(desk: AtDesk, saga_id: str) -> Story:
     return await desk.story(saga_id)
 
 
-@router.post("/codec/{action}")
+@router.post(
+    "/codec/{action}",
+    responses={413: {"description": "Too much for one request"}, 503: {"description": "Too many requests are waiting"}},
+)
 async def run_codec(desk: AtDesk, request: Request, action: Literal["encode", "decode"]) -> Response:
     """Temporal's protocol for codec servers: `{"payloads": [...]}` in and out."""
-    codec, body = Codec(desk.runtime.database), await request.body()
-    try:
-        given = json_format.Parse(body, Payloads(), ignore_unknown_fields=True).payloads
-        answer = Payloads(payloads=await (codec.encode if action == "encode" else codec.decode)(given))
-    except (json_format.ParseError, ValueError):
-        raise HTTPException(400, "These are not Temporal's payloads as JSON, or they have been altered.") from None
-    return Response(json_format.MessageToJson(answer), media_type="application/json")
+    limited = codec.RequestCodec(desk.runtime.database, may_write=request.state.person.may_decide)
+    return StreamingResponse(await codec.run(limited, action, await request.body()), media_type="application/json")

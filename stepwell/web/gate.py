@@ -1,5 +1,6 @@
 """What every request passes before any route sees it, so that no route can forget a check."""
 
+from functools import partial
 from urllib.parse import urlsplit
 
 from starlette.datastructures import MutableHeaders
@@ -7,11 +8,12 @@ from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from stepwell.web.access import Access
-from stepwell.web.rendering import STYLE_HASH, refusal
+from stepwell.store import web_sessions
+from stepwell.web import codec
+from stepwell.web.desk import Desk
+from stepwell.web.rendering import OUTAGES, STYLE_HASH, refusal, unavailable
 
 MOST_BYTES = 64 * 1024
-MOST_CODEC_BYTES = 8 * 1024 * 1024
 
 _OPEN = ("/healthz", "/readyz", "/login")  # the last is given a credential, and checks it
 _HEADERS = {
@@ -26,9 +28,10 @@ _HEADERS = {
 
 
 class Gate:
-    def __init__(self, app: ASGIApp, access: Access, temporal_ui: str | None) -> None:
-        self._app, self._access = app, access
-        ui = urlsplit(temporal_ui or "")
+    def __init__(self, app: ASGIApp, desk: Desk) -> None:
+        self._app, self._desk = app, desk
+        self._codec_turns = codec.Turns()
+        ui = urlsplit(desk.temporal_ui or "")
         self._ui_origins = [f"{ui.scheme}://{ui.netloc}"] if ui.netloc else []
         self._for_the_ui = CORSMiddleware(
             self._admit,
@@ -48,14 +51,55 @@ class Gate:
             await (self._for_the_ui if _is_codec(scope) else self._admit)(scope, receive, send_with_headers)
 
     async def _admit(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request, body = Request(scope, receive), bytearray()
-        request.state.person = person = self._access.person(request)
+        request = Request(scope, receive)
+        try:
+            await self._identify(request)
+        except OUTAGES as error:
+            return await unavailable(request, error)(scope, receive, send)
+        person = request.state.person
         if scope["path"] not in _OPEN and not (person and person.may_read):
             denied = (403, f"{person.name} may not read this.") if person else (401, "This needs a valid token.")
             return await refusal(request, *denied)(scope, receive, send)
         if request.method not in ("GET", "HEAD") and self._is_from_another_site(request):
             return await refusal(request, 403, "Another site sent this, so nothing was done.")(scope, receive, send)
-        limit = MOST_CODEC_BYTES if _is_codec(scope) else MOST_BYTES
+        if _is_codec(scope):
+            return await self._pass_on_in_turn(request, send)
+        return await self._pass_on(request, send, MOST_BYTES)
+
+    async def _identify(self, request: Request) -> None:
+        state, access = request.state, self._desk.access
+        state.person, state.has_session = access.person(request), False
+        if state.person or request.scope["path"] in _OPEN:
+            return
+        if session := access.session(request):
+            state.has_session = await self._desk.run(partial(web_sessions.is_open, session_id=session.id))
+            state.person = session.person if state.has_session else None
+
+    async def _pass_on_in_turn(self, request: Request, send: Send) -> None:
+        """A request that waits has not had its body read, and so takes little memory."""
+        is_answering = False
+
+        async def send_and_note(message: Message) -> None:
+            nonlocal is_answering
+            is_answering = True
+            await send(message)
+
+        if self._codec_turns.is_full:
+            response = refusal(request, 503, "Too many requests are waiting for the codec. It is safe to try again.")
+            response.headers["retry-after"] = "1"
+            return await response(request.scope, request.receive, send)
+        try:
+            async with self._codec_turns.take():
+                await self._pass_on(request, send_and_note, codec.MOST_BODY_BYTES)
+        except TimeoutError:
+            # The server closes the connection of an answer that is left unfinished.
+            if not is_answering:
+                response = refusal(request, 408, f"A request to the codec may take {codec.TURN_SECONDS} seconds.")
+                await response(request.scope, request.receive, send)
+        return None
+
+    async def _pass_on(self, request: Request, send: Send, limit: int) -> None:
+        scope, receive, body = request.scope, request.receive, bytearray()
         try:
             async for chunk in request.stream():
                 body += chunk

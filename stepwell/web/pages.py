@@ -1,14 +1,16 @@
 """The pages, which need no script."""
 
 import hmac
+from functools import partial
 from typing import Annotated
 from urllib.parse import parse_qsl, unquote, urlencode
 
 from fastapi import APIRouter, Depends, HTTPException, Request, Response
 from fastapi.responses import RedirectResponse
 
-from stepwell.web.access import SESSION_COOKIE, SESSION_SECONDS
-from stepwell.web.desk import LONGEST_REASON, AtDesk, Decider, Offset
+from stepwell.store import web_sessions
+from stepwell.web.access import SESSION_COOKIE, SESSION_LIFETIME
+from stepwell.web.desk import LONGEST_REASON, AtDesk, Decider, Desk, Offset
 from stepwell.web.rendering import FORM_COOKIE, page, set_cookie
 
 _ON_A_PAGE = 20
@@ -60,8 +62,11 @@ async def follow_link(request: Request, desk: AtDesk, token: str = "") -> Respon
     found = desk.access.token(token.strip())
     if not found:
         raise HTTPException(401, "That token is not valid.")
+    await _end_session(request, desk)  # the browser is about to lose that cookie, and could not sign it out later
+    session = found.session()
+    await desk.run(partial(web_sessions.start, session_id=session.id, lifetime=SESSION_LIFETIME))
     response = RedirectResponse("/", 303)  # which also takes the token out of the address bar
-    set_cookie(request, response, SESSION_COOKIE, found.session(), SESSION_SECONDS)
+    set_cookie(request, response, SESSION_COOKIE, session.cookie, int(SESSION_LIFETIME.total_seconds()))
     return response
 
 
@@ -71,7 +76,13 @@ async def log_in(request: Request, desk: AtDesk, form: Form) -> Response:
 
 
 @router.post("/logout")
-async def log_out(_: Form) -> Response:
+async def log_out(request: Request, desk: AtDesk, _: Form) -> Response:
+    await _end_session(request, desk)
     response = RedirectResponse("/", 303)
     response.delete_cookie(SESSION_COOKIE)
     return response
+
+
+async def _end_session(request: Request, desk: Desk) -> None:
+    if session := desk.access.session(request):
+        await desk.run(partial(web_sessions.end, session_id=session.id))

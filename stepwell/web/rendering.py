@@ -9,13 +9,18 @@ from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
+from sqlalchemy.exc import SQLAlchemyError
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, Response
 
+from stepwell.errors import Outage
 from stepwell.ops import telling
+from stepwell.steps.attempts import logger
+from stepwell.store.faults import describe
 from stepwell.text import printable
 
 FORM_COOKIE = "stepwell_form"
+OUTAGES = (SQLAlchemyError, Outage, TimeoutError)
 
 _TEMPLATES = Path(__file__).parent / "templates"
 _STYLE = (_TEMPLATES / "style.css").read_text(encoding="utf-8")
@@ -53,7 +58,7 @@ _environment.globals |= {"telling": telling, "style": Markup(_STYLE)}
 def page(request: Request, name: str, status: int = 200, **values: object) -> Response:
     form_token = request.cookies.get(FORM_COOKIE) or secrets.token_hex(16)
     text = _environment.get_template(f"{name}.html").render(
-        person=request.state.person, form_token=form_token, **values
+        person=request.state.person, has_session=request.state.has_session, form_token=form_token, **values
     )
     response = HTMLResponse(text, status)
     set_cookie(request, response, FORM_COOKIE, form_token)
@@ -63,6 +68,11 @@ def page(request: Request, name: str, status: int = 200, **values: object) -> Re
 def set_cookie(request: Request, response: Response, name: str, value: str, seconds: int | None = None) -> None:
     is_https = "https" in (request.scope["scheme"], request.headers.get("x-forwarded-proto"))
     response.set_cookie(name, value, seconds, secure=is_https, httponly=True, samesite="lax")
+
+
+def unavailable(request: Request, error: Exception) -> Response:
+    logger.warning("%s cannot be served: %s", request.scope["path"], describe(error))
+    return refusal(request, 503, "The data cannot be reached just now. It is safe to try again.")
 
 
 def refusal(request: Request, status: int, why: str) -> Response:

@@ -9,18 +9,17 @@ from importlib.metadata import version
 import uvicorn
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from sqlalchemy.exc import SQLAlchemyError
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
-from stepwell.errors import NotFound, Outage, SetupError, Unconfigured
+from stepwell.errors import NotFound, SetupError, Unconfigured
 from stepwell.steps.attempts import logger
-from stepwell.store import reading
+from stepwell.store import keys, reading
 from stepwell.store.faults import describe
 from stepwell.web import api, pages
 from stepwell.web.desk import AtDesk, Desk
 from stepwell.web.gate import Gate
-from stepwell.web.rendering import refusal
+from stepwell.web.rendering import OUTAGES, refusal, unavailable
 
 
 def create_app(desk: Desk) -> ASGIApp:
@@ -38,9 +37,9 @@ def create_app(desk: Desk) -> ASGIApp:
         await desk.run(reading.namespace)
         return "ok"
 
-    for kind in (HTTPException, RequestValidationError, SetupError, SQLAlchemyError, Outage, TimeoutError):
+    for kind in (HTTPException, RequestValidationError, SetupError, *OUTAGES):
         app.add_exception_handler(kind, _explain)
-    return Gate(app, desk.access, desk.temporal_ui)
+    return Gate(app, desk)
 
 
 async def _explain(request: Request, error: Exception) -> Response:
@@ -52,8 +51,7 @@ async def _explain(request: Request, error: Exception) -> Response:
         return refusal(request, 503, f"The server lacks a setting. {error}")
     if isinstance(error, SetupError):
         return refusal(request, 404 if isinstance(error, NotFound) else 409, str(error))
-    logger.warning("%s cannot be served: %s", request.scope["path"], describe(error))
-    return refusal(request, 503, "The data cannot be reached just now. It is safe to try again.")
+    return unavailable(request, error)
 
 
 class _Server(uvicorn.Server):
@@ -62,8 +60,17 @@ class _Server(uvicorn.Server):
         yield  # the command decides when to stop
 
 
+async def _make_shared_key(desk: Desk) -> None:
+    """A token that may only read makes no key, and needs this one to send a query's input through the codec."""
+    try:
+        await desk.run(keys.make_shared)
+    except (SetupError, *OUTAGES) as error:  # the pages are of use without it
+        logger.warning("The codec's shared key cannot be made yet: %s", describe(error))
+
+
 @asynccontextmanager
 async def serving(desk: Desk, listener: socket.socket) -> AsyncIterator[None]:
+    await _make_shared_key(desk)
     # No access log, since a link may hold a token. No proxy headers, since the peer's address is what is trusted.
     config = uvicorn.Config(
         create_app(desk),

@@ -206,6 +206,53 @@ async def test_a_proxys_header_counts_only_from_the_proxy_and_names_who_decided(
     assert (await status_of("ada@shop.test"), decisions(shop)) == (200, [("test", "approved", "ada@shop.test", None)])
 
 
+async def sign_in(client, secret=DECIDE):
+    """Gives the headers of a browser that is signed in."""
+    answer = await client.get("/login", params={"token": secret})
+    client.cookies.clear()
+    return {"cookie": f"stepwell_form=f; stepwell_session={answer.cookies['stepwell_session']}"}
+
+
+async def test_signing_out_ends_that_session_and_no_other_on_every_server(shop):
+    async with served(shop) as one, served(shop) as other:
+
+        async def statuses(browser):
+            return [(await client.get("/api/sagas", headers=browser)).status_code for client in (one, other)]
+
+        laptop, phone = await sign_in(one), await sign_in(one)
+        assert await statuses(laptop) == [200, 200]
+
+        assert (await other.post("/logout", headers=laptop, data={"stepwell_form": "f"})).status_code == 303
+        assert (await statuses(laptop), await statuses(phone)) == ([401, 401], [200, 200])
+
+        await one.get("/login", params={"token": READ}, headers=phone)
+        assert await statuses(phone) == [401, 401]
+
+
+async def test_a_session_ends_with_its_time_or_its_token_and_its_id_alone_signs_nobody_in(shop):
+    async with served(shop) as client, served(shop, STEPWELL_TOKENS=f"auditor:read:{READ}") as withdrawn:
+        browser = await sign_in(client)
+        only_id = {"cookie": f"stepwell_session={shop.database.value('SELECT id FROM stepwell.web_sessions')}."}
+        asked = [(client, browser), (withdrawn, browser), (client, only_id)]
+        assert [(await one.get("/", headers=headers)).status_code for one, headers in asked] == [200, 401, 401]
+
+        shop.database.sql("UPDATE stepwell.web_sessions SET expires_at = expires_at - interval '12 hours'")
+        assert (await client.get("/", headers=browser)).status_code == 401
+        await sign_in(client)
+        assert shop.database.value("SELECT count(*) FROM stepwell.web_sessions") == 1
+
+
+async def test_a_sign_out_that_cannot_be_recorded_says_so(shop):
+    async with served(shop) as client:
+        browser = await sign_in(client)
+        shop.database.sql("ALTER TABLE stepwell.web_sessions RENAME TO out_of_reach")
+
+        answer = await client.post("/logout", headers=browser, data={"stepwell_form": "f"})
+
+        assert (answer.status_code, "set-cookie" in answer.headers) == (503, False)
+        assert (await client.get("/healthz", headers=browser)).status_code == 200
+
+
 @pytest.mark.parametrize("tokens", ["", "ops:decide:short", f"ops:write:{DECIDE}", f"a:read:{READ} b:read:{READ}"])
 def test_it_does_not_start_without_a_sound_credential(tokens):
     with pytest.raises(SetupError, match="STEPWELL_TOKENS") as caught:

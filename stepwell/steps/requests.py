@@ -26,7 +26,7 @@ from stepwell.protocol import (
     undo_try_key,
 )
 from stepwell.steps.attempts import ask_for_attention
-from stepwell.steps.changes import Update, outbox_row, row_for
+from stepwell.steps.changes import Update, check_sent_size, outbox_row, row_for
 from stepwell.steps.commit import Caller, Commit
 from stepwell.steps.forward import given_up, reply_for
 from stepwell.store import committing, inbox, journal, outbox
@@ -68,7 +68,9 @@ class _Exchange:
     def send(
         self, commit: Commit, event: PlainEvent, entry: Entry, seconds: float | None = None, *, is_last: bool = True
     ) -> Sent:
-        head, event_id = commit.head, uuid4()
+        head = commit.head
+        # A subtask's workflow is named after this id, and would not start a second time to answer again.
+        event_id = uuid4() if event.type in SUBTASK_TYPES else commit.event_id(0, [event.type, event.data])
         same_database = event.type in self.caller.runtime.registry.answerers
         expires_at = None if seconds is None else (head.now + timedelta(seconds=seconds)).isoformat()
         subtask = subtask_id(head.id, event.data["name"]) if event.type in SUBTASK_TYPES else None
@@ -84,6 +86,13 @@ class _Exchange:
         head.pending[f"request:{sent.id}"] = subtask or event.type
         # Its own key, so that a request that is stuck holds up nothing else of its saga's.
         row = replace(row_for(event, sent.id, **headers), id=event_id)
+        # An undo is measured with its request, since by the time that it is sent nothing may stop it.
+        if entry.has_undo:
+            check_sent_size(row)
+            if undoing := entry.arguments["undo"]:
+                check_sent_size(
+                    row_for(PlainEvent(**undoing, notes=(entry.notes or {}).get("undo")), sent.id, **headers)
+                )
         (commit.finish if is_last else commit.write)(replace(entry, result=asdict(sent)), [row])
         return sent
 
@@ -220,9 +229,10 @@ def withdraw_point_of_no_return(fence: Commit, caller: Caller, saga: SagaRef) ->
 def undo(connection: Connection, caller: Caller, call: UndoCall, key: str) -> str | None:
     """Gives the id of the request that must be answered first, or `None` once this one is settled."""
     exchange = _Exchange(connection, caller, call.saga, key)
+    commit = exchange.begin("reply:")
     request = journal.read(connection, caller.saga_id, key)
     sent = Sent(**request.result)
-    reply = exchange.collect(exchange.begin("reply:"), sent, withdraw=True, overdue=call.overdue)
+    reply = exchange.collect(commit, sent, withdraw=True, overdue=call.overdue)
     if reply is None:
         return sent.id
 

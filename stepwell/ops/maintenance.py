@@ -14,6 +14,7 @@ from stepwell.ops import plans, retention, stranded
 from stepwell.ops.background import background_of
 from stepwell.ops.batches import UNFINISHED, Progress, PruneBatch, SweepBatch
 from stepwell.protocol import Reply, SagaRef
+from stepwell.rpc import pinned_version
 from stepwell.steps.activities import define_activity
 from stepwell.steps.attempts import ask_for_attention
 from stepwell.steps.commit import STRANDED, Caller, Runtime
@@ -46,9 +47,15 @@ async def _sweep(caller: Caller, request: SweepBatch) -> Reply:
                 if request.recover and task_queue and len(recoverable) < _MOST_RECOVERIES:
                     recoverable.append((saga.id, task_queue))
             if after is None:
-                return Reply({"found": count, "recoverable": recoverable})
+                return Reply({"found": count, "recoverable": recoverable, "pinned": await _pinned(recoverable)})
             if request.progress:
                 return Reply({UNFINISHED: asdict(Progress(after, count, recoverable))})
+
+
+async def _pinned(recoverable: list[tuple[str, str]]) -> dict[str, tuple[str, str]]:
+    """The deployment and the build of each saga that is pinned, which is where its recovery has to run."""
+    versions = {saga_id: await pinned_version(activity.client(), saga_id) for saga_id, _ in recoverable}
+    return {saga_id: (one.deployment_name, one.build_id) for saga_id, one in versions.items() if one}
 
 
 def _mark_stranded(connection: Connection, caller: Caller, saga: SagaSummary) -> str | None:

@@ -1,7 +1,6 @@
 """Sagas that need a person: those that the database has marked, and those whose workflow ended before they did."""
 
 import asyncio
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,7 +10,7 @@ from temporalio.service import RPCError, RPCStatusCode
 
 from stepwell.ops.background import Background, background_of
 from stepwell.protocol import is_request, subtask_workflow_id
-from stepwell.rpc import workflow_status
+from stepwell.rpc import NOT_CLOSED, quoted, workflow_status
 from stepwell.steps.commit import STRANDED
 from stepwell.store import reading
 from stepwell.store.database import Database
@@ -20,8 +19,6 @@ from stepwell.store.reading import Position, SagaSummary
 _PAGE = 250
 _AT_ONCE = 8
 _WORTH_LISTING = 200
-# Temporal's stores differ in how a query escapes other characters.
-_NEEDS_NO_ESCAPE = re.compile(r"[\w .:/@#+=|-]+", re.ASCII)
 _ENDINGS = {"gone": "is gone from Temporal", "terminated": "was terminated", "canceled": "was cancelled"}
 
 
@@ -82,13 +79,10 @@ async def _ended(client: Client, workflow_ids: Sequence[str]) -> dict[str, str]:
 
 
 async def _listed_as_running(client: Client, workflow_ids: Sequence[str]) -> set[str]:
-    """It may leave some out, which the caller then asks about one by one."""
-    if not (quoted := ", ".join(f"'{one}'" for one in workflow_ids if _NEEDS_NO_ESCAPE.fullmatch(one))):
-        return set()
+    """If Temporal refuses the query it gives none, and the caller asks about each."""
+    query = f"{NOT_CLOSED} AND WorkflowId IN ({', '.join(map(quoted, workflow_ids))})"
     try:
-        return {
-            one.id async for one in client.list_workflows(f"ExecutionStatus = 'Running' AND WorkflowId IN ({quoted})")
-        }
+        return {one.id async for one in client.list_workflows(query)}
     except RPCError as error:
         if error.status is not RPCStatusCode.INVALID_ARGUMENT:
             raise

@@ -240,4 +240,4 @@ async def test_a_full_page_asks_temporal_only_about_workflows_that_it_does_not_l
     found = await Operations(stage.client).needing_attention()
 
     assert sorted(saga.id for saga in found) == sorted(f"saga{number}" for number in range(1, BACKLOG + 1))
-    assert ("waits" in asked, odd in asked) == (False, True)
+    assert "waits" not in asked

@@ -205,7 +205,7 @@ class Operations:
 
     async def audit(self, saga_id: str) -> Audit:
         """Hold a saga's chain of checkpoints against what is stored."""
-        return await self._run(partial(audit.audit, saga_id=saga_id))
+        return await audit.audit_in_background(self._runtime.database, saga_id)
 
     async def forget(self, saga_id: str, *, by: str | None = None) -> list[str]:
         """Destroy the keys of a finished saga and its subtasks, and give their ids. The record of their steps stays."""

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import timedelta
+from functools import partial
 
 from pydantic import TypeAdapter
 from temporalio import workflow
@@ -12,6 +13,7 @@ from temporalio.workflow import ParentClosePolicy
 
 from stepwell.errors import StepwellError
 from stepwell.ops import plans
+from stepwell.ops.batches import in_batches
 from stepwell.ops.plans import (
     Facts,
     Plan,
@@ -144,7 +146,8 @@ class SweepWorkflow:
     @workflow.run
     async def run(self, request: SweepRequest) -> int:
         """Gives how many sagas need attention."""
-        swept = await _call(plans.SWEEP, request, "Mark the sagas whose workflows have ended before them")
+        call = partial(_call, plans.SWEEP, summary="Mark the sagas whose workflows have ended before them")
+        swept = await in_batches(call, request)
         for saga_id, task_queue in swept["recoverable"]:
             pinned = swept.get("pinned", {}).get(saga_id)
             with suppress(WorkflowAlreadyStartedError):
@@ -164,7 +167,8 @@ class PruneWorkflow:
     @workflow.run
     async def run(self, request: PruneRequest) -> int:
         """Gives how many sagas it archived."""
-        return int(await _call(plans.PRUNE, request, "Move finished sagas to object storage"))
+        call = partial(_call, plans.PRUNE, summary="Move finished sagas to object storage")
+        return int(await in_batches(call, request))
 
 
 @workflow.defn(name="StepwellReconcile", sandboxed=False)

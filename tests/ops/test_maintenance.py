@@ -12,11 +12,13 @@ from types import SimpleNamespace
 import psycopg
 import pytest
 from sqlalchemy.ext.asyncio import create_async_engine
+from temporalio import workflow
 from temporalio.client import Client
 
 from stepwell import Operations
 from stepwell.ops import audit, retention, stranded
 from stepwell.ops.operations import runtime_of
+from stepwell.ops.plans import PruneRequest, SweepRequest
 from stepwell.protocol import SagaRef
 from stepwell.steps.commit import Caller, Commit
 from stepwell.store.connection import StoreConnection
@@ -26,7 +28,7 @@ from stepwell.testing import eventually
 from stepwell.vault.packing import Vault
 from tests.apps.play import app
 from tests.conftest import servers_of
-from tests.faults.temporal import paused
+from tests.faults.temporal import events_of, paused
 from tests.production.conftest import new_key
 
 NEW_KEY, OLD_KEY = new_key(), new_key()
@@ -71,7 +73,7 @@ async def pruning(stage):
 
 async def auditing(stage):
     await long_saga(stage)
-    job = partial(audit.audit_in_background, database_of(stage), "long")
+    job = partial(Operations(stage.client).audit, "long")
     return job, lambda found: (found.problem, found.seal.seq) == (None, COMMITS)
 
 
@@ -241,3 +243,37 @@ async def test_a_full_page_asks_temporal_only_about_workflows_that_it_does_not_l
 
     assert sorted(saga.id for saga in found) == sorted(f"saga{number}" for number in range(1, BACKLOG + 1))
     assert "waits" not in asked
+
+
+async def test_an_order_gets_the_only_slot_before_a_pruning_has_finished(empty_stage, monkeypatch):
+    stage = empty_stage
+    monkeypatch.setattr("stepwell.ops.maintenance._PRUNED_IN_A_BATCH", 1, raising=False)
+    add_sagas(stage, 9, "completed")
+    stage.database.sql("INSERT INTO stepwell.failures SELECT id, 'add#1', 1, '' FROM stepwell.sagas")
+    with psycopg.connect(stage.database.url) as first, psycopg.connect(stage.database.url) as last:
+        first.execute("SELECT FROM stepwell.failures WHERE saga_id = 'saga1' FOR UPDATE")
+        last.execute("SELECT FROM stepwell.failures WHERE saga_id = 'saga9' FOR UPDATE")
+        async with stage.worker(max_concurrent_activities=1):
+            prune = await stage.start("StepwellPrune", PruneRequest(0), id="prune")
+            await eventually(lambda: blocked_by(stage, first))
+            order = await stage.start("Play", ["slow a", "pause"])
+            await eventually(lambda: events_of(order, "ACTIVITY_TASK_SCHEDULED"))
+            first.rollback()
+
+            await eventually(lambda: blocked_by(stage, last))
+            assert stage.database.journal("test") == ["add_slowly#1"]
+            last.rollback()
+            assert await prune.result() == 9
+
+
+async def test_a_sweep_in_batches_carries_its_count_and_its_recoveries_into_a_new_run(stage, monkeypatch):
+    monkeypatch.setattr(stranded, "_PAGE", 2, raising=False)
+    monkeypatch.setattr(workflow.Info, "is_continue_as_new_suggested", lambda _: True)
+    add_sagas(stage, 5, "running")
+    stage.database.sql("INSERT INTO stepwell.starts (saga_id, task_queue) SELECT id, 'nobody' FROM stepwell.sagas")
+
+    sweep = await stage.start("StepwellSweep", SweepRequest(recover=True), id="sweep")
+
+    assert await sweep.result() == 5
+    assert (await sweep.describe()).run_id != sweep.first_execution_run_id
+    assert len(await events_of(sweep, "CHILD_WORKFLOW_EXECUTION_STARTED")) == 5

@@ -1,14 +1,19 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+LOWEST := $(VENV)/lowest
 
-.PHONY: run test soak bench lint constraints
+.PHONY: run test test-lowest soak bench lint constraints
 
 run: $(VENV)/.local-web
 	@exec $(BIN)/stepwell dev $(ARGS)
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 3 $(ARGS)
+
+# A sample of the tests, on the lowest version that pyproject.toml allows of each requirement.
+test-lowest: $(LOWEST)/.installed
+	$(LOWEST)/bin/pytest -n 3 @tests/lowest.txt $(ARGS)
 
 soak: $(VENV)/.debezium
 	$(BIN)/pytest -n 2 -m "soak or not soak" --crash-all --timeout 10800 --ignore tests/soak $(ARGS)
@@ -40,3 +45,15 @@ $(VENV)/.local-web $(VENV)/.dev $(VENV)/.debezium: $(VENV)/.%: pyproject.toml co
 	@if command -v uv >/dev/null; then uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt -e '.[$(subst -,$(COMMA),$*)]'; \
 	else $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$(subst -,$(COMMA),$*)]'; fi
 	@touch $@ $(VENV)/.local-web
+
+# Only uv can choose lowest versions. The tests' own tools come second, and must fit around what it chose.
+UV = $$(command -v uv || echo $(BIN)/uv)
+$(LOWEST)/.installed: pyproject.toml | $(BIN)/python
+	@echo "Installing the lowest allowed versions into $(LOWEST)…"
+	@[ -x "$(UV)" ] || $(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+	@rm -rf $(LOWEST)
+	@"$(UV)" venv --quiet --python $(BIN)/python $(LOWEST)
+	@"$(UV)" pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct -e '.[all]'
+	@"$(UV)" pip freeze --quiet --python $(LOWEST)/bin/python --exclude-editable >$(LOWEST)/chosen.txt
+	@"$(UV)" pip install --quiet --compile-bytecode --python $(LOWEST)/bin/python -c $(LOWEST)/chosen.txt -e '.[dev]'
+	@touch $@

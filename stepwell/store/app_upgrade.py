@@ -115,7 +115,9 @@ class _Upgrade:
             name, schema = context.version_table, context.version_table_schema
             schema = (connection.get_execution_options().get("schema_translate_map") or {}).get(schema, schema)
             self._version_tables.add((schema or connection.scalar(_SCHEMA_OF_TABLE, {"name": name}), name))
-        return self._scripts._upgrade_revs("heads", applied)
+        self._scripts.get_revisions(applied)  # which names a revision that the project lacks
+        newest_first = list(self._scripts.iterate_revisions("heads", applied, implicit_base=True))
+        return [RevisionStep(self._scripts.revision_map, script, is_upgrade=True) for script in reversed(newest_first)]
 
 
 def _outside_event_loop(work: Callable[[], None]) -> None:

@@ -4,6 +4,7 @@ It leans on the insides of psycopg and SQLAlchemy.
 """
 
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import psycopg
@@ -27,7 +28,7 @@ def exchange(connection: Connection, statements: Sequence[Statement]) -> str | N
         pgconn, encoding = driver.pgconn, driver.info.encoding
         commands = [[None if part is None else part.encode(encoding) for part in statement] for statement in statements]
         if is_idle(driver):
-            commands.insert(0, [driver._get_tx_start_command()])
+            commands.insert(0, [_begin(driver.isolation_level, driver.read_only, driver.deferrable)])
         waiting = driver.wait(_converse(pgconn, commands))
         outcome = await_(waiting) if isinstance(driver, psycopg.AsyncConnection) else waiting
         if outcome and outcome.status == pq.ExecStatus.FATAL_ERROR:
@@ -39,6 +40,17 @@ def exchange(connection: Connection, statements: Sequence[Statement]) -> str | N
         connection.commit()  # which only takes note of it
     value: bytes | None = outcome and outcome.get_value(0, 0)
     return None if value is None else value.decode(encoding)
+
+
+@cache
+def _begin(level: psycopg.IsolationLevel | None, read_only: bool | None, deferrable: bool | None) -> bytes:
+    """The statement for what was set on the driver's connection. `None` leaves a mode to the server."""
+    modes = [
+        level and f"ISOLATION LEVEL {level.name.replace('_', ' ')}",
+        {True: "READ ONLY", False: "READ WRITE", None: None}[read_only],
+        {True: "DEFERRABLE", False: "NOT DEFERRABLE", None: None}[deferrable],
+    ]
+    return " ".join(["BEGIN", *(mode for mode in modes if mode)]).encode()
 
 
 def _converse(pgconn: pq.abc.PGconn, commands: list[list[Any]]) -> PQGen[pq.abc.PGresult | None]:

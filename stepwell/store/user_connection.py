@@ -116,13 +116,11 @@ class UserConnection(Connection):
     def _commit_impl(self) -> None:
         if not self.on_commit:
             raise not_allowed("commit")
-        if self.engine._has_events or self._has_events:
-            self.dispatch.commit(self)
+        self.dispatch.commit(self)
         self.on_commit()
 
     def _rollback_impl(self) -> None:
-        if self.engine._has_events or self._has_events:
-            self.dispatch.rollback(self)
+        self.dispatch.rollback(self)
         if not self.closed:
             self._staged.clear()
             self._store.discard_user_code()

@@ -7,7 +7,7 @@ import re
 import signal
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from pathlib import Path
@@ -86,7 +86,7 @@ def import_name(app: App | str) -> str:
 
 
 class _Trap(FaultPoints, worker.Interceptor):
-    def __init__(self, plan: Plan, ordinary: set[str]) -> None:
+    def __init__(self, plan: Plan, ordinary: Sequence[Callable[..., Any]]) -> None:
         self._plan = plan
         self._ordinary = ordinary
         self._struck = False
@@ -117,13 +117,13 @@ class _Trap(FaultPoints, worker.Interceptor):
         class AfterActivity(worker.ActivityInboundInterceptor):
             async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
                 result = await super().execute_activity(input)
-                trap.after_activity(activity.info())
+                trap.after_activity(input.fn, activity.info())
                 return result
 
         return AfterActivity(next)
 
-    def after_activity(self, info: activity.Info) -> None:
-        if info.activity_type in self._ordinary:
+    def after_activity(self, function: Callable[..., Any], info: activity.Info) -> None:
+        if function in self._ordinary:
             call = (info.workflow_id or "", info.activity_type)
             self._activity_runs[call] += 1
             self._reach(f"after activity {self._name(call[0], f'{call[1]}#{self._activity_runs[call]}')}")
@@ -154,8 +154,7 @@ def _main(plan: Plan, environment: dict[str, str]) -> None:
 async def _work(plan: Plan) -> None:
     app = load_app(plan.app)
     plugin = app.plugin(plan.database_url)
-    ordinary = {activity._Definition.must_from_callable(function).name or "" for function in app.activities}
-    plugin.runtime.fault_points = trap = _Trap(plan, ordinary)
+    plugin.runtime.fault_points = trap = _Trap(plan, app.activities)
     client = await Client.connect(plan.address, namespace=plan.namespace, plugins=[plugin])
     parent = multiprocessing.parent_process()
     assert parent

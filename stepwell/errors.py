@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import ValidationError
 from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
 
-from stepwell.text import command, printable
+from stepwell.text import printable, stepwell_command
 
 _PROBLEMS_SHOWN = 5
 
@@ -56,7 +56,7 @@ class SagaLost(StepwellError):
     """The database lacks commits that the saga's workflow has heard of, as after a failover or a restore."""
 
     def __init__(self, saga_id: str, problem: str = "The database has lost some of its commits.") -> None:
-        advice = f"It goes no further until it is recovered: see `{command('stepwell recover', saga_id)}`."
+        advice = f"It goes no further until it is recovered: see `{stepwell_command('recover', saga_id)}`."
         super().__init__(f"{saga_id} is ahead of its database. {problem} {advice}", type="SagaLost")
 
 

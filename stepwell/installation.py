@@ -1,7 +1,6 @@
 """Where this Stepwell came from. It is on no package index, so its bare name would install a stranger's package."""
 
 import json
-import shlex
 import sys
 from importlib import import_module
 from importlib.metadata import distribution
@@ -9,6 +8,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from stepwell.errors import SetupError
+from stepwell.text import command
 
 
 def requirement(extra: str) -> str:
@@ -24,7 +24,7 @@ def install_command(extra: str) -> str:
     pip = (
         [sys.executable, "-m", "pip", "install"] if find_spec("pip") else ["uv", "pip", "install", "-p", sys.executable]
     )
-    return shlex.join([*pip, requirement(extra)])
+    return command(*pip, requirement(extra))
 
 
 class MissingExtra(SetupError):

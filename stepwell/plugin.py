@@ -21,7 +21,7 @@ from temporalio.converter import (
     DefaultPayloadConverter,
 )
 from temporalio.plugin import SimplePlugin
-from temporalio.worker import ReplayerConfig, Worker, WorkerConfig
+from temporalio.worker import ReplayerConfig, Worker, WorkerConfig, WorkerDeploymentConfig
 from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 
 from stepwell.codecs import Codec, Serializer
@@ -32,7 +32,7 @@ from stepwell.listeners import ignore_listeners_in_sandboxes
 from stepwell.ops import recovery
 from stepwell.ops.namespace import require_namespace, require_same
 from stepwell.ops.namespace_guard import NamespaceGuard
-from stepwell.ops.workflows import WORKFLOWS
+from stepwell.ops.workflows import VERSIONED_WORKFLOWS, WORKFLOWS
 from stepwell.registry import Registry
 from stepwell.saga.converter import PayloadConverter
 from stepwell.saga.inputs import FailsOnBadInput, failing_on_bad_input
@@ -129,7 +129,9 @@ class Stepwell(SimplePlugin):
 
     def _with_sagas(self, config: Config) -> Config:
         registry = self.runtime.registry
-        workflows: list[type] = [kind for kind in config.get("workflows", []) if kind not in WORKFLOWS]
+        workflows: list[type] = [
+            kind for kind in config.get("workflows", []) if kind not in (*WORKFLOWS, *VERSIONED_WORKFLOWS)
+        ]
         opening: list[type] = [kind for kind in workflows if opens_saga(kind)]
         saga_workflows = SagaWorkflows(
             {_type_name(kind) for kind in (*opening, *WORKFLOWS)},
@@ -146,7 +148,7 @@ class Stepwell(SimplePlugin):
         runner = config.get("workflow_runner") or SandboxedWorkflowRunner()
         config["workflow_runner"] = passing_through(runner, registry, workflows)
         # Not on a worker that only runs activities, which would start taking workflow tasks that it cannot do.
-        config["workflows"] = [*workflows, *WORKFLOWS] if workflows else []
+        config["workflows"] = [*workflows, *_own_workflows(config)] if workflows else []
         return config
 
     async def run_worker(self, worker: Worker, next: Callable[[Worker], Awaitable[None]]) -> None:
@@ -194,6 +196,13 @@ class Stepwell(SimplePlugin):
                     raise SetupError(f"Cannot use the database: {describe(error)}") from None
                 logger.warning("Waiting for the database: %s", describe(error))
                 await asyncio.sleep(1)
+
+
+def _own_workflows(config: WorkerConfig | ReplayerConfig) -> list[type]:
+    deployment = config.get("deployment_config")
+    if not (isinstance(deployment, WorkerDeploymentConfig) and deployment.use_worker_versioning):
+        return WORKFLOWS
+    return WORKFLOWS if deployment.default_versioning_behavior else VERSIONED_WORKFLOWS
 
 
 def _converter(existing: DataConverter | None, database: Database) -> DataConverter:

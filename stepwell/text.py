@@ -10,20 +10,17 @@ def printable(text: str, limit: int = 2000) -> str:
     return text if len(text) <= limit else text[: limit - 1] + "…"
 
 
-def command(program: str, *arguments: object, options: str = "") -> str:
-    """A command to paste into a shell. `program` and `options` are Stepwell's own words, and `arguments` are quoted.
-
-    An argument is positional, so one that begins with a dash comes after `--`.
-    """
-    words = list(map(str, arguments))
-    quoted = list(map(shell_word, words))
-    if any(word.startswith("-") for word in words):
-        return " ".join(filter(None, [program, options, "--", *quoted]))
-    return " ".join(filter(None, [program, *quoted, options]))
+def command(*words: object) -> str:
+    """A command to paste into a POSIX shell. Every command that Stepwell offers is quoted here."""
+    return " ".join(_shell_word(str(word)) for word in words)
 
 
-def shell_word(text: str) -> str:
-    """One word for a POSIX shell, in printable characters alone."""
+def stepwell_command(subcommand: str, argument: str) -> str:
+    """Such as `stepwell show ID`. An argument that begins with a dash comes after `--`, or it would be an option."""
+    return command("stepwell", *subcommand.split(), *["--"] * argument.startswith("-"), argument)
+
+
+def _shell_word(text: str) -> str:
     if text.isprintable():
         return shlex.quote(text)
     escaped = (

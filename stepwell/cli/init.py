@@ -2,7 +2,6 @@
 
 import json
 import re
-import shlex
 import shutil
 from pathlib import Path
 from string import Template
@@ -12,6 +11,7 @@ import typer
 from stepwell.app import starter_folder
 from stepwell.errors import SetupError
 from stepwell.installation import requirement
+from stepwell.text import command
 
 _TEMPLATES = Path(__file__).parent / "template"
 _FILES = {
@@ -36,7 +36,7 @@ def create_project(folder: Path) -> None:
         (folder / target).write_text(Template((_TEMPLATES / template).read_text()).substitute(values))
     typer.echo(
         f"Made a project in {folder}. Next:\n\n"
-        f"  cd {shlex.quote(str(folder))}\n"
+        f"  {command('cd', folder)}\n"
         "  python3 -m venv .venv && .venv/bin/pip install -e .\n"
         "  .venv/bin/pytest\n"
         "  .venv/bin/stepwell dev"

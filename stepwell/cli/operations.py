@@ -34,7 +34,7 @@ from stepwell.rpc import pinned_version
 from stepwell.steps.losses import LOSS_MARKS
 from stepwell.store.readiness import require_migrated
 from stepwell.store.reading import SagaSummary
-from stepwell.text import command
+from stepwell.text import stepwell_command
 from stepwell.values import as_text
 
 Result = TypeVar("Result")
@@ -71,7 +71,7 @@ def recover(
                 where = (
                     f"Start a worker of the build {version.build_id}, which it is pinned to, or add --current-version."
                 )
-            raise SetupError(f"That is taking long. {where} See `{command('stepwell show', saga_id)}`.") from None
+            raise SetupError(f"That is taking long. {where} See `{stepwell_command('show', saga_id)}`.") from None
 
     recovery = operate(App(), partial(run, action=action, dry_run=True))
     plan = recovery.plan
@@ -130,7 +130,7 @@ def resolve(
         if word != "done":
             say("That counts once the last attempt's settling time has passed.")
         if not await operations.is_running(saga_id):
-            say(f"Its workflow has ended. To go on: {command('stepwell recover', saga_id)}")
+            say(f"Its workflow has ended. To go on: {stepwell_command('recover', saga_id)}")
         return None
 
     operate(load_app(app_name), work)
@@ -161,7 +161,7 @@ def fork(
     if not dry_run:
         confirm("Start it?", confirmed=confirmed)
         run(dry_run=False)
-        say(f"Started. See it with: {command('stepwell show', new_id)}")
+        say(f"Started. See it with: {stepwell_command('show', new_id)}")
 
 
 def interval_in(every: str | None, flag: str = "--every") -> timedelta | None:

@@ -4,7 +4,6 @@ import asyncio
 import itertools
 import json
 import os
-import shlex
 import shutil
 import sysconfig
 import time
@@ -15,6 +14,7 @@ from temporalio.client import Client
 from temporalio.common import WorkflowIDReusePolicy
 from temporalio.exceptions import WorkflowAlreadyStartedError
 
+from stepwell import text
 from stepwell.app import App
 from stepwell.cli.sagas import print_summaries
 from stepwell.cli.servers import migrated_database
@@ -99,7 +99,7 @@ def greet(app: App, url: str, client: Client, ui: str | None, page: str | None) 
 
 def _offer(what: str, command: list[str]) -> None:
     if all(word.isprintable() for word in command):
-        say(f"\n{what}\n  {shlex.join(command)}")
+        say(f"\n{what}\n  {text.command(*command)}")
 
 
 def _as_typed(program: str) -> str:

@@ -14,8 +14,10 @@ from typing import Any
 import uvloop
 from temporalio.api.workflowservice.v1 import DescribeNamespaceRequest
 from temporalio.client import Client
+from temporalio.common import VersioningBehavior, WorkerDeploymentVersion
 from temporalio.envconfig import ClientConfig
 from temporalio.service import RPCError, RPCStatusCode
+from temporalio.worker import WorkerDeploymentConfig
 
 from stepwell.app import App, load_app
 from stepwell.cli.processes import Siblings, stop_when_input_closes
@@ -85,13 +87,24 @@ async def serving(app: App, plugin: Stepwell, temporal: dict[str, Any]) -> Async
         client = await reach_temporal(temporal, plugin)
         await plugin.admit(client)
         status.checks["Temporal"] = client.service_client.check_health
-        async with app.worker(client):
+        async with app.worker(client, **_versioning()):
             try:
                 status.is_working = True
                 yield client
             finally:
                 status.is_working = False
                 logger.info("Finishing the work in flight.")
+
+
+def _versioning() -> dict[str, Any]:
+    """The worker's options for Worker Versioning, if the environment names a deployment and a build."""
+    name, build_id = setting("STEPWELL_DEPLOYMENT"), setting("STEPWELL_BUILD_ID")
+    if not (name or build_id):
+        return {}
+    if not (name and build_id):
+        raise SetupError("For Worker Versioning, set both STEPWELL_DEPLOYMENT and STEPWELL_BUILD_ID.")
+    version = WorkerDeploymentVersion(name, build_id)
+    return {"deployment_config": WorkerDeploymentConfig(version, True, VersioningBehavior.PINNED)}
 
 
 async def connect(settings: dict[str, Any], plugin: Stepwell, patience: float = STARTUP_PATIENCE_SECONDS) -> Client:

@@ -18,7 +18,7 @@ from stepwell.steps.state import apply_updates
 from stepwell.store import forks, reading
 from stepwell.store.journal import Entry
 from stepwell.store.reading import Origin
-from stepwell.text import command
+from stepwell.text import stepwell_command
 from stepwell.values import Json
 
 _CALLS = ("step", "reservation", "request")
@@ -112,7 +112,7 @@ def _require_forkable(connection: Connection, origin: Origin, keys: Mapping[str,
     if origin.status == "mirrored":
         raise SetupError(f"{name} only has checkpoints, and no saga whose steps a fork could inherit.")
     if origin.status == "undoing":
-        recover = command("stepwell recover", name)
+        recover = stepwell_command("recover", name)
         raise SetupError(f"{name} is being undone. Let that finish, with `{recover}` if need be.")
     if origin.status == "dismissed":
         raise SetupError(f"{name} was closed by a person, so its journal may not say what still stands.")

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from stepwell.protocol import Cause
-from stepwell.text import command, shell_word
+from stepwell.text import command, stepwell_command
 
 ASSESS = "recovery:assess"
 RECORD = "recovery:record"
@@ -132,7 +132,7 @@ def decide(facts: Facts, request: RecoveryRequest) -> Plan:
     if facts.workflow == "running":
         advice = "To undo it, cancel it. For an effect whose outcome is unknown, use `stepwell resolve`."
         if facts.loss:
-            terminate = f"temporal workflow terminate --workflow-id {shell_word(name)}"
+            terminate = command("temporal", "workflow", "terminate", "--workflow-id", name)
             return Plan("person", f"{facts.loss} Its workflow is still running. End it first: `{terminate}`.", facts)
         return Plan("person", f"The workflow {name} is running, so there is nothing to recover. {advice}", facts)
     if request.action:
@@ -191,7 +191,7 @@ def _propose(facts: Facts, request: RecoveryRequest) -> Plan | tuple[Action, str
 def _doubt_after_loss(facts: Facts, request: RecoveryRequest) -> str | None:
     choose = "Then choose `--resume` or `--undo`."
     if request.is_automatic:
-        return f"A person must start its recovery, with `{command('stepwell recover', facts.saga_id)}`."
+        return f"A person must start its recovery, with `{stepwell_command('recover', facts.saga_id)}`."
     if facts.is_unreadable:
         return f"Look for its effects at their providers. {choose}"
     if facts.lost_requests:

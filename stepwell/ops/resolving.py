@@ -14,7 +14,7 @@ from stepwell.steps.commit import Caller, Commit
 from stepwell.store import effects
 from stepwell.store.effects import Finding
 from stepwell.store.journal import Entry
-from stepwell.text import command, printable
+from stepwell.text import printable, stepwell_command
 from stepwell.values import Unstorable, Written, as_text, to_plain, write_value
 
 Word = Literal["done", "retry", "give_up"]
@@ -31,7 +31,7 @@ def resolve(
     key = _choose(head.id, key, [*in_doubt, *failed_undos])
     if key in failed_undos:
         if word != "done" or result is not None:
-            recover = command("stepwell recover", head.id)
+            recover = stepwell_command("recover", head.id)
             raise SetupError(f"For an undo, the only word is that it is done. `{recover}` tries it again.")
         _record_undo(connection, caller, key, who)
         return key

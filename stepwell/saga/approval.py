@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import shlex
 from collections.abc import Coroutine
 from datetime import timedelta
 from typing import Any
@@ -13,7 +12,7 @@ from stepwell.errors import Refused
 from stepwell.protocol import ASK, DECIDE, Approval, ApprovalReply, AskCall, DecideCall, Decision, Verdict
 from stepwell.saga.calls import Calls
 from stepwell.saga.dispatch import start
-from stepwell.text import printable
+from stepwell.text import command, printable
 from stepwell.values import digest, to_plain
 
 _ASKED = ":approvals"
@@ -138,13 +137,13 @@ def _in_words(name: str, verdict: Verdict | Decision) -> str:
 def _how_to_answer(approval: Approval) -> str:
     info = workflow.info()
     lines = [
-        ["temporal", "workflow", "signal", "--workflow-id", printable(info.workflow_id), "--name", "approve"],
+        ["temporal", "workflow", "signal", "--workflow-id", info.workflow_id, "--name", "approve"],
         ["--input", json.dumps({"by": "your name", "id": approval.id})],
         *([] if info.namespace == "default" else [["--namespace", info.namespace]]),
     ]
-    command = " \\\n      ".join(map(shlex.join, lines))
+    pasted = " \\\n      ".join(command(*line) for line in lines)
     # Names and ids are other people's text, and only a code block keeps Markdown from reading them.
     return (
         f"\n\nWaiting for a person to approve:\n\n    {approval.name}\n\n"
-        f"To approve, run this. To reject, use `--name reject`.\n\n    {command}"
+        f"To approve, run this. To reject, use `--name reject`.\n\n    {pasted}"
     )

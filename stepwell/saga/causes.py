@@ -7,7 +7,7 @@ from temporalio.exceptions import ApplicationError, is_cancelled_exception
 
 from stepwell.errors import Refused, StepwellError
 from stepwell.protocol import Cause
-from stepwell.text import command, printable
+from stepwell.text import printable, stepwell_command
 from stepwell.values.errors import with_error_notes
 from stepwell.values.notes import Notes
 
@@ -49,5 +49,5 @@ def error_for(cause: Cause, notes: Notes | None = None) -> BaseException:
         return asyncio.CancelledError()
     saga = workflow.info().workflow_id
     return StepwellError(
-        f"{saga} was cancelled and undone. See `{command('stepwell show', saga)}`.", type="SagaCancelled"
+        f"{saga} was cancelled and undone. See `{stepwell_command('show', saga)}`.", type="SagaCancelled"
     )

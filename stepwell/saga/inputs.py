@@ -1,9 +1,7 @@
 """A workflow's input. It is kept for recovery, and if it is bad it fails the workflow, and not only its task."""
 
-import base64
 import copyreg
 import inspect
-import zlib
 from abc import ABCMeta
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,17 +11,15 @@ from typing import Any
 from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic_core import to_json
 from temporalio import workflow
-from temporalio.api.common.v1 import Payload, Payloads
+from temporalio.api.common.v1 import Payload
 from temporalio.common import RawValue
 from temporalio.converter import JSONPlainPayloadConverter, PayloadConverter
 
 from stepwell.errors import StepwellError, problems
+from stepwell.protocol import pack_input
 from stepwell.saga.converter import JSON_ENCODING, JsonConverter, is_stepwells
 from stepwell.values.exact import was_valid_at_first
 from stepwell.values.validators import Checks, validator_for
-
-# It travels with the saga's first call, and the two must fit Temporal's 2 MiB for a payload.
-MOST_PACKED_BYTES = 900_000
 
 
 @dataclass
@@ -121,12 +117,7 @@ def take_input(count: int) -> str | None:
     heard, converter.starting = starting.payloads[:count], None
     if starting.rejection and not was_valid_at_first("input"):
         raise starting.rejection
-    packed = base64.b64encode(zlib.compress(Payloads(payloads=heard).SerializeToString(deterministic=True), 1))
-    return packed.decode() if len(heard) == count and len(packed) <= MOST_PACKED_BYTES else None
-
-
-def unpack_input(packed: str) -> list[RawValue]:
-    return [RawValue(payload) for payload in Payloads.FromString(zlib.decompress(base64.b64decode(packed))).payloads]
+    return pack_input(heard) if len(heard) == count else None
 
 
 def _converter() -> FailsOnBadInput | None:

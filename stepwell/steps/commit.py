@@ -32,7 +32,7 @@ from stepwell.store.database import Database
 from stepwell.store.journal import Entry
 from stepwell.store.outbox import OutboxRow
 from stepwell.telemetry import meters, spans
-from stepwell.text import command
+from stepwell.text import stepwell_command
 from stepwell.values import Json, digest
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ logger = logging.getLogger("stepwell")
 
 
 def retirement(saga_id: str, how: str) -> str:
-    restore = command("stepwell restore", saga_id)
+    restore = stepwell_command("restore", saga_id)
     advice = f"or bring it back with `{restore}`" if how == "archived" else "since it cannot run again"
     return f"{saga_id} has finished, and has been {how}. Use a new workflow id, {advice}."
 
@@ -189,7 +189,7 @@ class Commit:
             return Cause("stopped", f"Saga{retired.capitalize()}", retirement(name, retired))
         if self.head.status == "mirrored":
             return Cause("stopped", "SagaLost", f"{name} has run steps that this database has no record of.")
-        advice = f"Use a new workflow id, or see `{command('stepwell show', name)}`."
+        advice = f"Use a new workflow id, or see `{stepwell_command('show', name)}`."
         if self._saga.opening not in (None, self.head.input_digest):
             return Cause("stopped", "InputMismatch", f"{name} was started before with different input. {advice}")
         # Its steps may have the same names as the other's, and would be taken as done.

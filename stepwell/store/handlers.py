@@ -1,6 +1,5 @@
 """The handlers that this database knows, and the events that are kept for those that a relay lacks."""
 
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,6 +7,7 @@ from sqlalchemy import Connection
 
 from stepwell.errors import SetupError
 from stepwell.protocol import HANDLERS_SINK
+from stepwell.text import stepwell_command
 
 # As `kept_sink` spells it.
 _KEPT_SINK = "sink || ': ' || name || ' of ' || event_type"
@@ -64,7 +64,7 @@ def _clash(one: KnownHandler, other_name: str, other_sink: str) -> str:
     return (
         f"On this database, {problem} "
         "If that app is gone or was renamed, let its backlog drain, stop every relay, and run "
-        f"`stepwell outbox forget {shlex.quote(other_sink)}`."
+        f"`{stepwell_command('outbox forget', other_sink)}`."
     )
 
 

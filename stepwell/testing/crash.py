@@ -2,7 +2,6 @@
 
 import asyncio
 import random
-import shlex
 import traceback
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,6 +14,7 @@ from stepwell.testing.database import Database, Databases
 from stepwell.testing.harness import Harness
 from stepwell.testing.processes import import_name
 from stepwell.testing.trial import Outcome, Subject, Trial, run_trial
+from stepwell.text import command
 
 _AT_ONCE = 4
 _TRIES_IN_ORDER = 2
@@ -135,7 +135,7 @@ class _Session:
         lines = [f"{len(self.failures)} of {len(self.failures) + len(self.passed)} trials failed."]
         for name, error in self.failures.items():
             why = "".join(traceback.format_exception_only(error)).strip().replace("\n", "\n    ")
-            again = shlex.join(["pytest", self.test.test_id, f"--crash-point={name}"])
+            again = command("pytest", self.test.test_id, f"--crash-point={name}")
             lines += ["", f"{name}:", f"    {why}", f"    Run just this one: {again}"]
         raise CrashTestFailed("\n".join(lines), self.failures) from next(iter(self.failures.values()))
 

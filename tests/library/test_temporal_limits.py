@@ -11,12 +11,13 @@ from temporalio.service import RPCError
 from temporalio.worker import Replayer, Worker, WorkerDeploymentConfig
 
 from stepwell import Operations, Saga, SetupError, Subtask
+from stepwell.rpc import pinned_version
 from stepwell.saga import call_queue
 from stepwell.testing import Harness, eventually
 from stepwell.testing.servers import new_namespace, running_temporal
 from tests.apps.ledger import add, add_slowly, lines
 from tests.apps.play import Play
-from tests.conftest import failure_of
+from tests.conftest import BIN, ROOT, failure_of, servers_of
 from tests.faults.temporal import events_of, paused
 
 MOST_PENDING, MOST_EVENTS = 250, 3000
@@ -182,3 +183,14 @@ async def test_a_pinned_saga_is_recovered_by_the_build_that_began_it(strict):
             assert await client.get_workflow_handle(saga_id).result() == "1"
         undo = await client.get_workflow_handle("moved").describe()
         assert undo.raw_info.versioning_info.deployment_version.build_id == "2"
+
+
+async def test_the_worker_command_takes_its_build_from_the_environment(strict, background):
+    build = {"STEPWELL_DEPLOYMENT": "play", "STEPWELL_BUILD_ID": "7", "STEPWELL_APP": "tests.apps.play:app"}
+    background(BIN / "stepwell", "worker", cwd=ROOT, **servers_of(strict), **build)
+    await make_current(strict.client, "7")
+
+    handle = await strict.start("Play", ["add a"])
+
+    assert await handle.result() == ["A"]
+    assert await pinned_version(strict.client, "test") == WorkerDeploymentVersion("play", "7")

@@ -27,9 +27,8 @@ from stepwell.durations import Duration
 from stepwell.errors import SetupError, problems
 from stepwell.ops.forking import AsTyped, ForkPlan
 from stepwell.ops.operations import Operations
-from stepwell.ops.plans import Action, Plan, Reconciliation, Recovery
+from stepwell.ops.plans import Action, Plan, Reconciliation, Recovery, recovery_id
 from stepwell.ops.resolving import Word
-from stepwell.ops.workflows import recovery_id
 from stepwell.rpc import pinned_version
 from stepwell.steps.losses import LOSS_MARKS
 from stepwell.store.readiness import require_migrated

@@ -40,7 +40,7 @@ def run_relay(app_name: str | None, urls: Sequence[str], *, tries: int, keep_day
             # On first use, so that Temporal being away holds up no other sink.
             if not clients:
                 client = await Client.connect(**settings, plugins=[plugin])
-                await plugin.admit(client.namespace)
+                await plugin.admit(client)
                 clients.append(client)
             return clients[0]
 

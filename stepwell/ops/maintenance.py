@@ -9,6 +9,9 @@ from typing import Any
 
 from sqlalchemy import Connection
 from temporalio import activity
+from temporalio.common import PinnedVersioningOverride
+from temporalio.exceptions import WorkflowAlreadyStartedError
+from temporalio.service import RPCError, RPCStatusCode
 
 from stepwell.ops import plans, retention, stranded
 from stepwell.ops.background import background_of
@@ -16,7 +19,7 @@ from stepwell.ops.batches import UNFINISHED, Progress, PruneBatch, SweepBatch
 from stepwell.protocol import Reply, SagaRef
 from stepwell.rpc import pinned_version
 from stepwell.steps.activities import define_activity
-from stepwell.steps.attempts import ask_for_attention
+from stepwell.steps.attempts import ask_for_attention, logger
 from stepwell.steps.commit import STRANDED, Caller, Runtime
 from stepwell.store import reading
 from stepwell.store.reading import SagaSummary
@@ -47,15 +50,36 @@ async def _sweep(caller: Caller, request: SweepBatch) -> Reply:
                 if request.recover and task_queue and len(recoverable) < _MOST_RECOVERIES:
                     recoverable.append((saga.id, task_queue))
             if after is None:
-                return Reply({"found": count, "recoverable": recoverable, "pinned": await _pinned(recoverable)})
+                return Reply({"found": count, "recoverable": await _recover_pinned(recoverable)})
             if request.progress:
                 return Reply({UNFINISHED: asdict(Progress(after, count, recoverable))})
 
 
-async def _pinned(recoverable: list[tuple[str, str]]) -> dict[str, tuple[str, str]]:
-    """The deployment and the build of each saga that is pinned, which is where its recovery has to run."""
-    versions = {saga_id: await pinned_version(activity.client(), saga_id) for saga_id, _ in recoverable}
-    return {saga_id: (one.deployment_name, one.build_id) for saga_id, one in versions.items() if one}
+async def _recover_pinned(recoverable: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """Start the recovery of each pinned saga on its own build, and give the others back for the workflow to start.
+
+    A child workflow could not do this, since not every server honours a child's versioning override.
+    """
+    client, others = activity.client(), []
+    for saga_id, task_queue in recoverable:
+        if not (version := await pinned_version(client, saga_id)):
+            others.append((saga_id, task_queue))
+            continue
+        try:
+            await client.start_workflow(
+                plans.RECOVERY_WORKFLOW,
+                plans.automatic_recovery(saga_id),
+                id=plans.recovery_id(saga_id),
+                task_queue=task_queue,
+                versioning_override=PinnedVersioningOverride(version),
+            )
+        except WorkflowAlreadyStartedError:
+            continue
+        except RPCError as error:
+            if error.status is not RPCStatusCode.FAILED_PRECONDITION:
+                raise
+            logger.warning("%r is not recovered, since its build %s is gone.", saga_id, version.build_id)
+    return others
 
 
 def _mark_stranded(connection: Connection, caller: Caller, saga: SagaSummary) -> str | None:

@@ -18,6 +18,7 @@ from stepwell.errors import SetupError
 from stepwell.ops import audit, deciding, forking, past, resolving, retention, stranded
 from stepwell.ops.audit import Audit
 from stepwell.ops.forking import ForkPlan
+from stepwell.ops.namespace import require_namespace
 from stepwell.ops.past import Difference, Story
 from stepwell.ops.plans import (
     Action,
@@ -27,14 +28,15 @@ from stepwell.ops.plans import (
     Recovery,
     RecoveryRequest,
     SweepRequest,
+    recovery_id,
 )
 from stepwell.ops.resolving import Word
-from stepwell.ops.workflows import PruneWorkflow, ReconcileWorkflow, RecoveryWorkflow, SweepWorkflow, recovery_id
+from stepwell.ops.workflows import PruneWorkflow, ReconcileWorkflow, RecoveryWorkflow, SweepWorkflow
 from stepwell.protocol import ANSWERED_SIGNAL, Decision, unpack_input
 from stepwell.rpc import is_gone, pinned_version, workflow_status
 from stepwell.steps.attempts import attempt
 from stepwell.steps.commit import Caller, Runtime, retirement
-from stepwell.store import readiness, reading
+from stepwell.store import reading
 from stepwell.store.reading import Origin, SagaSummary
 from stepwell.text import printable
 from stepwell.values import SIZE_LIMIT, Json
@@ -89,7 +91,9 @@ class Operations:
         """
         if word not in ("done", "retry", "give_up"):
             raise SetupError(f'The word must be "done", "retry" or "give_up", and not {word!r}.')
-        caller = self._caller(saga_id, await self._origin(saga_id))
+        with suppress(RPCError):  # a person's word is recorded even while Temporal is away
+            await self._require_namespace()
+        caller = self._caller(saga_id, await self._recorded_origin(saga_id))
         key = await self._run(
             partial(resolving.resolve, caller=caller, key=key, word=word, result=result, who=_who(by, note))
         )
@@ -137,6 +141,12 @@ class Operations:
             )
         except WorkflowAlreadyStartedError:
             raise SetupError(f"A recovery of {saga_id} is under way, in the workflow {recovery_id(saga_id)}.") from None
+        except RPCError as error:
+            if error.status is not RPCStatusCode.FAILED_PRECONDITION:
+                raise
+            raise SetupError(
+                f"Temporal refuses to recover {saga_id}: {error.message}. Try --current-version."
+            ) from None
 
     async def fork(
         self, saga_id: str, at: int, *, new_id: str, changes: Mapping[str, object] | None = None, dry_run: bool = False
@@ -209,6 +219,7 @@ class Operations:
 
     async def forget(self, saga_id: str, *, by: str | None = None) -> list[str]:
         """Destroy the keys of a finished saga and its subtasks, and give their ids. The record of their steps stays."""
+        await self._require_namespace()
         if await self.is_running(saga_id):
             raise SetupError(f"The workflow {saga_id} is running, and needs its key.")
         return await self._run(
@@ -259,6 +270,9 @@ class Operations:
 
     async def _origin(self, saga_id: str) -> Origin:
         await self._require_namespace()
+        return await self._recorded_origin(saga_id)
+
+    async def _recorded_origin(self, saga_id: str) -> Origin:
         origin = await self._run(partial(reading.origin, saga_id=past.storable(saga_id)))
         if origin is None:
             raise past.no_such_saga(saga_id)
@@ -267,8 +281,7 @@ class Operations:
         return origin
 
     async def _require_namespace(self) -> None:
-        # Seen from another namespace, every open saga would look stranded.
-        await self._run(partial(readiness.require_namespace, namespace=self._client.namespace))
+        await require_namespace(self._run, self._client)
 
     def _caller(self, saga_id: str, origin: Origin) -> Caller:
         return Caller(self._runtime, saga_id, origin.workflow_type, str(uuid4()))

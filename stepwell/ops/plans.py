@@ -11,6 +11,7 @@ RECORD = "recovery:record"
 SWEEP = "recovery:sweep"
 PRUNE = "retention:prune"
 RECONCILE = "recovery:reconcile"
+RECOVERY_WORKFLOW = "StepwellRecovery"
 UNDO_WORKFLOW = "StepwellUndo"
 
 WARNING_DEPTH = 2
@@ -125,6 +126,15 @@ class Reconciliation:
 @dataclass(frozen=True)
 class PruneRequest:
     keep_seconds: float
+
+
+def recovery_id(saga_id: str) -> str:
+    """One for each saga, so that two recoveries cannot overlap."""
+    return f"recovery:{saga_id}"
+
+
+def automatic_recovery(saga_id: str) -> RecoveryRequest:
+    return RecoveryRequest(saga_id, by="the sweep", is_automatic=True)
 
 
 def decide(facts: Facts, request: RecoveryRequest) -> Plan:

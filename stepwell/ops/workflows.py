@@ -7,7 +7,7 @@ from functools import partial
 
 from pydantic import TypeAdapter
 from temporalio import workflow
-from temporalio.common import PinnedVersioningOverride, VersioningBehavior, WorkerDeploymentVersion
+from temporalio.common import VersioningBehavior
 from temporalio.exceptions import ChildWorkflowError, WorkflowAlreadyStartedError
 from temporalio.workflow import ParentClosePolicy
 
@@ -42,12 +42,7 @@ _RECOVERED = Cause("cancelled", "recovered", "a recovery chose to undo it")
 _UNDONE = "SagaUndone"
 
 
-def recovery_id(saga_id: str) -> str:
-    """One for each saga, so that two recoveries cannot overlap."""
-    return f"recovery:{saga_id}"
-
-
-@workflow.defn(name="StepwellRecovery", sandboxed=False)
+@workflow.defn(name=plans.RECOVERY_WORKFLOW, sandboxed=False)
 class RecoveryWorkflow:
     @workflow.run
     async def run(self, request: RecoveryRequest) -> Recovery:
@@ -149,15 +144,13 @@ class SweepWorkflow:
         call = partial(_call, plans.SWEEP, summary="Mark the sagas whose workflows have ended before them")
         swept = await in_batches(call, request)
         for saga_id, task_queue in swept["recoverable"]:
-            pinned = swept.get("pinned", {}).get(saga_id)
             with suppress(WorkflowAlreadyStartedError):
                 await workflow.start_child_workflow(
                     RecoveryWorkflow.run,
-                    RecoveryRequest(saga_id, by="the sweep", is_automatic=True),
-                    id=recovery_id(saga_id),
+                    plans.automatic_recovery(saga_id),
+                    id=plans.recovery_id(saga_id),
                     task_queue=task_queue,
                     parent_close_policy=ParentClosePolicy.ABANDON,
-                    versioning_override=pinned and PinnedVersioningOverride(WorkerDeploymentVersion(*pinned)),
                 )
         return int(swept["found"])
 
@@ -191,7 +184,7 @@ def _auto_upgrading(name: str, unversioned: type) -> type:
 
 
 _BY_NAME: dict[str, type] = {
-    "StepwellRecovery": RecoveryWorkflow,
+    plans.RECOVERY_WORKFLOW: RecoveryWorkflow,
     plans.UNDO_WORKFLOW: UndoWorkflow,
     "StepwellSweep": SweepWorkflow,
     "StepwellPrune": PruneWorkflow,

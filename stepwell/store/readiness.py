@@ -50,16 +50,3 @@ def _require_checkpoints(connection: Connection) -> None:
         f"({path}), or which this role has no USAGE on. Add the schema to the search_path of the role, the database "
         "or the URL."
     )
-
-
-def require_namespace(connection: Connection, namespace: str) -> None:
-    owner = connection.exec_driver_sql("SELECT namespace FROM stepwell.installation").scalar()
-    _require_same(owner or namespace, namespace)
-
-
-def _require_same(owner: str, namespace: str) -> None:
-    if owner != namespace:
-        raise SetupError(
-            f"This database serves the Temporal namespace {owner!r}, and this client is in {namespace!r}. "
-            "Their workflow ids could collide, so give each namespace its own database."
-        )

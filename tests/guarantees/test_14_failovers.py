@@ -26,7 +26,7 @@ def planned_orders():
     orders = [plan(number, rng) for number in range(ORDERS)]
     for planned in orders:
         if planned.expected != "insufficient_funds" and planned.total >= 1 and rng.random() < 0.3:
-            planned.order["payment_method"] = f"pm_card_{planned.id}"
+            planned.order["payment_method"] = f"pm_card_{planned.order['order_id']}"
     return orders
 
 

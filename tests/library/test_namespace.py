@@ -96,6 +96,15 @@ async def test_a_worker_and_a_command_on_another_cluster_are_refused(waiting, ot
     assert (done.returncode, ANOTHER in done.stderr, lines(other.database)) == (1, True, ["+a"])
 
 
+async def test_operations_on_another_cluster_are_refused(waiting, other):
+    operations = Operations(other.client)
+    for operation in (operations.recover, operations.dismiss, operations.forget, operations.sweep):
+        with pytest.raises(SetupError, match=ANOTHER):
+            await asyncio.wait_for(operation("test"), 30)
+    with pytest.raises(SetupError, match=ANOTHER):
+        await operations.needing_attention()
+
+
 async def test_a_running_worker_and_relay_do_nothing_while_their_address_leads_to_another_cluster(empty_stage, other):
     database = empty_stage.database
     with Address(empty_stage) as address:

@@ -1,6 +1,7 @@
 """A command that a message offers can be pasted into a shell, whatever the id in it."""
 
 import ast
+import itertools
 import re
 import subprocess
 
@@ -36,7 +37,7 @@ def test_no_message_puts_a_value_into_a_command_by_itself():
     for path in (path for folder in ("stepwell", "activities", "workers") for path in ROOT.glob(f"{folder}/**/*.py")):
         for node in ast.walk(ast.parse(path.read_text())):
             parts = node.values if isinstance(node, ast.JoinedStr) else []
-            for before, value in zip(parts, parts[1:], strict=False):
+            for before, value in itertools.pairwise(parts):
                 if isinstance(value, ast.FormattedValue) and open_command.search(str(getattr(before, "value", ""))):
                     found.append(f"{path.relative_to(ROOT)}:{node.lineno}")
         if "shlex" in path.read_text() and path.name != "text.py":

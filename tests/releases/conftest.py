@@ -3,6 +3,7 @@ import shutil
 import psycopg
 import pytest
 
+from stepwell.ops.namespace import namespace_of
 from stepwell.store.migrate import migrate
 from stepwell.testing import Database
 from tests.releases.app.main import MASTER_KEY, create_app
@@ -52,6 +53,9 @@ def stepwell_app(stepwell_database):
 @pytest.fixture
 async def upgraded(stepwell_client):
     """A current worker on the release's database. Temporal is empty, so no recorded workflow is running."""
-    stepwell_client.database.sql("UPDATE stepwell.installation SET namespace = %s", stepwell_client.client.namespace)
+    moved = await namespace_of(stepwell_client.client)
+    stepwell_client.database.sql(
+        "UPDATE stepwell.installation SET namespace = %s, namespace_id = %s", moved.name, moved.id
+    )
     async with stepwell_client.worker():
         yield stepwell_client

@@ -16,9 +16,9 @@ from benchmarks.business import EMIT, STAGES, order_number
 from benchmarks.contenders.placing import for_sqlalchemy
 from benchmarks.contenders.stepwell import app
 from benchmarks.timing import interleaved, ratios, seconds_for, spread, table
-from stepwell.protocol import SagaRef, Start, StepCall
-from stepwell.steps.activities import running
-from stepwell.steps.commit import Caller
+from stepwell.execution.activities import running
+from stepwell.execution.runtime import CallingWorkflow
+from stepwell.protocol.messages import SagaRef, Start, StepCall
 
 Work = Callable[[int], Awaitable[None]]
 
@@ -40,7 +40,10 @@ async def run(arena: Arena) -> None:
 
         async def in_steps(number: int) -> None:
             order = order_number(number)
-            caller, arguments = Caller(runtime, order.order_id, "order", "run"), [order.model_dump(mode="json")]
+            caller, arguments = (
+                CallingWorkflow(runtime, order.order_id, "order", "run"),
+                [order.model_dump(mode="json")],
+            )
             for place, name in enumerate(STAGES):
                 opening, start = (None, None) if place else ("digest", Start("orders", order.model_dump_json()))
                 saga = SagaRef(opening, "OrderState", "1", start=start, position=[1, place])

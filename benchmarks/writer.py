@@ -14,9 +14,10 @@ from benchmarks.business import STAGES
 from benchmarks.contenders.stepwell import app
 from benchmarks.contenders.usual import save, saver_pool
 from benchmarks.timing import best_of, interleaved, ratios, seconds_for, spread, table
-from stepwell.protocol import MirrorCall
-from stepwell.steps.activities import write_mirror
-from stepwell.steps.commit import Caller
+from stepwell.execution.activities import write_mirror
+from stepwell.execution.mirror_writer import MirrorWriter
+from stepwell.execution.runtime import CallingWorkflow
+from stepwell.protocol.messages import MirrorCall
 from stepwell.telemetry import meters
 
 THREADS = 600
@@ -33,6 +34,7 @@ _WHOLE_THREADS = """
 async def run(arena: Arena) -> None:
     with arena.database() as theirs, arena.database() as ours:
         runtime, pool = app.plugin(ours.url).runtime, saver_pool(theirs.url)
+        mirrors = MirrorWriter(runtime)
         numbers = {database.url: itertools.count() for database in (theirs, ours)}
         lateness: list[float] = []
 
@@ -44,15 +46,15 @@ async def run(arena: Arena) -> None:
                 )
 
         async def with_bridge(number: int, *, buffered: bool) -> None:
-            caller = Caller(runtime, f"order-{number}", "order", "run")
+            caller = CallingWorkflow(runtime, f"order-{number}", "order", "run")
             for place, status in enumerate(STATUSES, 1):
                 call = MirrorCall({"status": status}, key=f"mirror#{place}", buffered=buffered, position=[1, place])
-                await write_mirror(caller, call)
+                await write_mirror(mirrors, caller, call)
 
         async def rate(url: str, write: Callable[[int], Awaitable[None]], at_once: int) -> float:
             began = time.perf_counter()
             await seconds_for(write, itertools.islice(numbers[url], THREADS), at_once)
-            await runtime.mirrors.flush(None, 60)
+            await mirrors.flush(None, 60)
             return THREADS * len(STATUSES) / (time.perf_counter() - began)
 
         writers = {

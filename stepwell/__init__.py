@@ -5,20 +5,20 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from stepwell.app import App, Sample, Samples
-    from stepwell.definitions import Step, step
-    from stepwell.durations import Duration
-    from stepwell.effects import Attempt, Effect, NotDone, effect
+    from stepwell.definitions.effect import Attempt, Effect, NotDone, effect
+    from stepwell.definitions.event import Event
+    from stepwell.definitions.handler import handler
+    from stepwell.definitions.step import Step, step
+    from stepwell.definitions.transaction import SyncTransaction, Transaction
     from stepwell.errors import Refused, SetupError, StepwellError
-    from stepwell.events import Event
-    from stepwell.handlers import handler
     from stepwell.ops.operations import Operations
     from stepwell.plugin import Stepwell
-    from stepwell.protocol import Decision
+    from stepwell.protocol.messages import Decision
     from stepwell.saga.mirror import mirror_checkpoint
     from stepwell.saga.saga import Saga
     from stepwell.saga.subtasks import Subtask
-    from stepwell.steps.transaction import SyncTransaction, Transaction
     from stepwell.store.autogenerate import include_name
+    from stepwell.timing.durations import Duration
 
 __all__ = [
     # In steps
@@ -54,8 +54,8 @@ __all__ = [
 ]
 
 _MODULES = """
-    app definitions durations effects errors events handlers ops.operations plugin protocol saga.mirror saga.saga
-    saga.subtasks steps.transaction store.autogenerate
+    app definitions.effect definitions.event definitions.handler definitions.step definitions.transaction errors
+    ops.operations plugin protocol.messages saga.mirror saga.saga saga.subtasks store.autogenerate timing.durations
 """
 
 if not TYPE_CHECKING:

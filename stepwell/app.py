@@ -13,9 +13,9 @@ from sqlalchemy import Connection
 from temporalio.client import Client
 from temporalio.worker import Worker
 
-from stepwell.definitions import AnyDefinition, Bundle
+from stepwell.definitions.definition import AnyDefinition, Bundle
+from stepwell.definitions.handler import Handler
 from stepwell.errors import SetupError, problems
-from stepwell.handlers import Handler
 from stepwell.plugin import Stepwell
 from stepwell.relay.brokers.temporal import Connect
 from stepwell.relay.engine import Relay

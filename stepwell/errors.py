@@ -1,12 +1,15 @@
 """What Stepwell raises, and how the journal records it."""
 
 from dataclasses import dataclass
-from typing import Literal
+from importlib import import_module
+from typing import Any, Literal
 
 from pydantic import ValidationError
 from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
 
-from stepwell.text import printable, stepwell_command
+from stepwell.text.commands import stepwell_command
+from stepwell.text.escaping import printable
+from stepwell.text.installation import install_command
 
 _PROBLEMS_SHOWN = 5
 
@@ -99,3 +102,15 @@ def problems(error: ValidationError) -> str:
     if len(found) > _PROBLEMS_SHOWN:
         lines.append(f"and {len(found) - _PROBLEMS_SHOWN} more")
     return "; ".join(lines)
+
+
+class MissingExtra(SetupError):
+    def __init__(self, extra: str, what: str = "This") -> None:
+        super().__init__(f"{what} needs the `{extra}` extra. Install it with: {install_command(extra)}")
+
+
+def import_extra(module: str, extra: str, what: str) -> Any:
+    try:
+        return import_module(module)
+    except ModuleNotFoundError:
+        raise MissingExtra(extra, what) from None

@@ -24,39 +24,41 @@ from temporalio.plugin import SimplePlugin
 from temporalio.worker import ReplayerConfig, Worker, WorkerConfig, WorkerDeploymentConfig
 from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 
-from stepwell.codecs import Codec, Serializer
-from stepwell.definitions import AnyDefinition, Bundle
+from stepwell.definitions.definition import AnyDefinition, Bundle
+from stepwell.definitions.handler import Handler
+from stepwell.definitions.registry import Registry
 from stepwell.errors import SetupError
-from stepwell.handlers import Handler
-from stepwell.listeners import ignore_listeners_in_sandboxes
+from stepwell.execution.activities import activities
+from stepwell.execution.heartbeats import ThreadSafeHeartbeats
+from stepwell.execution.mirror_writer import MirrorWriter
+from stepwell.execution.runtime import WorkerRuntime
+from stepwell.execution.sessions import Sessions
+from stepwell.execution.transactions import logger, require_engine
 from stepwell.ops import recovery
 from stepwell.ops.namespace import require_namespace, require_same
 from stepwell.ops.namespace_guard import NamespaceGuard
 from stepwell.ops.workflows import VERSIONED_WORKFLOWS, WORKFLOWS
-from stepwell.registry import Registry
+from stepwell.payloads.codecs import Codec, Serializer
+from stepwell.payloads.packing import Vault
 from stepwell.saga.converter import PayloadConverter
 from stepwell.saga.inputs import FailsOnBadInput, failing_on_bad_input
 from stepwell.saga.interceptor import SagaInterceptor, SagaWorkflows
+from stepwell.saga.sandbox import passing_through
+from stepwell.saga.sandbox_listeners import ignore_listeners_in_sandboxes
 from stepwell.saga.usage import imports_saga, opens_saga
-from stepwell.sandbox import passing_through
-from stepwell.steps.activities import activities
-from stepwell.steps.attempts import logger, require_engine
-from stepwell.steps.commit import Runtime
-from stepwell.steps.heartbeats import ThreadSafeHeartbeats
-from stepwell.steps.sessions import Sessions
 from stepwell.store import keys, readiness
 from stepwell.store import namespace as stored
 from stepwell.store.database import Database, DatabaseSource
-from stepwell.store.faults import describe, is_from_database, is_starting_up
+from stepwell.store.errors import describe, is_from_database, is_starting_up
+from stepwell.store.key_store import DatabaseKeyStore, load_packed
 from stepwell.store.namespace import Namespace
 from stepwell.store.sessions import SessionMaker, makers_in
 from stepwell.telemetry import gauges
-from stepwell.vault.packing import Vault
 
 Config = TypeVar("Config", WorkerConfig, ReplayerConfig)
 Result = TypeVar("Result")
 
-STARTUP_PATIENCE_SECONDS = 60
+STARTUP_TIMEOUT_SECONDS = 60
 _FLUSH_SECONDS = 5
 
 
@@ -89,14 +91,15 @@ class Stepwell(SimplePlugin):
     ) -> None:
         vault = Vault.configured(master_keys, storage)
         registry = Registry(steps, states, resources, handlers)
-        self.runtime = Runtime(Database(database, vault), registry, Sessions(makers_in(database, sessions)))
+        self.runtime = WorkerRuntime(Database(database, vault), registry, Sessions(makers_in(database, sessions)))
         """For Stepwell's other parts, and no part of the public API."""
         for step in registry.steps.values():
             for function in step.transactional:
                 require_engine(self.runtime, function, blocking=self.runtime.sessions.is_blocking(function))
         self.namespace_guard = NamespaceGuard(self.runtime)
         """Also no part of the public API."""
-        self._activities = [*activities(self.runtime), *recovery.activities(self.runtime)]
+        self._mirrors = MirrorWriter(self.runtime)
+        self._activities = [*activities(self.runtime, self._mirrors), *recovery.activities(self.runtime)]
         super().__init__(
             "stepwell",
             version=version("stepwell"),
@@ -106,7 +109,7 @@ class Stepwell(SimplePlugin):
 
     def serializer(self) -> SerializerProtocol:
         """For `PostgresSaver(..., serde=...)`, which then reads checkpoints that are encrypted or in object storage."""
-        return Serializer(self.runtime.database.blocking_engine("The serializer"))
+        return Serializer(partial(load_packed, self.runtime.database.blocking_engine("The serializer")))
 
     def observe(self) -> None:
         """Register the gauges, which are read from the database, with OpenTelemetry. Call it once in a process."""
@@ -161,7 +164,7 @@ class Stepwell(SimplePlugin):
                 raise
             await next(worker)
         finally:
-            await self.runtime.mirrors.flush(None, _FLUSH_SECONDS)
+            await self._mirrors.flush(None, _FLUSH_SECONDS)
             await self.runtime.database.close()
 
     async def admit(self, namespace: Client | str) -> None:
@@ -185,7 +188,7 @@ class Stepwell(SimplePlugin):
 
     async def wait_for_database(self, check: Callable[[Connection], Result]) -> Result:
         """Run `check`, giving a database that is still starting up to a minute."""
-        deadline = time.monotonic() + STARTUP_PATIENCE_SECONDS
+        deadline = time.monotonic() + STARTUP_TIMEOUT_SECONDS
         while True:
             try:
                 return await self.runtime.database.run(check)
@@ -213,7 +216,7 @@ def _converter(existing: DataConverter | None, database: Database) -> DataConver
         base = PayloadConverter if theirs is DefaultPayloadConverter else theirs
         converter = replace(converter, payload_converter_class=failing_on_bad_input(base))
     if database.vault.is_on and not isinstance(converter.payload_codec, Codec):
-        converter = replace(converter, payload_codec=Codec(database, converter.payload_codec))
+        converter = replace(converter, payload_codec=Codec(DatabaseKeyStore(database), converter.payload_codec))
     if database.vault.masters and converter.failure_converter_class is DefaultFailureConverter:
         converter = replace(converter, failure_converter_class=DefaultFailureConverterWithEncodedAttributes)
     return converter

@@ -18,15 +18,14 @@ from stepwell.agents.loop import Limits, run_agent
 from stepwell.agents.memory import TRACE, Phase, traced
 from stepwell.agents.tools import Tool
 from stepwell.agents.turns import TURN_PREFIX, Ask, Turn
-from stepwell.definitions import AnyDefinition, Bundle
-from stepwell.effects import AnyEffect, Attempt, Effect
-from stepwell.errors import StepwellError
-from stepwell.installation import MissingExtra
-from stepwell.saga.run import current_run
+from stepwell.definitions.definition import AnyDefinition, Bundle
+from stepwell.definitions.effect import AnyEffect, Attempt, Effect
+from stepwell.definitions.transaction import Transaction, own_channels, write_own_channels
+from stepwell.errors import MissingExtra, StepwellError
+from stepwell.protocol.values import from_plain, to_plain
+from stepwell.protocol.values.classes import module_name
+from stepwell.saga.run_state import current_run
 from stepwell.saga.saga import Saga
-from stepwell.steps.transaction import Transaction, own_channels, write_own_channels
-from stepwell.values import from_plain, to_plain
-from stepwell.values.classes import module_name
 
 if TYPE_CHECKING:
     from pydantic_ai import Agent

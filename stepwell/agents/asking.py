@@ -29,10 +29,10 @@ from temporalio.exceptions import ApplicationError
 from stepwell.agents.tools import Tool
 from stepwell.agents.turns import Ask, Call, Turn
 from stepwell.agents.window import Window
-from stepwell.effects import NotDone
+from stepwell.definitions.effect import NotDone
 from stepwell.errors import StepwellError
-from stepwell.store.faults import describe
-from stepwell.values import Json, as_text, write_value
+from stepwell.protocol.values import Json, as_text, write_value
+from stepwell.store.errors import describe
 
 MOST_CALLS_IN_A_TURN = 50
 _CUT_OFF = "Not run, because your reply was cut off by the token limit. Make the call again, and keep it shorter."

@@ -9,12 +9,12 @@ from pydantic import BaseModel
 from temporalio import workflow
 
 from stepwell.agents.turns import FOR_THE_WORKFLOW, TURN_PREFIX, Answer, Ask, Call, Turn, turn_key
-from stepwell.effects import Effect
+from stepwell.definitions.effect import Effect
 from stepwell.errors import Refused, StepwellError
-from stepwell.protocol import given_key, reply_key
-from stepwell.saga.run import current_run
+from stepwell.protocol.keys import given_key, reply_key
+from stepwell.protocol.values import Written, check_size, digest
+from stepwell.saga.run_state import current_run
 from stepwell.saga.saga import Saga
-from stepwell.values import Written, check_size, digest
 
 # Short of Temporal's limits of 51,200 events and 50 MB, with room left to undo the saga.
 _MOST_EVENTS = 40_000

@@ -10,13 +10,14 @@ from pydantic import BaseModel, ConfigDict, ValidationError, create_model
 
 from stepwell.agents.tools import Tool
 from stepwell.agents.turns import CHARACTERS_IN_A_TOKEN
-from stepwell.definitions import AnyDefinition, Bundle, step
+from stepwell.definitions.definition import AnyDefinition, Bundle
+from stepwell.definitions.event import Model
+from stepwell.definitions.step import step
+from stepwell.definitions.transaction import Transaction, own_channels, write_own_channels
 from stepwell.errors import Refused, problems
-from stepwell.events import Model
+from stepwell.protocol.values import Json, as_text, digest, read_state, to_plain, validate_state
 from stepwell.saga.saga import Saga
-from stepwell.steps.transaction import Transaction, own_channels, write_own_channels
 from stepwell.telemetry import meters
-from stepwell.values import Json, as_text, digest, read_state, to_plain, validate_state
 
 SYSTEM, WORKING, TRACE = "_system", "_memory", "_trace"
 HAND_OFF_SUFFIX = ".hand_off"

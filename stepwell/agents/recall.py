@@ -8,9 +8,9 @@ from temporalio.client import Client
 from stepwell.agents.memory import HAND_OFF_SUFFIX, SYSTEM, TRACE, WORKING, Scopes
 from stepwell.agents.turns import TURN_PREFIX
 from stepwell.ops.operations import Operations, runtime_of
+from stepwell.protocol.values import Json
 from stepwell.store import transcript
 from stepwell.store.transcript import TraceEntry
-from stepwell.values import Json
 
 
 @dataclass(frozen=True)

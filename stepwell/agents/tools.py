@@ -10,10 +10,10 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 from pydantic.fields import FieldInfo
 
 from stepwell.agents.turns import Call
-from stepwell.callables import doc_of
-from stepwell.definitions import AnyDefinition, Definition
+from stepwell.definitions.callables import doc_of
+from stepwell.definitions.definition import AnyDefinition, Definition
 from stepwell.errors import problems
-from stepwell.values import Unstorable, holds_nul
+from stepwell.protocol.values import Unstorable, holds_nul
 
 
 class Tool:

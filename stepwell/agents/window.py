@@ -6,9 +6,9 @@ from typing import Any
 from sqlalchemy import Connection
 
 from stepwell.agents.turns import CHARACTERS_IN_A_TOKEN, Answer, Ask, Turn, turn_key
-from stepwell.protocol import given_key, reply_key
+from stepwell.protocol.keys import given_key, reply_key
+from stepwell.protocol.values import Json, as_text
 from stepwell.store import transcript
-from stepwell.values import Json, as_text
 
 # However long the run, a prompt is made from no more rows than this, so each turn costs the same.
 MOST_WHOLE_TURNS = 50

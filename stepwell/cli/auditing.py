@@ -12,9 +12,9 @@ from sqlalchemy import Connection
 from stepwell.cli.output import print_json, say, show_progress
 from stepwell.cli.servers import migrated_database
 from stepwell.errors import SetupError
-from stepwell.ops import past
+from stepwell.ops import history
 from stepwell.ops.audit import Audit, Seal, audit
-from stepwell.store import dossier, reading
+from stepwell.store import archive, queries
 
 # A workflow's last checkpoint and its end are not one commit.
 _QUIET_FOR = timedelta(seconds=2)
@@ -24,8 +24,12 @@ def audit_chains(saga_id: str | None, against: Path | None, *, print_digest: boo
     earlier = _read_digest(against) if against else {}
     count, findings = 0, []
     with migrated_database() as connection:
-        if saga_id is not None and saga_id not in earlier and not reading.summary(connection, past.storable(saga_id)):
-            raise past.no_such_saga(saga_id)
+        if (
+            saga_id is not None
+            and saga_id not in earlier
+            and not queries.summary(connection, history.storable(saga_id))
+        ):
+            raise history.no_such_saga(saga_id)
         for count, name in enumerate(_every_id(connection, set(earlier)) if saga_id is None else [saga_id], 1):
             found = audit(connection, name, earlier.get(name))
             connection.rollback()
@@ -50,8 +54,8 @@ def audit_shadow(sample: int, *, as_json: bool) -> None:
 
 
 def _every_id(connection: Connection, expected: set[str]) -> Iterator[str]:
-    expected, after = expected | set(dossier.headless(connection)), ""
-    while ids := dossier.ids_after(connection, after, limit=1000):
+    expected, after = expected | set(archive.headless(connection)), ""
+    while ids := archive.ids_after(connection, after, limit=1000):
         yield from ids
         expected.difference_update(ids)
         after = ids[-1]

@@ -20,9 +20,8 @@ from stepwell.cli.relay import routes_of
 from stepwell.cli.servers import DEV_FOLDER, DEV_SERVERS
 from stepwell.cli.status import listen
 from stepwell.cli.worker import serving, temporal_settings, until_told_to_stop
-from stepwell.definitions import Bundle
-from stepwell.errors import SetupError
-from stepwell.installation import MissingExtra, install_command
+from stepwell.definitions.definition import Bundle
+from stepwell.errors import MissingExtra, SetupError
 from stepwell.local.postgres import Postgres, write_private
 from stepwell.local.process import Process, is_free
 from stepwell.local.programs import bundled_postgres, find_program, own_postgres
@@ -33,6 +32,7 @@ from stepwell.relay import Route
 from stepwell.relay.brokers import Address, client_module
 from stepwell.store.migrate import migrate
 from stepwell.telemetry.logs import start_logging
+from stepwell.text.installation import install_command
 
 if TYPE_CHECKING:
     from stepwell.local.mail import Mailbox
@@ -168,11 +168,11 @@ async def _page(plugin: Stepwell, port: int, ui: str | None) -> AsyncIterator[st
     if not _has_web():
         yield None
         return
-    from stepwell.web import access, desk, server
+    from stepwell.web import access, approvals, server
 
     token = access.Token(access.Person("dev", may_decide=True), secrets.token_hex(16))
     listener = listen(str(port if is_free(port) else 0), "--web-port")
-    async with server.serving(desk.Desk(plugin.runtime, access.Access([token]), ui), listener):
+    async with server.serving(approvals.Desk(plugin.runtime, access.Access([token]), ui), listener):
         yield f"http://127.0.0.1:{listener.getsockname()[1]}/login?token={token.secret}"
 
 

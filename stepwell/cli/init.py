@@ -10,8 +10,8 @@ import typer
 
 from stepwell.app import starter_folder
 from stepwell.errors import SetupError
-from stepwell.installation import requirement
-from stepwell.text import command
+from stepwell.text.commands import command
+from stepwell.text.installation import requirement
 
 _TEMPLATES = Path(__file__).parent / "template"
 _FILES = {

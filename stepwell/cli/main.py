@@ -23,7 +23,7 @@ def main() -> None:
     try:
         cli()
     except Exception as error:
-        from stepwell.cli.mistakes import explain
+        from stepwell.cli.errors import explain
 
         if (message := explain(error)) is None:
             raise

@@ -10,7 +10,7 @@ from stepwell.cli.servers import with_database
 from stepwell.cli.worker import reach_temporal, temporal_settings
 from stepwell.errors import SetupError
 from stepwell.ops.namespace import namespace_of
-from stepwell.plugin import STARTUP_PATIENCE_SECONDS
+from stepwell.plugin import STARTUP_TIMEOUT_SECONDS
 from stepwell.store import namespace as stored
 from stepwell.store.database import Database
 from stepwell.store.namespace import Namespace
@@ -31,7 +31,7 @@ def run_move(*, confirmed: bool) -> None:
 
 async def move_unasked(database: Database, temporal: dict[str, Any]) -> str | None:
     """Move a database that serves another namespace, and return a sentence that says so."""
-    bound, target, open_sagas = await _look(database, temporal, STARTUP_PATIENCE_SECONDS)
+    bound, target, open_sagas = await _look(database, temporal, STARTUP_TIMEOUT_SECONDS)
     if bound is None or bound == target:
         return None
     await database.run(partial(stored.move, namespace=target))

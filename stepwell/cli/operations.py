@@ -20,21 +20,21 @@ from temporalio.client import Client
 
 from stepwell.app import App, load_app
 from stepwell.cli.output import print_json, print_table, say
-from stepwell.cli.sagas import print_summaries
+from stepwell.cli.sagas import print_list, print_summaries
 from stepwell.cli.servers import database_url
 from stepwell.cli.worker import connect, temporal_settings
-from stepwell.durations import Duration
 from stepwell.errors import SetupError, problems
+from stepwell.execution.losses import LOSS_MARKS
+from stepwell.execution.workflow_status import pinned_version
 from stepwell.ops.forking import AsTyped, ForkPlan
 from stepwell.ops.operations import Operations
 from stepwell.ops.plans import Action, Plan, Reconciliation, Recovery, recovery_id
 from stepwell.ops.resolving import Word
-from stepwell.rpc import pinned_version
-from stepwell.steps.losses import LOSS_MARKS
+from stepwell.protocol.values import as_text
+from stepwell.store.queries import SagaSummary
 from stepwell.store.readiness import require_migrated
-from stepwell.store.reading import SagaSummary
-from stepwell.text import stepwell_command
-from stepwell.values import as_text
+from stepwell.text.commands import stepwell_command
+from stepwell.timing.durations import Duration
 
 Result = TypeVar("Result")
 
@@ -42,8 +42,9 @@ _WORKER_PATIENCE_SECONDS = 5
 _RECOVERY_PATIENCE_SECONDS = 60
 
 
-def needing_attention() -> list[SagaSummary]:
-    return operate(App(), lambda client: Operations(client).needing_attention())
+def list_needing_attention(limit: int, *, as_json: bool) -> None:
+    sagas = operate(App(), lambda client: Operations(client).needing_attention())
+    print_list(sagas, "in need of attention", limit, as_json=as_json)
 
 
 def recover(

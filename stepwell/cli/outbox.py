@@ -9,11 +9,11 @@ import typer
 from stepwell.cli.output import print_json, print_table, show_progress
 from stepwell.cli.servers import migrated_database, with_database
 from stepwell.errors import SetupError
-from stepwell.protocol import HANDLERS_SINK
+from stepwell.protocol.names import HANDLERS_SINK
 from stepwell.relay import engine
 from stepwell.relay.inbox import decline_dropped, decline_forgotten
 from stepwell.store import backlog, handlers, lanes
-from stepwell.text import printable
+from stepwell.text.escaping import printable
 
 
 def show_backlog(most_lag: float, *, as_json: bool) -> None:

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from stepwell.text import printable
+from stepwell.text.escaping import printable
 
 _COLOURS = {
     "completed": "green",

@@ -6,7 +6,7 @@ import signal
 import sys
 from typing import NoReturn, Self
 
-from stepwell.cli.status import ADDRESS_VARIABLE, moved_on
+from stepwell.cli.status import ADDRESS_VARIABLE, offset_port
 from stepwell.errors import SetupError
 
 
@@ -28,7 +28,7 @@ class Siblings:
         words = ["-P", "-m", "stepwell", "worker", "--until-input-closes", *(["--app", app_name] if app_name else [])]
         try:
             for number in range(1, count + 1):
-                probes = {ADDRESS_VARIABLE: moved_on(os.environ.get(ADDRESS_VARIABLE, ""), number)}
+                probes = {ADDRESS_VARIABLE: offset_port(os.environ.get(ADDRESS_VARIABLE, ""), number)}
                 self._processes.append(
                     await asyncio.create_subprocess_exec(
                         sys.executable,

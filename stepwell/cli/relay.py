@@ -15,7 +15,7 @@ from stepwell.cli.status import observed
 from stepwell.cli.worker import temporal_settings, until_told_to_stop
 from stepwell.errors import SetupError
 from stepwell.plugin import Stepwell
-from stepwell.protocol import HANDLERS_SINK
+from stepwell.protocol.names import HANDLERS_SINK
 from stepwell.relay import Route
 from stepwell.relay.brokers import Address, open_source
 from stepwell.relay.consumer import consume

@@ -6,23 +6,22 @@ import typer
 
 from stepwell.cli.output import print_json, print_table, say
 from stepwell.cli.servers import migrated_database
-from stepwell.ops import past
-from stepwell.ops.past import Moment, Story
-from stepwell.ops.telling import outcome_of, state_change, what_happened, why
-from stepwell.store import reading
-from stepwell.store.reading import SagaSummary
-from stepwell.text import printable
-from stepwell.values import as_text
+from stepwell.ops import history
+from stepwell.ops.formatting import outcome_of, state_change, what_happened, why
+from stepwell.ops.history import Moment, Story
+from stepwell.protocol.values import as_text
+from stepwell.store import queries
+from stepwell.store.queries import SagaSummary
+from stepwell.text.escaping import printable
 
 
-def list_sagas(status: str | None, limit: int, *, ask_temporal: bool, as_json: bool) -> None:
-    if ask_temporal:
-        from stepwell.cli.operations import needing_attention
+def list_sagas(status: str | None, limit: int, *, as_json: bool) -> None:
+    with migrated_database() as connection:
+        sagas = queries.summaries(connection, status=status, limit=limit + 1)
+    print_list(sagas, status, limit, as_json=as_json)
 
-        sagas, status = needing_attention(), "in need of attention"
-    else:
-        with migrated_database() as connection:
-            sagas = reading.summaries(connection, status=status, limit=limit + 1)
+
+def print_list(sagas: Sequence[SagaSummary], status: str | None, limit: int, *, as_json: bool) -> None:
     if as_json:
         print_json(sagas[:limit])
     elif sagas:
@@ -40,7 +39,7 @@ def print_summaries(sagas: Sequence[SagaSummary]) -> None:
 
 def show_saga(saga_id: str, *, as_json: bool) -> None:
     with migrated_database() as connection:
-        story = past.story_of(connection, saga_id)
+        story = history.story_of(connection, saga_id)
     if as_json:
         print_json(story)
     else:
@@ -48,16 +47,16 @@ def show_saga(saga_id: str, *, as_json: bool) -> None:
 
 
 def export_trace(saga_id: str) -> None:
-    from stepwell.ops.graph import export_story
+    from stepwell.ops.trace_export import export_story
 
     with migrated_database() as connection:
-        story = past.story_of(connection, saga_id)
+        story = history.story_of(connection, saga_id)
     say(f"Exported {len(story.journal)} checkpoints as the trace {export_story(story)}.", err=True)
 
 
 def show_state(saga_id: str, at: int, *, as_json: bool) -> None:
     with migrated_database() as connection:
-        state = past.state_at(connection, saga_id, at)
+        state = history.state_at(connection, saga_id, at)
     if as_json:
         return print_json(state)
     for name, value in state.items():
@@ -67,7 +66,7 @@ def show_state(saga_id: str, at: int, *, as_json: bool) -> None:
 
 def show_differences(saga_id: str, at: int | None, *, as_json: bool) -> None:
     with migrated_database() as connection:
-        differences = past.differences(connection, saga_id, at)[0 if at is None else -1 :]
+        differences = history.differences(connection, saga_id, at)[0 if at is None else -1 :]
     if as_json:
         return print_json(differences)
     for one in differences:

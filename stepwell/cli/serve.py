@@ -12,7 +12,7 @@ from stepwell.plugin import Stepwell
 from stepwell.store.readiness import require_migrated
 from stepwell.telemetry.logs import start_logging
 from stepwell.web.access import Access
-from stepwell.web.desk import Desk
+from stepwell.web.approvals import Desk
 from stepwell.web.server import serving
 
 

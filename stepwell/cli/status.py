@@ -9,10 +9,9 @@ from contextlib import asynccontextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.util import find_spec
 
-from stepwell.errors import SetupError
-from stepwell.installation import MissingExtra
+from stepwell.errors import MissingExtra, SetupError
 from stepwell.plugin import Stepwell
-from stepwell.store import reading
+from stepwell.store import queries
 from stepwell.telemetry.exporters import start_exporting
 
 ADDRESS_VARIABLE = "STEPWELL_STATUS_ADDRESS"
@@ -20,7 +19,7 @@ ADDRESS_VARIABLE = "STEPWELL_STATUS_ADDRESS"
 _PATIENCE_SECONDS = 5
 
 
-def moved_on(address: str, ports: int) -> str:
+def offset_port(address: str, ports: int) -> str:
     """For an address that `listen` has accepted, or none."""
     host, colon, port = address.strip().rpartition(":")
     return f"{host}{colon}{int(port) and int(port) + ports}" if port else ""
@@ -42,7 +41,7 @@ class Status:
     def __init__(self, plugin: Stepwell) -> None:
         self.is_working = False
         self.checks: dict[str, Callable[[], Awaitable[object]]] = {
-            "the database": lambda: plugin.runtime.database.run(reading.namespace)
+            "the database": lambda: plugin.runtime.database.run(queries.namespace)
         }
         self._loop = asyncio.get_running_loop()
 

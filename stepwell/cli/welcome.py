@@ -14,12 +14,12 @@ from temporalio.client import Client
 from temporalio.common import WorkflowIDReusePolicy
 from temporalio.exceptions import WorkflowAlreadyStartedError
 
-from stepwell import text
 from stepwell.app import App
 from stepwell.cli.sagas import print_summaries
 from stepwell.cli.servers import migrated_database
-from stepwell.protocol import is_approval
-from stepwell.store import reading
+from stepwell.protocol.keys import is_approval
+from stepwell.store import queries
+from stepwell.text.commands import command
 
 _SETTLING_SECONDS = 30
 _SAGAS_SHOWN = 10
@@ -36,7 +36,7 @@ async def place_samples(app: App, url: str, client: Client) -> None:
         return
     ids = {sample.id for sample in app.samples.first}
     with migrated_database(url) as connection:
-        present = {saga.id for saga in reading.summaries(connection, limit=len(ids) + 1)}
+        present = {saga.id for saga in queries.summaries(connection, limit=len(ids) + 1)}
         if not present <= ids or (present and present == ids):
             return
         app.samples.seed(connection)
@@ -52,7 +52,7 @@ async def place_samples(app: App, url: str, client: Client) -> None:
                 )
             deadline = time.monotonic() + _SETTLING_SECONDS
             while time.monotonic() < deadline:
-                saga = reading.summary(connection, sample.id)
+                saga = queries.summary(connection, sample.id)
                 connection.rollback()
                 if saga and saga.status not in ("running", "undoing"):
                     break
@@ -61,10 +61,10 @@ async def place_samples(app: App, url: str, client: Client) -> None:
 
 def greet(app: App, url: str, client: Client, ui: str | None, page: str | None) -> None:
     with migrated_database(url) as connection:
-        sagas = reading.summaries(connection, limit=_SAGAS_SHOWN)
-        waiting = reading.summaries(connection, status="waiting", limit=_SAGAS_SHOWN)
+        sagas = queries.summaries(connection, limit=_SAGAS_SHOWN)
+        waiting = queries.summaries(connection, status="waiting", limit=_SAGAS_SHOWN)
         examples = map(app.samples.example, itertools.count(1)) if app.samples else iter(())
-        example = next((sample for sample in examples if not reading.summary(connection, sample.id)), None)
+        example = next((sample for sample in examples if not queries.summary(connection, sample.id)), None)
 
     address = client.service_client.config.target_host
     where = [] if address in ("127.0.0.1:7233", "localhost:7233") else ["--address", address]
@@ -97,9 +97,9 @@ def greet(app: App, url: str, client: Client, ui: str | None, page: str | None) 
     say("\nReady. Ctrl-C stops everything, and the next start carries on from there.")
 
 
-def _offer(what: str, command: list[str]) -> None:
-    if all(word.isprintable() for word in command):
-        say(f"\n{what}\n  {text.command(*command)}")
+def _offer(what: str, words: list[str]) -> None:
+    if all(word.isprintable() for word in words):
+        say(f"\n{what}\n  {command(*words)}")
 
 
 def _as_typed(program: str) -> str:

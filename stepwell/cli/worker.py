@@ -24,10 +24,10 @@ from stepwell.cli.processes import Siblings, stop_when_input_closes
 from stepwell.cli.servers import database_url, setting
 from stepwell.cli.status import observed
 from stepwell.errors import SetupError
-from stepwell.plugin import STARTUP_PATIENCE_SECONDS, Stepwell
+from stepwell.plugin import STARTUP_TIMEOUT_SECONDS, Stepwell
 from stepwell.store.readiness import require_migrated
 from stepwell.telemetry.logs import start_logging
-from stepwell.text import printable
+from stepwell.text.escaping import printable
 
 logger = logging.getLogger("stepwell")
 
@@ -107,7 +107,7 @@ def _versioning() -> dict[str, Any]:
     return {"deployment_config": WorkerDeploymentConfig(version, True, VersioningBehavior.PINNED)}
 
 
-async def connect(settings: dict[str, Any], plugin: Stepwell, patience: float = STARTUP_PATIENCE_SECONDS) -> Client:
+async def connect(settings: dict[str, Any], plugin: Stepwell, patience: float = STARTUP_TIMEOUT_SECONDS) -> Client:
     """A client in the namespace that the database serves."""
     client = await reach_temporal(settings, plugin, patience=patience)
     await plugin.namespace_guard.require(client)
@@ -115,7 +115,7 @@ async def connect(settings: dict[str, Any], plugin: Stepwell, patience: float = 
 
 
 async def reach_temporal(
-    settings: dict[str, Any], *plugins: Stepwell, patience: float = STARTUP_PATIENCE_SECONDS
+    settings: dict[str, Any], *plugins: Stepwell, patience: float = STARTUP_TIMEOUT_SECONDS
 ) -> Client:
     address, namespace = settings["target_host"], settings["namespace"]
     deadline = time.monotonic() + patience

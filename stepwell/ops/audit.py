@@ -9,15 +9,15 @@ from functools import partial
 from sqlalchemy import Connection
 
 from stepwell.errors import NotFound, SetupError, Unconfigured
+from stepwell.execution.checkpoint_bridge import NOT_HASHED, chain_key
 from stepwell.ops.background import background_of
-from stepwell.ops.past import Reader
-from stepwell.protocol import DECISION, FORK
-from stepwell.steps.bridge import NOT_HASHED, chain_key
+from stepwell.ops.history import Reader
+from stepwell.payloads.packing import FORGOTTEN
+from stepwell.protocol.keys import DECISION, FORK
+from stepwell.protocol.values import Json, canonical, digest
+from stepwell.store.archive import Row
 from stepwell.store.database import Database
-from stepwell.store.dossier import Row
-from stepwell.store.keys import FORGOTTEN
-from stepwell.throttle import throttled
-from stepwell.values import Json, canonical, digest
+from stepwell.timing.throttle import throttled
 
 # A journal's column, and the fact that repeats it.
 _JOURNAL_FACTS = {"key": "journal_key", "name": "step_name", "version": "step_version"} | {

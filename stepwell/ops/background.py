@@ -10,9 +10,9 @@ from typing import TypeVar
 from sqlalchemy import Connection, Engine
 from sqlalchemy.ext.asyncio import AsyncEngine
 
-from stepwell.steps.attempts import attempt
+from stepwell.execution.transactions import attempt
 from stepwell.store.database import Database
-from stepwell.throttle import pause_if_due, throttling
+from stepwell.timing.throttle import pause_if_due, throttling
 
 Result = TypeVar("Result")
 

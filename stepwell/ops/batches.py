@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from temporalio import workflow
 
 from stepwell.ops.plans import PruneRequest, SweepRequest
-from stepwell.values import Json
+from stepwell.protocol.values import Json
 
 UNFINISHED = "unfinished"
 """The only field in the result of any batch but the last. It holds the `Progress` that the next is given."""

@@ -5,18 +5,20 @@ from uuid import uuid4
 from sqlalchemy import Connection
 
 from stepwell.errors import NotFound, SetupError
-from stepwell.ops.past import storable
-from stepwell.protocol import DECISION, Decision, SagaRef, Verdict
-from stepwell.steps.approvals import decision_in, record_decision
-from stepwell.steps.commit import Caller, Commit, Runtime
-from stepwell.steps.requests import wake
+from stepwell.execution.approvals import decision_in, record_decision
+from stepwell.execution.commit import SagaCommit
+from stepwell.execution.requests import wake
+from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
+from stepwell.ops.history import storable
+from stepwell.protocol.keys import DECISION
+from stepwell.protocol.messages import Decision, SagaRef, Verdict
 from stepwell.store import approvals
-from stepwell.text import printable
+from stepwell.text.escaping import printable
 
 
 def decide(
     connection: Connection,
-    runtime: Runtime,
+    runtime: WorkerRuntime,
     saga_id: str,
     approval_id: str,
     approved: bool,
@@ -27,7 +29,9 @@ def decide(
     saga_id, approval_id = storable(saga_id), printable(approval_id.strip().lower(), 100)
     if not approvals.find(connection, saga_id, approval_id):
         raise NotFound(f"{printable(saga_id)} has no approval {approval_id}.")
-    commit = Commit(connection, Caller(runtime, saga_id, "", str(uuid4())), SagaRef(), DECISION + approval_id)
+    commit = SagaCommit(
+        connection, CallingWorkflow(runtime, saga_id, "", str(uuid4())), SagaRef(), DECISION + approval_id
+    )
     if cause := commit.foreign():
         raise SetupError(cause.detail)
     row = approvals.read(connection, saga_id, approval_id)
@@ -36,7 +40,7 @@ def decide(
         who = f" by {row.decided_by}" if row.decided_by else ""
         raise SetupError(f"The approval {row.id} was already {row.outcome}{who}, and that stands.")
     if not row.outcome:
-        if row.expires_at and row.expires_at <= commit.head.now:
+        if row.expires_at and row.expires_at <= commit.saga_row.now:
             raise SetupError(f"The approval {row.id} has expired.")
         row = record_decision(commit, row.id, verdict, wake(saga_id, commit.key))
     decision = decision_in(row)

@@ -8,18 +8,20 @@ from dataclasses import dataclass
 from pydantic import BaseModel
 from sqlalchemy import Connection
 
+from stepwell.definitions.changes import Update
 from stepwell.errors import SagaLost, SetupError, StepwellError
-from stepwell.ops import audit, past
-from stepwell.ops.past import Moment, Story
-from stepwell.protocol import FORK, SagaRef, Start, reply_key, undone_by
-from stepwell.steps.changes import Update
-from stepwell.steps.commit import LOST, Caller, Commit, retirement
-from stepwell.steps.state import apply_updates
-from stepwell.store import forks, reading
+from stepwell.execution.commit import LOST, SagaCommit, retirement
+from stepwell.execution.runtime import CallingWorkflow
+from stepwell.execution.state import apply_updates
+from stepwell.ops import audit, history
+from stepwell.ops.history import Moment, Story
+from stepwell.protocol.keys import FORK, reply_key, undone_by
+from stepwell.protocol.messages import SagaRef, Start
+from stepwell.protocol.values import Json
+from stepwell.store import forks, queries
 from stepwell.store.journal import Entry
-from stepwell.store.reading import Origin
-from stepwell.text import stepwell_command
-from stepwell.values import Json
+from stepwell.store.queries import Origin
+from stepwell.text.commands import stepwell_command
 
 _CALLS = ("step", "reservation", "request")
 
@@ -45,16 +47,22 @@ class ForkPlan:
 
 
 def fork(
-    connection: Connection, caller: Caller, parent_id: str, at: int, changes: Mapping[str, object], *, dry_run: bool
+    connection: Connection,
+    caller: CallingWorkflow,
+    parent_id: str,
+    at: int,
+    changes: Mapping[str, object],
+    *,
+    dry_run: bool,
 ) -> tuple[ForkPlan, Origin]:
     """`caller` is the new saga. Making the same fork again changes nothing."""
-    story = past.story_of(connection, parent_id)
+    story = history.story_of(connection, parent_id)
     if LOST in story.saga.attention:
         raise SetupError(SagaLost(parent_id).message)
-    state = past.state_at(connection, parent_id, at)
+    state = history.state_at(connection, parent_id, at)
     connection.rollback()
     forks.hold_still(connection, parent_id)  # or its undoing could begin without seeing this fork
-    origin = reading.origin(connection, parent_id)
+    origin = queries.origin(connection, parent_id)
     assert origin
     keys = _inherited(story, at)
     _require_forkable(connection, origin, keys)
@@ -68,15 +76,17 @@ def fork(
 
     assert origin.task_queue
     ref = SagaRef(origin.input_digest, origin.state_model, start=Start(origin.task_queue, origin.input))
-    commit = Commit(connection, caller, ref, FORK)
-    if commit.head.seq and not (commit.recorded and commit.recorded.arguments == arguments and commit.head.seq == 1):
+    commit = SagaCommit(connection, caller, ref, FORK)
+    if commit.saga_row.seq and not (
+        commit.recorded and commit.recorded.arguments == arguments and commit.saga_row.seq == 1
+    ):
         raise SetupError(f"There is a saga {caller.saga_id} already. Give the fork a new id.")
     if not (dry_run or commit.recorded):
         forks.inherit(connection, parent_id, caller.saga_id, list(keys))
         if origin.no_return in (*keys, *story.inherited):
-            commit.head.no_return = origin.no_return
-        commit.head.position = None
-        inheritance = audit.inheritance(past.Reader(connection, caller.saga_id))
+            commit.saga_row.no_return = origin.no_return
+        commit.saga_row.position = None
+        inheritance = audit.inheritance(history.Reader(connection, caller.saga_id))
         commit.finish(Entry("fork", parent_id, arguments=arguments, result=inheritance), state=state)
     return plan, origin
 

@@ -13,16 +13,18 @@ from temporalio.common import PinnedVersioningOverride
 from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import RPCError, RPCStatusCode
 
+from stepwell.execution.activities import define_activity
+from stepwell.execution.attention import ask_for_attention
+from stepwell.execution.commit import STRANDED
+from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
+from stepwell.execution.transactions import logger
+from stepwell.execution.workflow_status import pinned_version
 from stepwell.ops import plans, retention, stranded
 from stepwell.ops.background import background_of
 from stepwell.ops.batches import UNFINISHED, Progress, PruneBatch, SweepBatch
-from stepwell.protocol import Reply, SagaRef
-from stepwell.rpc import pinned_version
-from stepwell.steps.activities import define_activity
-from stepwell.steps.attempts import ask_for_attention, logger
-from stepwell.steps.commit import STRANDED, Caller, Runtime
-from stepwell.store import reading
-from stepwell.store.reading import SagaSummary
+from stepwell.protocol.messages import Reply, SagaRef
+from stepwell.store import queries
+from stepwell.store.queries import SagaSummary
 
 # The rest wait for the next sweep.
 _MOST_RECOVERIES = 200
@@ -30,14 +32,14 @@ _PRUNED_IN_A_BATCH = 100
 _BATCH_SECONDS = 2
 
 
-def activities(runtime: Runtime) -> list[Callable[..., Any]]:
+def activities(runtime: WorkerRuntime) -> list[Callable[..., Any]]:
     return [
         define_activity(runtime, plans.SWEEP, SweepBatch, _sweep),
         define_activity(runtime, plans.PRUNE, PruneBatch, _prune),
     ]
 
 
-async def _sweep(caller: Caller, request: SweepBatch) -> Reply:
+async def _sweep(caller: CallingWorkflow, request: SweepBatch) -> Reply:
     earlier = request.progress or Progress()
     after, count, recoverable = earlier.after, earlier.count, list(earlier.recoverable)
     async with background_of(caller.database) as background:
@@ -82,16 +84,16 @@ async def _recover_pinned(recoverable: list[tuple[str, str]]) -> list[tuple[str,
     return others
 
 
-def _mark_stranded(connection: Connection, caller: Caller, saga: SagaSummary) -> str | None:
+def _mark_stranded(connection: Connection, caller: CallingWorkflow, saga: SagaSummary) -> str | None:
     """Gives the saga's task queue, if it may still have its one automatic recovery."""
-    origin = reading.origin(connection, saga.id)
+    origin = queries.origin(connection, saga.id)
     assert origin
     on_behalf = replace(caller, saga_id=saga.id, workflow_type=saga.workflow_type)
     ask_for_attention(connection, on_behalf, SagaRef(state=origin.state_model), STRANDED, saga.attention[STRANDED])
     return None if origin.was_recovered else origin.task_queue
 
 
-async def _prune(caller: Caller, request: PruneBatch) -> Reply:
+async def _prune(caller: CallingWorkflow, request: PruneBatch) -> Reply:
     earlier, keep = request.progress or Progress(), timedelta(seconds=request.keep_seconds)
     count, tried, deadline = earlier.count, 0, time.monotonic() + _BATCH_SECONDS
     _ = caller.database.vault.objects

@@ -14,7 +14,7 @@ from temporalio.client import Client
 from temporalio.service import RPCError, RPCStatusCode
 
 from stepwell.errors import SetupError
-from stepwell.rpc import is_gone
+from stepwell.execution.workflow_status import is_gone
 from stepwell.store import namespace as stored
 from stepwell.store.namespace import Namespace, RecentSaga
 

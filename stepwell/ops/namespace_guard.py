@@ -20,11 +20,11 @@ from temporalio.client import Client
 from temporalio.exceptions import ApplicationError
 from temporalio.service import RPCError
 
+from stepwell.execution.runtime import WorkerRuntime
+from stepwell.execution.transactions import attempt
 from stepwell.ops.namespace import WrongNamespace, namespace_of, require_namespace, require_same
-from stepwell.steps.attempts import attempt
-from stepwell.steps.commit import Runtime
 from stepwell.store import namespace as stored
-from stepwell.store.faults import describe
+from stepwell.store.errors import describe
 from stepwell.store.namespace import Namespace
 
 # So a busy worker asks Temporal ten times a second, and not once for each workflow.
@@ -51,7 +51,7 @@ class _Checks:
 class NamespaceGuard:
     """As `require_namespace`, and cheap enough for each step and each event."""
 
-    def __init__(self, runtime: Runtime) -> None:
+    def __init__(self, runtime: WorkerRuntime) -> None:
         self._runtime = runtime
         self._checks = WeakKeyDictionary[Client, _Checks]()
 
@@ -107,7 +107,7 @@ async def _describe(checks: _Checks, client: Client) -> Namespace:
 @dataclass
 class _Interceptor(worker.Interceptor):
     guard: NamespaceGuard
-    runtime: Runtime
+    runtime: WorkerRuntime
     activities: set[Callable[..., Any]]
 
     def intercept_activity(self, next: worker.ActivityInboundInterceptor) -> worker.ActivityInboundInterceptor:

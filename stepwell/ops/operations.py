@@ -15,11 +15,15 @@ from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import RPCError, RPCStatusCode
 
 from stepwell.errors import SetupError
-from stepwell.ops import audit, deciding, forking, past, resolving, retention, stranded
+from stepwell.execution.commit import retirement
+from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
+from stepwell.execution.transactions import attempt
+from stepwell.execution.workflow_status import is_gone, pinned_version, workflow_status
+from stepwell.ops import audit, deciding, forking, history, resolving, retention, stranded
 from stepwell.ops.audit import Audit
 from stepwell.ops.forking import ForkPlan
+from stepwell.ops.history import Difference, Story
 from stepwell.ops.namespace import require_namespace
-from stepwell.ops.past import Difference, Story
 from stepwell.ops.plans import (
     Action,
     PruneRequest,
@@ -32,14 +36,13 @@ from stepwell.ops.plans import (
 )
 from stepwell.ops.resolving import Word
 from stepwell.ops.workflows import PruneWorkflow, ReconcileWorkflow, RecoveryWorkflow, SweepWorkflow
-from stepwell.protocol import ANSWERED_SIGNAL, Decision, unpack_input
-from stepwell.rpc import is_gone, pinned_version, workflow_status
-from stepwell.steps.attempts import attempt
-from stepwell.steps.commit import Caller, Runtime, retirement
-from stepwell.store import reading
-from stepwell.store.reading import Origin, SagaSummary
-from stepwell.text import printable
-from stepwell.values import SIZE_LIMIT, Json
+from stepwell.protocol.messages import Decision
+from stepwell.protocol.names import ANSWERED_SIGNAL
+from stepwell.protocol.values import SIZE_LIMIT, Json
+from stepwell.protocol.workflow_input import unpack_input
+from stepwell.store import queries
+from stepwell.store.queries import Origin, SagaSummary
+from stepwell.text.escaping import printable
 
 Result = TypeVar("Result")
 
@@ -65,15 +68,15 @@ class Operations:
 
     async def story(self, saga_id: str) -> Story:
         """All that is recorded of one saga."""
-        return await self._run(partial(past.story_of, saga_id=saga_id))
+        return await self._run(partial(history.story_of, saga_id=saga_id))
 
     async def state_at(self, saga_id: str, checkpoint: int) -> dict[str, Json]:
         """The channels as they were. Checkpoints count from 1."""
-        return await self._run(partial(past.state_at, saga_id=saga_id, seq=checkpoint))
+        return await self._run(partial(history.state_at, saga_id=saga_id, seq=checkpoint))
 
     async def differences(self, saga_id: str) -> list[Difference]:
         """What each checkpoint changed."""
-        return await self._run(partial(past.differences, saga_id=saga_id))
+        return await self._run(partial(history.differences, saga_id=saga_id))
 
     async def resolve(
         self,
@@ -273,9 +276,9 @@ class Operations:
         return await self._recorded_origin(saga_id)
 
     async def _recorded_origin(self, saga_id: str) -> Origin:
-        origin = await self._run(partial(reading.origin, saga_id=past.storable(saga_id)))
+        origin = await self._run(partial(queries.origin, saga_id=history.storable(saga_id)))
         if origin is None:
-            raise past.no_such_saga(saga_id)
+            raise history.no_such_saga(saga_id)
         if origin.retired:
             raise SetupError(retirement(saga_id, origin.retired))
         return origin
@@ -283,8 +286,8 @@ class Operations:
     async def _require_namespace(self) -> None:
         await require_namespace(self._run, self._client)
 
-    def _caller(self, saga_id: str, origin: Origin) -> Caller:
-        return Caller(self._runtime, saga_id, origin.workflow_type, str(uuid4()))
+    def _caller(self, saga_id: str, origin: Origin) -> CallingWorkflow:
+        return CallingWorkflow(self._runtime, saga_id, origin.workflow_type, str(uuid4()))
 
     async def _run(self, work: Callable[[Connection], Result]) -> Result:
         limit = SIZE_LIMIT.set(self._runtime.database.vault.most_bytes)
@@ -294,9 +297,9 @@ class Operations:
             SIZE_LIMIT.reset(limit)
 
 
-def runtime_of(client: Client) -> Runtime:
+def runtime_of(client: Client) -> WorkerRuntime:
     for plugin in client.config()["plugins"]:
-        if isinstance(runtime := getattr(plugin, "runtime", None), Runtime):
+        if isinstance(runtime := getattr(plugin, "runtime", None), WorkerRuntime):
             return runtime
     raise SetupError("This needs a client with the plugin: Client.connect(..., plugins=[Stepwell(...)]).")
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from stepwell.protocol import Cause
-from stepwell.text import command, stepwell_command
+from stepwell.errors import Cause
+from stepwell.text.commands import command, stepwell_command
 
 ASSESS = "recovery:assess"
 RECORD = "recovery:record"

@@ -11,20 +11,21 @@ from temporalio import activity
 from temporalio.client import Client, WorkflowExecution
 from temporalio.service import RPCError
 
+from stepwell.execution.losses import LOSS_MARKS, report_loss
+from stepwell.execution.runtime import CallingWorkflow
+from stepwell.execution.transactions import attempt
+from stepwell.execution.workflow_status import NOT_CLOSED
 from stepwell.ops.plans import UNDO_WORKFLOW, ReconcileRequest, Reconciliation
-from stepwell.protocol import ANSWERED_SIGNAL, LOOK_AGAIN, Reply
-from stepwell.rpc import NOT_CLOSED
-from stepwell.steps.attempts import attempt
-from stepwell.steps.commit import Caller
-from stepwell.steps.losses import LOSS_MARKS, report_loss
-from stepwell.store import reading
+from stepwell.protocol.messages import Reply
+from stepwell.protocol.names import ANSWERED_SIGNAL, LOOK_AGAIN
+from stepwell.store import queries
 
 _PAGE = 200
 # Few, since the worker has sagas to run as well.
 _AT_ONCE = 4
 
 
-async def reconcile(caller: Caller, request: ReconcileRequest) -> Reply:
+async def reconcile(caller: CallingWorkflow, request: ReconcileRequest) -> Reply:
     client, slots = activity.client(), asyncio.Semaphore(_AT_ONCE)
 
     async def check(workflow_id: str) -> None:
@@ -39,10 +40,10 @@ async def reconcile(caller: Caller, request: ReconcileRequest) -> Reply:
         # Stepwell's undo workflow may have undone a saga that the database still has as completed.
         undos = {run.id for run in page if run.workflow_type == UNDO_WORKFLOW}
         ids = {run.id for run in page if not run.workflow_type.startswith("Stepwell")} - seen
-        settled = await attempt(caller.database, partial(reading.ended_among, saga_ids=ids))
+        settled = await attempt(caller.database, partial(queries.ended_among, saga_ids=ids))
         await asyncio.gather(*map(check, (ids - settled) | undos))
         seen |= ids
-    ahead = await attempt(caller.database, partial(reading.count_marked, marks=LOSS_MARKS))
+    ahead = await attempt(caller.database, partial(queries.count_marked, marks=LOSS_MARKS))
     return Reply(asdict(Reconciliation(len(seen), ahead)))
 
 

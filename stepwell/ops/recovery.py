@@ -12,33 +12,38 @@ from typing import Any
 from sqlalchemy import Connection
 from temporalio import activity
 
-from stepwell.effects import Attempt
+from stepwell.definitions.effect import Attempt
+from stepwell.definitions.registry import Registry
+from stepwell.errors import Cause
+from stepwell.execution import effect_policy, losses, lost_effects
+from stepwell.execution.activities import committing, define_activity
+from stepwell.execution.attention import announce, mark
+from stepwell.execution.commit import LOST, STRANDED, SagaCommit
+from stepwell.execution.completion import stray_key
+from stepwell.execution.effect_call import call_in_time
+from stepwell.execution.losses import Loss
+from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
+from stepwell.execution.transactions import attempt, logger
+from stepwell.execution.workflow_status import workflow_status
 from stepwell.ops import maintenance, plans, reconciling
-from stepwell.ops.past import Moment, Story, story_of
+from stepwell.ops.history import Moment, Story, story_of
 from stepwell.ops.plans import Check, Facts, ReconcileRequest, RecordCall, RecoveryRequest
-from stepwell.protocol import LOOK_UP, Cause, LookUpCall, Reply, SagaRef, is_request, reply_key, step_name_in, undone_by
-from stepwell.registry import Registry
-from stepwell.rpc import workflow_status
-from stepwell.steps import losses, lost_effects, settling
-from stepwell.steps.activities import committing, define_activity
-from stepwell.steps.attempts import announce, attempt, logger, mark
-from stepwell.steps.calling import call_in_time
-from stepwell.steps.commit import LOST, STRANDED, Caller, Commit, Runtime
-from stepwell.steps.losses import Loss
-from stepwell.steps.progress import stray_key
-from stepwell.store import effects, forks, inbox, journal, reading
+from stepwell.protocol.keys import is_request, reply_key, step_name_in, undone_by
+from stepwell.protocol.messages import LookUpCall, Reply, SagaRef
+from stepwell.protocol.names import LOOK_UP
+from stepwell.protocol.values import Written, as_text, canonical
+from stepwell.store import effects, forks, inbox, journal, queries
 from stepwell.store.effects import EffectRow
 from stepwell.store.journal import Entry
 from stepwell.telemetry import meters
-from stepwell.text import printable
-from stepwell.values import Written, as_text, canonical
+from stepwell.text.escaping import printable
 
 _CHECKS_AT_ONCE = 8
 # Lists are cut here, so that a saga of any length fits in one of Temporal's payloads.
 _MOST_LISTED = 200
 
 
-def activities(runtime: Runtime) -> list[Callable[..., Any]]:
+def activities(runtime: WorkerRuntime) -> list[Callable[..., Any]]:
     return [
         define_activity(runtime, plans.ASSESS, RecoveryRequest, _assess),
         define_activity(runtime, plans.RECORD, RecordCall, committing(_record)),
@@ -48,7 +53,7 @@ def activities(runtime: Runtime) -> list[Callable[..., Any]]:
     ]
 
 
-async def _assess(caller: Caller, request: RecoveryRequest) -> Reply:
+async def _assess(caller: CallingWorkflow, request: RecoveryRequest) -> Reply:
     """It writes nothing, except to record a loss that it finds outside a dry run."""
     runtime = caller.runtime
     # First, so that a saga that ends meanwhile is not taken to have outlived its workflow.
@@ -74,10 +79,10 @@ def _read(
     connection: Connection, registry: Registry, saga_id: str, workflow: str, loss: Loss | None
 ) -> tuple[Facts, dict[str, Moment], list[EffectRow], datetime]:
     story = story_of(connection, saga_id)
-    origin = reading.origin(connection, saga_id)
+    origin = queries.origin(connection, saga_id)
     assert origin, "the client has looked"
     moments = {moment.key: moment for moment in story.journal}
-    standing = [step.key for step in journal.standing_steps(connection, saga_id, registry.undoable, limit=None)]
+    standing = [step.key for step in journal.undoable_entries(connection, saga_id, registry.undoable, limit=None)]
     is_completed, no_return = origin.status == "completed", origin.no_return
     facts = Facts(
         saga_id,
@@ -126,7 +131,7 @@ def _with_loss(facts: Facts, story: Story, registry: Registry, new_loss: Loss | 
     return replace(facts, lost_requests=remote[:_MOST_LISTED], to_undo=[*unreached, *facts.to_undo][:_MOST_LISTED])
 
 
-async def _check(runtime: Runtime, row: EffectRow, moments: dict[str, Moment], now: datetime) -> Check:
+async def _check(runtime: WorkerRuntime, row: EffectRow, moments: dict[str, Moment], now: datetime) -> Check:
     effect = runtime.registry.effect_at(row.key)
     if effect is None:
         return Check(row.key, "unreachable", "this worker does not know the effect.")
@@ -135,7 +140,7 @@ async def _check(runtime: Runtime, row: EffectRow, moments: dict[str, Moment], n
     if "verify" not in effect.hooks:
         if row.recorded:
             return Check(row.key, "unchecked", "it has no verify.")
-        if settling.is_protected(row, effect, now):
+        if effect_policy.is_protected(row, effect, now):
             return Check(row.key, "unsettled", "its outcome is unknown, and it is safe to ask again.")
         return Check(row.key, "unknown", "its outcome is unknown. Say what happened with `stepwell resolve`.")
 
@@ -161,23 +166,23 @@ async def _check(runtime: Runtime, row: EffectRow, moments: dict[str, Moment], n
     return Check(row.key, "diverged" if is_there or not effect.undoing else "missing", detail)
 
 
-async def _arguments(runtime: Runtime, row: EffectRow) -> Written:
+async def _arguments(runtime: WorkerRuntime, row: EffectRow) -> Written:
     reservation = await attempt(runtime.database, partial(journal.read, saga_id=row.saga_id, key=row.key))
     return Written(reservation.arguments, reservation.notes)
 
 
-def _record(connection: Connection, caller: Caller, call: RecordCall) -> Reply:
+def _record(connection: Connection, caller: CallingWorkflow, call: RecordCall) -> Reply:
     """The result is what it takes to start the saga's workflow again."""
-    origin = reading.origin(connection, call.saga_id)
+    origin = queries.origin(connection, call.saga_id)
     assert origin
     caller = replace(caller, saga_id=call.saga_id, workflow_type=origin.workflow_type)
-    commit = Commit(connection, caller, SagaRef(state=origin.state_model), f"recovery:{caller.run_id}")
+    commit = SagaCommit(connection, caller, SagaRef(state=origin.state_model), f"recovery:{caller.run_id}")
     if not commit.recorded:
-        commit.head.depth = call.depth
+        commit.saga_row.depth = call.depth
         if call.accepts_loss:
-            commit.head.attention.pop(LOST, None)
+            commit.saga_row.attention.pop(LOST, None)
         problem = f"Recovery hands it to a person. {call.why}"
-        events = [mark(commit.head, STRANDED, problem)] if call.action == "person" else []
+        events = [mark(commit.saga_row, STRANDED, problem)] if call.action == "person" else []
         commit.finish(
             Entry("recovery", call.action, result={"why": call.why, "depth": call.depth, "by": call.by}), events
         )
@@ -188,11 +193,11 @@ def _record(connection: Connection, caller: Caller, call: RecordCall) -> Reply:
             logger.warning("%r is being undone for round %d.", call.saga_id, call.depth)
     kept_input = origin.input if call.action == "resume" else None
     named = {name: getattr(origin, name) for name in ("workflow_type", "task_queue", "state_model")}
-    return Reply(named | {"input": kept_input, "checkpoint": commit.head.checkpoint_id})
+    return Reply(named | {"input": kept_input, "checkpoint": commit.saga_row.checkpoint_id})
 
 
-def _look_up(connection: Connection, _caller: Caller, call: LookUpCall) -> Reply:
+def _look_up(connection: Connection, _caller: CallingWorkflow, call: LookUpCall) -> Reply:
     """There is no result for a saga that has nothing left to undo."""
-    origin = reading.origin(connection, call.saga_id)
+    origin = queries.origin(connection, call.saga_id)
     stands = origin and origin.status in ("running", "completed", "undoing")
     return Reply({"state_model": origin.state_model} if origin and stands else None)

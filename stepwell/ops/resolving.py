@@ -5,43 +5,51 @@ from typing import Literal
 from pydantic import ValidationError
 from sqlalchemy import Connection
 
-from stepwell.effects import AnyEffect
+from stepwell.definitions.effect import AnyEffect
 from stepwell.errors import SetupError, problems
-from stepwell.protocol import SagaRef, pending_effect, reply_key, undone_by
-from stepwell.steps import settling
-from stepwell.steps.approvals import withdraw_open
-from stepwell.steps.commit import Caller, Commit
+from stepwell.execution import effect_policy
+from stepwell.execution.approvals import withdraw_open
+from stepwell.execution.commit import SagaCommit
+from stepwell.execution.runtime import CallingWorkflow
+from stepwell.protocol.keys import pending_effect, reply_key, undone_by
+from stepwell.protocol.messages import SagaRef
+from stepwell.protocol.values import Unstorable, Written, as_text, to_plain, write_value
 from stepwell.store import effects
 from stepwell.store.effects import Finding
 from stepwell.store.journal import Entry
-from stepwell.text import printable, stepwell_command
-from stepwell.values import Unstorable, Written, as_text, to_plain, write_value
+from stepwell.text.commands import stepwell_command
+from stepwell.text.escaping import printable
 
 Word = Literal["done", "retry", "give_up"]
 
 
 def resolve(
-    connection: Connection, caller: Caller, key: str | None, word: Word, result: object, who: dict[str, str | None]
+    connection: Connection,
+    caller: CallingWorkflow,
+    key: str | None,
+    word: Word,
+    result: object,
+    who: dict[str, str | None],
 ) -> str:
     """Gives the key that was resolved."""
     commit = _begin(connection, caller)
-    head = commit.head
-    in_doubt = [row.key for row in effects.of_saga(connection, head.id) if not row.recorded and row.attempts]
-    failed_undos = [mark for mark in head.attention if mark.startswith("undo:")]
-    key = _choose(head.id, key, [*in_doubt, *failed_undos])
+    saga_row = commit.saga_row
+    in_doubt = [row.key for row in effects.of_saga(connection, saga_row.id) if not row.recorded and row.attempts]
+    failed_undos = [mark for mark in saga_row.attention if mark.startswith("undo:")]
+    key = _choose(saga_row.id, key, [*in_doubt, *failed_undos])
     if key in failed_undos:
         if word != "done" or result is not None:
-            recover = stepwell_command("recover", head.id)
+            recover = stepwell_command("recover", saga_row.id)
             raise SetupError(f"For an undo, the only word is that it is done. `{recover}` tries it again.")
         _record_undo(connection, caller, key, who)
         return key
 
-    row, _ = effects.locked(connection, head.id, key)
+    row, _ = effects.locked(connection, saga_row.id, key)
     if row.finding:
         raise SetupError(f"What became of {key} is known already: it {row.finding.outcome}.")
     if word == "done":
         plain, notes = _read_result(caller.runtime.registry.effect_at(key), key, result)
-        settling.learn(row, Finding("committed", plain, "person", notes and {"result": notes}))
+        effect_policy.learn(row, Finding("committed", plain, "person", notes and {"result": notes}))
     elif result is not None:
         raise SetupError("Only an effect that is done has a result.")
     else:
@@ -53,30 +61,34 @@ def resolve(
     return key
 
 
-def dismiss(connection: Connection, caller: Caller, who: dict[str, str | None]) -> None:
+def dismiss(connection: Connection, caller: CallingWorkflow, who: dict[str, str | None]) -> None:
     commit = _begin(connection, caller)
-    head = commit.head
-    if head.has_ended and not head.attention:
-        raise SetupError(f"{head.id} is {head.status}, and needs no attention.")
+    saga_row = commit.saga_row
+    if saga_row.has_ended and not saga_row.attention:
+        raise SetupError(f"{saga_row.id} is {saga_row.status}, and needs no attention.")
     events = withdraw_open(commit)
-    head.status, head.attention, head.pending = head.status if head.has_ended else "dismissed", {}, {}
+    saga_row.status, saga_row.attention, saga_row.pending = (
+        saga_row.status if saga_row.has_ended else "dismissed",
+        {},
+        {},
+    )
     commit.finish(Entry("resolution", "dismissed", result=who), events)
 
 
-def _begin(connection: Connection, caller: Caller) -> Commit:
-    return Commit(connection, caller, SagaRef(), f"resolution:{caller.run_id}")
+def _begin(connection: Connection, caller: CallingWorkflow) -> SagaCommit:
+    return SagaCommit(connection, caller, SagaRef(), f"resolution:{caller.run_id}")
 
 
-def _record_undo(connection: Connection, caller: Caller, key: str, who: dict[str, str | None]) -> None:
+def _record_undo(connection: Connection, caller: CallingWorkflow, key: str, who: dict[str, str | None]) -> None:
     connection.rollback()
-    commit, step = Commit(connection, caller, SagaRef(), key), key.removeprefix("undo:")
+    commit, step = SagaCommit(connection, caller, SagaRef(), key), key.removeprefix("undo:")
     if commit.recorded:
         raise SetupError(f"{step} has been undone meanwhile.")
     # An attempt that is in doubt could still land, on top of what the person did.
     for row in effects.of_saga(connection, caller.saga_id):
-        if step in (row.key, undone_by(row.key)) and pending_effect(row.key) in commit.head.pending:
+        if step in (row.key, undone_by(row.key)) and pending_effect(row.key) in commit.saga_row.pending:
             raise SetupError(f"Resolve {row.key} first: its outcome is not recorded yet.")
-    commit.head.attention.pop(reply_key(step), None)
+    commit.saga_row.attention.pop(reply_key(step), None)
     commit.finish(Entry("undo", "by hand", arguments=step, result=who))
 
 

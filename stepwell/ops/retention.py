@@ -9,16 +9,17 @@ from uuid import UUID, uuid4
 from sqlalchemy import Connection
 
 from stepwell.errors import SetupError
-from stepwell.ops import past
+from stepwell.execution.commit import SagaCommit
+from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
+from stepwell.ops import history
 from stepwell.ops.background import Background, background_of
-from stepwell.protocol import SagaRef
-from stepwell.steps.commit import Caller, Commit, Runtime
-from stepwell.store import dossier, keys, reading
+from stepwell.payloads.packing import Vault
+from stepwell.protocol.messages import SagaRef
+from stepwell.store import archive, keys, queries
 from stepwell.store.database import Database
 from stepwell.store.journal import Entry
-from stepwell.store.keys import Box
-from stepwell.store.reading import Position
-from stepwell.vault.packing import Vault
+from stepwell.store.keys import PayloadCipher
+from stepwell.store.queries import Position
 
 KEEP = timedelta(days=7)
 _PAGE = 100
@@ -38,34 +39,36 @@ async def archive_each(
     background: Background, keep: timedelta, after: Position | None = None
 ) -> AsyncIterator[tuple[Position, bool]]:
     """Try each saga that is old enough, oldest first. Gives its position, and whether it was archived."""
-    while page := await background.run(partial(dossier.old_enough, age=keep, after=after, limit=_PAGE)):
+    while page := await background.run(partial(archive.old_enough, age=keep, after=after, limit=_PAGE)):
         for position in page:
-            yield position, await background.run(partial(dossier.archive, saga_id=position[1]))
+            yield position, await background.run(partial(archive.archive, saga_id=position[1]))
         after = page[-1]
 
 
 def restore(connection: Connection, saga_id: str) -> bool:
     """False if it was not archived."""
-    path = dossier.restore(connection, saga_id := _known(connection, saga_id))
+    path = archive.restore(connection, saga_id := _known(connection, saga_id))
     connection.commit()
     if path:
-        dossier.discard(connection, saga_id, path)
+        archive.discard(connection, saga_id, path)
     return bool(path)
 
 
-def forget(connection: Connection, runtime: Runtime, saga_id: str, by: str | None) -> list[str]:
+def forget(connection: Connection, runtime: WorkerRuntime, saga_id: str, by: str | None) -> list[str]:
     """Destroy the keys of a saga and of its subtasks, in one commit. Gives their ids."""
-    family = dossier.with_subtasks(connection, saga_id := past.storable(saga_id))
+    family = archive.with_subtasks(connection, saga_id := history.storable(saga_id))
     archives, destroyed, was_forgotten = {}, False, False
     for member in family:
-        if origin := reading.origin(connection, member):
-            archives[member] = dossier.restore(connection, member)
+        if origin := queries.origin(connection, member):
+            archives[member] = archive.restore(connection, member)
             was_forgotten |= origin.retired == "forgotten"
-            commit = Commit(connection, Caller(runtime, member, "", str(uuid4())), SagaRef(), "saga:forgotten")
-            if unfinished := dossier.unfinished_around(connection, member):
+            commit = SagaCommit(
+                connection, CallingWorkflow(runtime, member, "", str(uuid4())), SagaRef(), "saga:forgotten"
+            )
+            if unfinished := archive.unfinished_around(connection, member):
                 relation = "" if unfinished == saga_id else f", and is bound up with {saga_id}"
                 raise SetupError(f"{unfinished} is open or needs attention{relation}, so nothing was forgotten.")
-            if not commit.head.retired:
+            if not commit.saga_row.retired:
                 _close(commit, by)
         # A workflow that never began a saga has a key too, for its history. The empty id has the shared one.
         destroyed |= bool(member) and keys.destroy(connection, member)
@@ -74,17 +77,17 @@ def forget(connection: Connection, runtime: Runtime, saga_id: str, by: str | Non
     connection.commit()
     for member, path in archives.items():
         if path:
-            dossier.discard(connection, member, path)
+            archive.discard(connection, member, path)
     return family
 
 
-def _close(commit: Commit, by: str | None) -> None:
+def _close(commit: SagaCommit, by: str | None) -> None:
     """The chain says that the key was destroyed, so that a key which is merely missing fails an audit."""
-    head = commit.head
-    head.box = Box(commit.connection, vault=Vault())
-    head.state, head.stored_state, head.channel_versions = {}, "{}", {}
-    head.cause = head.cause and replace(head.cause, detail="")
-    dossier.mark_forgotten(commit.connection, head.id)
+    saga_row = commit.saga_row
+    saga_row.cipher = PayloadCipher(commit.connection, vault=Vault())
+    saga_row.state, saga_row.stored_state, saga_row.channel_versions = {}, "{}", {}
+    saga_row.cause = saga_row.cause and replace(saga_row.cause, detail="")
+    archive.mark_forgotten(commit.connection, saga_row.id)
     commit.write(Entry("resolution", "forgotten", result={"by": by}))
 
 
@@ -101,6 +104,6 @@ async def rotate(database: Database, progress: Callable[[int], None] = lambda _:
 
 
 def _known(connection: Connection, saga_id: str) -> str:
-    if not reading.summary(connection, past.storable(saga_id)):
-        raise past.no_such_saga(saga_id)
-    return past.storable(saga_id)
+    if not queries.summary(connection, history.storable(saga_id)):
+        raise history.no_such_saga(saga_id)
+    return history.storable(saga_id)

@@ -6,30 +6,30 @@ from typing import Any
 
 from temporalio.client import Client
 
+from stepwell.execution.transactions import attempt
+from stepwell.execution.workflow_status import workflow_status
 from stepwell.ops.audit import Audit
-from stepwell.rpc import workflow_status
-from stepwell.steps.attempts import attempt
-from stepwell.store import reading
+from stepwell.protocol.values import Json
+from stepwell.store import queries
 from stepwell.store.database import Database
-from stepwell.values import Json
 
 _UNHAPPY_ENDS = ("failed", "cancelled", "canceled", "terminated", "timed_out", "undone")
 
 
 async def compare(database: Database, client: Client, count: int, quiet_for: timedelta) -> list[Audit]:
     """Up to `count` from the database, and as many of each of their types from Temporal. Values are never quoted."""
-    sample = await attempt(database, partial(reading.sample, count=count, quiet_for=quiet_for))
+    sample = await attempt(database, partial(queries.sample, count=count, quiet_for=quiet_for))
     found = {}
     for saga_id, _, status, state in sample:
         if (outcome := await workflow_status(client, saga_id)) not in ("gone", "running"):
             result = await client.get_workflow_handle(saga_id).result() if outcome == "completed" else None
             found[saga_id] = _disagreement(status, state, outcome, result)
     for workflow_type in sorted({one for _, one, status, _ in sample if status == "mirrored"}):
-        since = await attempt(database, partial(reading.first_seen, workflow_type=workflow_type))
+        since = await attempt(database, partial(queries.first_seen, workflow_type=workflow_type))
         name = workflow_type.replace("\\", "\\\\").replace("'", "\\'")
         query = f"WorkflowType = '{name}' AND ExecutionStatus = 'Completed' AND StartTime > '{since.isoformat()}'"
         async for one in client.list_workflows(query, limit=count):
-            if not await attempt(database, partial(reading.summary, saga_id=one.id)):
+            if not await attempt(database, partial(queries.summary, saga_id=one.id)):
                 found[one.id] = "its workflow completed, and it has no checkpoint"
     return [Audit(saga_id, problem) for saga_id, problem in found.items()]
 

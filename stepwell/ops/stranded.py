@@ -8,13 +8,14 @@ from functools import partial
 from temporalio.client import Client
 from temporalio.service import RPCError, RPCStatusCode
 
+from stepwell.execution.commit import STRANDED
+from stepwell.execution.workflow_status import NOT_CLOSED, quoted, workflow_status
 from stepwell.ops.background import Background, background_of
-from stepwell.protocol import is_request, subtask_workflow_id
-from stepwell.rpc import NOT_CLOSED, quoted, workflow_status
-from stepwell.steps.commit import STRANDED
-from stepwell.store import reading
+from stepwell.protocol.keys import is_request
+from stepwell.protocol.names import subtask_workflow_id
+from stepwell.store import queries
 from stepwell.store.database import Database
-from stepwell.store.reading import Position, SagaSummary
+from stepwell.store.queries import Position, SagaSummary
 
 _PAGE = 250
 _AT_ONCE = 8
@@ -36,8 +37,8 @@ async def find_page(
     background: Background, client: Client, after: Position | None
 ) -> tuple[list[SagaSummary], Position | None]:
     """Those that need attention among one page of unfinished sagas, and where the next page begins, if there is one."""
-    page = await background.run(partial(reading.unfinished_page, after=after, limit=_PAGE))
-    read = partial(reading.unfinished, saga_ids=[saga_id for _, saga_id in page])
+    page = await background.run(partial(queries.unfinished_page, after=after, limit=_PAGE))
+    read = partial(queries.unfinished, saga_ids=[saga_id for _, saga_id in page])
     open_ids = [one for saga, is_open in await background.run(read) if is_open for one in (saga.id, *_subtasks(saga))]
     ended = await _ended(client, open_ids)
     # Read again, or a saga that ended just now along with its workflow would be taken for stranded.

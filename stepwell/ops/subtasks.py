@@ -9,23 +9,15 @@ from temporalio.common import RawValue
 from temporalio.exceptions import ChildWorkflowError, WorkflowAlreadyStartedError
 from temporalio.workflow import ParentClosePolicy
 
+from stepwell.errors import Cause
 from stepwell.ops.plans import UNDO_WORKFLOW, UndoOrder
-from stepwell.protocol import (
-    ANSWER,
-    LOOK_UP,
-    SUBTASK_STANDS,
-    SUBTASK_WORKFLOW,
-    AnswerCall,
-    Cause,
-    LookUpCall,
-    Reply,
-    SubtaskOrder,
-)
+from stepwell.protocol.messages import AnswerCall, LookUpCall, Reply, SubtaskOrder
+from stepwell.protocol.names import ANSWER, LOOK_UP, SUBTASK_STANDS, SUBTASK_WORKFLOW
+from stepwell.protocol.values import Json, Unstorable, to_plain
 from stepwell.saga.causes import cause_of
 from stepwell.saga.dispatch import despite_cancels, start
 from stepwell.saga.interceptor import TRACE_HEADER
-from stepwell.saga.run import current_run, json_payload
-from stepwell.values import Json, Unstorable, to_plain
+from stepwell.saga.run_state import current_run, json_payload
 
 _RECALLED = Cause("cancelled", "recalled", "the saga that delegated it no longer wants it")
 _LONGEST_WAIT_SECONDS = 600

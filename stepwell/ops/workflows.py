@@ -11,7 +11,7 @@ from temporalio.common import VersioningBehavior
 from temporalio.exceptions import ChildWorkflowError, WorkflowAlreadyStartedError
 from temporalio.workflow import ParentClosePolicy
 
-from stepwell.errors import StepwellError
+from stepwell.errors import Cause, StepwellError
 from stepwell.ops import plans
 from stepwell.ops.batches import in_batches
 from stepwell.ops.plans import (
@@ -27,15 +27,17 @@ from stepwell.ops.plans import (
     UndoOrder,
 )
 from stepwell.ops.subtasks import SubtaskWorkflow
-from stepwell.protocol import BEGIN_UNDO, SUBTASK_WORKFLOW, BeginUndoCall, Cause, Reply, UndoPlan, unpack_input
+from stepwell.protocol.messages import BeginUndoCall, Reply, UndoPlan
+from stepwell.protocol.names import BEGIN_UNDO, SUBTASK_WORKFLOW
+from stepwell.protocol.values import Json
+from stepwell.protocol.workflow_input import unpack_input
 from stepwell.saga import ending
-from stepwell.saga.calls import Calls
+from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.causes import cause_of
 from stepwell.saga.dispatch import despite_cancels, start
 from stepwell.saga.mirror import mirror_checkpoint
-from stepwell.saga.run import KNOWN_HEADER, current_run, json_payload
+from stepwell.saga.run_state import KNOWN_HEADER, current_run, json_payload
 from stepwell.telemetry import meters
-from stepwell.values import Json
 
 _FACTS = TypeAdapter(Facts)
 _RECOVERED = Cause("cancelled", "recovered", "a recovery chose to undo it")
@@ -114,10 +116,10 @@ class UndoWorkflow:
         run = current_run()
         run.stage = "opened"
         run.answers.listen()
-        calls = Calls(run, order.state, despite_forks=not order.is_subtask, even_if_completed=order.is_subtask)
+        calls = CallTracker(run, order.state, despite_forks=not order.is_subtask, even_if_completed=order.is_subtask)
         await despite_cancels(start(self._strays(calls, order) if order.only_strays else self._all(calls, order)))
 
-    async def _all(self, calls: Calls, order: UndoOrder) -> None:
+    async def _all(self, calls: CallTracker, order: UndoOrder) -> None:
         undoing, saga_id = await ending.undo(calls, order.cause), workflow.info().workflow_id
         if not undoing.is_done:
             why = undoing.cause.detail if undoing.cause != order.cause else f"{saga_id} has ended, and was not undone."
@@ -126,7 +128,7 @@ class UndoWorkflow:
         stands = f" This stands: {', '.join(undoing.standing)}." if undoing.standing else ""
         raise StepwellError(f"{saga_id} was undone: {undoing.cause}.{stands}", type=_UNDONE)
 
-    async def _strays(self, calls: Calls, order: UndoOrder) -> None:
+    async def _strays(self, calls: CallTracker, order: UndoOrder) -> None:
         async def find() -> UndoPlan:
             call = BeginUndoCall(calls.ref(), order.cause, only_strays=True)
             return await calls.run.dispatcher.call(BEGIN_UNDO, call, UndoPlan, "Find the steps off the path")

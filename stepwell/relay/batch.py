@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from stepwell.relay.backoff import backoff, scheduled
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Unavailable, Undeliverable
-from stepwell.store.faults import describe
+from stepwell.store.errors import describe
 from stepwell.store.lanes import Lane, Report
 
 LONGEST_LANE_WAIT = 15.0

@@ -10,7 +10,7 @@ from stepwell.relay.batch import explain
 from stepwell.relay.brokers import Received, Source
 from stepwell.relay.inbox import Inbox, may_pass
 from stepwell.relay.message import Message
-from stepwell.text import printable
+from stepwell.text.escaping import printable
 
 logger = logging.getLogger("stepwell")
 

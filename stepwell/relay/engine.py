@@ -13,13 +13,13 @@ from uuid import uuid4
 
 from sqlalchemy import Connection
 
+from stepwell.definitions.event import source_for
 from stepwell.errors import SetupError
-from stepwell.events import source_for
+from stepwell.execution.transactions import attempt
 from stepwell.relay.backoff import backoff, keep_going
 from stepwell.relay.batch import Claimed, explain, send_lanes
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Gone, Sink
-from stepwell.steps.attempts import attempt
 from stepwell.store import lanes
 from stepwell.store.database import Database
 from stepwell.store.lanes import Report

@@ -8,28 +8,28 @@ from opentelemetry.trace import Span, SpanKind
 from pydantic import BaseModel
 from sqlalchemy import Connection
 
+from stepwell.definitions.builtin_events import RequestDeclined
+from stepwell.definitions.changes import Change, outbox_row
+from stepwell.definitions.event import NOTES_HEADER, Event, aggregate_of, is_named, source_for, type_of
+from stepwell.definitions.handler import Handler
 from stepwell.errors import Refused, StepwellError
-from stepwell.events import NOTES_HEADER, Event, RequestDeclined, aggregate_of, is_named, source_for, type_of
-from stepwell.handlers import Handler
+from stepwell.execution.requests import wake
+from stepwell.execution.runtime import WorkerRuntime
+from stepwell.execution.transactions import attempt, attempt_calling, failure_of, logger
+from stepwell.execution.user_code import call_in_transaction
+from stepwell.protocol.values import Unstorable, read_event
+from stepwell.protocol.values.errors import error_notes
 from stepwell.relay.message import Message
-from stepwell.steps.attempts import attempt, attempt_calling, failure_of, logger
-from stepwell.steps.changes import Change, outbox_row
-from stepwell.steps.commit import Runtime
-from stepwell.steps.requests import wake
-from stepwell.steps.transaction import Scope
-from stepwell.steps.user_code import call_in_transaction
 from stepwell.store import inbox
-from stepwell.store.faults import Fault, classify
+from stepwell.store.errors import ErrorKind, classify
 from stepwell.store.inbox import ANSWER, Handled
 from stepwell.store.outbox import OutboxRow
 from stepwell.telemetry import meters, spans
-from stepwell.values import Unstorable, read_event
-from stepwell.values.errors import error_notes
 
 
 @dataclass(frozen=True)
 class Handling:
-    runtime: Runtime
+    runtime: WorkerRuntime
     handler: Handler
     message: Message
     request_id: str | None
@@ -40,7 +40,7 @@ class Handling:
             await attempt_calling(self.runtime, handler.function, self._commit, timeout=handler.timeout)
         except Exception as error:
             # A saga waits for this one, so it must hear that it cannot succeed. Any other goes to the dead letters.
-            if not self.request_id or classify(error) is not Fault.PERMANENT:
+            if not self.request_id or classify(error) is not ErrorKind.PERMANENT:
                 raise
             await self.conclude(
                 Handled("failed", asdict(failure_of(f"Handler {handler.name}", error)), error_notes(error))
@@ -68,7 +68,7 @@ class Handling:
         if handled:
             finish(handled, [])
             return
-        scope = Scope("", self.runtime.registry, event_key=self.message.key, span=span)
+        scope = self.runtime.registry.context_for("", event_key=self.message.key, span=span)
         try:
             call_in_transaction(
                 connection,

@@ -8,21 +8,22 @@ from functools import partial
 from opentelemetry import context
 from sqlalchemy import Connection
 
-from stepwell.events import RequestDeclined, RequestWithdrawal, type_of
-from stepwell.handlers import Handler
-from stepwell.protocol import Cause
+from stepwell.definitions.builtin_events import RequestDeclined, RequestWithdrawal
+from stepwell.definitions.event import type_of
+from stepwell.definitions.handler import Handler
+from stepwell.errors import Cause
+from stepwell.execution.requests import WITHDRAWN, give_answer
+from stepwell.execution.runtime import WorkerRuntime
+from stepwell.execution.transactions import attempt
 from stepwell.relay.handling import Handling
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Unavailable, Undeliverable
-from stepwell.steps.attempts import attempt
-from stepwell.steps.commit import Runtime
-from stepwell.steps.requests import WITHDRAWN, give_answer
 from stepwell.store import backlog, handlers, inbox
-from stepwell.store.faults import Fault, classify, describe
+from stepwell.store.errors import ErrorKind, classify, describe
 from stepwell.store.handlers import KnownHandler
 from stepwell.store.inbox import Handled
 from stepwell.telemetry import spans
-from stepwell.text import printable
+from stepwell.text.escaping import printable
 
 _DROPPED = Handled(
     "failed", asdict(Cause("failed", "RequestDropped", "An operator dropped the request, and it was not carried out."))
@@ -39,7 +40,7 @@ class HandlersFailed(Exception):
 
 def may_pass(error: Exception) -> bool:
     """Whether some handler has failed only because the database is busy or away."""
-    return any(classify(one) in (Fault.OUTAGE, Fault.CONFLICT, Fault.LOCKED) for one in _each(error))
+    return any(classify(one) in (ErrorKind.OUTAGE, ErrorKind.CONFLICT, ErrorKind.LOCKED) for one in _each(error))
 
 
 def _each(error: Exception) -> list[Exception]:
@@ -51,7 +52,7 @@ class Inbox(Sink):
 
     concurrency = 8
 
-    def __init__(self, runtime: Runtime, only: Handler | None = None) -> None:
+    def __init__(self, runtime: WorkerRuntime, only: Handler | None = None) -> None:
         self._runtime = runtime
         self._handlers = [only] if only else list(runtime.registry.handlers.values())
         self.timeout = 10 + sum(one.timeout.total_seconds() for one in self._handlers)
@@ -68,7 +69,7 @@ class Inbox(Sink):
         except Unavailable as error:
             return {message.id: error}
         except Exception as error:
-            if outage := next((one for one in _each(error) if classify(one) is Fault.OUTAGE), None):
+            if outage := next((one for one in _each(error) if classify(one) is ErrorKind.OUTAGE), None):
                 raise outage from None
             # Not a dead letter while one handler may yet succeed, or dropping it would cost that one the event.
             passes = may_pass(error) or any(isinstance(one, TimeoutError) for one in _each(error))
@@ -110,7 +111,7 @@ class Inbox(Sink):
 class AppInbox(Inbox):
     """The relay's sink for an app. It keeps an event for each handler that the app has had and this relay has not."""
 
-    def __init__(self, runtime: Runtime, sink: str) -> None:
+    def __init__(self, runtime: WorkerRuntime, sink: str) -> None:
         super().__init__(runtime)
         self._sink = sink
 

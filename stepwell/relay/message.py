@@ -10,9 +10,9 @@ from typing import Any, Self
 from cloudevents.core.formats.json import JSONFormat
 from cloudevents.core.v1.event import CloudEvent
 
-from stepwell.events import NOTES_HEADER, Model, cloud_event
-from stepwell.text import printable
-from stepwell.values import read_event
+from stepwell.definitions.event import NOTES_HEADER, Model, cloud_event
+from stepwell.protocol.values import read_event
+from stepwell.text.escaping import printable
 
 CONTENT_TYPE = JSONFormat.CONTENT_TYPE
 _FORMAT = JSONFormat()

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from stepwell.definitions.builtin_events import SUBTASK_TYPES, RequestAnswered
+from stepwell.definitions.event import type_of
 from stepwell.errors import SetupError
-from stepwell.events import SUBTASK_TYPES, RequestAnswered, type_of
-from stepwell.protocol import HANDLERS_SINK, WAKING_SINK
+from stepwell.execution.runtime import WorkerRuntime
+from stepwell.protocol.names import HANDLERS_SINK, WAKING_SINK
 from stepwell.relay.brokers import Address, open_sink
 from stepwell.relay.brokers.temporal import Connect, SagaWaker
 from stepwell.relay.engine import Outlet
 from stepwell.relay.inbox import AppInbox, Inbox
 from stepwell.relay.sink import Sink
-from stepwell.steps.commit import Runtime
 from stepwell.store.handlers import kept_sink
 
 
@@ -42,7 +43,7 @@ class Route:
 
 
 def open_routes(
-    routes: Sequence[Route], runtime: Runtime, app_name: str, temporal: Connect, *, wakes: bool
+    routes: Sequence[Route], runtime: WorkerRuntime, app_name: str, temporal: Connect, *, wakes: bool
 ) -> list[Outlet]:
     outlets = [route.open(temporal) for route in routes]
     if handlers := runtime.registry.handlers.values():

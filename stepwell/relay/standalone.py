@@ -7,8 +7,8 @@ from pydantic import BaseModel
 from sqlalchemy import Connection
 from sqlalchemy.orm import Session
 
+from stepwell.definitions.changes import outbox_row
 from stepwell.relay.message import Message
-from stepwell.steps.changes import outbox_row
 from stepwell.store import inbox, outbox
 from stepwell.store.inbox import Handled
 from stepwell.store.user_connection import UserConnection

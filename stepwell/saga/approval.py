@@ -9,18 +9,20 @@ from typing import Any
 from temporalio import workflow
 
 from stepwell.errors import Refused
-from stepwell.protocol import ASK, DECIDE, Approval, ApprovalReply, AskCall, DecideCall, Decision, Verdict
-from stepwell.saga.calls import Calls
+from stepwell.protocol.messages import Approval, ApprovalReply, AskCall, DecideCall, Decision, Verdict
+from stepwell.protocol.names import ASK, DECIDE
+from stepwell.protocol.values import digest, to_plain
+from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.dispatch import start
-from stepwell.text import command, printable
-from stepwell.values import digest, to_plain
+from stepwell.text.commands import command
+from stepwell.text.escaping import printable
 
 _ASKED = ":approvals"
 _REFUSALS = {"rejected": "rejected", "expired": "approval_expired"}
 
 
 class Approvals:
-    def __init__(self, calls: Calls) -> None:
+    def __init__(self, calls: CallTracker) -> None:
         self._calls = calls
         self._run = calls.run
         self._mailbox = calls.run.mailbox
@@ -56,9 +58,9 @@ class Approvals:
         approval = None
         try:
             while approval is None or approval.decision is None:
-                doubts = self._doubts
+                wakeup_count = self._doubts
                 approval = await self._ask(ask)
-                if approval.decision is None and (verdict := await self._verdict(approval, doubts)):
+                if approval.decision is None and (verdict := await self._verdict(approval, wakeup_count)):
                     approval = await self._record(approval, verdict)
         except BaseException:
             self._run.interrupted.setdefault(topic, []).append(ask.key)
@@ -87,7 +89,7 @@ class Approvals:
         self._mailbox.waiting[approval.id] = approval
         return approval
 
-    async def _verdict(self, approval: Approval, doubts: int) -> Verdict | None:
+    async def _verdict(self, approval: Approval, wakeup_count: int) -> Verdict | None:
         """What a person said, or that nobody did in time. `None` if the journal must be asked again."""
         mailbox = self._mailbox
         timer: asyncio.Task[None] | None = None
@@ -99,14 +101,14 @@ class Approvals:
                 timer.add_done_callback(lambda _: mailbox.wake())
         try:
             await mailbox.until(
-                lambda: mailbox.ballot_for(approval) or self._doubts > doubts or (timer and timer.done())
+                lambda: mailbox.ballot_for(approval) or self._doubts > wakeup_count or (timer and timer.done())
             )
         finally:
             if timer:
                 timer.cancel()
         if ballot := mailbox.ballot_for(approval):
             return ballot.vote.verdict
-        return None if self._doubts > doubts else Verdict("expired")
+        return None if self._doubts > wakeup_count else Verdict("expired")
 
     async def _record(self, approval: Approval, verdict: Verdict) -> Approval:
         summary = printable(f"Record the decision: {_in_words(approval.name, verdict)}", limit=100)

@@ -9,18 +9,9 @@ from pydantic_core import to_json
 from temporalio import workflow
 
 from stepwell.errors import StepwellError
-from stepwell.protocol import (
-    BEGIN_UNDO,
-    CONFIRM,
-    LEASE,
-    AskCall,
-    DispatchCall,
-    MirrorCall,
-    RequestCall,
-    StepCall,
-    saga_of,
-)
-from stepwell.values import MAX_BYTES, SIZE_LIMIT
+from stepwell.protocol.messages import AskCall, DispatchCall, MirrorCall, RequestCall, StepCall, saga_of
+from stepwell.protocol.names import BEGIN_UNDO, CONFIRM, LEASE
+from stepwell.protocol.values import MAX_BYTES, SIZE_LIMIT
 
 # Temporal allows 2,000 pending activities. The rest is left to the workflow's own, and to cancelled ones that linger.
 MOST_IN_FLIGHT = 200

@@ -5,11 +5,11 @@ import asyncio
 from temporalio import workflow
 from temporalio.exceptions import ApplicationError, is_cancelled_exception
 
-from stepwell.errors import Refused, StepwellError
-from stepwell.protocol import Cause
-from stepwell.text import printable, stepwell_command
-from stepwell.values.errors import with_error_notes
-from stepwell.values.notes import Notes
+from stepwell.errors import Cause, Refused, StepwellError
+from stepwell.protocol.values.errors import with_error_notes
+from stepwell.protocol.values.notes import Notes
+from stepwell.text.commands import stepwell_command
+from stepwell.text.escaping import printable
 
 CANCELLED = Cause("cancelled", "cancelled")
 

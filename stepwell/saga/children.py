@@ -4,12 +4,12 @@ import inspect
 
 from temporalio import workflow
 
-from stepwell.saga.run import Run
+from stepwell.saga.run_state import RunState
 
 _STARTERS = (workflow.start_child_workflow.__code__, workflow.execute_child_workflow.__code__)
 
 
-def child_id(run: Run, given: str, workflow_type: str) -> str:
+def child_id(run: RunState, given: str, workflow_type: str) -> str:
     """With the SDK's random id, a child would be another saga after each retry, reset or recovery of its parent."""
     if not (run.has_open_saga and _was_made_up() and workflow.patched("stepwell-child-ids")):
         return given

@@ -21,7 +21,7 @@ from temporalio.api.common.v1 import Payload
 from temporalio.contrib.pydantic import PydanticJSONPlainPayloadConverter, PydanticPayloadConverter
 from temporalio.converter import AdvancedJSONEncoder, JSONPlainPayloadConverter
 
-from stepwell.values.plain import contains
+from stepwell.protocol.values.plain import contains
 
 JSON_ENCODING = b"json/plain"
 

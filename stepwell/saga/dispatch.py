@@ -11,13 +11,10 @@ from temporalio import workflow
 from temporalio.common import RetryPolicy
 from temporalio.exceptions import ActivityError, ApplicationError, FailureError
 
-from stepwell.definitions import DEFAULT_TIMEOUT
-from stepwell.errors import StepwellError
-from stepwell.protocol import (
-    CONFIRM,
-    RECEIPT_FIELD,
+from stepwell.definitions.definition import DEFAULT_TIMEOUT
+from stepwell.errors import Cause, StepwellError
+from stepwell.protocol.messages import (
     ApprovalReply,
-    Cause,
     ConfirmCall,
     Reply,
     SagaRef,
@@ -26,9 +23,10 @@ from stepwell.protocol import (
     subject_of,
     with_saga,
 )
+from stepwell.protocol.names import CONFIRM, RECEIPT_FIELD
+from stepwell.protocol.values import Json, as_text
 from stepwell.saga.call_queue import CallQueue
 from stepwell.saga.known_commits import HeardCommits
-from stepwell.values import Json, as_text
 
 Answer = TypeVar("Answer")
 
@@ -49,7 +47,7 @@ _MOST_CHECKPOINTS_NAMED = 8
 _ADAPTERS: dict[type, TypeAdapter[Any]] = {kind: TypeAdapter(kind) for kind in (Reply, ApprovalReply, UndoPlan)}
 
 
-class Dispatcher:
+class ActivityDispatcher:
     def __init__(self) -> None:
         self._local: asyncio.Future[Any] | None = None
         self._local_bytes = 0

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 
-from stepwell.protocol import CLOSE, Cause, CloseCall, Reply, Undoable, UndoCall, UndoPlan
-from stepwell.saga.answers import OVERDUE_SECONDS
-from stepwell.saga.calls import Calls
+from stepwell.errors import Cause
+from stepwell.protocol.messages import CloseCall, Reply, Undoable, UndoCall, UndoPlan
+from stepwell.protocol.names import CLOSE
+from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.dispatch import start
 from stepwell.saga.settle import waiting_on
+from stepwell.saga.wakeups import OVERDUE_SECONDS
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Undoing:
     standing: Sequence[str] = ()
 
 
-async def complete(calls: Calls) -> Cause | None:
+async def complete(calls: CallTracker) -> Cause | None:
     """Close the saga as completed. If the journal says that it cannot be, give the reason."""
     if calls.has_completed:
         return None
@@ -28,7 +30,7 @@ async def complete(calls: Calls) -> Cause | None:
     return (await calls.run.dispatcher.call(CLOSE, call, Reply, "Close the saga: completed")).cause
 
 
-async def undo(calls: Calls, cause: Cause) -> Undoing:
+async def undo(calls: CallTracker, cause: Cause) -> Undoing:
     """Undo what the journal says has committed, newest first."""
     plan = await calls.fence(cause)
     if plan.standing != "undoing":
@@ -41,7 +43,7 @@ async def undo(calls: Calls, cause: Cause) -> Undoing:
     return Undoing(reply.cause or cause, reply.cause is None, **reply.result or {})
 
 
-async def undo_all(calls: Calls, plan: UndoPlan) -> None:
+async def undo_all(calls: CallTracker, plan: UndoPlan) -> None:
     in_batches, stalled = plan.more, list[Undoable]()
     while True:
         await _undo_each(calls, plan.steps, in_batches=in_batches, set_aside=stalled)
@@ -56,13 +58,13 @@ async def undo_all(calls: Calls, plan: UndoPlan) -> None:
 
 
 async def _undo_each(
-    calls: Calls, steps: list[Undoable], *, in_batches: bool, set_aside: list[Undoable] | None
+    calls: CallTracker, steps: list[Undoable], *, in_batches: bool, set_aside: list[Undoable] | None
 ) -> None:
     """A long saga goes in batches, or undoing it could outgrow one run's history. Each undo is still its own commit."""
     overdue, answers = False, calls.run.answers
     while steps:
         batch = steps if in_batches else steps[:1]
-        first, doubts = batch[0], answers.doubts
+        first, wakeup_count = batch[0], answers.wakeup_count
         heartbeat = max(step.heartbeat_seconds or 0 for step in batch)
         reply = await calls.run.dispatcher.call(
             first.activity,
@@ -78,8 +80,8 @@ async def _undo_each(
             set_aside.append(steps[0])
             steps = steps[1:]
         elif reply.awaiting and reply.seconds_left is not None:
-            await answers.wait(reply.awaiting, reply.seconds_left, waiting_on(reply), doubts)
+            await answers.wait(reply.awaiting, reply.seconds_left, waiting_on(reply), wakeup_count)
         elif reply.awaiting:
             overdue = not await answers.wait(
-                reply.awaiting, None if was_overdue else OVERDUE_SECONDS, "a reply", doubts
+                reply.awaiting, None if was_overdue else OVERDUE_SECONDS, "a reply", wakeup_count
             )

@@ -16,10 +16,10 @@ from temporalio.common import RawValue
 from temporalio.converter import JSONPlainPayloadConverter, PayloadConverter
 
 from stepwell.errors import StepwellError, problems
-from stepwell.protocol import pack_input
+from stepwell.protocol.values.exact import was_valid_at_first
+from stepwell.protocol.values.validators import Checks, validator_for
+from stepwell.protocol.workflow_input import pack_input
 from stepwell.saga.converter import JSON_ENCODING, JsonConverter, is_stepwells
-from stepwell.values.exact import was_valid_at_first
-from stepwell.values.validators import Checks, validator_for
 
 
 @dataclass

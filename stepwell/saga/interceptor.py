@@ -1,4 +1,4 @@
-"""Gives each workflow run its `Run`, and carries that across continue-as-new."""
+"""Gives each workflow run its `RunState`, and carries that across continue-as-new."""
 
 import asyncio
 import json
@@ -10,13 +10,13 @@ from typing import Any, NoReturn
 from temporalio import worker, workflow
 from temporalio.api.common.v1 import Payload
 
-from stepwell.protocol import Start
-from stepwell.registry import Registry
+from stepwell.definitions.registry import Registry
+from stepwell.protocol.messages import Start
 from stepwell.saga.children import child_id
 from stepwell.saga.inputs import check_argument_count, expect_input, take_input
-from stepwell.saga.run import Run
+from stepwell.saga.run_state import RunState
 from stepwell.saga.saga import close_open_saga
-from stepwell.text import printable
+from stepwell.text.escaping import printable
 
 # Where the tracing interceptors of Temporal's SDKs put the caller's context.
 TRACE_HEADER = "_tracer-data"
@@ -36,7 +36,7 @@ class SagaInterceptor(worker.Interceptor):
     def __init__(self, registry: Registry, saga_workflows: SagaWorkflows, most_bytes: int) -> None:
         class Inbound(_Inbound):
             def __init__(self, following: worker.WorkflowInboundInterceptor) -> None:
-                super().__init__(following, Run(registry, most_bytes), saga_workflows)
+                super().__init__(following, RunState(registry, most_bytes), saga_workflows)
 
         self._inbound = Inbound
 
@@ -47,7 +47,9 @@ class SagaInterceptor(worker.Interceptor):
 
 
 class _Inbound(worker.WorkflowInboundInterceptor):
-    def __init__(self, following: worker.WorkflowInboundInterceptor, run: Run, saga_workflows: SagaWorkflows) -> None:
+    def __init__(
+        self, following: worker.WorkflowInboundInterceptor, run: RunState, saga_workflows: SagaWorkflows
+    ) -> None:
         super().__init__(following)
         self._run = run
         self._saga_workflows = saga_workflows
@@ -108,7 +110,9 @@ class _Inbound(worker.WorkflowInboundInterceptor):
 
 
 class _Outbound(worker.WorkflowOutboundInterceptor):
-    def __init__(self, following: worker.WorkflowOutboundInterceptor, headers: dict[str, Payload], run: Run) -> None:
+    def __init__(
+        self, following: worker.WorkflowOutboundInterceptor, headers: dict[str, Payload], run: RunState
+    ) -> None:
         super().__init__(following)
         self._headers, self._run = headers, run
 

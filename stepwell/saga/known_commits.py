@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from stepwell.protocol import RECEIPT_FIELD, SentAttempt, StepCall, UndoCall, undone_by
+from stepwell.protocol.keys import undone_by
+from stepwell.protocol.messages import SentAttempt, StepCall, UndoCall
+from stepwell.protocol.names import RECEIPT_FIELD
 
 
 class HeardCommits:

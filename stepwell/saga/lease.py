@@ -9,12 +9,14 @@ from datetime import timedelta
 from temporalio import workflow
 
 from stepwell.errors import Refused, StepwellError
-from stepwell.protocol import LEASE, LeaseCall, Reply, lease_name_in
-from stepwell.saga.calls import ENCLOSING_LEASES, Calls
+from stepwell.protocol.keys import lease_name_in
+from stepwell.protocol.messages import LeaseCall, Reply
+from stepwell.protocol.names import LEASE
+from stepwell.saga.call_tracker import ENCLOSING_LEASES, CallTracker
 from stepwell.saga.causes import ends_the_workflow, first_ending
 from stepwell.saga.dispatch import start
-from stepwell.saga.run import LONGEST_KEY
-from stepwell.text import printable
+from stepwell.saga.run_state import LONGEST_KEY
+from stepwell.text.escaping import printable
 
 SHORTEST_TTL = timedelta(seconds=1)
 _FIRST_WAIT_SECONDS = 0.1
@@ -22,7 +24,7 @@ _LONGEST_WAIT_SECONDS = 30.0
 
 
 @asynccontextmanager
-async def holding(calls: Calls, name: str, ttl: timedelta, timeout: timedelta | None) -> AsyncIterator[None]:
+async def holding(calls: CallTracker, name: str, ttl: timedelta, timeout: timedelta | None) -> AsyncIterator[None]:
     # A name is often made from the workflow's input, so a bad one fails the workflow and not only its task.
     if not name or name != printable(name, LONGEST_KEY):
         raise StepwellError(f"The name of a lease must be 1 to {LONGEST_KEY} printable characters.")
@@ -56,7 +58,7 @@ async def holding(calls: Calls, name: str, ttl: timedelta, timeout: timedelta | 
                 await calls.outlast(releasing)
 
 
-async def _acquire(calls: Calls, call: LeaseCall, timeout: timedelta | None) -> Reply:
+async def _acquire(calls: CallTracker, call: LeaseCall, timeout: timedelta | None) -> Reply:
     began, wait = workflow.time(), _FIRST_WAIT_SECONDS
     while (reply := await _send(calls, call, "Take the lease")).awaiting:
         left = _LONGEST_WAIT_SECONDS if timeout is None else began + timeout.total_seconds() - workflow.time()
@@ -68,12 +70,12 @@ async def _acquire(calls: Calls, call: LeaseCall, timeout: timedelta | None) -> 
     return reply
 
 
-async def _renew(calls: Calls, call: LeaseCall) -> None:
+async def _renew(calls: CallTracker, call: LeaseCall) -> None:
     while True:
         await workflow.sleep(call.ttl_seconds / 3, summary=printable(f"Hold the lease {call.name}", limit=100))
         if not (await _send(calls, call, "Renew the lease")).result:
             return
 
 
-async def _send(calls: Calls, call: LeaseCall, what: str) -> Reply:
+async def _send(calls: CallTracker, call: LeaseCall, what: str) -> Reply:
     return await calls.run.dispatcher.call(LEASE, call, Reply, printable(f"{what} {call.name}", limit=100))

@@ -5,10 +5,11 @@ from contextlib import nullcontext
 from pydantic import BaseModel
 from temporalio import workflow
 
-from stepwell.protocol import MIRROR, MirrorCall, Reply
-from stepwell.saga.run import Run, current_run
-from stepwell.text import printable
-from stepwell.values import write_value
+from stepwell.protocol.messages import MirrorCall, Reply
+from stepwell.protocol.names import MIRROR
+from stepwell.protocol.values import write_value
+from stepwell.saga.run_state import RunState, current_run
+from stepwell.text.escaping import printable
 
 
 async def mirror_checkpoint(
@@ -25,7 +26,7 @@ async def mirror_checkpoint(
         await _mirror(run, state, channels, buffered)
 
 
-async def _mirror(run: Run, state: type[BaseModel] | None, channels: dict[str, object], buffered: bool) -> None:
+async def _mirror(run: RunState, state: type[BaseModel] | None, channels: dict[str, object], buffered: bool) -> None:
     name = run.registry.require_state(state)
     update, notes = write_value(channels, "The checkpoint", was_checked=False)
     summary = printable(f"Checkpoint: {', '.join(channels)}", limit=100)

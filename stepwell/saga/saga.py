@@ -10,24 +10,25 @@ from typing import Literal, Self, cast
 from pydantic import BaseModel
 from temporalio import workflow
 
-from stepwell.definitions import Args, Definition, Result
-from stepwell.errors import StepwellError
-from stepwell.events import Model, plain_event
-from stepwell.protocol import LOOK_UP, READ_STATE, Cause, Decision, LookUpCall, Reply, RequestCall, StateCall, StepCall
+from stepwell.definitions.definition import Args, Definition, Result
+from stepwell.definitions.event import Model, plain_event
+from stepwell.errors import Cause, StepwellError
+from stepwell.protocol.messages import Decision, LookUpCall, Reply, RequestCall, StateCall, StepCall
+from stepwell.protocol.names import LOOK_UP, READ_STATE
+from stepwell.protocol.values import Written, digest, read_event, read_state, to_plain
+from stepwell.protocol.values.classes import qualified_name
 from stepwell.saga import ending
 from stepwell.saga.approval import Approvals
-from stepwell.saga.calls import Calls
+from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.causes import cause_of, ends_the_workflow, error_for, first_ending
 from stepwell.saga.dispatch import despite_cancels, start
 from stepwell.saga.inputs import convert_for_saga
 from stepwell.saga.lease import holding
-from stepwell.saga.request import see_through
-from stepwell.saga.run import IN_HANDLER, Run, current_run
+from stepwell.saga.request import await_reply
+from stepwell.saga.run_state import IN_HANDLER, RunState, current_run
 from stepwell.saga.settle import until_settled
 from stepwell.saga.subtasks import Output, Subtask, delegate
-from stepwell.text import printable
-from stepwell.values import Written, digest, read_event, read_state, to_plain
-from stepwell.values.classes import qualified_name
+from stepwell.text.escaping import printable
 
 SagaStatus = Literal["running", "completed", "undoing", "undone", "stopped"]
 
@@ -43,7 +44,7 @@ class Saga:
         self._input = input
         self._state = state
         self._status: SagaStatus = "running"
-        self._calls: Calls | None = None
+        self._calls: CallTracker | None = None
         self._undoing: ending.Undoing | None = None
         self._ending: asyncio.Task[Cause | None] | None = None
 
@@ -79,13 +80,13 @@ class Saga:
         self._open(run, run.registry.require_state(self._state))
         return self
 
-    def _open(self, run: Run, state: str | None) -> None:
+    def _open(self, run: RunState, state: str | None) -> None:
         convert_for_saga(True)
         # Defaults are left out, so that a field added in a later version does not make it other input.
         run.input_digest = run.input_digest or digest(to_plain(self._input, "The saga's input", exclude_defaults=True))
         run.mailbox.listen()
         run.answers.listen()
-        self._calls = run.calls = Calls(run, state)
+        self._calls = run.calls = CallTracker(run, state)
         run.interrupt, run.abandon = self._interrupt, self._abandon
         self._approvals = Approvals(self._calls)
 
@@ -217,7 +218,7 @@ class Saga:
             calls.ref(), journal_key, plain, plain_event(undo) if undo else None, seconds, point_of_no_return
         )
         answer = await calls.guard(
-            see_through(calls, call), give_up=lambda: see_through(calls, replace(call, give_up=True))
+            await_reply(calls, call), give_up=lambda: await_reply(calls, replace(call, give_up=True))
         )
         calls.heard(answer.cause, answer.notes)
         # A reply that the model rejects fails the workflow task, so one that is being replayed has passed it before.
@@ -269,7 +270,7 @@ class Saga:
         if error is None:
             raise cause
 
-    async def _end(self, calls: Calls, cause: Cause | None) -> Cause | None:
+    async def _end(self, calls: CallTracker, cause: Cause | None) -> Cause | None:
         await calls.leave(finish_steps=cause is None)
         calls.run.mailbox.close("The saga has ended, and waits for no decision.")
         self._approvals.show_waiting()
@@ -284,7 +285,7 @@ class Saga:
         calls.run.stage = "ended"
         return cause
 
-    async def _complete_or_undo(self, calls: Calls, cause: Cause | None) -> Cause | None:
+    async def _complete_or_undo(self, calls: CallTracker, cause: Cause | None) -> Cause | None:
         if lost := calls.run.dispatcher.lost:
             raise lost.as_error()  # the journal no longer says all that there is to undo
         if not (cause := cause or await ending.complete(calls)):
@@ -295,20 +296,20 @@ class Saga:
         self._status = "undone" if undoing.is_done else "stopped"
         return undoing.cause
 
-    async def _once_open(self) -> Calls:
+    async def _once_open(self) -> CallTracker:
         """A signal or an update that comes with the workflow's start is handled before the run method begins."""
         if self._calls is None and IN_HANDLER.get():
             await workflow.wait_condition(lambda: self._calls is not None)
         return self._open_calls()
 
-    def _open_calls(self) -> Calls:
+    def _open_calls(self) -> CallTracker:
         if self._calls is None:
             raise RuntimeError("Enter the saga first: `async with Saga(...) as saga`.")
         self._calls.check_open()
         return self._calls
 
 
-async def close_open_saga(run: Run, error: BaseException | None) -> None:
+async def close_open_saga(run: RunState, error: BaseException | None) -> None:
     """For a run that ends, with `error` or without, while its saga is open. That happens outside of any block."""
     if not run.has_open_saga or (error and not ends_the_workflow(first_ending(error))):
         return None

@@ -1,16 +1,16 @@
 """Run a step or an effect until its outcome is certain."""
 
-from stepwell.definitions import AnyDefinition
-from stepwell.protocol import Reply, StepCall
-from stepwell.saga.calls import Calls
-from stepwell.text import printable
+from stepwell.definitions.definition import AnyDefinition
+from stepwell.protocol.messages import Reply, StepCall
+from stepwell.saga.call_tracker import CallTracker
+from stepwell.text.escaping import printable
 
 
-async def until_settled(calls: Calls, known: AnyDefinition, call: StepCall, summary: str) -> Reply:
+async def until_settled(calls: CallTracker, known: AnyDefinition, call: StepCall, summary: str) -> Reply:
     """A step answers at once. An effect may say to come back, and meanwhile the workflow holds nothing."""
     answers = calls.run.answers
     while True:
-        doubts = answers.doubts
+        wakeup_count = answers.wakeup_count
         reply = await calls.run.dispatcher.call(
             known.name,
             call,
@@ -22,7 +22,7 @@ async def until_settled(calls: Calls, known: AnyDefinition, call: StepCall, summ
         )
         if not reply.awaiting:
             return reply
-        await answers.wait(reply.awaiting, reply.seconds_left, waiting_on(reply), doubts)
+        await answers.wait(reply.awaiting, reply.seconds_left, waiting_on(reply), wakeup_count)
 
 
 def waiting_on(reply: Reply) -> str:

@@ -8,13 +8,15 @@ from typing import Any, Generic, TypeVar
 from pydantic import TypeAdapter
 from temporalio import workflow
 
+from stepwell.definitions.builtin_events import SubtaskDispatched, SubtaskRecalled
+from stepwell.definitions.event import plain_event
 from stepwell.errors import StepwellError
-from stepwell.events import SubtaskDispatched, SubtaskRecalled, plain_event
-from stepwell.protocol import DISPATCH, DispatchCall, Reply, RequestCall
-from stepwell.saga.calls import Calls
+from stepwell.protocol.messages import DispatchCall, Reply, RequestCall
+from stepwell.protocol.names import DISPATCH
+from stepwell.protocol.values import as_text, to_plain
+from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.dispatch import start
-from stepwell.saga.request import see_through
-from stepwell.values import as_text, to_plain
+from stepwell.saga.request import await_reply
 
 Input = TypeVar("Input")
 Output = TypeVar("Output")
@@ -44,7 +46,7 @@ class Subtask(Generic[Output]):
         self._type, self._returns = definition.name, definition.ret_type or Any
         self._input = as_text(to_plain(input, f"The input of the subtask {name}", by_alias=True))
 
-    def call(self, calls: Calls) -> RequestCall:
+    def call(self, calls: CallTracker) -> RequestCall:
         dispatch = plain_event(SubtaskDispatched(**self._where, workflow_type=self._type, input=self._input))
         key = calls.run.key_for("request:subtask", self.name)
         return RequestCall(
@@ -55,7 +57,7 @@ class Subtask(Generic[Output]):
         return TypeAdapter(self._returns).validate_json(as_text(result), by_name=True)
 
 
-async def delegate(calls: Calls, subtasks: Sequence[Subtask[Any]]) -> list[Any]:
+async def delegate(calls: CallTracker, subtasks: Sequence[Subtask[Any]]) -> list[Any]:
     if len({subtask.name for subtask in subtasks}) < len(subtasks) or len(subtasks) > MOST_AT_ONCE:
         raise StepwellError(f"Delegate at most {MOST_AT_ONCE} subtasks at once, each with a name of its own.")
     requests = [subtask.call(calls) for subtask in subtasks]
@@ -65,16 +67,16 @@ async def delegate(calls: Calls, subtasks: Sequence[Subtask[Any]]) -> list[Any]:
     return [subtask.read(result) for subtask, result in zip(subtasks, reply.result, strict=True)]
 
 
-async def _dispatched(calls: Calls, requests: list[RequestCall]) -> Reply:
+async def _dispatched(calls: CallTracker, requests: list[RequestCall]) -> Reply:
     reply = await calls.run.dispatcher.call(
         DISPATCH, DispatchCall(requests), Reply, f"Dispatch {len(requests)} subtasks"
     )
     return reply if reply.cause else await _gathered(calls, requests)
 
 
-async def _gathered(calls: Calls, requests: list[RequestCall]) -> Reply:
+async def _gathered(calls: CallTracker, requests: list[RequestCall]) -> Reply:
     """The first failure withdraws those that are still at work, and is the answer once they have stopped."""
-    tasks = [start(see_through(calls, request)) for request in requests]
+    tasks = [start(await_reply(calls, request)) for request in requests]
     try:
         while not all(task.done() for task in tasks) and not any(task.done() and task.result().cause for task in tasks):
             await workflow.wait([task for task in tasks if not task.done()], return_when=asyncio.FIRST_COMPLETED)
@@ -87,5 +89,5 @@ async def _gathered(calls: Calls, requests: list[RequestCall]) -> Reply:
             task.cancel()
     if not failures:
         return Reply([task.result().result for task in tasks])
-    await asyncio.gather(*(see_through(calls, request) for request in unfinished))
+    await asyncio.gather(*(await_reply(calls, request) for request in unfinished))
     return failures[0]

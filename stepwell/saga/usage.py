@@ -9,7 +9,7 @@ from typing import Any
 
 from temporalio import workflow
 
-import stepwell
+from stepwell.saga.saga import Saga
 
 _LIBRARIES = {"stepwell", "temporalio", "pydantic", "sqlalchemy", *sys.stdlib_module_names} - {"__main__"}
 _DEEPEST_CALL = 8
@@ -20,7 +20,7 @@ def opens_saga(kind: type) -> bool:
     seen: set[int] = set()
     level: list[Any] = [kind]
     for _ in range(_DEEPEST_CALL):
-        if any(thing is stepwell.Saga for thing in level):
+        if any(thing is Saga for thing in level):
             return True
         users = {id(thing): thing for thing in level if id(thing) not in seen and _is_users(thing, kind)}
         seen |= users.keys()
@@ -31,8 +31,8 @@ def opens_saga(kind: type) -> bool:
 def imports_saga(kind: type) -> bool:
     """Whether the module of the class, or of one of its bases, does."""
     modules = (vars(sys.modules[base.__module__]) for base in kind.__mro__ if base.__module__ in sys.modules)
-    saga = stepwell.Saga
-    return any(value is saga or value is stepwell for module in modules for value in list(module.values()))
+    package = sys.modules["stepwell"]
+    return any(value is Saga or value is package for module in modules for value in list(module.values()))
 
 
 def _is_users(thing: Any, own: type) -> bool:
@@ -49,7 +49,7 @@ def _named_by(thing: Any) -> Iterator[Any]:
         return
     names = set(_names_in(thing.__code__))
     if "Saga" in names:
-        yield stepwell.Saga  # which may be imported inside the function
+        yield Saga  # which may be imported inside the function
     yield getattr(thing, "__wrapped__", None)
     for cell in thing.__closure__ or ():
         with suppress(ValueError):  # a variable that has no value yet

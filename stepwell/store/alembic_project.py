@@ -15,7 +15,7 @@ from alembic.script import ScriptDirectory
 from alembic.util import CommandError, coerce_resource_to_filename
 
 from stepwell.errors import SetupError
-from stepwell.store.faults import describe
+from stepwell.store.errors import describe
 
 _PASSWORD = re.compile(r"(?<=://)([^/\s:@]*:)\S*(?=@)|(password=)[^\s&]+")
 

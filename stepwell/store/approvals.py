@@ -7,8 +7,8 @@ from typing import Literal
 
 from sqlalchemy import Connection
 
-from stepwell.protocol import Verdict
-from stepwell.store.keys import Box
+from stepwell.protocol.messages import Verdict
+from stepwell.store.keys import PayloadCipher
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ COLUMNS = ", ".join(_NAMES)
 
 def insert(connection: Connection, row: ApprovalRow) -> None:
     values = ", ".join(f"%({name})s" for name in _NAMES)
-    stored = asdict(row) | {"subject": Box(connection, row.saga_id).pack(row.subject)}
+    stored = asdict(row) | {"subject": PayloadCipher(connection, row.saga_id).pack(row.subject)}
     connection.exec_driver_sql(f"INSERT INTO stepwell.approvals ({COLUMNS}) VALUES ({values})", stored)
 
 
@@ -62,8 +62,11 @@ def waiting(connection: Connection, limit: int, offset: int) -> list[ApprovalRow
         SELECT {COLUMNS} FROM stepwell.approvals WHERE outcome IS NULL AND coalesce(expires_at > now(), true)
         ORDER BY requested_at, id LIMIT %s OFFSET %s
     """
-    rows, box = [ApprovalRow(*row) for row in connection.exec_driver_sql(query, (limit, offset))], Box(connection)
-    return [replace(row, subject=box.unpack(row.subject)) for row in rows]
+    rows, cipher = (
+        [ApprovalRow(*row) for row in connection.exec_driver_sql(query, (limit, offset))],
+        PayloadCipher(connection),
+    )
+    return [replace(row, subject=cipher.unpack(row.subject)) for row in rows]
 
 
 def settle(

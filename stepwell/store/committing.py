@@ -10,17 +10,19 @@ from typing import Any, NamedTuple
 from pydantic_core import from_json, to_json
 from sqlalchemy import Connection
 
-from stepwell.protocol import COMPLETION, Cause, SagaRef
+from stepwell.errors import Cause
+from stepwell.protocol.keys import COMPLETION
+from stepwell.protocol.messages import SagaRef
 from stepwell.store import journal
+from stepwell.store.archive import Row
 from stepwell.store.connection import SAVE_SETTINGS, SAVEPOINT, own
-from stepwell.store.dossier import Row
-from stepwell.store.journal import Blob, CheckpointRows, Entry, Head
-from stepwell.store.keys import Box
+from stepwell.store.journal import Blob, CheckpointRows, Entry, SagaRow
+from stepwell.store.keys import PayloadCipher
 from stepwell.store.outbox import OutboxRow
-from stepwell.store.patience import settings_for
 from stepwell.store.pipeline import COMMIT, Statement
+from stepwell.store.timeouts import settings_for
 
-# The columns of a saga's row that `Head` has just as they are.
+# The columns of a saga's row that `SagaRow` has just as they are.
 _AS_THEY_ARE = (
     "id", "input_digest", "status", "no_return", "pending", "attention", "seq", "checkpoint_id", "chain_key", "trace",
     "depth", "position", "channel_versions", "workflow_type",
@@ -37,7 +39,7 @@ class Claim:
 
 
 class Claimed(NamedTuple):
-    head: Head
+    saga_row: SagaRow
     recorded: Entry | None
     """If the key was taken."""
     asked_at: int
@@ -52,7 +54,7 @@ def claim(
     for_locks: timedelta | None = None,
     for_user_code: bool = False,
 ) -> list[Claimed]:
-    """Lock each saga and claim its key. Claims on one saga share its `Head`.
+    """Lock each saga and claim its key. Claims on one saga share its `SagaRow`.
 
     `for_user_code` saves the round trip that a user's function would need before it is called.
     """
@@ -68,27 +70,27 @@ def claim(
     heads = {row["id"]: _head(connection, row, calls or ()) for row in rows}
     ours, found = set(map(tuple, inserted or ())), []
     for one in claims:
-        head = heads[one.saga_id]
-        if (one.saga_id, one.key) in ours or head.retired:
+        saga_row = heads[one.saga_id]
+        if (one.saga_id, one.key) in ours or saga_row.retired:
             ours.discard((one.saga_id, one.key))
-            found.append(Claimed(head, None, asked_at))
+            found.append(Claimed(saga_row, None, asked_at))
         else:
-            found.append(Claimed(head, journal.read(connection, head.id, one.key, head.box), asked_at))
+            found.append(Claimed(saga_row, journal.read(connection, saga_row.id, one.key, saga_row.cipher), asked_at))
     return found
 
 
-def _head(connection: Connection, row: dict[str, Any], calls: Sequence[str]) -> Head:
-    box = Box(connection, row["id"])
+def _head(connection: Connection, row: dict[str, Any], calls: Sequence[str]) -> SagaRow:
+    cipher = PayloadCipher(connection, row["id"])
     retired: Any = "forgotten" if row["is_forgotten"] else "archived" if row["archive"] else None
     cause = None if retired else row["cause"]
-    return Head(
+    return SagaRow(
         **{name: row[name] for name in _AS_THEY_ARE},
-        cause=Cause(**cause | {"detail": box.unpack(cause["detail"])}) if cause else None,
-        state=box.load(row["state"]),
+        cause=Cause(**cause | {"detail": cipher.unpack(cause["detail"])}) if cause else None,
+        state=cipher.load(row["state"]),
         stored_state=row["state"],
         retired=retired,
         now=datetime.fromisoformat(row["updated_at"]),
-        box=box,
+        cipher=cipher,
         installation=row["installation"],
         missing=row["missing"],
         calls=calls,
@@ -105,7 +107,7 @@ def unclaim(connection: Connection, saga_id: str, key: str) -> None:
 class Recording:
     """All that one key writes."""
 
-    head: Head
+    saga_row: SagaRow
     key: str
     entry: Entry
     events: Sequence[OutboxRow]
@@ -114,12 +116,12 @@ class Recording:
 
 
 def record(connection: Connection, recordings: Sequence[Recording], *, commit: bool = True) -> None:
-    heads = {one.head.id: one.head for one in recordings}
-    starts = {one.head.id: one for one in reversed(recordings) if one.saga.start}
+    heads = {one.saga_row.id: one.saga_row for one in recordings}
+    starts = {one.saga_row.id: one for one in reversed(recordings) if one.saga.start}
     write = (
         "SELECT stepwell.record($1::text::integer, $2, $3, $4, $5, $6, $7)",
         str(len(recordings)),
-        _rows([_saga_row(head) for head in heads.values()]),
+        _rows([_saga_row(saga_row) for saga_row in heads.values()]),
         _rows([_journal_row(one) for one in recordings]),
         _rows([_checkpoint_row(one) for one in recordings]),
         _rows([_blob_row(one, blob) for one in recordings for blob in one.rows.blobs]),
@@ -133,36 +135,36 @@ def _rows(rows: Sequence[object]) -> str | None:
     return to_json(rows).decode() if rows else None
 
 
-def _saga_row(head: Head) -> Row:
-    cause = head.cause and vars(head.cause) | {"detail": head.box.pack(head.cause.detail)}
-    return {name: getattr(head, name) for name in _AS_THEY_ARE} | {"cause": cause, "state": head.stored_state}
+def _saga_row(saga_row: SagaRow) -> Row:
+    cause = saga_row.cause and vars(saga_row.cause) | {"detail": saga_row.cipher.pack(saga_row.cause.detail)}
+    return {name: getattr(saga_row, name) for name in _AS_THEY_ARE} | {"cause": cause, "state": saga_row.stored_state}
 
 
 def _journal_row(one: Recording) -> Row:
-    head, entry, checkpoint = one.head, one.entry, one.rows.checkpoint
+    saga_row, entry, checkpoint = one.saga_row, one.entry, one.rows.checkpoint
     return vars(entry) | {
-        "saga_id": head.id,
+        "saga_id": saga_row.id,
         "key": one.key,
         "seq": one.rows.metadata["sequence"],
         "checkpoint_id": checkpoint["id"],
         "at": checkpoint["ts"],
-        "arguments": head.box.dump(entry.arguments),
-        "result": head.box.dump(entry.result),
-        "notes": head.box.dump_optional(entry.notes),
+        "arguments": saga_row.cipher.dump(entry.arguments),
+        "result": saga_row.cipher.dump(entry.result),
+        "notes": saga_row.cipher.dump_optional(entry.notes),
     }
 
 
 def _checkpoint_row(one: Recording) -> Row:
-    return vars(one.rows) | {"saga_id": one.head.id, "id": one.rows.checkpoint["id"], "blobs": None}
+    return vars(one.rows) | {"saga_id": one.saga_row.id, "id": one.rows.checkpoint["id"], "blobs": None}
 
 
 def _blob_row(one: Recording, blob: Blob) -> Row:
     version = one.rows.checkpoint["channel_versions"][blob.channel]
-    return vars(blob) | {"saga_id": one.head.id, "version": version, "data": b64encode(blob.data).decode()}
+    return vars(blob) | {"saga_id": one.saga_row.id, "version": version, "data": b64encode(blob.data).decode()}
 
 
 def _start_row(one: Recording) -> Row:
-    head, start = one.head, one.saga.start
+    saga_row, start = one.saga_row, one.saga.start
     assert start
-    kept = head.box.pack(start.input) if start.input else None
-    return {"saga_id": head.id, "task_queue": start.task_queue, "state_model": one.saga.state, "input": kept}
+    kept = saga_row.cipher.pack(start.input) if start.input else None
+    return {"saga_id": saga_row.id, "task_queue": start.task_queue, "state_model": one.saga.state, "input": kept}

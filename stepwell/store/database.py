@@ -13,13 +13,13 @@ from sqlalchemy.ext.asyncio import AsyncEngine, create_async_engine
 from sqlalchemy.util import greenlet_spawn
 
 from stepwell.errors import Outage, SetupError
+from stepwell.payloads.packing import Vault
 from stepwell.store.connection import StoreConnection
 from stepwell.store.failover import follow_failovers
 from stepwell.store.keys import VAULT_OPTION
 from stepwell.store.sessions import DatabaseSource as DatabaseSource
 from stepwell.store.sessions import engines_in
 from stepwell.store.urls import connection_parameters
-from stepwell.vault.packing import Vault
 
 Result = TypeVar("Result")
 

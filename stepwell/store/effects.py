@@ -6,8 +6,8 @@ from typing import Literal
 
 from sqlalchemy import Connection
 
-from stepwell.store.keys import Box
-from stepwell.values import Json
+from stepwell.protocol.values import Json
+from stepwell.store.keys import PayloadCipher
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ _COLUMNS = ", ".join(_NAMES)
 def save(connection: Connection, row: EffectRow, *, overwrite: bool = True) -> None:
     # Once it is recorded, the result is the journal's to keep.
     finding = row.finding and replace(row.finding, result=None, notes=None) if row.recorded else row.finding
-    box, plain = Box(connection, row.saga_id), dict(vars(finding)) if finding else {}
+    cipher, plain = PayloadCipher(connection, row.saga_id), dict(vars(finding)) if finding else {}
     notes = plain.pop("notes", None)
     update = "UPDATE SET " + ", ".join(f"{name} = excluded.{name}" for name in _NAMES[2:])
     connection.exec_driver_sql(
@@ -63,7 +63,7 @@ def save(connection: Connection, row: EffectRow, *, overwrite: bool = True) -> N
         INSERT INTO stepwell.effects ({_COLUMNS}) VALUES ({", ".join(f"%({name})s" for name in _NAMES)})
         ON CONFLICT (saga_id, key) DO {update if overwrite else "NOTHING"}
         """,
-        vars(row) | {"finding": box.dump_optional(plain or None), "notes": box.dump_optional(notes)},
+        vars(row) | {"finding": cipher.dump_optional(plain or None), "notes": cipher.dump_optional(notes)},
     )
 
 
@@ -103,7 +103,7 @@ def installation_id(connection: Connection) -> str | None:
 
 def _read(connection: Connection, values: list[Json]) -> EffectRow:
     named = dict(zip(_NAMES, values, strict=True))
-    box, notes = Box(connection), named.pop("notes")
+    cipher, notes = PayloadCipher(connection), named.pop("notes")
     if named["finding"]:
-        named["finding"] = Finding(**box.load(named["finding"]), notes=box.load_optional(notes))
+        named["finding"] = Finding(**cipher.load(named["finding"]), notes=cipher.load_optional(notes))
     return EffectRow(**named)

@@ -13,7 +13,7 @@ from sqlalchemy.exc import InvalidatePoolError
 from sqlalchemy.pool import ConnectionPoolEntry
 
 from stepwell.store.connection import StoreConnection
-from stepwell.store.faults import READ_ONLY, sqlstate_of
+from stepwell.store.errors import READ_ONLY, sqlstate_of
 
 # Postgres 14 and later send these whenever they change, so reading them costs no round trip.
 _READ_ONLY_SETTINGS = ("default_transaction_read_only", "in_hot_standby")

@@ -6,7 +6,7 @@ from sqlalchemy import Connection
 
 from stepwell.store import approvals
 from stepwell.store.journal import WAS_UNDONE
-from stepwell.store.keys import Box
+from stepwell.store.keys import PayloadCipher
 
 _INHERITED = "saga_id = %(parent)s AND (key = ANY(%(keys)s::text[]) OR inherited_from IS NOT NULL)"
 
@@ -49,10 +49,10 @@ def inherit(connection: Connection, parent_id: str, saga_id: str, keys: Sequence
         """,
         {"parent": parent_id, "saga": saga_id, "keys": list(keys)},
     )
-    box = Box(connection, saga_id)
+    cipher = PayloadCipher(connection, saga_id)
     packed = [*(("journal", column) for column in ("arguments", "result", "notes")), ("approvals", "subject")]
     for table, column in packed:
         query = f"SELECT key, {column} FROM stepwell.{table} WHERE saga_id = %s AND {column} IS NOT NULL"
-        for key, stored in connection.exec_driver_sql(query, (saga_id,)).all() if box.vault.masters else ():
+        for key, stored in connection.exec_driver_sql(query, (saga_id,)).all() if cipher.vault.masters else ():
             update = f"UPDATE stepwell.{table} SET {column} = %s WHERE saga_id = %s AND key = %s"
-            connection.exec_driver_sql(update, (box.pack(box.unpack(stored)), saga_id, key))
+            connection.exec_driver_sql(update, (cipher.pack(cipher.unpack(stored)), saga_id, key))

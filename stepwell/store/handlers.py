@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from sqlalchemy import Connection
 
 from stepwell.errors import SetupError
-from stepwell.protocol import HANDLERS_SINK
-from stepwell.text import stepwell_command
+from stepwell.protocol.names import HANDLERS_SINK
+from stepwell.text.commands import stepwell_command
 
 # As `kept_sink` spells it.
 _KEPT_SINK = "sink || ': ' || name || ' of ' || event_type"

@@ -8,10 +8,10 @@ from typing import Literal
 from sqlalchemy import Connection, text
 
 from stepwell.errors import StepwellError
-from stepwell.store.keys import Box
+from stepwell.protocol.values import Json, as_text
+from stepwell.store.keys import PayloadCipher
 from stepwell.store.outbox import OutboxRow, events_parameter
-from stepwell.store.patience import settings_for
-from stepwell.values import Json, as_text
+from stepwell.store.timeouts import settings_for
 
 # A handler's answer and a withdrawal compete for one row under this name, so only one of them can happen.
 ANSWER = "answer"
@@ -59,13 +59,15 @@ def record(connection: Connection, consumer: str, event_id: str, handled: Handle
         raise StepwellError("it rolled back the transaction that Stepwell had opened for it")
 
 
-def add(connection: Connection, consumer: str, event_id: str, handled: Handled, box: Box | None = None) -> bool:
+def add(
+    connection: Connection, consumer: str, event_id: str, handled: Handled, cipher: PayloadCipher | None = None
+) -> bool:
     """Claim and record at once. False if the row was there. Through `text`, for any driver."""
     query = """
         INSERT INTO stepwell.inbox (consumer, event_id, outcome, result, notes)
         VALUES (:consumer, :id, :outcome, :result, :notes) ON CONFLICT DO NOTHING RETURNING 1
     """
-    dump = box.dump if box else as_text
+    dump = cipher.dump if cipher else as_text
     stored = {"result": dump(handled.result), "notes": dump(handled.notes) if handled.notes else None}
     parameters = {"consumer": consumer, "id": event_id, "outcome": handled.outcome, **stored}
     return bool(connection.execute(text(query), parameters).scalar())
@@ -74,8 +76,8 @@ def add(connection: Connection, consumer: str, event_id: str, handled: Handled, 
 def answer_to(connection: Connection, request_id: str) -> Handled | None:
     query = "SELECT outcome, result, notes FROM stepwell.inbox WHERE consumer = %s AND event_id = %s"
     row = connection.exec_driver_sql(query, (ANSWER, request_id)).first()
-    box = Box(connection)
-    return Handled(row.outcome, box.load(row.result), box.load_optional(row.notes)) if row else None
+    cipher = PayloadCipher(connection)
+    return Handled(row.outcome, cipher.load(row.result), cipher.load_optional(row.notes)) if row else None
 
 
 def add_request(

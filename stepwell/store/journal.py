@@ -7,16 +7,13 @@ from typing import Any, Literal
 
 from sqlalchemy import Connection
 
-from stepwell.protocol import Cause
-from stepwell.store.keys import Box
-from stepwell.values import Json
-
-PACKED_BLOB = "stepwell"
-"""The type of a checkpoint's blob that is packed JSON."""
+from stepwell.errors import Cause
+from stepwell.protocol.values import Json
+from stepwell.store.keys import PayloadCipher
 
 
 @dataclass
-class Head:
+class SagaRow:
     """A saga's row. It is locked while this is in use, and is written back with the commit."""
 
     id: str
@@ -42,7 +39,7 @@ class Head:
     retired: Literal["archived", "forgotten"] | None
     """Then its values are not to be had, and nothing more is committed."""
     now: datetime
-    box: Box
+    cipher: PayloadCipher
     stored_state: str
     """`state` as its column has it."""
     installation: str | None = None
@@ -117,8 +114,10 @@ def missing_commits(connection: Connection, saga_id: str, checkpoints: Collectio
 def reported_losses(connection: Connection, saga_id: str) -> set[str]:
     """The ids of all that the saga's journal has noted as lost."""
     query = "SELECT arguments FROM stepwell.journal WHERE saga_id = %s AND kind = 'loss' AND key LIKE 'loss:%%'"
-    box = Box(connection)
-    return {one for stored in connection.exec_driver_sql(query, (saga_id,)).scalars().all() for one in box.load(stored)}
+    cipher = PayloadCipher(connection)
+    return {
+        one for stored in connection.exec_driver_sql(query, (saga_id,)).scalars().all() for one in cipher.load(stored)
+    }
 
 
 def complete_start(connection: Connection, saga_id: str, state_model: str | None) -> None:
@@ -137,19 +136,19 @@ def was_undone(connection: Connection, saga_id: str, key: str) -> bool:
     return bool(connection.exec_driver_sql("SELECT " + WAS_UNDONE.format(saga="%s", key="%s"), (saga_id, key)).scalar())
 
 
-def read(connection: Connection, saga_id: str, key: str, box: Box | None = None) -> Entry:
+def read(connection: Connection, saga_id: str, key: str, cipher: PayloadCipher | None = None) -> Entry:
     kind, name, outcome, arguments, result, *others, notes = connection.exec_driver_sql(
         "SELECT kind, name, outcome, arguments, result, version, has_undo, is_final, inherited_from, notes"
         " FROM stepwell.journal WHERE saga_id = %s AND key = %s",
         (saga_id, key),
     ).one()
-    box = box or Box(connection)
-    entry = Entry(kind, name, outcome, box.load(arguments), box.load(result), *others)
-    return replace(entry, notes=box.load(notes)) if notes else entry
+    cipher = cipher or PayloadCipher(connection)
+    entry = Entry(kind, name, outcome, cipher.load(arguments), cipher.load(result), *others)
+    return replace(entry, notes=cipher.load(notes)) if notes else entry
 
 
 @dataclass(frozen=True)
-class Standing:
+class UndoableEntry:
     """A step, a request or an effect that has, or may have, taken place and has not been undone."""
 
     key: str
@@ -157,14 +156,14 @@ class Standing:
     name: str
 
 
-def standing_steps(
+def undoable_entries(
     connection: Connection,
     saga_id: str,
     undoable: Sequence[str] | None,
     *,
     before: int | None = None,
     limit: int | None,
-) -> list[Standing]:
+) -> list[UndoableEntry]:
     """Newest first, those that had an undo when they ran or are named in `undoable` now; with `None`, all.
 
     An effect whose outcome is unknown stands until that is settled. What a fork inherited has no `seq`, and never does.
@@ -186,7 +185,7 @@ def standing_steps(
         """,
         {"saga": saga_id, "undoable": None if undoable is None else list(undoable), "before": before, "limit": limit},
     )
-    return [Standing(*row) for row in rows]
+    return [UndoableEntry(*row) for row in rows]
 
 
 def undo_report(connection: Connection, saga_id: str) -> dict[str, list[str]]:

@@ -8,15 +8,13 @@ from uuid import UUID
 from sqlalchemy import Connection
 
 from stepwell.errors import Forgotten, SetupError
-from stepwell.throttle import throttled
-from stepwell.values import Json, as_text
-from stepwell.vault.packing import Vault, WrappedKey
+from stepwell.payloads.packing import Vault, WrappedKey
+from stepwell.protocol.values import Json, as_text
+from stepwell.timing.throttle import throttled
 
 VAULT_OPTION = "stepwell_vault"
 PACKED = "~"
 """Begins a text column's value that is packed, and in base64. No JSON begins so."""
-FORGOTTEN = "(forgotten)"
-"""What a value reads as once its key has been destroyed."""
 
 _NO_VAULT = Vault()
 _TELLS_NOTHING = ("null", "{}", "")
@@ -36,7 +34,7 @@ def owner_of(workflow_id: str) -> str:
     return _ON_BEHALF.sub("", workflow_id)
 
 
-class Box:
+class PayloadCipher:
     """Packs one saga's values, and unpacks anybody's. It lasts one transaction, so it never uses a key that is gone."""
 
     def __init__(self, connection: Connection, saga_id: str = "", vault: Vault | None = None) -> None:
@@ -100,7 +98,7 @@ class Box:
 
 def make_shared(connection: Connection) -> None:
     """Make the shared key, if encryption is on and there is none."""
-    Box(connection).own_key()
+    PayloadCipher(connection).own_key()
     connection.commit()
 
 

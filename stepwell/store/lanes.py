@@ -10,8 +10,8 @@ from uuid import UUID
 
 from sqlalchemy import Connection, CursorResult
 
-from stepwell.protocol import HANDLERS_SINK
-from stepwell.values import Json, as_text
+from stepwell.protocol.names import HANDLERS_SINK
+from stepwell.protocol.values import Json, as_text
 
 NO_ROUTE = "(no route)"
 KEEP_ROUTERS_OUT = "SELECT pg_advisory_xact_lock(1398035792, 1)"  # as in stepwell.route_events

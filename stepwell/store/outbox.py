@@ -7,7 +7,7 @@ from uuid import UUID
 from pydantic_core import to_json
 from sqlalchemy import Connection, text
 
-from stepwell.values import Json
+from stepwell.protocol.values import Json
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from sqlalchemy import Connection
 
-from stepwell.store.keys import PACKED, Box
-from stepwell.values import Json
+from stepwell.protocol.values import Json
+from stepwell.store.keys import PACKED, PayloadCipher
 
 _AMONG = "FROM stepwell.journal WHERE saga_id = %s AND key = ANY(%s::text[])"
 
@@ -33,16 +33,16 @@ def beginnings(
         SELECT key, CASE WHEN starts_with(result, '{PACKED}') THEN result ELSE substr(result, 1, %s) END,
                octet_length(result) {_AMONG}
     """
-    box, found = Box(connection), {}
+    cipher, found = PayloadCipher(connection), {}
     for key, text, size in connection.exec_driver_sql(query, (characters, saga_id, list(keys))).all():
-        whole = box.unpack(text)
+        whole = cipher.unpack(text)
         found[key] = whole[:characters], size if whole is text else len(whole.encode())
     return found
 
 
 def state(connection: Connection, saga_id: str) -> dict[str, Json]:
     text = connection.exec_driver_sql("SELECT state FROM stepwell.sagas WHERE id = %s", (saga_id,)).scalar_one()
-    return dict(Box(connection).load(text))
+    return dict(PayloadCipher(connection).load(text))
 
 
 def trace(connection: Connection, saga_id: str, turns: str, hand_offs: str, limit: int) -> list[TraceEntry]:
@@ -62,5 +62,5 @@ def trace(connection: Connection, saga_id: str, turns: str, hand_offs: str, limi
 
 
 def _entries(connection: Connection, found: Iterable[Sequence[str]]) -> list[TraceEntry]:
-    box = Box(connection)
-    return [TraceEntry(key, box.load(arguments), box.load(result)) for key, arguments, result in list(found)]
+    cipher = PayloadCipher(connection)
+    return [TraceEntry(key, cipher.load(arguments), cipher.load(result)) for key, arguments, result in list(found)]

@@ -6,9 +6,9 @@ from typing import Any
 from sqlalchemy import URL, Connection, PoolProxiedConnection, RootTransaction
 from sqlalchemy.exc import InvalidRequestError
 
-from stepwell.definitions import isolation_level_named
 from stepwell.errors import StepwellError
 from stepwell.store.connection import StoreConnection
+from stepwell.store.isolation import isolation_level_named
 
 
 class StartOver(BaseException):

@@ -10,8 +10,7 @@ from opentelemetry.sdk.resources import Resource
 from opentelemetry.sdk.trace import TracerProvider
 from opentelemetry.sdk.trace.export import BatchSpanProcessor, ConsoleSpanExporter, SpanExporter
 
-from stepwell.errors import SetupError
-from stepwell.installation import import_extra
+from stepwell.errors import SetupError, import_extra
 from stepwell.telemetry import meters
 
 _CONSOLE = {"TRACES": ConsoleSpanExporter, "METRICS": ConsoleMetricExporter}

@@ -9,9 +9,9 @@ from opentelemetry.metrics import CallbackOptions, Observation
 from sqlalchemy import Engine
 from sqlalchemy.exc import SQLAlchemyError
 
-from stepwell.store import backlog, reading
-from stepwell.store.faults import describe
-from stepwell.store.patience import set_patience
+from stepwell.store import backlog, queries
+from stepwell.store.errors import describe
+from stepwell.store.timeouts import set_timeouts
 from stepwell.telemetry.meters import meter
 
 _GAUGES = {
@@ -30,8 +30,8 @@ def observe(engine: Engine) -> None:
         found = defaultdict[str, list[Observation]](list)
         try:
             with engine.connect() as connection:
-                set_patience(connection)
-                for name, value in reading.levels(connection).items():
+                set_timeouts(connection)
+                for name, value in queries.levels(connection).items():
                     found[name].append(Observation(value))
                 for sink in backlog.backlogs(connection):
                     for name in ("lag_seconds", "backlog", "dead_letters"):

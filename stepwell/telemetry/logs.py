@@ -11,9 +11,9 @@ from opentelemetry import trace
 from temporalio import activity, workflow
 
 from stepwell.errors import SetupError
-from stepwell.store.faults import describe
+from stepwell.store.errors import describe
 from stepwell.telemetry.spans import SAGA_TRACE, traceparent
-from stepwell.text import printable
+from stepwell.text.escaping import printable
 
 _PASSWORD = re.compile(r"(?<=://)([^/\s:@]*:)[^\s@]*(?=@)|(password=)\S+")
 

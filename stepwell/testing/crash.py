@@ -14,7 +14,7 @@ from stepwell.testing.database import Database, Databases
 from stepwell.testing.harness import Harness
 from stepwell.testing.processes import import_name
 from stepwell.testing.trial import Outcome, Subject, Trial, run_trial
-from stepwell.text import command
+from stepwell.text.commands import command
 
 _AT_ONCE = 4
 _TRIES_IN_ORDER = 2

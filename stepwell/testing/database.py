@@ -14,30 +14,21 @@ from typing import Any, cast
 import psycopg
 
 from stepwell.app import App
-from stepwell.definitions import Args, Definition, Result
-from stepwell.effects import Effect
-from stepwell.errors import StepwellError
+from stepwell.definitions.definition import Args, Definition, Result
+from stepwell.definitions.effect import Effect
+from stepwell.errors import Cause, StepwellError
+from stepwell.execution import completion, undo
+from stepwell.execution.activities import running
+from stepwell.execution.runtime import CallingWorkflow
+from stepwell.execution.transactions import attempt
 from stepwell.local.postgres import Postgres
-from stepwell.protocol import (
-    BeginUndoCall,
-    Cause,
-    CloseCall,
-    Reply,
-    SagaRef,
-    StepCall,
-    UndoCall,
-    given_key,
-    numbered_key,
-)
-from stepwell.steps import backward, progress
-from stepwell.steps.activities import running
-from stepwell.steps.attempts import attempt
-from stepwell.steps.commit import Caller
+from stepwell.protocol.keys import given_key, numbered_key
+from stepwell.protocol.messages import BeginUndoCall, CloseCall, Reply, SagaRef, StepCall, UndoCall
+from stepwell.protocol.values import SIZE_LIMIT
+from stepwell.protocol.values.errors import with_error_notes
+from stepwell.protocol.values.notes import Notes
 from stepwell.store.migrate import migrate
 from stepwell.store.urls import connection_parameters
-from stepwell.values import SIZE_LIMIT
-from stepwell.values.errors import with_error_notes
-from stepwell.values.notes import Notes
 
 
 @dataclass
@@ -102,25 +93,25 @@ class Database:
         async with self._caller(saga_id) as caller:
             while True:
                 begin = BeginUndoCall(ref, Cause("refused", reason), before=before)
-                plan = await attempt(caller.database, partial(backward.begin_undo, caller=caller, call=begin))
+                plan = await attempt(caller.database, partial(undo.begin_undo, caller=caller, call=begin))
                 if plan.standing != "undoing":
                     _raise(plan.cause)
                 for step in plan.steps:
-                    await _settled(partial(backward.run_undos, caller, UndoCall(ref, [step.key])))
+                    await _settled(partial(undo.run_undos, caller, UndoCall(ref, [step.key])))
                 if not plan.more:
                     break
                 before = plan.steps[-1].seq
             closed = await attempt(
-                caller.database, partial(progress.close, caller=caller, call=CloseCall(ref, "undone"))
+                caller.database, partial(completion.close, caller=caller, call=CloseCall(ref, "undone"))
             )
         _raise(closed.cause)
 
     @asynccontextmanager
-    async def _caller(self, saga_id: str) -> AsyncIterator[Caller]:
+    async def _caller(self, saga_id: str) -> AsyncIterator[CallingWorkflow]:
         runtime = self.app.plugin(self.url).runtime
         limit = SIZE_LIMIT.set(runtime.database.vault.most_bytes)
         try:
-            yield Caller(runtime, saga_id, "test", "test")
+            yield CallingWorkflow(runtime, saga_id, "test", "test")
         finally:
             SIZE_LIMIT.reset(limit)
             await runtime.database.close()

@@ -18,7 +18,7 @@ from temporalio.client import Client
 
 from stepwell.app import App, load_app
 from stepwell.errors import Refused, SetupError
-from stepwell.steps.commit import FaultPoints
+from stepwell.execution.runtime import FaultPoints
 from stepwell.testing.turns import Turns
 
 FORCED_REASON = "forced_by_crash_test"

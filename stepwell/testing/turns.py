@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 
-from stepwell.vault.waiting import off_the_loop
+from stepwell.timing.blocking import off_the_loop
 
 # A commit waits inside its transaction, which by default has 10 seconds.
 _PATIENCE_SECONDS = 8

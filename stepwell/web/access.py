@@ -13,7 +13,7 @@ from typing import Self
 from starlette.requests import HTTPConnection
 
 from stepwell.errors import SetupError
-from stepwell.text import printable
+from stepwell.text.escaping import printable
 
 SESSION_COOKIE = "stepwell_session"
 SESSION_LIFETIME = timedelta(hours=12)

@@ -9,11 +9,11 @@ from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel, ConfigDict, Field, StrictBool
 
-from stepwell.ops.past import Story
-from stepwell.protocol import Decision
-from stepwell.store.reading import SagaSummary
+from stepwell.ops.history import Story
+from stepwell.protocol.messages import Decision
+from stepwell.store.queries import SagaSummary
 from stepwell.web import codec
-from stepwell.web.desk import LONGEST_REASON, AtDesk, Decider, Offset
+from stepwell.web.approvals import LONGEST_REASON, AtDesk, Decider, Offset
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
 

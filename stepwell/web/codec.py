@@ -12,11 +12,11 @@ from google.protobuf import json_format
 from google.protobuf.message import DecodeError
 from temporalio.api.common.v1 import Payload, Payloads
 
-from stepwell.codecs import Codec
+from stepwell.payloads.codecs import Codec, KeyRing
+from stepwell.payloads.packing import OFFLOAD_ABOVE, TooLarge, UnpackBudget, WrappedKey
+from stepwell.protocol.values import MAX_OFFLOADED_BYTES
 from stepwell.store.database import Database
-from stepwell.store.keys import Box
-from stepwell.values import MAX_OFFLOADED_BYTES
-from stepwell.vault.packing import OFFLOAD_ABOVE, TooLarge, UnpackBudget, WrappedKey
+from stepwell.store.key_store import DatabaseKeyStore
 
 MOST_BODY_BYTES = 8 * 1024 * 1024
 MOST_PAYLOADS = 1000
@@ -62,7 +62,7 @@ class RequestCodec(Codec):
     """The codec for one request. Without `may_write`, it refuses what would store an object or make a key."""
 
     def __init__(self, database: Database, *, may_write: bool) -> None:
-        super().__init__(database, budget=UnpackBudget(MOST_UNPACKED_BYTES))
+        super().__init__(DatabaseKeyStore(database), budget=UnpackBudget(MOST_UNPACKED_BYTES))
         self._may_write = may_write
         self._metadata_bytes = 0
 
@@ -73,8 +73,8 @@ class RequestCodec(Codec):
             )
         return await super().encode(payloads)
 
-    def _key_to_encode_with(self, box: Box) -> WrappedKey | None:
-        if key := box.own_key() if self._may_write else box.existing_key():
+    def _key_to_encode_with(self, cipher: KeyRing) -> WrappedKey | None:
+        if key := cipher.own_key() if self._may_write else cipher.existing_key():
             return key
         raise HTTPException(403, "The shared key has yet to be made, and this token may only read.")
 

@@ -10,7 +10,7 @@ from fastapi.responses import RedirectResponse
 
 from stepwell.store import web_sessions
 from stepwell.web.access import SESSION_COOKIE, SESSION_LIFETIME
-from stepwell.web.desk import LONGEST_REASON, AtDesk, Decider, Desk, Offset
+from stepwell.web.approvals import LONGEST_REASON, AtDesk, Decider, Desk, Offset
 from stepwell.web.rendering import FORM_COOKIE, page, set_cookie
 
 _ON_A_PAGE = 20

@@ -14,10 +14,10 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, Response
 
 from stepwell.errors import Outage
-from stepwell.ops import telling
-from stepwell.steps.attempts import logger
-from stepwell.store.faults import describe
-from stepwell.text import printable
+from stepwell.execution.transactions import logger
+from stepwell.ops import formatting
+from stepwell.store.errors import describe
+from stepwell.text.escaping import printable
 
 FORM_COOKIE = "stepwell_form"
 OUTAGES = (SQLAlchemyError, Outage, TimeoutError)
@@ -52,7 +52,7 @@ _environment = Environment(
     loader=FileSystemLoader(_TEMPLATES), autoescape=True, undefined=StrictUndefined, finalize=_as_text, trim_blocks=True
 )
 _environment.filters |= {"utc": _in_utc, "parsed": json.loads, "json": json.dumps, "columns": _columns}
-_environment.globals |= {"telling": telling, "style": Markup(_STYLE)}
+_environment.globals |= {"formatting": formatting, "style": Markup(_STYLE)}
 
 
 def page(request: Request, name: str, status: int = 200, **values: object) -> Response:

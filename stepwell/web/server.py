@@ -13,12 +13,12 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from stepwell.errors import NotFound, SetupError, Unconfigured
-from stepwell.steps.attempts import logger
-from stepwell.store import keys, reading
-from stepwell.store.faults import describe
+from stepwell.execution.transactions import logger
+from stepwell.store import keys, queries
+from stepwell.store.errors import describe
 from stepwell.web import api, pages
-from stepwell.web.desk import AtDesk, Desk
-from stepwell.web.gate import Gate
+from stepwell.web.approvals import AtDesk, Desk
+from stepwell.web.middleware import Gate
 from stepwell.web.rendering import OUTAGES, refusal, unavailable
 
 
@@ -34,7 +34,7 @@ def create_app(desk: Desk) -> ASGIApp:
 
     @app.get("/readyz")
     async def is_ready(desk: AtDesk) -> str:
-        await desk.run(reading.namespace)
+        await desk.run(queries.namespace)
         return "ok"
 
     for kind in (HTTPException, RequestValidationError, SetupError, *OUTAGES):

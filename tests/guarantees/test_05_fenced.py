@@ -9,8 +9,8 @@ import pytest
 from temporalio.exceptions import CancelledError
 
 from stepwell import StepwellError
-from stepwell.protocol import SagaRef, StepCall
-from stepwell.steps.forward import run_step
+from stepwell.execution.run_step import run_step
+from stepwell.protocol.messages import SagaRef, StepCall
 from stepwell.testing import eventually
 from tests.apps.ledger import add, gate, lines, switch
 from tests.conftest import failure_of

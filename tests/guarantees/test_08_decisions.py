@@ -7,8 +7,8 @@ from datetime import timedelta
 import pytest
 from temporalio.client import WorkflowUpdateFailedError, WorkflowUpdateStage
 
+from stepwell.protocol.values import digest
 from stepwell.testing import eventually
-from stepwell.values import digest
 from tests.apps.ledger import lines
 from tests.conftest import failure_of
 from tests.faults.temporal import has_event, paused, reset, reset_points

@@ -10,8 +10,8 @@ from pydantic import TypeAdapter
 from temporalio.exceptions import CancelledError
 
 from stepwell import Attempt, NotDone, Operations, Refused, SetupError, StepwellError, effect
+from stepwell.protocol.values import digest
 from stepwell.testing import eventually
-from stepwell.values import digest
 from tests.apps.ledger import lines, switch
 from tests.apps.outside import TIMING, Late, Lost, pay, pay_blind
 from tests.conftest import failure_of

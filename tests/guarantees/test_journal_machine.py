@@ -9,10 +9,11 @@ from hypothesis import HealthCheck, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule, run_state_machine_as_test
 
-from stepwell.protocol import BeginUndoCall, Cause, CloseCall, SagaRef, StepCall, UndoCall
-from stepwell.steps import backward, forward, progress
-from stepwell.steps.attempts import attempt
-from stepwell.steps.commit import Caller
+from stepwell.errors import Cause
+from stepwell.execution import completion, run_step, undo
+from stepwell.execution.runtime import CallingWorkflow
+from stepwell.execution.transactions import attempt
+from stepwell.protocol.messages import BeginUndoCall, CloseCall, SagaRef, StepCall, UndoCall
 from tests.apps.ledger import add, lines, seal, switch
 from tests.guarantees.chain import whole_chain
 
@@ -29,7 +30,7 @@ def machine_for(database, runtime, run):
         def __init__(self):
             super().__init__()
             database.sql("TRUNCATE ledger, switches")
-            self.caller = Caller(runtime, f"saga-{next(numbers)}", "Model", "run")
+            self.caller = CallingWorkflow(runtime, f"saga-{next(numbers)}", "Model", "run")
             self.count = 0
             self.decided = {}
             self.standing = []
@@ -42,7 +43,7 @@ def machine_for(database, runtime, run):
 
         def call(self, key, name, refuse):
             switch(database, f"+{name}", "refuse" if refuse else None)
-            reply = run(forward.run_step(self.caller, add, StepCall(SAGA, key, [name])))
+            reply = run(run_step.run_step(self.caller, add, StepCall(SAGA, key, [name])))
             if self.cause:
                 assert reply.cause.reason == "SagaUndone"
             elif key not in self.decided and self.completed:
@@ -75,7 +76,7 @@ def machine_for(database, runtime, run):
         @precondition(lambda self: len(self.decided) > 1 and not self.completed)
         @rule()
         def pass_the_point_of_no_return(self):
-            reply = run(forward.run_step(self.caller, seal, StepCall(SAGA, "seal#1", [])))
+            reply = run(run_step.run_step(self.caller, seal, StepCall(SAGA, "seal#1", [])))
             assert bool(reply.cause) == bool(self.cause)
             if not (self.cause or self.sealed):
                 self.sealed = True
@@ -84,24 +85,24 @@ def machine_for(database, runtime, run):
         @precondition(lambda self: self.decided)
         @rule(reason=NAMES, how_many=st.integers(0, 3), twice=st.booleans())
         def undo_some(self, reason, how_many, twice):
-            plan = self.commit(backward.begin_undo, BeginUndoCall(SAGA, Cause("refused", reason), may_go_on=True))
+            plan = self.commit(undo.begin_undo, BeginUndoCall(SAGA, Cause("refused", reason), may_go_on=True))
             if self.sealed or self.completed:
                 assert plan.standing == "too_late"
                 return
             self.cause = self.cause or Cause("refused", reason)
             assert (plan.cause, [step.key for step in plan.steps]) == (self.cause, self.standing[::-1])
             for step in plan.steps[:how_many]:
-                run(backward.run_undos(self.caller, UndoCall(SAGA, [step.key])))
+                run(undo.run_undos(self.caller, UndoCall(SAGA, [step.key])))
                 if twice:
-                    run(backward.run_undos(self.caller, UndoCall(SAGA, [step.key])))
+                    run(undo.run_undos(self.caller, UndoCall(SAGA, [step.key])))
                 self.lines.append(f"-{self.decided[self.standing.pop()][0]}")
-            closed = self.commit(progress.close, CloseCall(SAGA, "undone"))
+            closed = self.commit(completion.close, CloseCall(SAGA, "undone"))
             assert (closed.cause is None) == (not self.standing)
 
         @precondition(lambda self: len(self.decided) > 2)
         @rule()
         def complete(self):
-            assert bool(self.commit(progress.close, CloseCall(SAGA, "completed")).cause) == bool(self.cause)
+            assert bool(self.commit(completion.close, CloseCall(SAGA, "completed")).cause) == bool(self.cause)
             self.completed = not self.cause
 
         @invariant()

@@ -7,8 +7,8 @@ from pydantic import BaseModel
 from temporalio import workflow
 
 from stepwell import App, Refused, Saga, Transaction, step
-from stepwell.protocol import SagaRef, StepCall
-from stepwell.steps.forward import run_step
+from stepwell.execution.run_step import run_step
+from stepwell.protocol.messages import SagaRef, StepCall
 from tests.apps.ledger import lines, write
 from tests.conftest import failure_of
 from tests.faults.temporal import worker_of

@@ -16,20 +16,21 @@ from temporalio import workflow
 from temporalio.client import Client
 
 from stepwell import Operations
+from stepwell.execution.commit import SagaCommit
+from stepwell.execution.runtime import CallingWorkflow
 from stepwell.ops import audit, retention, stranded
 from stepwell.ops.operations import runtime_of
 from stepwell.ops.plans import PruneRequest, SweepRequest
-from stepwell.protocol import SagaRef
-from stepwell.steps.commit import Caller, Commit
+from stepwell.payloads.packing import Vault
+from stepwell.protocol.messages import SagaRef
 from stepwell.store.connection import StoreConnection
 from stepwell.store.database import connection_parameters
 from stepwell.store.journal import Entry
 from stepwell.testing import eventually
-from stepwell.vault.packing import Vault
+from tests.apps.configured import new_key
 from tests.apps.play import app
 from tests.conftest import servers_of
 from tests.faults.temporal import events_of, paused
-from tests.production.conftest import new_key
 
 NEW_KEY, OLD_KEY = new_key(), new_key()
 COMMITS, BACKLOG = 130, 260
@@ -48,10 +49,10 @@ def database_of(stage):
 
 async def long_saga(stage):
     def commit_all(connection):
-        caller = Caller(runtime_of(stage.client), "long", "Play", "run")
+        caller = CallingWorkflow(runtime_of(stage.client), "long", "Play", "run")
         for number in range(1, COMMITS + 1):
-            commit = Commit(connection, caller, SagaRef(opening="input"), f"add#{number}")
-            commit.head.status = "completed" if number == COMMITS else "running"
+            commit = SagaCommit(connection, caller, SagaRef(opening="input"), f"add#{number}")
+            commit.saga_row.status = "completed" if number == COMMITS else "running"
             commit.finish(Entry("step", "add", result=f'é"\\{number}'))
 
     await database_of(stage).run(commit_all)
@@ -165,8 +166,8 @@ async def test_maintenance_reads_small_batches_off_the_loops_thread(stage, name,
 def pauses(monkeypatch):
     """Every piece of work seems to take 10 ms of CPU. Gives the pauses that are then asked for."""
     asked, clock = [], itertools.count(0, 0.01)
-    monkeypatch.setattr("stepwell.throttle.time", SimpleNamespace(thread_time=clock.__next__))
-    monkeypatch.setattr("stepwell.throttle.sleep", asked.append)
+    monkeypatch.setattr("stepwell.timing.throttle.time", SimpleNamespace(thread_time=clock.__next__))
+    monkeypatch.setattr("stepwell.timing.throttle.sleep", asked.append)
     return asked
 
 
@@ -196,8 +197,10 @@ async def test_an_archive_is_parsed_and_audited_with_pauses_and_holds_the_same_s
 async def test_a_cancelled_prune_stops_at_its_next_row(stage, monkeypatch):
     job, _ = await pruning(stage)
     is_midway, release, count = threading.Event(), threading.Event(), itertools.count()
-    monkeypatch.setattr("stepwell.throttle.time", SimpleNamespace(thread_time=itertools.count().__next__))
-    monkeypatch.setattr("stepwell.throttle.sleep", lambda _: next(count) == 50 and (is_midway.set(), release.wait()))
+    monkeypatch.setattr("stepwell.timing.throttle.time", SimpleNamespace(thread_time=itertools.count().__next__))
+    monkeypatch.setattr(
+        "stepwell.timing.throttle.sleep", lambda _: next(count) == 50 and (is_midway.set(), release.wait())
+    )
     running = asyncio.create_task(job())
     await eventually(is_midway.is_set)
 

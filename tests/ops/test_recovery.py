@@ -13,8 +13,8 @@ from temporalio.client import Client
 from temporalio.service import RPCError
 
 from stepwell import Operations, SetupError
+from stepwell.execution.workflow_status import workflow_status
 from stepwell.ops import stranded
-from stepwell.rpc import workflow_status
 from stepwell.testing import eventually
 from stepwell.testing.servers import new_namespace
 from tests.apps.ledger import lines, switch

@@ -13,8 +13,8 @@ import yaml
 
 from stepwell.local.process import free_port
 from tests.apps.shop import order, stock
+from tests.cli.dev import Dev
 from tests.conftest import BIN, ROOT, command, servers_of
-from tests.project.dev import Dev
 
 COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
 

@@ -11,14 +11,13 @@ from temporalio.exceptions import CancelledError
 
 from examples.checkout import ChangeStock, StockChanged, back, change_balance, front, together
 from stepwell import Saga, StepwellError
-from stepwell.events import PlainEvent
-from stepwell.protocol import RequestCall, SagaRef
+from stepwell.execution import requests as sent_requests
+from stepwell.execution.transactions import attempt
+from stepwell.protocol.messages import PlainEvent, RequestCall, SagaRef
 from stepwell.relay import Route
 from stepwell.relay.brokers import Address, open_source
 from stepwell.relay.consumer import consume
 from stepwell.relay.inbox import Inbox
-from stepwell.steps import requests as sent_requests
-from stepwell.steps.attempts import attempt
 from stepwell.testing import eventually
 from tests.apps.counting import Recorder, is_drained
 from tests.apps.ledger import create_tables, seal

@@ -37,7 +37,7 @@ def tls(certificates):
 @pytest.fixture
 def send(stepwell_database, monkeypatch):
     """Gives whether the message came over TLS, and whether after a login."""
-    monkeypatch.setattr("stepwell.steps.effects.FAILURES_BEFORE_ATTENTION", 1)
+    monkeypatch.setattr("stepwell.execution.run_effect.FAILURES_BEFORE_ATTENTION", 1)
 
     async def send(postbox, query="", *, login=None, scheme="smtp", host="127.0.0.1"):
         user = f"{quote(login[0], safe='')}:{quote(login[1], safe='')}@" if login else ""

@@ -10,7 +10,7 @@ from stepwell.cli.commands.options import AppOption, DryRunOption, JsonOption, S
 commands = typer.Typer()
 
 
-class Standing(StrEnum):
+class SagaStatus(StrEnum):
     RUNNING = "running"
     WAITING = "waiting"
     COMPLETED = "completed"
@@ -23,7 +23,7 @@ class Standing(StrEnum):
 
 @commands.command("list")
 def list_sagas(
-    status: Annotated[Standing | None, typer.Option(help="Only sagas that stand like this.")] = None,
+    status: Annotated[SagaStatus | None, typer.Option(help="Only sagas that stand like this.")] = None,
     needs_attention: Annotated[
         bool, typer.Option("--needs-attention", help="Only those that need a person, going by Temporal as well.")
     ] = False,
@@ -31,10 +31,15 @@ def list_sagas(
     as_json: JsonOption = False,
 ) -> None:
     """List sagas, newest first."""
-    from stepwell.cli.sagas import list_sagas
-
     at_most_one(status=status, needs_attention=needs_attention)
-    list_sagas(status.value if status else None, limit, ask_temporal=needs_attention, as_json=as_json)
+    if needs_attention:
+        from stepwell.cli.operations import list_needing_attention
+
+        list_needing_attention(limit, as_json=as_json)
+    else:
+        from stepwell.cli.sagas import list_sagas
+
+        list_sagas(status.value if status else None, limit, as_json=as_json)
 
 
 @commands.command()

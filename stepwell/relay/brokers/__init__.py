@@ -8,10 +8,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any, cast
 from urllib.parse import unquote, urlsplit
 
-from stepwell.errors import SetupError
-from stepwell.installation import MissingExtra
+from stepwell.errors import MissingExtra, SetupError
 from stepwell.relay.sink import Sink
-from stepwell.text import printable
+from stepwell.text.escaping import printable
 
 if TYPE_CHECKING:
     from stepwell.relay.brokers.temporal import Connect

@@ -8,10 +8,10 @@ from typing import Any
 
 from botocore.exceptions import ClientError
 
+from stepwell.payloads.aws import Aws
 from stepwell.relay.brokers import Address, Received, Source
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Unavailable, Undeliverable
-from stepwell.vault.aws import Aws
 
 # The least that a queue's whole batch has ever been limited to.
 _BATCH_BYTES = 256 * 1024

@@ -17,15 +17,17 @@ from temporalio.converter import WorkflowSerializationContext
 from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import RPCError, RPCStatusCode
 
-from stepwell.events import RequestAnswered, RequestWithdrawal, type_of
-from stepwell.protocol import ANSWERED_SIGNAL, SUBTASK_WORKFLOW, SubtaskOrder, subtask_workflow_id
+from stepwell.definitions.builtin_events import RequestAnswered, RequestWithdrawal
+from stepwell.definitions.event import type_of
+from stepwell.execution.workflow_status import is_gone, workflow_status
+from stepwell.protocol.messages import SubtaskOrder
+from stepwell.protocol.names import ANSWERED_SIGNAL, SUBTASK_WORKFLOW, subtask_workflow_id
 from stepwell.relay.brokers import Address
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Undeliverable
-from stepwell.rpc import is_gone, workflow_status
 from stepwell.store import inbox
 from stepwell.store.database import Database
-from stepwell.store.keys import Box
+from stepwell.store.keys import PayloadCipher
 
 Connect = Callable[[], Awaitable[Client]]
 
@@ -82,7 +84,7 @@ class SagaWaker(Sink):
                 await self._withdraw(client, message)
             else:
                 data, headers = message.data, message.headers
-                given = await self._database.run(lambda connection: Box(connection).unpack(data["input"]))
+                given = await self._database.run(lambda connection: PayloadCipher(connection).unpack(data["input"]))
                 order = SubtaskOrder(
                     message.id, headers["subtask"], data.get("workflow_type"), given, headers.get("traceparent")
                 )

@@ -11,11 +11,11 @@ import httpx
 from pydantic import TypeAdapter, ValidationError
 from standardwebhooks.webhooks import EmptyWebhookSecretError, Webhook
 
-from stepwell.durations import Duration
 from stepwell.errors import SetupError
 from stepwell.relay.brokers import Address
 from stepwell.relay.message import CONTENT_TYPE, Message
 from stepwell.relay.sink import Gone, Sink, Unavailable, Undeliverable
+from stepwell.timing.durations import Duration
 
 _ABOUT_THE_EVENT = (400, 413, 415, 422)
 # These say that the receiver is away or is set up wrongly, which is no reason to give up on an event.

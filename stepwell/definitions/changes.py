@@ -1,0 +1,62 @@
+"""What a commit carries beside the user's own writes: events and state updates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from uuid import uuid4
+
+from pydantic import BaseModel
+
+from stepwell.definitions.event import NOTES_HEADER, cloud_event, plain_event, source_for
+from stepwell.protocol.messages import PlainEvent
+from stepwell.protocol.values import MAX_BYTES, Unstorable, as_text, holds_nul, to_plain
+from stepwell.protocol.values.exact import as_in_jsonb
+from stepwell.store.outbox import OutboxRow
+from stepwell.telemetry.spans import TRACE_CONTEXT
+
+# The database gives an event its time, and none is spelled longer than this.
+_LONGEST_TIME = datetime.fromisoformat("2000-01-01T00:00:00.000001+01:00")
+
+
+@dataclass(frozen=True)
+class Update:
+    channels: Mapping[str, object]
+    reduces: bool = True
+    is_own: bool = False
+    """It is plain JSON that Stepwell has made, such as its own channels, which begin with an underscore."""
+
+
+Change = OutboxRow | Update
+
+
+def outbox_row(event: BaseModel, key: object, **headers: str) -> OutboxRow:
+    if not isinstance(event, BaseModel):
+        raise TypeError(f"An event must be a Pydantic model, not {type(event).__name__}.")
+    row = row_for(plain_event(event), key, **headers)
+    check_sent_size(row)
+    return row
+
+
+def check_sent_size(row: OutboxRow) -> None:
+    """Raise `Unstorable` if the message that a relay will make of this row is past the limit."""
+    message = cloud_event(
+        id=str(row.id),
+        source=source_for(row.aggregatetype),
+        type=row.type,
+        key=row.aggregateid,
+        time=_LONGEST_TIME,
+        data=as_in_jsonb(row.payload),
+        headers=row.headers,
+    )
+    if len(message) > MAX_BYTES:
+        why = f"it is {len(message):,} bytes as it is sent, with its envelope, and the limit is {MAX_BYTES:,}"
+        raise Unstorable(f"The event {row.type}", why)
+
+
+def row_for(event: PlainEvent, key: object, **headers: str) -> OutboxRow:
+    if not str(key).isprintable() and holds_nul(to_plain(str(key), f"The key of {event.type}")):
+        raise Unstorable(f"The key of {event.type}", "it holds NUL")
+    TRACE_CONTEXT.inject(headers)
+    if event.notes:
+        headers[NOTES_HEADER] = as_text(event.notes)
+    return OutboxRow(uuid4(), event.aggregate, str(key), event.type, event.data, headers)

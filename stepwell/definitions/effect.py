@@ -1,0 +1,272 @@
+"""What an effect is: a call to the outside world, which no transaction can take back."""
+
+import copy
+import inspect
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any, Concatenate, Self, TypedDict, TypeVar, Unpack, overload
+from weakref import WeakSet
+
+from temporalio.exceptions import ApplicationError
+
+from stepwell.definitions.callables import Binding, name_of
+from stepwell.definitions.definition import Args, Definition, Result
+from stepwell.definitions.resources import Resource, find_resource
+from stepwell.protocol.values import Json
+from stepwell.protocol.values.notes import Notes
+from stepwell.text.escaping import printable
+
+if TYPE_CHECKING:
+    from stepwell.definitions.transaction import SyncTransaction, Transaction
+
+Undone = TypeVar("Undone")
+Function = TypeVar("Function", bound=Callable[..., Any])
+Hook = TypeVar(
+    "Hook", bound="Callable[Concatenate[Transaction, ...], Any] | Callable[Concatenate[SyncTransaction, ...], Any]"
+)
+
+_LONGEST_SILENCE = timedelta(seconds=10)
+
+
+class NotDone(ApplicationError):
+    """Certainly not carried out. An effect that raises it is tried again; from a `verify`, it is the answer "no"."""
+
+    def __init__(self, why: str = "it was not carried out", *, retry_after: timedelta | None = None) -> None:
+        super().__init__(printable(why), type="NotDone", next_retry_delay=retry_after)
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """What an effect, its undo and its `verify` are given. It holds no connection."""
+
+    key: str
+    """The idempotency key to hand to the provider. It is the same for every attempt, and for `verify`."""
+    saga_id: str
+    undo_reason: str | None = None
+    _deadline: float = field(default=0, repr=False)
+    _resources: Sequence[object] = field(default=(), repr=False)
+    _database: Any = field(default=None, repr=False)
+
+    @property
+    def seconds_left(self) -> float:
+        """Until this attempt's deadline. Make it a blocking client's timeout, since no thread can be stopped."""
+        return max(0.001, self._deadline - time.monotonic())
+
+    def resource(self, kind: type[Resource]) -> Resource:
+        """The object of this type that the worker was given in `resources=[...]`, such as a client."""
+        return find_resource(self._resources, kind)
+
+
+class Timing(TypedDict, total=False):
+    timeout: timedelta
+    key_lifetime: timedelta | None
+    settling: timedelta
+
+
+class Effect(Definition[*Args, Result]):
+    """A call to the outside world that is recorded before and after, and never repeated blindly. Made by `@effect`."""
+
+    kind = "effect"
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        name: str | None = None,
+        version: int = 1,
+        point_of_no_return: bool = False,
+        irreversible: bool = False,
+        repeatable: bool = False,
+        timeout: timedelta = timedelta(seconds=30),
+        key_lifetime: timedelta | None = None,
+        settling: timedelta = timedelta(minutes=5),
+    ) -> None:
+        super().__init__(function, name=name, version=version, point_of_no_return=point_of_no_return, timeout=timeout)
+        if irreversible and repeatable:
+            raise TypeError(f"Effect {self.name} cannot be both irreversible and harmless to repeat.")
+        self.irreversible = irreversible
+        self.repeatable = repeatable
+        self.key_lifetime = key_lifetime
+        self.settling = settling
+        self.undoing: AnyEffect | None = None
+        self.bindings: dict[str, Binding] = {}
+        """Of `verify`, `before` and `after`, by those names."""
+        self._copies: WeakSet[AnyEffect] = WeakSet()
+        """Made by `using`, perhaps before the undo is declared."""
+        self._check_timing()
+
+    @overload
+    def undo(
+        self, function: Callable[[Attempt, *Args, Result], Awaitable[Undone]], /
+    ) -> "Effect[*Args, Result, Undone]": ...
+
+    @overload
+    def undo(self, function: Callable[[Attempt, *Args, Result], Undone], /) -> "Effect[*Args, Result, Undone]": ...
+
+    def undo(self, function: Callable[..., Any], /) -> Any:
+        """Takes the effect back, given its arguments and result. It is an effect too, with the same timing."""
+        if self.irreversible:
+            raise TypeError(f"Effect {self.name} is irreversible, so it can have no undo.")
+        self._accept_undo(function)
+        self.undoing = self.undoing or _Undoing(self, function)
+        for changed in self._copies:
+            changed._take_undo_of(self)
+        return self.undoing
+
+    @overload
+    def verify(
+        self, function: Callable[[Attempt, *Args], Awaitable[Result]], /
+    ) -> Callable[[Attempt, *Args], Awaitable[Result]]: ...
+
+    @overload
+    def verify(self, function: Callable[[Attempt, *Args], Result], /) -> Callable[[Attempt, *Args], Result]: ...
+
+    def verify(self, function: Callable[..., Any], /) -> Callable[..., Any]:
+        """Looks up what became of the effect: it gives the same result, or raises the same `Refused`, or `NotDone`."""
+        return self._hook("verify", function, "attempt")
+
+    def before(self, function: Hook, /) -> Hook:
+        """Runs in the commit that reserves the effect, with a transaction and the arguments. It may refuse."""
+        return self._hook("before", function, "tx")
+
+    def after(self, function: Hook, /) -> Hook:
+        """Runs in the commit that records the result, however that was learned, and is given it last."""
+        return self._hook("after", function, "tx", "result")
+
+    def using(self, **timing: Unpack[Timing]) -> Self:
+        """A copy, undo and all, with other timing. List it in `steps` in place of this one."""
+        if unknown := timing.keys() - Timing.__annotations__.keys():
+            raise TypeError(f"using() takes timeout, key_lifetime and settling, and not {', '.join(unknown)}.")
+        changed = copy.copy(self)
+        vars(changed).update(timing, undoing=self.undoing and self.undoing.using(**timing))
+        changed._check_timing()
+        self._copies.add(changed)
+        return changed
+
+    def _take_undo_of(self, original: "AnyEffect") -> None:
+        if original.undoing and not self.undoing:
+            self.undo_binding, self._undo_fingerprint = original.undo_binding, original._undo_fingerprint
+            self.undoing = original.undoing.using(
+                timeout=self.timeout, key_lifetime=self.key_lifetime, settling=self.settling
+            )
+
+    @property
+    def hooks(self) -> dict[str, Callable[..., Any]]:
+        return {name: binding.function for name, binding in self.bindings.items()}
+
+    @property
+    def sender(self) -> Callable[..., Any]:
+        """Takes an attempt, and what `read_arguments` gives."""
+        return self.function
+
+    @property
+    def leaves_a_mark(self) -> bool:
+        """Whether undoing its saga has to take it back, or to say that it stands."""
+        return self.undoing is not None or self.irreversible
+
+    @property
+    def is_harmless(self) -> bool:
+        """Whether it makes no difference how often it happens, even in a saga that is undone."""
+        return self.repeatable and not self.leaves_a_mark
+
+    @property
+    def activity_timeout(self) -> timedelta:
+        """One activity may look, send and commit. It is the heartbeat that notices a dead worker."""
+        return 4 * self.timeout + timedelta(minutes=2)
+
+    @property
+    def heartbeat_timeout(self) -> timedelta:
+        return max(timedelta(seconds=2), min(self.timeout, _LONGEST_SILENCE))
+
+    @property
+    def transactional(self) -> list[Callable[..., Any]]:
+        own = [function for name, function in self.hooks.items() if name != "verify"]
+        return own + (self.undoing.transactional if self.undoing else [])
+
+    def _hook(self, name: str, function: Function, first: str, *last: str) -> Function:
+        self.bindings[name] = self._bind(name, self.bindings.get(name), function, first, *last)
+        return function
+
+    def _check_timing(self) -> None:
+        lifetime = timedelta.max if self.key_lifetime is None else self.key_lifetime
+        if min(self.timeout, lifetime) <= timedelta(0) or self.settling < timedelta(0):
+            raise ValueError(
+                f"Effect {self.name} needs a timeout and key_lifetime above zero, and no negative settling."
+            )
+
+
+AnyEffect = Effect[*tuple[Any, ...], Any]
+
+
+class _Undoing(Effect[*tuple[Any, ...], Any]):
+    """Its arguments are those of the effect that it undoes, and then that effect's result."""
+
+    def __init__(self, forward: AnyEffect, function: Callable[..., Any]) -> None:
+        super().__init__(
+            function,
+            name=f"undo_{forward.name}" if name_of(function) == "<lambda>" else None,
+            version=forward.version,
+            timeout=forward.timeout,
+            key_lifetime=forward.key_lifetime,
+            settling=forward.settling,
+        )
+        self._forward = forward
+
+    @property
+    def sender(self) -> Callable[..., Any]:
+        assert self._forward.undo_binding
+        return self._forward.undo_binding
+
+    def read_arguments(self, plain: Sequence[Json], notes: Notes | None = None) -> list[Any]:
+        return [*self._forward.read_arguments(plain[:-1], notes), self._forward.read_result(plain[-1], notes)]
+
+    def _bind(self, role: str, known: Binding | None, function: Callable[..., Any], first: str, *last: str) -> Binding:
+        results = ("result", *(f"{name}_of_the_undo" for name in last))
+        return self._forward._bind(f"{role} of the undo", known, function, first, *results)
+
+    def _stored_parameters(self, function: Callable[..., Any]) -> inspect.Signature:
+        return inspect.Signature()  # it is given those of the effect that it undoes
+
+
+class _EffectDecorator:
+    """Makes a function an effect: a call to the outside world, which is never repeated blindly.
+
+    Use it bare, or with options. `name`, `version` and `point_of_no_return` are as for a step.
+
+    - `key_lifetime`: how long the provider remembers `attempt.key`. By default it does not.
+    - `settling`: how long after its deadline an attempt may still land; 5 minutes by default.
+    - `timeout`: how long one attempt may take; 30 seconds by default.
+    - `irreversible`: undoing passes over it, and reports that it stands.
+    - `repeatable`: doing it twice is harmless, so an unknown outcome is simply tried again.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self._options = options
+
+    @overload
+    def __call__(self, function: Callable[[Attempt, *Args], Awaitable[Result]], /) -> Effect[*Args, Result]: ...
+
+    @overload
+    def __call__(self, function: Callable[[Attempt, *Args], Result], /) -> Effect[*Args, Result]: ...
+
+    @overload
+    def __call__(
+        self,
+        /,
+        *,
+        name: str = ...,
+        version: int = ...,
+        point_of_no_return: bool = ...,
+        irreversible: bool = ...,
+        repeatable: bool = ...,
+        **timing: Unpack[Timing],
+    ) -> "_EffectDecorator": ...
+
+    def __call__(self, function: Callable[..., Any] | None = None, /, **options: Any) -> Any:
+        options = self._options | options
+        return _EffectDecorator(**options) if function is None else Effect(function, **options)
+
+
+effect = _EffectDecorator()

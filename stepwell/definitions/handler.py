@@ -1,0 +1,80 @@
+"""What a handler is."""
+
+import inspect
+from collections.abc import Awaitable, Callable, Coroutine
+from datetime import timedelta
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, Any, get_args, get_origin, overload
+
+from pydantic import BaseModel
+
+from stepwell.definitions.callables import doc_of, hints_of, name_of, require_callable
+from stepwell.definitions.definition import DEFAULT_TIMEOUT
+from stepwell.definitions.event import Model, type_of
+
+if TYPE_CHECKING:
+    from stepwell.definitions.transaction import SyncTransaction, Transaction
+
+
+class Handler:
+    """A function of a transaction and an event. Its annotations say which event, and with what it replies."""
+
+    def __init__(self, function: Callable[..., Any], name: str | None, timeout: timedelta) -> None:
+        self.function = function
+        self.name = name or name_of(function)
+        self.timeout = timeout
+        self.__doc__ = doc_of(function)
+        require_callable(function, f"Handler {self.name}")
+        if self.name == "<lambda>":
+            raise TypeError("A lambda has no name for the inbox to know it by. Give one with handler(name=...).")
+        signature = inspect.signature(function)
+        try:
+            hints = hints_of(function)
+            bound = signature.bind("tx", "event")
+        except NameError as error:
+            raise TypeError(f"Handler {self.name} has an annotation that is not defined yet: {error}.") from None
+        except TypeError:
+            hints, bound = {}, signature.bind_partial()
+        event = _unwrapped(hints.get(next(reversed(bound.arguments), "")))
+        reply = _unwrapped(hints.get("return", type(None)))
+        if not (inspect.isclass(event) and issubclass(event, BaseModel)):
+            raise TypeError(f"Handler {self.name} must take a transaction, and an event annotated with its model.")
+        if not (inspect.isclass(reply) and issubclass(reply, BaseModel | type(None))):
+            raise TypeError(f"Handler {self.name} must return None, or the one model that it replies with.")
+        self.event: type[BaseModel] = event
+        self.event_type = type_of(event)
+        self.reply: type[BaseModel] | None = reply if issubclass(reply, BaseModel) else None
+
+    def __repr__(self) -> str:
+        return f"<handler {self.name}>"
+
+
+def _unwrapped(hint: Any) -> Any:
+    if get_origin(hint) is Annotated:
+        return _unwrapped(get_args(hint)[0])
+    if get_origin(hint) in (Awaitable, Coroutine):
+        return _unwrapped(get_args(hint)[-1] or type(None))
+    return hint
+
+
+@overload
+def handler(function: "Callable[[Transaction, Model], Awaitable[BaseModel | None]]", /) -> Handler: ...
+
+
+@overload
+def handler(function: "Callable[[SyncTransaction, Model], BaseModel | None]", /) -> Handler: ...
+
+
+@overload
+def handler(*, name: str = ..., timeout: timedelta = ...) -> Callable[[Callable[..., Any]], Handler]: ...
+
+
+def handler(
+    function: Callable[..., Any] | None = None, /, *, name: str | None = None, timeout: timedelta = DEFAULT_TIMEOUT
+) -> Any:
+    """Handles each event once: its writes, its events and the inbox's record are one commit.
+
+    The inbox knows it by `name`, the function's by default, so keep the old one when you rename it.
+    """
+    make = partial(Handler, name=name, timeout=timeout)
+    return make if function is None else make(function)

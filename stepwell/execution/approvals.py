@@ -1,0 +1,106 @@
+"""Record that an approval was asked for, and how it was decided."""
+
+from dataclasses import asdict
+from datetime import UTC, datetime, timedelta
+
+from sqlalchemy import Connection
+
+from stepwell.definitions.builtin_events import ApprovalDecided, ApprovalRequested
+from stepwell.definitions.changes import Change, outbox_row
+from stepwell.execution.commit import SagaCommit
+from stepwell.execution.runtime import CallingWorkflow
+from stepwell.protocol.keys import DECISION, is_approval
+from stepwell.protocol.messages import Approval, ApprovalReply, AskCall, DecideCall, Decision, Verdict
+from stepwell.protocol.values import as_text, digest
+from stepwell.store import approvals
+from stepwell.store.approvals import ApprovalRow
+from stepwell.store.journal import Entry
+
+
+def ask(connection: Connection, caller: CallingWorkflow, call: AskCall) -> ApprovalReply:
+    commit = SagaCommit(connection, caller, call.saga, call.key)
+    saga_row = commit.saga_row
+    if cause := commit.barrier():
+        return ApprovalReply(cause=cause)
+    subject_digest = digest(call.subject)
+    if commit.recorded:
+        if commit.recorded.arguments != subject_digest:
+            return ApprovalReply(cause=commit.mismatch("another subject"))
+        return _reply(approvals.read(connection, saga_row.id, commit.recorded.result), saga_row.now)
+
+    # The id is made from the subject, so a decision that names it cannot count for anything else.
+    approval_id = digest([saga_row.id, call.key, subject_digest]).removeprefix("sha256:")[:16]
+    row = ApprovalRow(
+        saga_id=saga_row.id,
+        id=approval_id,
+        key=call.key,
+        name=call.name,
+        subject=as_text(call.subject),
+        subject_digest=subject_digest,
+        takes_unnamed=call.takes_unnamed and not approvals.any_asked(connection, saga_row.id),
+        requested_at=saga_row.now,
+        expires_at=None if call.timeout_seconds is None else saga_row.now + timedelta(seconds=call.timeout_seconds),
+    )
+    approvals.insert(connection, row)
+    saga_row.pending[row.id] = row.name
+    event = ApprovalRequested(
+        saga_id=saga_row.id, approval_id=row.id, name=row.name, subject_digest=subject_digest, expires_at=row.expires_at
+    )
+    commit.finish(
+        Entry("approval", row.name, arguments=subject_digest, result=row.id), [outbox_row(event, saga_row.id)]
+    )
+    return _reply(row, saga_row.now)
+
+
+def decide(connection: Connection, caller: CallingWorkflow, call: DecideCall) -> ApprovalReply:
+    """Answers with the decision that stands, which is an earlier one if there was one."""
+    commit = SagaCommit(connection, caller, call.saga, DECISION + call.id)
+    saga_row = commit.saga_row
+    if cause := commit.barrier():
+        return ApprovalReply(cause=cause)
+    if commit.recorded:
+        return _reply(approvals.read(connection, saga_row.id, call.id), saga_row.now)
+    return _reply(record_decision(commit, call.id, call.verdict), saga_row.now)
+
+
+def record_decision(commit: SagaCommit, approval_id: str, verdict: Verdict, *also: Change) -> ApprovalRow:
+    saga_row = commit.saga_row
+    [row] = approvals.settle(commit.connection, saga_row.id, [approval_id], verdict, saga_row.now)
+    del saga_row.pending[row.id]
+    commit.finish(Entry("decision", row.name, arguments=row.id, result=asdict(verdict)), [_announce(row), *also])
+    return row
+
+
+def withdraw_open(commit: SagaCommit) -> list[Change]:
+    """End the approvals that a saga is leaving behind, and give the events that say so."""
+    saga_row = commit.saga_row
+    ids = [pending for pending in saga_row.pending if is_approval(pending)]
+    saga_row.pending = {pending: name for pending, name in saga_row.pending.items() if not is_approval(pending)}
+    rows = approvals.settle(commit.connection, saga_row.id, ids, Verdict("withdrawn"), saga_row.now) if ids else []
+    return [_announce(row) for row in rows]
+
+
+def _announce(row: ApprovalRow) -> Change:
+    assert row.outcome and row.decided_at
+    event = ApprovalDecided(
+        saga_id=row.saga_id,
+        approval_id=row.id,
+        name=row.name,
+        outcome=row.outcome,
+        by=row.decided_by,
+        reason=row.reason,
+        at=row.decided_at,
+    )
+    return outbox_row(event, row.saga_id)
+
+
+def decision_in(row: ApprovalRow) -> Decision | None:
+    # A withdrawal is no answer: a run that repeats a completed saga stops waiting where the first one did.
+    if row.outcome and row.outcome != "withdrawn" and row.decided_at:
+        return Decision(row.id, row.outcome, row.decided_by, row.reason, row.decided_at.astimezone(UTC).isoformat())
+    return None
+
+
+def _reply(row: ApprovalRow, now: datetime) -> ApprovalReply:
+    seconds_left = max(0.0, (row.expires_at - now).total_seconds()) if row.expires_at else None
+    return ApprovalReply(Approval(row.id, row.name, row.takes_unnamed, seconds_left, decision_in(row)))

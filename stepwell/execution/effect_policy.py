@@ -1,0 +1,166 @@
+"""The rules by which an effect is never repeated blindly. They read its row and the database's time, and do no I/O."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from enum import Enum, auto
+from uuid import NAMESPACE_OID, uuid5
+
+from stepwell.definitions.effect import AnyEffect
+from stepwell.protocol.messages import SentAttempt
+from stepwell.store.effects import EffectRow, Finding
+
+_SHORTEST_WAIT = timedelta(milliseconds=250)
+_LONGEST_BACKOFF = timedelta(minutes=10)
+_LONGEST_WAIT = timedelta(days=1)
+
+
+class Move(Enum):
+    SEND = auto()
+    VERIFY = auto()
+    DROP = auto()
+    """It did not happen, and is not to."""
+    WAIT = auto()
+    ASK = auto()
+    """Only a person can tell."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """How one call of an effect, or of its `verify`, came back."""
+
+    finding: Finding | None = None
+    not_done: bool = False
+    error: str | None = None
+    retry_after: timedelta | None = None
+
+
+def next_move(row: EffectRow, effect: AnyEffect, now: datetime, *, wanted: bool) -> Move:
+    """`wanted` is false once the saga needs only to know whether it happened."""
+    can_verify = "verify" in effect.hooks
+    if row.unsettled and row.ruling and now >= settled_at(row, effect) and not can_verify:
+        _settle(row)
+    wanted = wanted and row.ruling != "give_up"
+    if not wanted and (not row.unsettled or (effect.repeatable and not effect.undoing)):
+        return Move.DROP
+    if row.not_before and now < row.not_before:
+        return Move.WAIT
+    if not row.unsettled:
+        return Move.SEND
+    if row.ruling:
+        return Move.VERIFY if now >= settled_at(row, effect) else Move.WAIT
+
+    # A provider may replay a stored error for as long as the key lives, so after one retry, look before each.
+    retried = can_verify and row.attempts - row.settled_through > 1
+    if is_protected(row, effect, now) and (wanted or not (effect.irreversible or retried)):
+        return Move.VERIFY if retried and row.verified < row.attempts else Move.SEND
+    if can_verify:
+        return Move.VERIFY
+    return Move.WAIT if row.in_flight and row.deadline and now < row.deadline else Move.ASK
+
+
+def wait_for(row: EffectRow, effect: AnyEffect, now: datetime) -> timedelta:
+    """Until it is worth looking again."""
+    if row.not_before and now < row.not_before:
+        return row.not_before - now
+    # As long again as it has taken so far, so that a wait of weeks adds little to the workflow's history.
+    wait = min(max(now - (row.sent_at or now), _SHORTEST_WAIT), _LONGEST_WAIT)
+    moments = [row.deadline, settled_at(row, effect)] if row.deadline else []
+    return min([wait, *(moment - now for moment in moments if moment > now)])
+
+
+def settled_at(row: EffectRow, effect: AnyEffect) -> datetime:
+    assert row.deadline
+    return row.deadline + effect.settling
+
+
+def begin_attempt(row: EffectRow, effect: AnyEffect, now: datetime) -> None:
+    if row.ruling:
+        # Under the old key, the provider would replay the error that made a person step in.
+        row.provider_key, row.ruling = provider_key(row.provider_key, str(row.attempts)), None
+    if not row.unsettled:
+        row.key_since = now
+    row.attempts += 1
+    row.unsettled.append(row.attempts)
+    row.sent_at, row.deadline, row.in_flight = now, now + effect.timeout, True
+
+
+def latest_attempt(row: EffectRow) -> SentAttempt | None:
+    """Unless it is certain that nothing was carried out."""
+    if not (row.key_since and row.deadline and (row.unsettled or row.finding)):
+        return None
+    return SentAttempt(row.attempts, row.provider_key, row.key_since.isoformat(), row.deadline.isoformat())
+
+
+def restore_attempt(row: EffectRow, sent: SentAttempt) -> None:
+    """If a failover has lost the record of this attempt, put it back as one whose outcome is unknown."""
+    if row.attempts >= sent.number:
+        return
+    row.attempts, row.provider_key, row.ruling, row.in_flight = sent.number, sent.provider_key, None, False
+    row.unsettled.append(sent.number)
+    row.key_since, row.deadline = datetime.fromisoformat(sent.key_since), datetime.fromisoformat(sent.deadline)
+    row.sent_at, row.error = row.sent_at or row.key_since, "the database has lost the record of an attempt"
+
+
+def after_attempt(
+    row: EffectRow, number: int, report: Report, now: datetime, effect: AnyEffect, *, may_fail: bool
+) -> None:
+    row.in_flight &= number != row.attempts
+    finding = report.finding
+    if number <= row.settled_through:
+        # It outlived its settling time. Only a success is still news.
+        if finding and finding.outcome == "committed":
+            learn(row, finding)
+        return
+    # A failure, such as a revoked credential, says nothing of an earlier attempt. A refusal is the provider's answer.
+    if finding and (finding.outcome != "failed" or (may_fail and (effect.repeatable or row.unsettled == [number]))):
+        learn(row, finding)
+        return
+    if report.not_done and number in row.unsettled:
+        row.unsettled.remove(number)
+    back_off(row, report, now)
+
+
+def after_verify(
+    row: EffectRow, asked: EffectRow, at: datetime, report: Report, effect: AnyEffect, now: datetime, *, wanted: bool
+) -> None:
+    """`asked` is the row as it was `at` the time when the question was put."""
+    if report.finding and report.finding.outcome != "failed":
+        learn(row, report.finding)
+        return
+    if row.attempts != asked.attempts:
+        return
+    row.verified = row.attempts
+    says_no = report.not_done and not report.finding
+    if (says_no or asked.ruling) and at >= settled_at(row, effect):
+        _settle(row)
+    elif not says_no:
+        back_off(row, report, now)
+    elif next_move(row, effect, now, wanted=wanted) is Move.VERIFY:
+        row.not_before = now + min(wait_for(row, effect, now), max(settled_at(row, effect) - now, timedelta(0)))
+
+
+def learn(row: EffectRow, finding: Finding) -> None:
+    if not row.finding:
+        row.finding, row.not_before = finding, None
+
+
+def provider_key(*parts: str | None) -> str:
+    return str(uuid5(NAMESPACE_OID, ascii(parts)))
+
+
+def is_protected(row: EffectRow, effect: AnyEffect, now: datetime) -> bool:
+    """Whether an attempt that is sent now lands, at the latest, while the provider still remembers the first."""
+    if effect.repeatable or not (effect.key_lifetime and row.key_since):
+        return effect.repeatable
+    return now + effect.timeout + effect.settling - row.key_since < effect.key_lifetime
+
+
+def _settle(row: EffectRow) -> None:
+    row.unsettled, row.settled_through, row.in_flight = [], row.attempts, False
+
+
+def back_off(row: EffectRow, report: Report, now: datetime) -> None:
+    row.failures += 1
+    row.error = report.error
+    backoff = min(_SHORTEST_WAIT * 2 ** min(row.failures - 1, 20), _LONGEST_BACKOFF)
+    row.not_before = now + max(backoff, min(report.retry_after or backoff, _LONGEST_WAIT))

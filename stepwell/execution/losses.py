@@ -1,0 +1,190 @@
+"""Find the commits that a saga's workflow has heard of and its database lacks, and put the saga to a person."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+from sqlalchemy import Connection
+from temporalio.client import Client
+
+from stepwell.errors import Cause
+from stepwell.execution import lost_effects
+from stepwell.execution.attention import announce, mark
+from stepwell.execution.commit import LOST, SagaCommit
+from stepwell.execution.history import EffectCall, RunHistory, runs_of
+from stepwell.execution.receipts import short_id
+from stepwell.execution.runtime import CallingWorkflow
+from stepwell.execution.transactions import attempt
+from stepwell.protocol.keys import is_request, lost_effect_key
+from stepwell.protocol.messages import SagaRef, SentAttempt, Start
+from stepwell.protocol.values import digest
+from stepwell.store import effects, journal, queries
+from stepwell.store.journal import Entry
+from stepwell.store.queries import Origin
+
+# A saga that has ended has nothing to recover, and its mark lasts until a person dismisses it.
+LOST_AFTER_END = f"late:{LOST}"
+LOSS_MARKS = (LOST, LOST_AFTER_END)
+
+_MOST_NAMED = 20
+_CANCELLED = Cause("cancelled", "cancelled")
+
+
+@dataclass
+class Loss:
+    """What one saga's database lacks."""
+
+    workflow_type: str = ""
+    start: Start | None = None
+    evidence: set[str] = field(default_factory=set)
+    """The ids of what is missing. They are recorded, so that one loss is reported once."""
+    keys: list[str] = field(default_factory=list)
+    """The journal keys that are missing, oldest first."""
+    effects: dict[str, EffectCall] = field(default_factory=dict)
+    sent: dict[str, SentAttempt] = field(default_factory=dict)
+    no_return: str | None = None
+    undo_cause: Cause | None = None
+    is_unreadable: bool = False
+
+    def applied_to(self, status: str, no_return: str | None) -> tuple[str, str | None]:
+        """The saga's status and point of no return, given those that the database has."""
+        if status != "running" or no_return:
+            return status, no_return
+        if self.no_return:
+            # A request can be withdrawn only by its own row, so that one is left to a person.
+            return status, None if is_request(self.no_return) else self.no_return
+        # What it had undone may be undone in the outside world, so it must never go forward again.
+        return "undoing" if self.undo_cause else status, None
+
+    def describe(self) -> str:
+        names = ", ".join(self.keys[:_MOST_NAMED]) or "its latest records"
+        if len(self.keys) > _MOST_NAMED:
+            names += f" and {len(self.keys) - _MOST_NAMED} more"
+        unreadable = " Its key was lost too, so its history cannot be read." if self.is_unreadable else ""
+        return f"The database has lost commits that the workflow had heard of: {names}.{unreadable}"
+
+
+async def find_loss(
+    caller: CallingWorkflow, client: Client, sent: Mapping[str, SentAttempt] | None = None
+) -> Loss | None:
+    """Compare the saga's histories with the database. Gives a loss that is not recorded yet, and writes nothing.
+
+    `sent` adds the attempts that only the calling activity knows of.
+    """
+    runs = []
+    # Each history is read before the database, which is therefore never behind it unless commits were lost.
+    async for run in runs_of(client, caller.saga_id):
+        runs.append(run)
+        if await attempt(caller.database, partial(_is_rooted, saga_id=caller.saga_id, run=run)):
+            break
+    return await attempt(caller.database, partial(_compare, saga_id=caller.saga_id, runs=runs[::-1], sent=sent or {}))
+
+
+async def report_loss(
+    caller: CallingWorkflow, client: Client, sent: Mapping[str, SentAttempt] | None = None
+) -> Loss | None:
+    """As `find_loss`, and record it. The saga then goes no further until it is recovered."""
+    if loss := await find_loss(caller, client, sent):
+        caller = replace(caller, workflow_type=loss.workflow_type, known=None)
+        await attempt(caller.database, partial(_record, caller=caller, loss=loss))
+    return loss
+
+
+def _is_rooted(connection: Connection, saga_id: str, run: RunHistory) -> bool:
+    """Whether the database has a commit that this run heard of, and so all that came before the run."""
+    checkpoints = {receipt.checkpoint for receipt in run.receipts}
+    return journal.missing_commits(connection, saga_id, checkpoints) != checkpoints
+
+
+def _compare(
+    connection: Connection, saga_id: str, runs: list[RunHistory], sent: Mapping[str, SentAttempt]
+) -> Loss | None:
+    """`runs` are oldest first."""
+    origin = queries.origin(connection, saga_id)
+    if not runs or (origin and origin.retired):
+        return None
+    installation = short_id(effects.installation_id(connection))
+    receipts = [receipt for run in runs for receipt in run.receipts]
+    if any(receipt.installation not in (None, installation) for receipt in receipts):
+        return None  # the saga of another database, which shares the namespace
+
+    loss = Loss(runs[0].workflow_type, _start_of(runs), is_unreadable=any(run.is_unreadable for run in runs))
+    missing = journal.missing_commits(connection, saga_id, {receipt.checkpoint for receipt in receipts})
+    for run in runs:
+        loss.effects |= {key: one for key, one in run.effects.items() if one.reply or key not in loss.effects}
+        loss.sent |= run.sent
+        if _is_missing_without_receipts(connection, run, origin):
+            loss.evidence.add(run.run_id)
+    loss.sent |= sent
+    behind = lost_effects.behind(connection, saga_id, loss.sent)
+    loss.evidence |= missing | {f"{key}:{loss.sent[key].number}" for key in behind}
+    if loss.evidence <= journal.reported_losses(connection, saga_id):
+        return None
+
+    heard = [key for run in runs for key in _keys_heard(run)]
+    recorded = journal.keys_of(connection, saga_id)
+    loss.keys = [key for key in dict.fromkeys([*heard, *behind]) if key not in recorded or key in behind]
+    loss.no_return = max(receipts, key=lambda receipt: receipt.seq).no_return if receipts else None
+    loss.undo_cause = next((run.undo_cause for run in runs if run.undo_cause), None)
+    if not loss.undo_cause and runs[-1].was_cancelled and not loss.no_return:
+        loss.undo_cause = _CANCELLED
+    return loss
+
+
+def _start_of(runs: list[RunHistory]) -> Start:
+    first = runs[0]
+    is_the_sagas_own = first.start and not first.workflow_type.startswith("Stepwell")
+    return first.start if first.start and is_the_sagas_own else Start(first.task_queue, None)
+
+
+def _is_missing_without_receipts(connection: Connection, run: RunHistory, origin: Origin | None) -> bool:
+    """For a run that a worker of format 1 made, or whose key was lost."""
+    if not (run.is_unreadable or (run.heard_end and not run.receipts)):
+        return False
+    if origin:
+        return origin.status not in ("completed", "undone", "dismissed")
+    # Nothing in such a run names its database, so its type has to be one that this database has seen.
+    return queries.has_workflow_type(connection, run.workflow_type)
+
+
+def _keys_heard(run: RunHistory) -> list[str]:
+    keys = []
+    for subject, receipt in run.replies:
+        if receipt and receipt.keys:
+            keys += receipt.keys
+        elif ("#" in subject or "@" in subject) and not subject.startswith(("mirror", "lease:")):
+            keys.append(subject)
+    return keys
+
+
+def _record(connection: Connection, caller: CallingWorkflow, loss: Loss) -> None:
+    origin = queries.origin(connection, caller.saga_id)
+    connection.rollback()
+    state_model = origin.state_model if origin else None
+    ref = SagaRef(state=state_model, start=None if origin and origin.task_queue else loss.start)
+    commit = SagaCommit(connection, caller, ref, f"loss:{digest(sorted(loss.evidence))[-12:]}")
+    if commit.recorded:
+        return
+    saga_row, problem = commit.saga_row, loss.describe()
+    forward_was_open = saga_row.status in ("mirrored", "running")
+    if saga_row.status == "mirrored":
+        # Its input's digest is not in the history. The run that resumes it supplies that.
+        saga_row.status, saga_row.workflow_type = "running", loss.workflow_type
+    status, saga_row.no_return = loss.applied_to(saga_row.status, saga_row.no_return)
+    if status != saga_row.status:
+        saga_row.status, saga_row.cause, saga_row.depth = "undoing", loss.undo_cause, max(saga_row.depth, 1)
+
+    unreserved = lost_effects.restore(commit, loss.effects if forward_was_open else {}, loss.sent)
+    entry = Entry(
+        "loss", "commits", arguments=sorted(loss.evidence), result={"keys": loss.keys, "unreadable": loss.is_unreadable}
+    )
+    event = mark(saga_row, LOST_AFTER_END if saga_row.has_ended else LOST, problem)
+    if not unreserved:
+        commit.finish(entry, [event])
+    else:
+        commit.write(entry, [event])
+    for number, (key, held) in enumerate(unreserved.items(), 1):
+        commit = SagaCommit(connection, caller, SagaRef(state=state_model), lost_effect_key(key))
+        commit.saga_row.pending[commit.key] = held.name
+        (commit.finish if number == len(unreserved) else commit.write)(held)
+    announce(caller, problem)

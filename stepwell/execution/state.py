@@ -1,0 +1,126 @@
+"""A saga's state: channels, their reducers, and validation."""
+
+import inspect
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from functools import cache
+from typing import Any, cast
+
+from pydantic import BaseModel, TypeAdapter, ValidationError
+from pydantic.fields import FieldInfo
+
+from stepwell.definitions.changes import Update
+from stepwell.errors import StepwellError, problems
+from stepwell.execution.invoking import call_plainly, wait_for
+from stepwell.protocol.values import Json, Unstorable, read_state
+from stepwell.protocol.values.exact import adapter_for
+from stepwell.protocol.values.state import with_channels, with_state
+from stepwell.protocol.values.validators import Checks, validator_keeping
+
+Reducer = Callable[[Any, Any], Any]
+_Fault = tuple[tuple[int | str, ...], str]
+
+
+def apply_updates(model: type[BaseModel] | None, stored: dict[str, Json], updates: Sequence[Update]) -> dict[str, Json]:
+    """The new state, validated. Without a model, any channel may be written, and is overwritten."""
+    stored = stored | {name: value for update in updates if update.is_own for name, value in update.channels.items()}
+    updates = [update for update in updates if not update.is_own]
+    if own := next((name for update in updates for name in update.channels if name.startswith("_")), None):
+        raise StepwellError(f"the channel {own!r} cannot be written: a leading underscore marks Stepwell's own")
+    if model is None:
+        written = {name: value for update in updates for name, value in update.channels.items()}
+        if not all(name.isprintable() for name in written):
+            raise Unstorable("The saga's state", "the name of a channel is not printable")
+        return with_channels(stored, written)
+
+    reducers = _reducers(model)
+    try:
+        # A channel that this version does not know is kept for the version that wrote it.
+        state = read_state(model, stored)
+        for update in updates:
+            values = dict(state)
+            for name, value in update.channels.items():
+                if name not in reducers:
+                    raise StepwellError(f"{model.__name__} has no channel {name!r}. It has: {', '.join(reducers)}.")
+                merge = reducers[name] if update.reduces else None
+                values[name] = merge(values[name], value) if merge else value
+            state = _validated(state, values, update.channels)
+            for name in update.channels:
+                if update.reduces and reducers[name] and vars(state)[name] != values[name]:
+                    _require_mergeable(state, name)
+    except ValidationError as error:
+        raise StepwellError(f"the state would not be a valid {model.__name__}: {problems(error)}") from None
+    return with_state(stored, state)
+
+
+def _validated(before: BaseModel, values: dict[str, Any], updated: Collection[str]) -> BaseModel:
+    """Validate all channels together, since one may depend on another. Only a change that the update makes counts.
+
+    Those that are not updated have been validated before. To do it again may reject one, as when its date has passed,
+    or convert it a second time.
+    """
+    model, faults = type(before), set[_Fault]()
+    try:
+        state: BaseModel = adapter_for(model).validate_python(values, by_alias=False, by_name=True)
+        if all(vars(state).get(name, value) == value for name, value in values.items() if name not in updated):
+            return state
+    except ValidationError as error:
+        faults = _faults(error)
+        if any(place and place[0] in updated for place, _ in faults) or not faults <= _revalidated(before)[1]:
+            raise
+    others = values.keys() - updated
+    kept = frozenset(others if faults else others & _revalidated(before)[0])
+    validator = validator_keeping(adapter_for(model), model, kept, Checks.NONE if faults else Checks.ALL)
+    return cast(BaseModel, validator.validate_python(values, by_alias=False, by_name=True))
+
+
+def _require_mergeable(state: BaseModel, name: str) -> None:
+    """A reducer's result is validated whole, and so what the channel held is validated again."""
+    changed, faults = _revalidated(state, only=name)
+    if name in changed or any(place[:1] == (name,) for place, _ in faults):
+        raise Unstorable(
+            f"The channel {name}", "it has a reducer, and a type that would convert its value at each merge"
+        )
+
+
+def _revalidated(state: BaseModel, only: str | None = None) -> tuple[set[str], set[_Fault]]:
+    """The channels that validating a state again would change, or else what it would reject."""
+    model = type(state)
+    others = frozenset(model.model_fields.keys() - {only} if only else ())
+    try:
+        validator = validator_keeping(adapter_for(model), model, others, Checks.ALL)
+        again = validator.validate_python(dict(state), by_alias=False, by_name=True)
+    except ValidationError as error:
+        return set(), _faults(error)
+    return {name for name, value in state if vars(again).get(name, value) != value}, set()
+
+
+def _faults(error: ValidationError) -> set[_Fault]:
+    return {(one["loc"], one["msg"]) for one in error.errors()}
+
+
+@cache
+def _reducers(model: type[BaseModel]) -> dict[str, Reducer | None]:
+    return {name: _reducer(field) for name, field in model.model_fields.items()}
+
+
+def _reducer(field: FieldInfo) -> Reducer | None:
+    """As in LangGraph, a callable in a field's `Annotated` is its reducer."""
+    reduce: Any = next((item for item in reversed(field.metadata) if _is_reducer(item)), None)
+    if reduce is None:
+        return None
+    kind: Any = field.annotation
+    channel: TypeAdapter[Any] = TypeAdapter(kind)
+
+    def merge(current: Any, update: Any) -> Any:
+        # An update may come as JSON. One that is not of the channel's type is the reducer's business.
+        with suppress(ValidationError):
+            update = channel.validate_python(update, by_name=True)
+        return wait_for(call_plainly(reduce, current, update))
+
+    return merge
+
+
+def _is_reducer(item: Any) -> bool:
+    """Classes are markers, and what has a schema is Pydantic's own."""
+    return callable(item) and not inspect.isclass(item) and not hasattr(item, "__get_pydantic_core_schema__")

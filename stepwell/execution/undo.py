@@ -1,0 +1,173 @@
+"""Fence a saga, and undo what its journal says has committed."""
+
+import asyncio
+import time
+from dataclasses import asdict, replace
+from functools import partial
+
+from sqlalchemy import Connection
+
+from stepwell.definitions.callables import name_of
+from stepwell.definitions.definition import DEFAULT_TIMEOUT, AnyDefinition, summary_of
+from stepwell.definitions.effect import Effect
+from stepwell.definitions.registry import Registry
+from stepwell.errors import Cause, SagaLost
+from stepwell.execution import lost_effects, requests
+from stepwell.execution.approvals import withdraw_open
+from stepwell.execution.attention import ask_for_attention, keeps_failing
+from stepwell.execution.commit import SagaCommit
+from stepwell.execution.completion import stray_key
+from stepwell.execution.run_effect import missing_undo, undo_effect
+from stepwell.execution.runtime import CallingWorkflow
+from stepwell.execution.transactions import attempt, attempt_calling
+from stepwell.protocol.keys import COMPLETION, is_request, step_name_in
+from stepwell.protocol.messages import BeginUndoCall, Reply, SagaRef, Undoable, UndoCall, UndoPlan
+from stepwell.protocol.names import UNDO_REQUEST, UNDO_UNKNOWN, undo_activity
+from stepwell.store import forks, journal
+from stepwell.store.errors import ErrorKind, classify, describe
+from stepwell.store.journal import Entry, UndoableEntry
+
+PAGE = 200
+_BATCH_SECONDS = 2
+
+
+def begin_undo(connection: Connection, caller: CallingWorkflow, call: BeginUndoCall) -> UndoPlan:
+    """Fence the saga unless it is too late for that, and list the next steps to undo."""
+    commit = SagaCommit(connection, caller, call.saga, "saga:undoing")
+    saga_row = commit.saga_row
+    if cause := commit.foreign():
+        return UndoPlan("foreign", cause)
+    registry = caller.runtime.registry
+    if call.only_strays:
+        strays = [
+            step
+            for step in journal.undoable_entries(connection, saga_row.id, registry.undoable, limit=None)
+            if stray_key(step.key) in saga_row.attention
+        ]
+        return UndoPlan("undoing", call.cause, [_undoable(registry, step) for step in strays])
+    if saga_row.status == "dismissed":
+        return UndoPlan("too_late")
+    if saga_row.status == "completed" and not call.even_if_completed:
+        # A workflow that ended with a bare refusal or cancel would be taken for one that was undone.
+        late = Cause("stopped", "SagaCompleted", f"{saga_row.id} had completed, and is not undone after {call.cause}")
+        return UndoPlan("too_late", None if call.cause.kind == "stopped" else late)
+    if (
+        saga_row.no_return
+        and is_request(saga_row.no_return)
+        and requests.withdraw_point_of_no_return(commit, caller, call.saga)
+    ):
+        return begin_undo(connection, caller, call)
+    if problem := _obstacle(commit, call):
+        if not call.may_go_on:
+            connection.rollback()
+            ask_for_attention(connection, caller, call.saga, COMPLETION, problem)
+        return UndoPlan("too_late", Cause("failed", "NeedsAttention", problem))
+
+    if not commit.recorded:
+        saga_row.status, saga_row.cause, saga_row.depth = (
+            "undoing",
+            saga_row.cause or call.cause,
+            max(saga_row.depth, 1),
+        )
+        commit.finish(Entry("saga", "undoing", result=asdict(saga_row.cause)), withdraw_open(commit))
+    if orphans := lost_effects.unreached(saga_row.pending):
+        lost_effects.adopt_orphans(connection, caller, call.saga, orphans)
+    standing = journal.undoable_entries(connection, saga_row.id, registry.undoable, before=call.before, limit=PAGE + 1)
+    return UndoPlan(
+        "undoing", saga_row.cause, [_undoable(registry, step) for step in standing[:PAGE]], len(standing) > PAGE
+    )
+
+
+def _obstacle(commit: SagaCommit, call: BeginUndoCall) -> str | None:
+    saga_row = commit.saga_row
+    if saga_row.no_return:
+        why = f"{saga_row.id} stopped after its point of no return, {saga_row.no_return}, so nothing was undone."
+    elif not (commit.recorded or call.despite_forks) and (found := forks.of_saga(commit.connection, saga_row.id)):
+        why = f"{saga_row.id} has forks that rest on its steps ({', '.join(found)}), so undoing it needs a person."
+    else:
+        return None
+    return f"{why} The cause was {call.cause}"
+
+
+def _undoable(registry: Registry, standing: UndoableEntry) -> Undoable:
+    if is_request(standing.key):
+        summary = f"Withdraw or undo the request {standing.name}"
+        return Undoable(standing.key, standing.seq, UNDO_REQUEST, summary, True, DEFAULT_TIMEOUT.total_seconds())
+    step = registry.steps.get(standing.name)
+    if step and (step.undo_function or isinstance(step, Effect)):
+        summary = summary_of(step.undo_function) if step.undo_function else f"Settle {step.name}, which has no undo"
+        seconds, heartbeat = step.activity_timeout.total_seconds(), step.heartbeat_timeout
+        return Undoable(
+            standing.key,
+            standing.seq,
+            undo_activity(step.name),
+            summary,
+            step.local,
+            seconds,
+            heartbeat.total_seconds() if heartbeat else None,
+        )
+    summary = f"No undo is known for {standing.name}"
+    return Undoable(standing.key, standing.seq, UNDO_UNKNOWN, summary, False, DEFAULT_TIMEOUT.total_seconds())
+
+
+async def run_undos(caller: CallingWorkflow, call: UndoCall) -> Reply:
+    """Settle the first of these steps, and as many after it as go quickly. The result is how many."""
+    started = time.monotonic()
+    for done, key in enumerate(call.keys):
+        if done and time.monotonic() - started > _BATCH_SECONDS:
+            return Reply(done)
+        if not is_request(key):
+            # In a task, or a context variable that one undo sets would reach the next.
+            if waiting := await asyncio.create_task(_run_undo(caller, call.saga, key)):
+                return replace(waiting, result=done)
+        elif awaiting := await attempt(caller.database, partial(requests.undo, caller=caller, call=call, key=key)):
+            return Reply(done, awaiting=awaiting)
+    return Reply(len(call.keys))
+
+
+async def _run_undo(caller: CallingWorkflow, saga: SagaRef, key: str) -> Reply | None:
+    """Gives nothing once the step is undone, or its undo has been put to a person. An effect may have to wait."""
+    step = caller.runtime.registry.steps.get(step_name_in(key))
+    undo_key = f"undo:{key}"
+    try:
+        if isinstance(step, Effect):
+            return await undo_effect(caller, saga, step, key)
+        await attempt_calling(
+            caller.runtime,
+            step.undo_function if step else None,
+            partial(_commit, caller=caller, saga=saga, step=step, key=key),
+            timeout=step.timeout if step else DEFAULT_TIMEOUT,
+            isolation_level=step.isolation_level if step else None,
+        )
+    except Exception as error:
+        if isinstance(error, SagaLost):
+            raise
+        fault = classify(error)
+        if fault is ErrorKind.PERMANENT:
+            problem = f"{undo_key} failed: {describe(error)}"
+            await attempt(
+                caller.database, lambda connection: ask_for_attention(connection, caller, saga, undo_key, problem)
+            )
+            return None
+        # Only a bug is passed over. Contention ends by itself, however long it takes.
+        if (
+            fault is ErrorKind.OUTAGE
+            or not await keeps_failing(caller, saga, undo_key, error)
+            or fault is not ErrorKind.BUG
+        ):
+            raise
+    return None
+
+
+def _commit(
+    connection: Connection, caller: CallingWorkflow, saga: SagaRef, step: AnyDefinition | None, key: str
+) -> None:
+    commit = SagaCommit(connection, caller, saga, f"undo:{key}", step.timeout if step else DEFAULT_TIMEOUT)
+    if commit.recorded:
+        return
+    if not (step and step.undo_binding):
+        raise missing_undo(key)
+    done = journal.read(connection, caller.saga_id, key)
+    args = [*step.read_arguments(done.arguments, done.notes), step.read_result(done.result, done.notes)]
+    entry = Entry("undo", name_of(step.undo_binding.function), arguments=key, version=step.version)
+    commit.call(step.undo_binding, args, lambda _, changes: commit.finish(entry, changes))

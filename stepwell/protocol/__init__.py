@@ -1,0 +1,1 @@
+"""What workflows and activities say to each other: messages, journal keys, and how values are serialized."""

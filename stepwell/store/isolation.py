@@ -1,0 +1,18 @@
+"""The isolation levels that a step's transaction can have."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    pass
+
+ISOLATION_LEVELS = ("READ UNCOMMITTED", "READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE")
+
+
+def isolation_level_named(name: str) -> str:
+    level = " ".join(name.upper().replace("_", " ").split())
+    if level not in ISOLATION_LEVELS:
+        raise ValueError(
+            f"A step is one transaction, so its isolation level cannot be {name}. Use one of: "
+            f"{', '.join(ISOLATION_LEVELS)}."
+        )
+    return level

@@ -1,0 +1,1 @@
+"""Text that is safe to store, print and paste."""

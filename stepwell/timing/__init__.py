@@ -1,0 +1,1 @@
+"""Retry policies, lengths of time, and pauses in long work."""

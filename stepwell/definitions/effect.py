@@ -1,4 +1,4 @@
-"""What an effect is: a call to the outside world, which no transaction can take back."""
+"""An effect: a call to the outside world, which no transaction can take back."""
 
 import copy
 import inspect
@@ -27,11 +27,18 @@ Hook = TypeVar(
     "Hook", bound="Callable[Concatenate[Transaction, ...], Any] | Callable[Concatenate[SyncTransaction, ...], Any]"
 )
 
-_LONGEST_SILENCE = timedelta(seconds=10)
+_LONGEST_HEARTBEAT_TIMEOUT = timedelta(seconds=10)
 
 
 class NotDone(ApplicationError):
-    """Certainly not carried out. An effect that raises it is tried again; from a `verify`, it is the answer "no"."""
+    """Raised by an effect to say that its request was certainly not carried out, so that it is safe to send again.
+
+    Raised by a `verify`, it says that the provider has no record of the effect.
+
+    Args:
+        why: The reason, for people.
+        retry_after: The least time to wait before the next attempt, such as a provider's `Retry-After`.
+    """
 
     def __init__(self, why: str = "it was not carried out", *, retry_after: timedelta | None = None) -> None:
         super().__init__(printable(why), type="NotDone", next_retry_delay=retry_after)
@@ -39,34 +46,63 @@ class NotDone(ApplicationError):
 
 @dataclass(frozen=True)
 class Attempt:
-    """What an effect, its undo and its `verify` are given. It holds no connection."""
+    """The first argument of an effect, its undo and its `verify`. It holds no database connection."""
 
     key: str
     """The idempotency key to hand to the provider. It is the same for every attempt, and for `verify`."""
     saga_id: str
+    """The id of the workflow that runs the effect."""
     undo_reason: str | None = None
+    """Why the saga is being undone, or `None` while it goes forward."""
     _deadline: float = field(default=0, repr=False)
     _resources: Sequence[object] = field(default=(), repr=False)
     _database: Any = field(default=None, repr=False)
 
     @property
     def seconds_left(self) -> float:
-        """Until this attempt's deadline. Make it a blocking client's timeout, since no thread can be stopped."""
+        """The time until this attempt's deadline. Make it a blocking client's timeout, since no thread can be
+        stopped.
+        """
         return max(0.001, self._deadline - time.monotonic())
 
     def resource(self, kind: type[Resource]) -> Resource:
-        """The object of this type that the worker was given in `resources=[...]`, such as a client."""
+        """Return an object that the worker was given in `resources=[...]`, such as a client.
+
+        Args:
+            kind: The object's class, or a base class of it.
+
+        Returns:
+            The one resource of that class.
+
+        Raises:
+            SetupError: The worker has no such resource, or more than one.
+        """
         return find_resource(self._resources, kind)
 
 
+def deadline_of(attempt: Attempt) -> float:
+    """Return the attempt's deadline, by `time.monotonic`."""
+    return attempt._deadline
+
+
+def database_of(attempt: Attempt) -> Any:
+    """Return the worker's database, for Stepwell's own effects, such as an agent's turn."""
+    return attempt._database
+
+
 class Timing(TypedDict, total=False):
+    """The options of an effect that `Effect.using` can change."""
+
     timeout: timedelta
     key_lifetime: timedelta | None
     settling: timedelta
 
 
 class Effect(Definition[*Args, Result]):
-    """A call to the outside world that is recorded before and after, and never repeated blindly. Made by `@effect`."""
+    """A call to the outside world that is recorded before and after, and never repeated blindly.
+
+    Make one with `@effect`, which describes the options, and run it with `Saga.run`.
+    """
 
     kind = "effect"
 
@@ -92,9 +128,9 @@ class Effect(Definition[*Args, Result]):
         self.settling = settling
         self.undoing: AnyEffect | None = None
         self.bindings: dict[str, Binding] = {}
-        """Of `verify`, `before` and `after`, by those names."""
+        """The `verify`, `before` and `after` hooks, by those names."""
         self._copies: WeakSet[AnyEffect] = WeakSet()
-        """Made by `using`, perhaps before the undo is declared."""
+        """The copies that `using` has made, which must get an undo that is declared later."""
         self._check_timing()
 
     @overload
@@ -106,11 +142,21 @@ class Effect(Definition[*Args, Result]):
     def undo(self, function: Callable[[Attempt, *Args, Result], Undone], /) -> "Effect[*Args, Result, Undone]": ...
 
     def undo(self, function: Callable[..., Any], /) -> Any:
-        """Takes the effect back, given its arguments and result. It is an effect too, with the same timing."""
+        """Declare the function that takes the effect back when its saga is undone. Use it as a decorator.
+
+        Args:
+            function: Takes an `Attempt`, the effect's arguments and its result.
+
+        Returns:
+            The undo, which is an effect too, with the same timing. It can have a `verify` and hooks of its own.
+
+        Raises:
+            TypeError: The effect is irreversible, is a point of no return or has an undo, or the parameters do not fit.
+        """
         if self.irreversible:
             raise TypeError(f"Effect {self.name} is irreversible, so it can have no undo.")
         self._accept_undo(function)
-        self.undoing = self.undoing or _Undoing(self, function)
+        self.undoing = self.undoing or _UndoEffect(self, function)
         for changed in self._copies:
             changed._take_undo_of(self)
         return self.undoing
@@ -124,19 +170,62 @@ class Effect(Definition[*Args, Result]):
     def verify(self, function: Callable[[Attempt, *Args], Result], /) -> Callable[[Attempt, *Args], Result]: ...
 
     def verify(self, function: Callable[..., Any], /) -> Callable[..., Any]:
-        """Looks up what became of the effect: it gives the same result, or raises the same `Refused`, or `NotDone`."""
+        """Declare the function that looks the effect up when its outcome is unknown. Use it as a decorator.
+
+        Args:
+            function: Takes what the effect takes. It returns the effect's result, raises the `Refused` that the effect
+                would have raised, or raises `NotDone` if the provider has no record of it.
+
+        Returns:
+            The same function.
+
+        Raises:
+            TypeError: The effect has a `verify` already, or the parameters do not fit.
+        """
         return self._hook("verify", function, "attempt")
 
     def before(self, function: Hook, /) -> Hook:
-        """Runs in the commit that reserves the effect, with a transaction and the arguments. It may refuse."""
+        """Declare a function that runs in the commit that reserves the effect. Use it as a decorator.
+
+        Args:
+            function: Takes a transaction and the effect's arguments. If it raises `Refused`, nothing is sent.
+
+        Returns:
+            The same function.
+
+        Raises:
+            TypeError: The effect has this hook already, or the parameters do not fit.
+        """
         return self._hook("before", function, "tx")
 
     def after(self, function: Hook, /) -> Hook:
-        """Runs in the commit that records the result, however that was learned, and is given it last."""
+        """Declare a function that runs in the commit that records the effect's success. Use it as a decorator.
+
+        Args:
+            function: Takes a transaction, the effect's arguments and its result, whether that came from the call, from
+                `verify` or from a person.
+
+        Returns:
+            The same function.
+
+        Raises:
+            TypeError: The effect has this hook already, or the parameters do not fit.
+        """
         return self._hook("after", function, "tx", "result")
 
     def using(self, **timing: Unpack[Timing]) -> Self:
-        """A copy, undo and all, with other timing. List it in `steps` in place of this one."""
+        """Make a copy of the effect and its undo with other timing, such as from settings.
+
+        Args:
+            **timing: Any of `timeout`, `key_lifetime` and `settling`.
+
+        Returns:
+            The copy. List it in `steps` in place of this effect.
+
+        Raises:
+            TypeError: An option is not one of those three.
+            ValueError: A length of time is out of range.
+        """
         if unknown := timing.keys() - Timing.__annotations__.keys():
             raise TypeError(f"using() takes timeout, key_lifetime and settling, and not {', '.join(unknown)}.")
         changed = copy.copy(self)
@@ -154,16 +243,17 @@ class Effect(Definition[*Args, Result]):
 
     @property
     def hooks(self) -> dict[str, Callable[..., Any]]:
+        """The user's `verify`, `before` and `after` functions, by those names."""
         return {name: binding.function for name, binding in self.bindings.items()}
 
     @property
     def sender(self) -> Callable[..., Any]:
-        """Takes an attempt, and what `read_arguments` gives."""
+        """The function to call, with an `Attempt` and the values that `read_arguments` returns."""
         return self.function
 
     @property
     def leaves_a_mark(self) -> bool:
-        """Whether undoing its saga has to take it back, or to say that it stands."""
+        """Whether undoing its saga has to undo the effect, or to report that it cannot be undone."""
         return self.undoing is not None or self.irreversible
 
     @property
@@ -173,12 +263,12 @@ class Effect(Definition[*Args, Result]):
 
     @property
     def activity_timeout(self) -> timedelta:
-        """One activity may look, send and commit. It is the heartbeat that notices a dead worker."""
+        """The timeout of one activity, which may verify, send and commit. The heartbeat detects a dead worker."""
         return 4 * self.timeout + timedelta(minutes=2)
 
     @property
     def heartbeat_timeout(self) -> timedelta:
-        return max(timedelta(seconds=2), min(self.timeout, _LONGEST_SILENCE))
+        return max(timedelta(seconds=2), min(self.timeout, _LONGEST_HEARTBEAT_TIMEOUT))
 
     @property
     def transactional(self) -> list[Callable[..., Any]]:
@@ -200,8 +290,8 @@ class Effect(Definition[*Args, Result]):
 AnyEffect = Effect[*tuple[Any, ...], Any]
 
 
-class _Undoing(Effect[*tuple[Any, ...], Any]):
-    """Its arguments are those of the effect that it undoes, and then that effect's result."""
+class _UndoEffect(Effect[*tuple[Any, ...], Any]):
+    """The undo of an effect. Its arguments are those of the effect that it undoes, and then that effect's result."""
 
     def __init__(self, forward: AnyEffect, function: Callable[..., Any]) -> None:
         super().__init__(
@@ -227,19 +317,30 @@ class _Undoing(Effect[*tuple[Any, ...], Any]):
         return self._forward._bind(f"{role} of the undo", known, function, first, *results)
 
     def _stored_parameters(self, function: Callable[..., Any]) -> inspect.Signature:
-        return inspect.Signature()  # it is given those of the effect that it undoes
+        return inspect.Signature()  # It is given the parameters of the effect that it undoes.
 
 
 class _EffectDecorator:
-    """Makes a function an effect: a call to the outside world, which is never repeated blindly.
+    """Make a function an effect: a call to the outside world, which is never repeated blindly.
 
-    Use it bare, or with options. `name`, `version` and `point_of_no_return` are as for a step.
+    Use it bare, or with options. The function takes an `Attempt` first, and may be `async` or plain.
 
-    - `key_lifetime`: how long the provider remembers `attempt.key`. By default it does not.
-    - `settling`: how long after its deadline an attempt may still land; 5 minutes by default.
-    - `timeout`: how long one attempt may take; 30 seconds by default.
-    - `irreversible`: undoing passes over it, and reports that it stands.
-    - `repeatable`: doing it twice is harmless, so an unknown outcome is simply tried again.
+    Args:
+        name: The effect's name in the journal. By default it is the function's.
+        version: Recorded with each outcome, for people who read the journal.
+        point_of_no_return: Once it may have happened, the saga only goes forward.
+        key_lifetime: How long the provider remembers `attempt.key`. By default it does not.
+        settling: How long after its deadline an attempt may still arrive at the provider. The default is 5 minutes.
+        timeout: How long one attempt may take. The default is 30 seconds.
+        irreversible: It cannot be undone. Undoing its saga skips it, and reports that.
+        repeatable: Doing it twice is harmless, so an unknown outcome is simply tried again.
+
+    Returns:
+        The `Effect`.
+
+    Raises:
+        TypeError: The function cannot be an effect, or it is both irreversible and repeatable.
+        ValueError: The name or a length of time is not valid.
     """
 
     def __init__(self, **options: Any) -> None:

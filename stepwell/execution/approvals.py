@@ -18,6 +18,7 @@ from stepwell.store.journal import Entry
 
 
 def ask(connection: Connection, caller: CallingWorkflow, call: AskCall) -> ApprovalReply:
+    """Record that an approval is asked for, unless it has been, and return how it stands now."""
     commit = SagaCommit(connection, caller, call.saga, call.key)
     saga_row = commit.saga_row
     if cause := commit.barrier():
@@ -53,7 +54,7 @@ def ask(connection: Connection, caller: CallingWorkflow, call: AskCall) -> Appro
 
 
 def decide(connection: Connection, caller: CallingWorkflow, call: DecideCall) -> ApprovalReply:
-    """Answers with the decision that stands, which is an earlier one if there was one."""
+    """Record a decision, unless there is one, and return the decision that counts."""
     commit = SagaCommit(connection, caller, call.saga, DECISION + call.id)
     saga_row = commit.saga_row
     if cause := commit.barrier():
@@ -63,24 +64,27 @@ def decide(connection: Connection, caller: CallingWorkflow, call: DecideCall) ->
     return _reply(record_decision(commit, call.id, call.verdict), saga_row.now)
 
 
-def record_decision(commit: SagaCommit, approval_id: str, verdict: Verdict, *also: Change) -> ApprovalRow:
+def record_decision(commit: SagaCommit, approval_id: str, verdict: Verdict, *more_changes: Change) -> ApprovalRow:
+    """Commit a decision with its event, and return the approval's row."""
     saga_row = commit.saga_row
     [row] = approvals.settle(commit.connection, saga_row.id, [approval_id], verdict, saga_row.now)
     del saga_row.pending[row.id]
-    commit.finish(Entry("decision", row.name, arguments=row.id, result=asdict(verdict)), [_announce(row), *also])
+    commit.finish(
+        Entry("decision", row.name, arguments=row.id, result=asdict(verdict)), [_decided_event(row), *more_changes]
+    )
     return row
 
 
 def withdraw_open(commit: SagaCommit) -> list[Change]:
-    """End the approvals that a saga is leaving behind, and give the events that say so."""
+    """Withdraw the approvals that an ending saga leaves open, and return the events that say so."""
     saga_row = commit.saga_row
     ids = [pending for pending in saga_row.pending if is_approval(pending)]
     saga_row.pending = {pending: name for pending, name in saga_row.pending.items() if not is_approval(pending)}
     rows = approvals.settle(commit.connection, saga_row.id, ids, Verdict("withdrawn"), saga_row.now) if ids else []
-    return [_announce(row) for row in rows]
+    return [_decided_event(row) for row in rows]
 
 
-def _announce(row: ApprovalRow) -> Change:
+def _decided_event(row: ApprovalRow) -> Change:
     assert row.outcome and row.decided_at
     event = ApprovalDecided(
         saga_id=row.saga_id,
@@ -95,6 +99,7 @@ def _announce(row: ApprovalRow) -> Change:
 
 
 def decision_in(row: ApprovalRow) -> Decision | None:
+    """Return the approval's decision, or `None` if nobody has decided."""
     # A withdrawal is no answer: a run that repeats a completed saga stops waiting where the first one did.
     if row.outcome and row.outcome != "withdrawn" and row.decided_at:
         return Decision(row.id, row.outcome, row.decided_by, row.reason, row.decided_at.astimezone(UTC).isoformat())

@@ -18,9 +18,9 @@ FAILURES_BEFORE_ATTENTION = 5
 
 
 async def keeps_failing(caller: CallingWorkflow, saga: SagaRef, key: str, error: Exception) -> bool:
-    """Count a failure that is not an outage. Past the limit, put it to a person.
+    """Count a failure of `key`. Once it has failed too often, ask for attention and return true.
 
-    The count is in the database and not Temporal's, which an outage would run up.
+    The count is kept in the database, because Temporal's count of attempts also rises during an outage.
     """
     message = describe(error)
     failures = await attempt(
@@ -28,20 +28,22 @@ async def keeps_failing(caller: CallingWorkflow, saga: SagaRef, key: str, error:
     )
     if failures < FAILURES_BEFORE_ATTENTION:
         return False
-    await attempt(caller.database, lambda c: ask_for_attention(c, caller, saga, key, f"{key} keeps failing: {message}"))
+    problem = f"{key} keeps failing: {message}"
+    await attempt(caller.database, lambda connection: ask_for_attention(connection, caller, saga, key, problem))
     return True
 
 
 def attention_key(key: str, caller: CallingWorkflow) -> str:
+    """Return the journal key that records a request for attention, so that each run makes it once."""
     return f"attention:{key}:{caller.run_id}"
 
 
 def ask_for_attention(
     connection: Connection, caller: CallingWorkflow, saga: SagaRef, key: str, problem: str, *, lasting: bool = False
 ) -> bool:
-    """Mark the saga, with an event and a metric, until `key` commits or the saga ends well. False if that is no news.
+    """Commit that the saga needs attention, until `key` commits or the saga ends. Return false if that is known.
 
-    A `lasting` mark is made even on a saga that has ended.
+    With `lasting`, this is recorded even for a saga that has ended.
     """
     commit = SagaCommit(connection, caller, saga, attention_key(key, caller))
     saga_row = commit.saga_row
@@ -53,10 +55,12 @@ def ask_for_attention(
 
 
 def mark(saga_row: SagaRow, key: str, problem: str) -> OutboxRow:
+    """Add a problem to the saga's row, and return the event that must be committed with it."""
     saga_row.attention[key] = problem
     return outbox_row(SagaNeedsAttention(saga_id=saga_row.id, problem=problem), saga_row.id)
 
 
 def announce(caller: CallingWorkflow, problem: str) -> None:
+    """Count and log a problem, once its commit has been made."""
     meters.attention.add(1, {"workflow_type": caller.workflow_type})
     logger.error("%r needs attention: %s", caller.saga_id, problem, extra={"saga_id": caller.saga_id})

@@ -24,12 +24,13 @@ NOT_HASHED = ("source", "step", "parents", "idempotency_key")
 def advance(
     saga_row: SagaRow, key: str, entry: Entry, state: dict[str, Json], events: Sequence[OutboxRow], seed: str | None
 ) -> CheckpointRows:
-    """Move `saga_row` on by one checkpoint, and give the rows that record it."""
+    """Advance `saga_row` by one checkpoint, and return the rows of LangGraph's tables that record it."""
     changed = [name for name in state if name not in saga_row.state or _differ(state[name], saga_row.state[name])]
     cipher, parent_id, written = saga_row.cipher, saga_row.checkpoint_id, changed
     is_encrypted = bool(cipher.vault.masters)
     if is_encrypted and not saga_row.stored_state.startswith(PACKED):
-        written = list(state)  # encryption is new to this saga, whose small channels have no blobs yet
+        # Encryption is new to this saga, so its small channels were inline and have no blobs yet.
+        written = list(state)
     if written:
         saga_row.stored_state = cipher.dump(state)
     saga_row.seq += 1
@@ -87,18 +88,19 @@ def advance(
 
 
 def chain_key(saga_id: str, facts: dict[str, Any], state: dict[str, Json]) -> str:
-    """The facts include the parent's key, so each key vouches for the whole chain before it."""
+    """Return a checkpoint's hash. `facts` include its parent's hash, so each one covers the whole chain before it."""
     return digest({"saga": saga_id, "facts": facts, "state": state})
 
 
 def read_blob(cipher: PayloadCipher, blob: Blob) -> Json:
+    """Return the value of a channel that is stored as a blob."""
     return (
         cipher.load(blob.data.decode()) if blob.type == PACKED_BLOB else _SERIALIZER.loads_typed((blob.type, blob.data))
     )
 
 
 def _differ(one: Json, other: Json) -> bool:
-    # As text too, because Python takes 1, 1.0 and True to be equal, and two dicts in any order.
+    # They are compared as text too, because Python takes 1, 1.0 and True to be equal, and two dicts in any order.
     return one is not other and (one != other or (not isinstance(one, str) and as_text(one) != as_text(other)))
 
 
@@ -119,7 +121,7 @@ def _blob(cipher: PayloadCipher, channel: str, value: Json) -> Blob:
 
 
 def _id_after(parent_id: str | None, now: datetime) -> str:
-    """A UUIDv6, as LangGraph's are, that sorts after its parent even if the clock has gone back."""
+    """Return a UUIDv6, as LangGraph's ids are, that sorts after its parent even if the clock has gone back."""
     ticks = (now - _UUID_EPOCH) // _MICROSECOND * 10
     if parent_id:
         ticks = max(ticks, int(parent_id[:8] + parent_id[9:13] + parent_id[15:18], 16) + 1)

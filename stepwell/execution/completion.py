@@ -1,4 +1,4 @@
-"""Checkpoints for progress that has no transaction of its own."""
+"""Close a saga, as completed or as undone."""
 
 from collections.abc import Container
 from typing import Literal
@@ -12,39 +12,18 @@ from stepwell.execution.approvals import withdraw_open
 from stepwell.execution.attention import announce, mark
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.execution.state import apply_updates
-from stepwell.protocol.messages import CloseCall, ConfirmCall, Path, Reply, StateCall
-from stepwell.protocol.names import CONFIRM
+from stepwell.protocol.messages import CloseCall, Path, Reply
 from stepwell.store import journal
 from stepwell.store.journal import Entry
 
 
-def read_state(connection: Connection, caller: CallingWorkflow, call: StateCall) -> Reply:
-    """Recorded, so that a later run reads what the first one did, and takes the same path."""
-    commit = SagaCommit(connection, caller, call.saga, call.key)
-    if cause := commit.barrier():
-        return Reply(cause=cause)
-    if commit.recorded:
-        return Reply(commit.recorded.result)
-    # With its defaults, or a factory would make another value in each run of the workflow.
-    state = apply_updates(caller.runtime.registry.state(call.saga.state), commit.saga_row.state, [])
-    commit.finish(Entry("state", "read", result=state), state=state)
-    return Reply(state)
-
-
-def confirm(connection: Connection, caller: CallingWorkflow, call: ConfirmCall) -> Reply:
-    """Commits nothing: the claim alone checks the call's known checkpoints."""
-    SagaCommit(connection, caller, call.saga, CONFIRM)
-    return Reply()
-
-
 def stray_key(key: str) -> str:
-    """The mark on a step that the workflow did not take. Undoing the step clears it."""
+    """Return the attention key of a step that is off the workflow's path. Undoing the step clears it."""
     return f"undo:{key}"
 
 
 def close(connection: Connection, caller: CallingWorkflow, call: CloseCall) -> Reply:
-    """For a saga that is undone, the result names what was undone and what stands."""
+    """Close the saga. For one that is undone, the reply's result names what was undone and what could not be."""
     commit = SagaCommit(connection, caller, call.saga, f"saga:{call.status}")
     return _complete(commit, caller, call) if call.status == "completed" else _close_undone(commit, caller)
 
@@ -56,7 +35,7 @@ def _complete(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) -> R
     if commit.recorded:
         return Reply()
     try:
-        commit.may_be_refused()
+        commit.allow_forced_refusal()
     except Refused as refusal:
         return Reply(cause=refusal.as_cause())
     if orphans := lost_effects.unreached(saga_row.pending):
@@ -78,9 +57,9 @@ def _complete(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) -> R
 
 
 def prepare_completion(commit: SagaCommit, path: Path) -> bool:
-    """For a commit that it shares with the last step. False in all but the plain case: `close` has the rest."""
+    """Prepare the saga's completion in its last step's commit. Return false if `close` has to do it instead."""
     try:
-        commit.may_be_refused()
+        commit.allow_forced_refusal()
     except Refused:
         return False
     if path.without(commit.saga_row.calls) or lost_effects.unreached(commit.saga_row.pending):

@@ -1,4 +1,4 @@
-"""Call an effect or its `verify`, within its deadline and with no connection held, and say how it came back."""
+"""Call an effect or its `verify` within its deadline, with no connection held, and report how that ended."""
 
 import asyncio
 import inspect
@@ -11,7 +11,7 @@ from opentelemetry.trace import StatusCode
 from temporalio.exceptions import ApplicationError
 
 from stepwell.definitions.callables import layers, name_of
-from stepwell.definitions.effect import AnyEffect, Attempt, NotDone
+from stepwell.definitions.effect import AnyEffect, Attempt, NotDone, deadline_of
 from stepwell.errors import Refused, StepwellError
 from stepwell.execution.effect_policy import Report
 from stepwell.execution.invoking import awaited, call_plainly, require_result
@@ -25,14 +25,14 @@ from stepwell.store.errors import describe
 from stepwell.telemetry import spans
 
 
-class _Unsent(Exception):
-    pass
+class _NotSent(Exception):
+    """The user's function was never called, so nothing can have reached the provider."""
 
 
 async def _call(
     runtime: WorkerRuntime, effect: AnyEffect, source: Literal["call", "verify"], attempt: Attempt, args: Written
 ) -> Report:
-    """A coroutine is cancelled at the deadline. A thread cannot be, so this may come back late."""
+    """Call the function and classify its result or error. A thread cannot be cancelled, so this may return late."""
     function = effect.function if source == "call" else effect.hooks["verify"]
     call = effect.sender if source == "call" else effect.bindings["verify"]
 
@@ -40,27 +40,28 @@ async def _call(
         return Finding("failed", asdict(failure_of(f"Effect {effect.name}", error)), source, error_notes(error))
 
     try:
-        typed = _typed(effect, args)
-        typed = effect.as_called(typed, len(args.plain)) if source == "call" else typed
-        result = await _invoke(runtime, call, attempt, typed, on_thread=not _is_async(function))
-    except _Unsent as error:
-        return Report(not_done=source == "call", error=str(error))  # a `verify` that never ran has not said no
+        arguments = _read_arguments(effect, args)
+        arguments = effect.as_called(arguments, len(args.plain)) if source == "call" else arguments
+        result = await _invoke(runtime, call, attempt, arguments, on_thread=not _is_async(function))
+    except _NotSent as error:
+        # A `verify` that never ran has not said that the effect did not happen.
+        return Report(not_done=source == "call", error=str(error))
     except Refused as refusal:
         return Report(Finding("refused", asdict(refusal.as_cause()), source, error_notes(refusal)))
     except ApplicationError as error:
-        # Only Stepwell's own errors say that it was not carried out. Temporal's says no more than "do not retry".
+        # Only Stepwell's own errors mean that it was not carried out. Temporal's means no more than "do not retry".
         says_not_done = isinstance(error, StepwellError) and not isinstance(error, Unstorable)
         if says_not_done or (error.non_retryable and effect.is_harmless):
             return Report(failure(error), not_done=True, error=describe(error))
         return Report(None, isinstance(error, NotDone), describe(error), error.next_retry_delay)
     except Exception as error:
-        # Even a ValidationError, which is final in a step: here it may come from reading a reply that says "done".
+        # Even a ValidationError leaves the outcome unknown, since it may come from reading a reply of success.
         logger.warning("%s of %r raised %s", name_of(function), attempt.saga_id, describe(error))
         return Report(error=describe(error))
     try:
         plain, notes = write_value(result, f"The result of {name_of(function)}", effect.result_adapter)
     except Unstorable as error:
-        # It has happened, which only one that is harmless may pass over.
+        # The effect has happened, so only a harmless one may be recorded as failed.
         return Report(failure(error) if effect.is_harmless else None, error=error.message)
     return Report(Finding("committed", plain, source, notes and {"result": notes}))
 
@@ -73,27 +74,29 @@ async def call_in_time(
     args: Written,
     trace: str | None = None,
 ) -> "tuple[Report, asyncio.Task[Report] | None]":
-    """With the report, the call itself if it is still running."""
+    """Call the effect or its `verify`. Return the report, and the call's task if that is still running at the
+    deadline.
+    """
     span = spans.start(f"{source} {effect.name}", trace, {spans.SAGA_ID: attempt.saga_id})
     with spans.inside(span):
-        calling = runtime.in_background(_call(runtime, effect, source, attempt, args))
-        await asyncio.wait([calling], timeout=attempt.seconds_left + 0.1)
-    report, running = (calling.result(), None) if calling.done() else (Report(error=str(_overdue())), calling)
+        task = runtime.in_background(_call(runtime, effect, source, attempt, args))
+        await asyncio.wait([task], timeout=attempt.seconds_left + 0.1)
+    report, running = (task.result(), None) if task.done() else (Report(error=str(_timeout_error())), task)
     if report.error and not (source == "verify" and report.not_done):
         span.set_status(StatusCode.ERROR)
     span.end()
     return report, running
 
 
-def _typed(effect: AnyEffect, args: Written) -> list[Any]:
+def _read_arguments(effect: AnyEffect, args: Written) -> list[Any]:
     try:
         return effect.read_arguments(*args)
     except (TypeError, ValueError) as error:
-        raise _Unsent(describe(error)) from None
+        raise _NotSent(describe(error)) from None
 
 
 def _is_async(function: Callable[..., Any]) -> bool:
-    """Whether the first code to run is a coroutine's. Any other may block, and so runs on a thread."""
+    """Return whether the first code to run is a coroutine's. Any other code may block, so it runs on a thread."""
     return inspect.iscoroutinefunction(next((one for one in layers(function) if inspect.isfunction(one)), function))
 
 
@@ -102,15 +105,15 @@ async def _invoke(
 ) -> Any:
     def in_time() -> Any:
         # A worker that was frozen, or short of threads, must not send what the saga may have settled since.
-        if time.monotonic() >= attempt._deadline:
-            raise _Unsent("the attempt's time ran out before it began")
+        if time.monotonic() >= deadline_of(attempt):
+            raise _NotSent("the attempt's time ran out before it began")
         return call_plainly(function, attempt, *args)
 
     if on_thread:
         result = await on_thread_of(runtime.effect_threads, in_time)
-        if inspect.iscoroutine(result) and time.monotonic() >= attempt._deadline:
+        if inspect.iscoroutine(result) and time.monotonic() >= deadline_of(attempt):
             result.close()
-            raise _overdue()
+            raise _timeout_error()
     else:
         result = in_time()
     try:
@@ -118,9 +121,9 @@ async def _invoke(
             return require_result(await awaited(result))
     except TimeoutError:
         if deadline.expired():
-            raise _overdue() from None
+            raise _timeout_error() from None
         raise
 
 
-def _overdue() -> TimeoutError:
+def _timeout_error() -> TimeoutError:
     return TimeoutError("no answer came within the effect's timeout")

@@ -1,4 +1,8 @@
-"""The rules by which an effect is never repeated blindly. They read its row and the database's time, and do no I/O."""
+"""The rules that keep an effect from being repeated blindly. They work on its row and the time, and do no I/O.
+
+An attempt is unsettled while it may have been carried out, or still may be. It is settled when its outcome is learned,
+or when its settling time has passed and a `verify` or a person says that it did not happen.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -8,25 +12,27 @@ from uuid import NAMESPACE_OID, uuid5
 from stepwell.definitions.effect import AnyEffect
 from stepwell.protocol.messages import SentAttempt
 from stepwell.store.effects import EffectRow, Finding
+from stepwell.timing import retry
 
 _SHORTEST_WAIT = timedelta(milliseconds=250)
-_LONGEST_BACKOFF = timedelta(minutes=10)
 _LONGEST_WAIT = timedelta(days=1)
 
 
 class Move(Enum):
+    """What to do next about an effect."""
+
     SEND = auto()
     VERIFY = auto()
     DROP = auto()
-    """It did not happen, and is not to."""
+    """Record that the effect did not happen, and do not send it."""
     WAIT = auto()
     ASK = auto()
-    """Only a person can tell."""
+    """Ask a person, since nothing else can tell whether it happened."""
 
 
 @dataclass(frozen=True)
 class Report:
-    """How one call of an effect, or of its `verify`, came back."""
+    """How one call of an effect, or of its `verify`, ended."""
 
     finding: Finding | None = None
     not_done: bool = False
@@ -34,13 +40,13 @@ class Report:
     retry_after: timedelta | None = None
 
 
-def next_move(row: EffectRow, effect: AnyEffect, now: datetime, *, wanted: bool) -> Move:
-    """`wanted` is false once the saga needs only to know whether it happened."""
+def next_move(row: EffectRow, effect: AnyEffect, now: datetime, *, is_wanted: bool) -> Move:
+    """Decide what to do next. `is_wanted` is false once the saga only needs to know whether the effect happened."""
     can_verify = "verify" in effect.hooks
     if row.unsettled and row.ruling and now >= settled_at(row, effect) and not can_verify:
-        _settle(row)
-    wanted = wanted and row.ruling != "give_up"
-    if not wanted and (not row.unsettled or (effect.repeatable and not effect.undoing)):
+        _write_off_attempts(row)
+    is_wanted = is_wanted and row.ruling != "give_up"
+    if not is_wanted and (not row.unsettled or (effect.repeatable and not effect.undoing)):
         return Move.DROP
     if row.not_before and now < row.not_before:
         return Move.WAIT
@@ -49,9 +55,9 @@ def next_move(row: EffectRow, effect: AnyEffect, now: datetime, *, wanted: bool)
     if row.ruling:
         return Move.VERIFY if now >= settled_at(row, effect) else Move.WAIT
 
-    # A provider may replay a stored error for as long as the key lives, so after one retry, look before each.
+    # A provider may replay a stored error for as long as the key lives, so after one retry, verify before each.
     retried = can_verify and row.attempts - row.settled_through > 1
-    if is_protected(row, effect, now) and (wanted or not (effect.irreversible or retried)):
+    if is_protected(row, effect, now) and (is_wanted or not (effect.irreversible or retried)):
         return Move.VERIFY if retried and row.verified < row.attempts else Move.SEND
     if can_verify:
         return Move.VERIFY
@@ -59,21 +65,23 @@ def next_move(row: EffectRow, effect: AnyEffect, now: datetime, *, wanted: bool)
 
 
 def wait_for(row: EffectRow, effect: AnyEffect, now: datetime) -> timedelta:
-    """Until it is worth looking again."""
+    """Return how long to wait before deciding again."""
     if row.not_before and now < row.not_before:
         return row.not_before - now
-    # As long again as it has taken so far, so that a wait of weeks adds little to the workflow's history.
+    # Wait as long again as it has taken so far, so that a wait of weeks adds little to the workflow's history.
     wait = min(max(now - (row.sent_at or now), _SHORTEST_WAIT), _LONGEST_WAIT)
     moments = [row.deadline, settled_at(row, effect)] if row.deadline else []
     return min([wait, *(moment - now for moment in moments if moment > now)])
 
 
 def settled_at(row: EffectRow, effect: AnyEffect) -> datetime:
+    """Return the time after which the latest attempt can no longer arrive at the provider."""
     assert row.deadline
     return row.deadline + effect.settling
 
 
 def begin_attempt(row: EffectRow, effect: AnyEffect, now: datetime) -> None:
+    """Count a new attempt as unsettled. The row must be committed before the attempt is sent."""
     if row.ruling:
         # Under the old key, the provider would replay the error that made a person step in.
         row.provider_key, row.ruling = provider_key(row.provider_key, str(row.attempts)), None
@@ -85,7 +93,7 @@ def begin_attempt(row: EffectRow, effect: AnyEffect, now: datetime) -> None:
 
 
 def latest_attempt(row: EffectRow) -> SentAttempt | None:
-    """Unless it is certain that nothing was carried out."""
+    """Return the latest attempt, for a receipt, or `None` if it is certain that nothing was carried out."""
     if not (row.key_since and row.deadline and (row.unsettled or row.finding)):
         return None
     return SentAttempt(row.attempts, row.provider_key, row.key_since.isoformat(), row.deadline.isoformat())
@@ -104,10 +112,11 @@ def restore_attempt(row: EffectRow, sent: SentAttempt) -> None:
 def after_attempt(
     row: EffectRow, number: int, report: Report, now: datetime, effect: AnyEffect, *, may_fail: bool
 ) -> None:
+    """Update the row with how the attempt `number` ended. Without `may_fail`, a failure is retried."""
     row.in_flight &= number != row.attempts
     finding = report.finding
     if number <= row.settled_through:
-        # It outlived its settling time. Only a success is still news.
+        # The attempt outlived its settling time and was written off, so only a success changes anything.
         if finding and finding.outcome == "committed":
             learn(row, finding)
         return
@@ -121,9 +130,9 @@ def after_attempt(
 
 
 def after_verify(
-    row: EffectRow, asked: EffectRow, at: datetime, report: Report, effect: AnyEffect, now: datetime, *, wanted: bool
+    row: EffectRow, asked: EffectRow, at: datetime, report: Report, effect: AnyEffect, now: datetime, *, is_wanted: bool
 ) -> None:
-    """`asked` is the row as it was `at` the time when the question was put."""
+    """Update the row with what `verify` found. `asked` is the row as it was `at` the time of asking."""
     if report.finding and report.finding.outcome != "failed":
         learn(row, report.finding)
         return
@@ -132,35 +141,38 @@ def after_verify(
     row.verified = row.attempts
     says_no = report.not_done and not report.finding
     if (says_no or asked.ruling) and at >= settled_at(row, effect):
-        _settle(row)
+        _write_off_attempts(row)
     elif not says_no:
         back_off(row, report, now)
-    elif next_move(row, effect, now, wanted=wanted) is Move.VERIFY:
+    elif next_move(row, effect, now, is_wanted=is_wanted) is Move.VERIFY:
         row.not_before = now + min(wait_for(row, effect, now), max(settled_at(row, effect) - now, timedelta(0)))
 
 
 def learn(row: EffectRow, finding: Finding) -> None:
+    """Store the effect's outcome, unless one is known already."""
     if not row.finding:
         row.finding, row.not_before = finding, None
 
 
 def provider_key(*parts: str | None) -> str:
+    """Return the idempotency key for these parts, which is the same in every process."""
     return str(uuid5(NAMESPACE_OID, ascii(parts)))
 
 
 def is_protected(row: EffectRow, effect: AnyEffect, now: datetime) -> bool:
-    """Whether an attempt that is sent now lands, at the latest, while the provider still remembers the first."""
+    """Return whether an attempt that is sent now would arrive while the provider still remembers the key."""
     if effect.repeatable or not (effect.key_lifetime and row.key_since):
         return effect.repeatable
     return now + effect.timeout + effect.settling - row.key_since < effect.key_lifetime
 
 
-def _settle(row: EffectRow) -> None:
+def _write_off_attempts(row: EffectRow) -> None:
     row.unsettled, row.settled_through, row.in_flight = [], row.attempts, False
 
 
 def back_off(row: EffectRow, report: Report, now: datetime) -> None:
+    """Count a failure, and set the earliest time of the next attempt."""
     row.failures += 1
     row.error = report.error
-    backoff = min(_SHORTEST_WAIT * 2 ** min(row.failures - 1, 20), _LONGEST_BACKOFF)
-    row.not_before = now + max(backoff, min(report.retry_after or backoff, _LONGEST_WAIT))
+    retry_after = report.retry_after.total_seconds() if report.retry_after else None
+    row.not_before = now + timedelta(seconds=retry.EFFECT.delay(row.failures, retry_after=retry_after))

@@ -1,4 +1,4 @@
-"""What Temporal's history of one workflow run says that its saga has committed."""
+"""Read from Temporal's history of a workflow what its saga has committed."""
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import suppress
@@ -37,6 +37,8 @@ class EffectCall:
 
 @dataclass
 class RunHistory:
+    """What one run of a workflow was told by Stepwell's activities."""
+
     run_id: str
     workflow_type: str = ""
     start: Start | None = None
@@ -49,7 +51,7 @@ class RunHistory:
     undo_cause: Cause | None = None
     """If the workflow was told that its saga is being undone."""
     was_cancelled: bool = False
-    heard_end: bool = False
+    saw_saga_end: bool = False
     is_unreadable: bool = False
     """Some of it is encrypted under a key that the database does not have."""
 
@@ -59,7 +61,7 @@ class RunHistory:
 
     @property
     def sent(self) -> dict[str, SentAttempt]:
-        attempts = sorted((one for receipt in self.receipts for one in receipt.sent.items()), key=_attempt_number)
+        attempts = sorted((item for receipt in self.receipts for item in receipt.sent.items()), key=_attempt_number)
         return dict(attempts)
 
 
@@ -68,7 +70,7 @@ def _attempt_number(item: tuple[str, SentAttempt]) -> int:
 
 
 async def runs_of(client: Client, workflow_id: str) -> AsyncIterator[RunHistory]:
-    """Each run that Temporal still has, newest first."""
+    """Yield each run of the workflow that Temporal still has, newest first."""
     seen: set[str] = set()
 
     async def chain_from(run_id: str | None) -> AsyncIterator[RunHistory]:
@@ -152,7 +154,7 @@ class _HistoryReader:
         run.previous_run_id = started.continued_execution_run_id or None
         if not run.previous_run_id:
             raw = await self._decode(started.input.payloads, RawValue)
-            run.start = Start(run.task_queue, None if raw is None else pack_input([one.payload for one in raw]))
+            run.start = Start(run.task_queue, None if raw is None else pack_input([item.payload for item in raw]))
 
     async def _read_call(self, event: HistoryEvent) -> None:
         scheduled = event.activity_task_scheduled_event_attributes
@@ -169,7 +171,7 @@ class _HistoryReader:
             return
         receipt = RECEIPT.validate_python(reply[RECEIPT_FIELD]) if RECEIPT_FIELD in reply else None
         run.replies.append((subject, receipt))
-        run.heard_end |= reply.get("completed") is True or (subject == CLOSE and not reply.get("cause"))
+        run.saw_saga_end |= reply.get("completed") is True or (subject == CLOSE and not reply.get("cause"))
         if subject == BEGIN_UNDO and reply.get("standing") == "undoing":
             run.undo_cause = run.undo_cause or Cause(**reply["cause"])
         if effect and not reply.get("awaiting") and (reply.get("cause") or {}).get("kind") != "stopped":

@@ -1,4 +1,4 @@
-"""Call a user's function of any kind, so that what it raises arrives as a failure and what it returns is final."""
+"""Call a user's function of any kind, so that every exception arrives as a failure and the result is complete."""
 
 import asyncio
 import concurrent.futures
@@ -18,6 +18,7 @@ _MISTAKEN_FOR_CONTROL = (StopIteration, asyncio.CancelledError, concurrent.futur
 
 
 def call_plainly(function: Callable[..., Any], *args: Any) -> Any:
+    """Call the function, and wrap an exception that asyncio would take for a signal to stop."""
     try:
         return function(*args)
     except _MISTAKEN_FOR_CONTROL as error:
@@ -25,7 +26,7 @@ def call_plainly(function: Callable[..., Any], *args: Any) -> Any:
 
 
 async def awaited(result: Any) -> Any:
-    """`result`, once it is no longer awaitable."""
+    """Await `result` until it is no longer awaitable, and return it."""
     try:
         while inspect.isawaitable(result):
             result = await result
@@ -35,7 +36,7 @@ async def awaited(result: Any) -> Any:
 
 
 def wait_for(result: Awaitable[Any] | Any) -> Any:
-    """As `awaited`, for code that runs inside `Database.run`."""
+    """Do as `awaited` does, from the synchronous code that runs inside `Database.run`."""
     if result is None or not inspect.isawaitable(result):
         return result
     if in_greenlet():
@@ -44,15 +45,16 @@ def wait_for(result: Awaitable[Any] | Any) -> Any:
 
 
 def require_result(result: Any) -> Any:
+    """Return `result`, or raise `TypeError` for a generator, whose body has not run."""
     if inspect.isgenerator(result) or inspect.isasyncgen(result):
         raise TypeError("it returned a generator, whose body has not run. Return a list, and do not `yield`")
     return result
 
 
 def only_cause(error: BaseException) -> BaseException:
-    """What an `asyncio.TaskGroup` failed with, if that is one error or nothing but refusals."""
+    """Unwrap the exception group of an `asyncio.TaskGroup` if it holds one error, or nothing but refusals."""
     found = list(_leaves(error))
-    return found[0] if len(found) == 1 or all(isinstance(one, Refused) for one in found) else error
+    return found[0] if len(found) == 1 or all(isinstance(leaf, Refused) for leaf in found) else error
 
 
 def _leaves(error: BaseException) -> Iterator[BaseException]:

@@ -1,4 +1,4 @@
-"""Take a lease, keep it, and give it back."""
+"""Acquire, renew and release a saga's leases."""
 
 from datetime import timedelta
 
@@ -12,9 +12,10 @@ from stepwell.store.journal import Entry
 
 
 def lease(connection: Connection, caller: CallingWorkflow, call: LeaseCall) -> Reply:
+    """Carry out the call's action. The reply's result says whether the saga holds the lease now."""
     if call.action == "acquire":
         return _acquire(connection, caller, call)
-    # Without the saga's lock, which a slow step may hold for longer than the lease lasts.
+    # These two do not take the saga's lock, which a slow step may hold for longer than the lease lasts.
     if call.action == "release":
         leases.release(connection, caller.saga_id, call.key)
     is_held = call.action == "renew" and bool(leases.renew(connection, caller.saga_id, [call.key]))

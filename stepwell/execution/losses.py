@@ -1,4 +1,4 @@
-"""Find the commits that a saga's workflow has heard of and its database lacks, and put the saga to a person."""
+"""Find the commits that Temporal's history has and the database lacks, and mark the saga as needing attention."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -32,7 +32,7 @@ _CANCELLED = Cause("cancelled", "cancelled")
 
 @dataclass
 class Loss:
-    """What one saga's database lacks."""
+    """The commits of one saga that its database lacks."""
 
     workflow_type: str = ""
     start: Start | None = None
@@ -47,7 +47,7 @@ class Loss:
     is_unreadable: bool = False
 
     def applied_to(self, status: str, no_return: str | None) -> tuple[str, str | None]:
-        """The saga's status and point of no return, given those that the database has."""
+        """Return the saga's true status and point of no return, given those that the database has."""
         if status != "running" or no_return:
             return status, no_return
         if self.no_return:
@@ -57,17 +57,18 @@ class Loss:
         return "undoing" if self.undo_cause else status, None
 
     def describe(self) -> str:
+        """Return the problem as `stepwell list` shows it."""
         names = ", ".join(self.keys[:_MOST_NAMED]) or "its latest records"
         if len(self.keys) > _MOST_NAMED:
             names += f" and {len(self.keys) - _MOST_NAMED} more"
         unreadable = " Its key was lost too, so its history cannot be read." if self.is_unreadable else ""
-        return f"The database has lost commits that the workflow had heard of: {names}.{unreadable}"
+        return f"The database has lost commits that were reported to the workflow: {names}.{unreadable}"
 
 
 async def find_loss(
     caller: CallingWorkflow, client: Client, sent: Mapping[str, SentAttempt] | None = None
 ) -> Loss | None:
-    """Compare the saga's histories with the database. Gives a loss that is not recorded yet, and writes nothing.
+    """Compare the saga's histories with the database, and return a loss that is not recorded yet. It writes nothing.
 
     `sent` adds the attempts that only the calling activity knows of.
     """
@@ -75,7 +76,7 @@ async def find_loss(
     # Each history is read before the database, which is therefore never behind it unless commits were lost.
     async for run in runs_of(client, caller.saga_id):
         runs.append(run)
-        if await attempt(caller.database, partial(_is_rooted, saga_id=caller.saga_id, run=run)):
+        if await attempt(caller.database, partial(_has_surviving_commit, saga_id=caller.saga_id, run=run)):
             break
     return await attempt(caller.database, partial(_compare, saga_id=caller.saga_id, runs=runs[::-1], sent=sent or {}))
 
@@ -83,15 +84,15 @@ async def find_loss(
 async def report_loss(
     caller: CallingWorkflow, client: Client, sent: Mapping[str, SentAttempt] | None = None
 ) -> Loss | None:
-    """As `find_loss`, and record it. The saga then goes no further until it is recovered."""
+    """Find a loss as `find_loss` does, and record it. The saga then goes no further until it is recovered."""
     if loss := await find_loss(caller, client, sent):
         caller = replace(caller, workflow_type=loss.workflow_type, known=None)
         await attempt(caller.database, partial(_record, caller=caller, loss=loss))
     return loss
 
 
-def _is_rooted(connection: Connection, saga_id: str, run: RunHistory) -> bool:
-    """Whether the database has a commit that this run heard of, and so all that came before the run."""
+def _has_surviving_commit(connection: Connection, saga_id: str, run: RunHistory) -> bool:
+    """Return whether the database has a commit that this run knew of, and so every commit from before the run."""
     checkpoints = {receipt.checkpoint for receipt in run.receipts}
     return journal.missing_commits(connection, saga_id, checkpoints) != checkpoints
 
@@ -99,7 +100,7 @@ def _is_rooted(connection: Connection, saga_id: str, run: RunHistory) -> bool:
 def _compare(
     connection: Connection, saga_id: str, runs: list[RunHistory], sent: Mapping[str, SentAttempt]
 ) -> Loss | None:
-    """`runs` are oldest first."""
+    """Return what the database lacks of these runs, which are oldest first."""
     origin = queries.origin(connection, saga_id)
     if not runs or (origin and origin.retired):
         return None
@@ -111,7 +112,7 @@ def _compare(
     loss = Loss(runs[0].workflow_type, _start_of(runs), is_unreadable=any(run.is_unreadable for run in runs))
     missing = journal.missing_commits(connection, saga_id, {receipt.checkpoint for receipt in receipts})
     for run in runs:
-        loss.effects |= {key: one for key, one in run.effects.items() if one.reply or key not in loss.effects}
+        loss.effects |= {key: call for key, call in run.effects.items() if call.reply or key not in loss.effects}
         loss.sent |= run.sent
         if _is_missing_without_receipts(connection, run, origin):
             loss.evidence.add(run.run_id)
@@ -121,9 +122,9 @@ def _compare(
     if loss.evidence <= journal.reported_losses(connection, saga_id):
         return None
 
-    heard = [key for run in runs for key in _keys_heard(run)]
+    reported = [key for run in runs for key in _keys_reported(run)]
     recorded = journal.keys_of(connection, saga_id)
-    loss.keys = [key for key in dict.fromkeys([*heard, *behind]) if key not in recorded or key in behind]
+    loss.keys = [key for key in dict.fromkeys([*reported, *behind]) if key not in recorded or key in behind]
     loss.no_return = max(receipts, key=lambda receipt: receipt.seq).no_return if receipts else None
     loss.undo_cause = next((run.undo_cause for run in runs if run.undo_cause), None)
     if not loss.undo_cause and runs[-1].was_cancelled and not loss.no_return:
@@ -138,8 +139,8 @@ def _start_of(runs: list[RunHistory]) -> Start:
 
 
 def _is_missing_without_receipts(connection: Connection, run: RunHistory, origin: Origin | None) -> bool:
-    """For a run that a worker of format 1 made, or whose key was lost."""
-    if not (run.is_unreadable or (run.heard_end and not run.receipts)):
+    """Judge by the saga's status alone, for a run that a worker of format 1 made or whose key was lost."""
+    if not (run.is_unreadable or (run.saw_saga_end and not run.receipts)):
         return False
     if origin:
         return origin.status not in ("completed", "undone", "dismissed")
@@ -147,7 +148,7 @@ def _is_missing_without_receipts(connection: Connection, run: RunHistory, origin
     return queries.has_workflow_type(connection, run.workflow_type)
 
 
-def _keys_heard(run: RunHistory) -> list[str]:
+def _keys_reported(run: RunHistory) -> list[str]:
     keys = []
     for subject, receipt in run.replies:
         if receipt and receipt.keys:

@@ -28,13 +28,13 @@ _ASSUMED_TIMEOUT = timedelta(minutes=1)
 
 
 def behind(connection: Connection, saga_id: str, sent: Mapping[str, SentAttempt]) -> list[str]:
-    """The keys of the effects that were sent more often than the database has it."""
+    """Return the keys of the effects that were sent more often than the database says."""
     attempts = {row.key: row.attempts for row in effects.of_saga(connection, saga_id)} if sent else {}
     return [key for key, attempt in sent.items() if attempts.get(key, 0) < attempt.number]
 
 
 def restore(commit: SagaCommit, calls: Mapping[str, EffectCall], sent: Mapping[str, SentAttempt]) -> dict[str, Entry]:
-    """Bring the effects' rows up to what the history has. Gives an entry for each that also lacks its reservation."""
+    """Bring the effects' rows up to what the history has. Return an entry for each that also lacks its reservation."""
     connection, saga_row = commit.connection, commit.saga_row
     rows = {row.key: row for row in effects.of_saga(connection, saga_row.id)}
     recorded, unreserved = journal.keys_of(connection, saga_row.id), {}
@@ -79,7 +79,7 @@ def _assumed_attempt(provider_key: str, now: datetime) -> SentAttempt:
 
 
 def unreached(pending: Mapping[str, str]) -> list[str]:
-    """The keys of the lost effects that the saga has not reserved again."""
+    """Return the keys of the lost effects that the saga has not reserved again."""
     return [key for one in pending if (key := lost_effect_in(one))]
 
 

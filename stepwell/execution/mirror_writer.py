@@ -1,4 +1,4 @@
-"""The writer of mirrored checkpoints. Those that wait at the same time share one commit, across sagas."""
+"""Write the checkpoints of `mirror_checkpoint`. Those that wait at the same time share one commit, across sagas."""
 
 import asyncio
 import logging
@@ -26,6 +26,7 @@ from stepwell.store.committing import Claimed
 from stepwell.store.errors import ErrorKind, classify, describe
 from stepwell.store.journal import Entry
 from stepwell.telemetry import meters
+from stepwell.timing.retry import DATABASE_OUTAGE, retry
 
 GATHER_SECONDS = 0.01
 # Past either of these, a buffered call waits for its commit like any other. That keeps the rest within 50 ms.
@@ -34,16 +35,15 @@ BEHIND_SECONDS = 0.025
 
 # With two, Postgres writes one batch while the other is prepared.
 _QUEUES = 2
-# Or a burst of calls that wait would join the commit of those that have returned, and make them late.
+# Batches with buffered checkpoints are kept small, so that a burst of other calls does not make those late.
 _BUFFERED_BATCH = 32
-_LOCK_PATIENCE = timedelta(milliseconds=10)
-_RETRY_SECONDS = 0.25
+_BATCH_LOCK_TIMEOUT = timedelta(milliseconds=10)
 
 logger = logging.getLogger("stepwell")
 
 
 def mirror(connection: Connection, caller: CallingWorkflow, call: MirrorCall) -> Reply:
-    """One checkpoint, in a commit of its own."""
+    """Write one checkpoint in a commit of its own."""
     prepared = _prepare(connection, caller, call)
     if isinstance(prepared, Reply):
         return prepared
@@ -52,6 +52,7 @@ def mirror(connection: Connection, caller: CallingWorkflow, call: MirrorCall) ->
 
 
 def key_of(call: MirrorCall) -> str:
+    """Return the journal key of a mirrored checkpoint."""
     return f"checkpoint:{call.key}"
 
 
@@ -76,6 +77,8 @@ def _prepare(
 
 @dataclass(eq=False)
 class _Checkpoint:
+    """A checkpoint that waits to be written. With `has_returned`, it is buffered, and its activity has ended."""
+
     caller: CallingWorkflow
     call: MirrorCall
     has_returned: bool
@@ -86,21 +89,27 @@ class _Checkpoint:
 
 @dataclass
 class _Queue:
+    """The checkpoints for the next batch. `is_awaited` is set when something waits for one of them."""
+
     waiting: list[_Checkpoint] = field(default_factory=list)
     is_awaited: asyncio.Event = field(default_factory=asyncio.Event)
 
 
 class MirrorWriter:
+    """Batches one worker's mirrored checkpoints, and keeps each saga's in order."""
+
     def __init__(self, runtime: WorkerRuntime) -> None:
         self._runtime = runtime
         self._queues: dict[int, _Queue] = {}
         self._unwritten: dict[_Checkpoint, None] = {}
         """Oldest first."""
-        self._aside: dict[str, deque[_Checkpoint]] = {}
-        """By saga: what could not share a commit, and all that has come since, which must not overtake it."""
+        self._unbatched: dict[str, deque[_Checkpoint]] = {}
+        """By saga: the checkpoints that could not share a commit, and later ones, which must not overtake them."""
 
     async def take(self, caller: CallingWorkflow, call: MirrorCall) -> bool:
-        """False if it must go in a commit of its own, by `mirror`, which then says what is the matter."""
+        """Write or buffer the checkpoint. Return false if it needs a commit of its own, which then reports any
+        error.
+        """
         # A saga's first call must learn whether the database accepts its input.
         may_return = call.buffered and not (call.saga and call.saga.opening)
         checkpoint = _Checkpoint(caller, call, has_returned=may_return and self._keeps_up())
@@ -116,16 +125,20 @@ class MirrorWriter:
         return checkpoint.is_written
 
     async def flush(self, saga_id: str | None, seconds: float) -> None:
-        """Wait a while for one saga's buffered checkpoints, or for all."""
-        pending = [one for one in self._unwritten if one.has_returned and saga_id in (None, one.caller.saga_id)]
+        """Wait up to `seconds` for one saga's buffered checkpoints to be written, or with `None` for all."""
+        pending = [
+            checkpoint
+            for checkpoint in self._unwritten
+            if checkpoint.has_returned and saga_id in (None, checkpoint.caller.saga_id)
+        ]
         if not pending:
             return
         for queue in self._queues.values():
             queue.is_awaited.set()
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
-                for one in pending:
-                    await one.done.wait()
+                for checkpoint in pending:
+                    await checkpoint.done.wait()
 
     def _keeps_up(self) -> bool:
         oldest = next(iter(self._unwritten), None)
@@ -140,7 +153,11 @@ class MirrorWriter:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(queue.waiting[0].since + GATHER_SECONDS - time.monotonic()):
                         await queue.is_awaited.wait()
-                size = _BUFFERED_BATCH if any(one.has_returned for one in self._unwritten) else len(queue.waiting)
+                size = (
+                    _BUFFERED_BATCH
+                    if any(checkpoint.has_returned for checkpoint in self._unwritten)
+                    else len(queue.waiting)
+                )
                 batch, queue.waiting = queue.waiting[:size], queue.waiting[size:]
                 if not queue.waiting:
                     queue.is_awaited.clear()
@@ -150,49 +167,50 @@ class MirrorWriter:
 
     async def _write(self, waiting: list[_Checkpoint]) -> None:
         batch = []
-        for one in waiting:
-            if (aside := self._aside.get(one.caller.saga_id)) is None:
-                batch.append(one)
+        for checkpoint in waiting:
+            if (unbatched := self._unbatched.get(checkpoint.caller.saga_id)) is None:
+                batch.append(checkpoint)
             else:
-                aside.append(one)
+                unbatched.append(checkpoint)
         try:
             is_written = bool(batch) and await attempt(self._runtime.database, partial(_mirror_all, batch=batch))
         except Exception:
-            is_written = False  # each meets its own error again, alone
-        for one in batch:
+            is_written = False  # Each is tried again alone, and meets its own error.
+        for checkpoint in batch:
             if is_written:
-                self._settle(one, is_written=True)
+                self._mark_done(checkpoint, is_written=True)
                 continue
-            if (saga_id := one.caller.saga_id) not in self._aside:
-                self._aside[saga_id] = deque()
-                self._runtime.in_background(self._one_by_one(saga_id))
-            self._aside[saga_id].append(one)
+            if (saga_id := checkpoint.caller.saga_id) not in self._unbatched:
+                self._unbatched[saga_id] = deque()
+                self._runtime.in_background(self._write_unbatched(saga_id))
+            self._unbatched[saga_id].append(checkpoint)
 
-    async def _one_by_one(self, saga_id: str) -> None:
+    async def _write_unbatched(self, saga_id: str) -> None:
         try:
-            while aside := self._aside[saga_id]:
-                one = aside.popleft()
-                self._settle(one, is_written=one.has_returned and await self._persist(one.caller, one.call))
+            while unbatched := self._unbatched[saga_id]:
+                checkpoint = unbatched.popleft()
+                self._mark_done(
+                    checkpoint,
+                    is_written=checkpoint.has_returned
+                    and await self._write_until_done(checkpoint.caller, checkpoint.call),
+                )
         finally:
-            del self._aside[saga_id]
+            del self._unbatched[saga_id]
 
-    async def _persist(self, caller: CallingWorkflow, call: MirrorCall) -> bool:
-        """Nobody waits for this one, so Temporal will not retry it."""
-        while True:
-            try:
-                await attempt(caller.database, partial(mirror, caller=caller, call=call))
-                return True
-            except Exception as error:
-                is_the_databases = isinstance(error, TimeoutError | DBAPIError)  # and not, say, a reducer's
-                if classify(error) is ErrorKind.PERMANENT or (
-                    classify(error) is ErrorKind.BUG and not is_the_databases
-                ):
-                    extra = {"saga_id": caller.saga_id}
-                    logger.error("A buffered checkpoint was dropped: %s", describe(error), extra=extra)
-                    return False
-            await asyncio.sleep(_RETRY_SECONDS)
+    async def _write_until_done(self, caller: CallingWorkflow, call: MirrorCall) -> bool:
+        """Write a buffered checkpoint, and retry it here, since its activity has ended and Temporal will not."""
+        try:
+            await retry(
+                lambda: attempt(caller.database, partial(mirror, caller=caller, call=call)),
+                DATABASE_OUTAGE,
+                when=_may_pass,
+            )
+        except Exception as error:
+            logger.error("A buffered checkpoint was dropped: %s", describe(error), extra={"saga_id": caller.saga_id})
+            return False
+        return True
 
-    def _settle(self, checkpoint: _Checkpoint, *, is_written: bool) -> None:
+    def _mark_done(self, checkpoint: _Checkpoint, *, is_written: bool) -> None:
         del self._unwritten[checkpoint]
         if checkpoint.has_returned:
             meters.drain_latency.record(time.monotonic() - checkpoint.since)
@@ -200,14 +218,22 @@ class MirrorWriter:
         checkpoint.done.set()
 
 
+def _may_pass(error: Exception) -> bool:
+    """Return whether a retry may succeed. It will not after a bug in, say, the user's reducer."""
+    kind = classify(error)
+    if kind is ErrorKind.BUG:
+        return isinstance(error, TimeoutError | DBAPIError)
+    return kind is not ErrorKind.PERMANENT
+
+
 def _mirror_all(connection: Connection, batch: Sequence[_Checkpoint]) -> bool:
-    """All or none. A saga that is locked, or that has anything else the matter with it, must not hold up the others."""
-    claims = [one.caller.claim(key_of(one.call)) for one in batch]
+    """Write the whole batch or none of it, so that one saga that is locked or fenced holds up no other."""
+    claims = [checkpoint.caller.claim(key_of(checkpoint.call)) for checkpoint in batch]
     commits = []
-    for one, claimed in zip(
-        batch, committing.claim(connection, claims, DEFAULT_TIMEOUT, for_locks=_LOCK_PATIENCE), strict=True
+    for checkpoint, claimed in zip(
+        batch, committing.claim(connection, claims, DEFAULT_TIMEOUT, for_locks=_BATCH_LOCK_TIMEOUT), strict=True
     ):
-        if isinstance(prepared := _prepare(connection, one.caller, one.call, claimed), Reply):
+        if isinstance(prepared := _prepare(connection, checkpoint.caller, checkpoint.call, claimed), Reply):
             return False
         commits.append(prepared)
     SagaCommit.finish_all(commits)

@@ -1,6 +1,6 @@
-"""A saga's requests: send one, withdraw it, record its answer, and undo it with another.
+"""A saga's requests: send one, withdraw it, record its reply, and undo it with another.
 
-The answer is always read from the inbox. A workflow is only ever told to look.
+The reply is always read from the inbox. A signal only wakes the workflow, so a stray or repeated one is harmless.
 """
 
 import itertools
@@ -31,7 +31,7 @@ WITHDRAWN = Handled("refused", asdict(Cause("refused", "timed_out", "the request
 
 
 @dataclass(frozen=True)
-class Sent:
+class SentRequest:
     """The journal's record of a request."""
 
     id: str
@@ -44,7 +44,7 @@ class Sent:
 
 
 @dataclass(frozen=True)
-class _Exchange:
+class _RequestExchange:
     """One request and its reply. Each method is at most one commit, and leaves no transaction open."""
 
     connection: Connection
@@ -53,19 +53,21 @@ class _Exchange:
     key: str
 
     def begin(self, prefix: str = "") -> SagaCommit:
+        """Begin a commit for the request's key, or for a key of its exchange such as `reply:`."""
         self.connection.rollback()
         return SagaCommit(self.connection, self.caller, self.saga, prefix + self.key)
 
     def send(
         self, commit: SagaCommit, event: PlainEvent, entry: Entry, seconds: float | None = None, *, is_last: bool = True
-    ) -> Sent:
+    ) -> SentRequest:
+        """Put the request in the outbox. Without `is_last`, the transaction stays open for another request."""
         saga_row = commit.saga_row
         # A subtask's workflow is named after this id, and would not start a second time to answer again.
         event_id = uuid4() if event.type in SUBTASK_TYPES else commit.event_id(0, [event.type, event.data])
         same_database = event.type in self.caller.runtime.registry.answerers
         expires_at = None if seconds is None else (saga_row.now + timedelta(seconds=seconds)).isoformat()
         subtask = subtask_id(saga_row.id, event.data["name"]) if event.type in SUBTASK_TYPES else None
-        sent = Sent(str(event_id), event.type, same_database, expires_at, self.caller.run_id)
+        sent = SentRequest(str(event_id), event.type, same_database, expires_at, self.caller.run_id)
         headers = (
             {"request": "local", "needs": f"{HANDLERS_SINK}%"} if same_database else {"request": "remote", "needs": "%"}
         )
@@ -75,7 +77,7 @@ class _Exchange:
             headers |= {"needs": WAKING_SINK, "subtask": subtask}
         inbox.add_request(self.connection, sent.id, saga_row.id, same_database=same_database, subtask_id=subtask)
         saga_row.pending[f"request:{sent.id}"] = subtask or event.type
-        # Its own key, so that a request that is stuck holds up nothing else of its saga's.
+        # Its ordering key is its own id, so that a request that is stuck holds up none of the saga's other events.
         row = replace(row_for(event, sent.id, **headers), id=event_id)
         # An undo is measured with its request, since by the time that it is sent nothing may stop it.
         if entry.has_undo:
@@ -88,9 +90,9 @@ class _Exchange:
         return sent
 
     def collect(
-        self, commit: SagaCommit, sent: Sent, *, withdraw: bool, overdue: bool, into: str | None = None
+        self, commit: SagaCommit, sent: SentRequest, *, withdraw: bool, overdue: bool, into: str | None = None
     ) -> Entry | None:
-        """The recorded reply, if there is one by now. `commit` is from `begin("reply:")`."""
+        """Return the recorded reply, and record it first if it has arrived. `commit` is from `begin("reply:")`."""
         if commit.recorded:
             return commit.recorded
         if withdraw and sent.same_database:
@@ -110,11 +112,11 @@ class _Exchange:
         if saga_row.no_return == self.key and answer.outcome != "committed":
             saga_row.no_return = journal.other_final_call(self.connection, saga_row.id, self.key)
         entry = Entry("reply", sent.type, answer.outcome, arguments=sent.id, result=answer.result, notes=answer.notes)
-        # Under the saga's lock, so that answers which come at once each see the other's merge.
+        # The merge happens under the saga's lock, so that answers that come at once see each other.
         commit.finish(entry, [Update({into: answer.result})] if into and answer.outcome == "committed" else [])
         return entry
 
-    def _ask_to_withdraw(self, sent: Sent) -> None:
+    def _ask_to_withdraw(self, sent: SentRequest) -> None:
         commit = self.begin("withdraw:")
         if not commit.recorded:
             headers = {"needs": "%"}
@@ -125,23 +127,24 @@ class _Exchange:
 
 
 def advance(connection: Connection, caller: CallingWorkflow, call: RequestCall) -> Reply:
-    exchange = _Exchange(connection, caller, call.saga, call.key)
+    """Send the request unless it has been sent, and return its reply, or say what to wait for."""
+    exchange = _RequestExchange(connection, caller, call.saga, call.key)
     commit = exchange.begin()
     if cause := commit.barrier():
         return Reply(cause=cause)
     if not commit.recorded:
         if call.point_of_no_return:
-            # From now and not from its reply, since it may be carried out at any moment. A "no" takes this back.
+            # It binds from the send, since it may be carried out at any moment. A refusal takes this back.
             commit.saga_row.no_return = commit.saga_row.no_return or call.key
         if call.give_up and call.event.type in SUBTASK_TYPES:
             return Reply(cause=given_up(call.key))
         sent = exchange.send(commit, call.event, _entry(call), call.timeout_seconds)
         if not call.give_up:
             return Reply(awaiting=sent.id, seconds_left=call.timeout_seconds)
-    elif not _is_same(commit.recorded.arguments["event"]["data"], call.event.data):
+    elif not _is_same_event(commit.recorded.arguments["event"]["data"], call.event.data):
         return Reply(cause=commit.mismatch("another event"))
     else:
-        sent = Sent(**commit.recorded.result)
+        sent = SentRequest(**commit.recorded.result)
 
     commit = exchange.begin("reply:")
     if cause := commit.barrier():
@@ -163,7 +166,7 @@ def _entry(call: RequestCall) -> Entry:
 
 
 def dispatch(connection: Connection, caller: CallingWorkflow, call: DispatchCall) -> Reply:
-    """Send all of these requests in one commit, but for those that have been sent."""
+    """Send all of the call's requests that have not been sent, in one commit."""
     unsent = []
     for request in call.requests:
         commit = SagaCommit(connection, caller, request.saga, request.key)
@@ -176,7 +179,7 @@ def dispatch(connection: Connection, caller: CallingWorkflow, call: DispatchCall
             committing.unclaim(connection, caller.saga_id, request.key)
     for request in unsent:
         exchange, commit = (
-            _Exchange(connection, caller, request.saga, request.key),
+            _RequestExchange(connection, caller, request.saga, request.key),
             SagaCommit(connection, caller, request.saga, request.key),
         )
         exchange.send(commit, request.event, _entry(request), is_last=request is unsent[-1])
@@ -184,60 +187,65 @@ def dispatch(connection: Connection, caller: CallingWorkflow, call: DispatchCall
 
 
 def take_answer(connection: Connection, _caller: CallingWorkflow, call: AnswerCall) -> Reply:
+    """Commit a subtask's result as the reply to its request."""
     give_answer(connection, call.request_id, Handled(call.outcome, call.result))
     connection.commit()
     return Reply()
 
 
 def give_answer(connection: Connection, request_id: str, handled: Handled) -> None:
-    """An answer to somebody else's request, or a second one, does nothing."""
+    """Store a request's reply, and wake its saga. A second reply, or one to another database's request, is ignored."""
     requester = inbox.requester_of(connection, request_id)
     if requester and inbox.add(connection, inbox.ANSWER, request_id, handled, PayloadCipher(connection, requester)):
         outbox.insert(connection, [wake(requester, request_id)])
 
 
 def wake(saga_id: str, request_id: str) -> OutboxRow:
+    """Return the event for which a relay signals the saga's workflow."""
     return outbox_row(RequestAnswered(saga_id=saga_id, request_id=request_id), saga_id, needs=WAKING_SINK)
 
 
-def _is_same(recorded: object, given: object) -> bool:
-    """A later version may have added fields."""
+def _is_same_event(recorded: object, given: object) -> bool:
+    """Return whether `given` has all that was recorded. A later version may have added fields."""
     if isinstance(recorded, dict) and isinstance(given, dict):
-        return all(name in given and _is_same(value, given[name]) for name, value in recorded.items())
+        return all(name in given and _is_same_event(value, given[name]) for name, value in recorded.items())
     return canonical(recorded) == canonical(given)
 
 
 def withdraw_point_of_no_return(fence: SagaCommit, caller: CallingWorkflow, saga: SagaRef) -> bool:
-    """Settle the request that is the saga's point of no return, if that can be done here. It ends `fence`."""
+    """Try to withdraw the request that is the saga's point of no return, and return whether it was not carried out.
+
+    This ends the transaction of `fence`.
+    """
     assert fence.saga_row.no_return
     connection, key = fence.connection, fence.saga_row.no_return
-    sent = Sent(**journal.read(connection, caller.saga_id, key).result)
-    exchange = _Exchange(connection, caller, saga, key)
+    sent = SentRequest(**journal.read(connection, caller.saga_id, key).result)
+    exchange = _RequestExchange(connection, caller, saga, key)
     reply = exchange.collect(exchange.begin("reply:"), sent, withdraw=sent.same_database, overdue=False)
     return reply is not None and reply.outcome != "committed"
 
 
 def undo(connection: Connection, caller: CallingWorkflow, call: UndoCall, key: str) -> str | None:
-    """Gives the id of the request that must be answered first, or `None` once this one is settled."""
-    exchange = _Exchange(connection, caller, call.saga, key)
+    """Withdraw or undo one request. Return the id of a request whose reply must come first, or `None` when done."""
+    exchange = _RequestExchange(connection, caller, call.saga, key)
     commit = exchange.begin("reply:")
     request = journal.read(connection, caller.saga_id, key)
-    sent = Sent(**request.result)
+    sent = SentRequest(**request.result)
     reply = exchange.collect(commit, sent, withdraw=True, overdue=call.overdue)
     if reply is None:
         return sent.id
 
-    stands = reply.outcome == "committed" or (sent.subtask and reply.result["reason"] == SUBTASK_STANDS)
-    undoing = request.arguments["undo"] if stands else None
+    took_effect = reply.outcome == "committed" or (sent.subtask and reply.result["reason"] == SUBTASK_STANDS)
+    undoing = request.arguments["undo"] if took_effect else None
     # A refusal is final for its request, so a later run that tries the undo again sends a new one.
     for number in itertools.count(1) if undoing else ():
-        back = replace(exchange, key=undo_try_key(key, number))
-        event, commit = PlainEvent(**undoing or {}, notes=(request.notes or {}).get("undo")), back.begin()
+        undo_exchange = replace(exchange, key=undo_try_key(key, number))
+        event, commit = PlainEvent(**undoing or {}, notes=(request.notes or {}).get("undo")), undo_exchange.begin()
         entry = Entry("request", event.type, arguments={"event": undoing})
-        sent = Sent(**commit.recorded.result) if commit.recorded else back.send(commit, event, entry)
-        commit = back.begin("reply:")
+        sent = SentRequest(**commit.recorded.result) if commit.recorded else undo_exchange.send(commit, event, entry)
+        commit = undo_exchange.begin("reply:")
         was_known = commit.recorded is not None
-        answer = back.collect(commit, sent, withdraw=False, overdue=call.overdue)
+        answer = undo_exchange.collect(commit, sent, withdraw=False, overdue=call.overdue)
         if answer is None:
             return sent.id
         if answer.outcome == "committed":

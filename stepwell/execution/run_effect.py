@@ -1,7 +1,10 @@
-"""An effect's two commits, and the attempts between them."""
+"""Run an effect: reserve it in one commit, call its provider until the outcome is known, and record that in another.
+
+Each attempt is stored as unsettled before it is sent. So a crash at any moment leaves an unknown outcome on record, and
+never a send that nothing knows of. `effect_policy` decides what to do about an unknown outcome.
+"""
 
 import asyncio
-import itertools
 import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
@@ -14,15 +17,15 @@ from temporalio import activity
 
 from stepwell.definitions.changes import Change
 from stepwell.definitions.effect import AnyEffect, Attempt
-from stepwell.errors import Cause, Refused, SagaLost, SetupError
+from stepwell.errors import Cause, Refused, SagaLost
 from stepwell.execution import effect_policy, losses, run_step
-from stepwell.execution.attention import FAILURES_BEFORE_ATTENTION, ask_for_attention, attention_key
+from stepwell.execution.attention import FAILURES_BEFORE_ATTENTION, ask_for_attention
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.effect_call import call_in_time
 from stepwell.execution.effect_policy import Move, Report
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import attempt, attempt_calling
-from stepwell.protocol.keys import is_orphan, lost_effect_key, pending_effect, reply_key, undo_try_key
+from stepwell.protocol.keys import is_orphan, lost_effect_key, pending_effect, reply_key
 from stepwell.protocol.messages import Reply, SagaRef, StepCall
 from stepwell.protocol.values import Json, Written, canonical, digest
 from stepwell.store import effects, journal
@@ -30,95 +33,36 @@ from stepwell.store.effects import EffectRow, Finding
 from stepwell.store.errors import ErrorKind, classify, describe
 from stepwell.store.journal import Entry
 from stepwell.telemetry import meters
+from stepwell.timing.retry import DATABASE_OUTAGE, retry
 
 Result = TypeVar("Result")
 
-_NOTING_PATIENCE_SECONDS = 600
+_SAVE_REPORT_SECONDS = 600
 
 
 async def run_effect(caller: CallingWorkflow, effect: AnyEffect, call: StepCall) -> Reply:
-    """Gives the outcome, or says how long to wait before making the same call again."""
+    """Return the effect's outcome, or a reply that says how long to wait before making the same call again."""
     call = run_step.with_defaults(effect, call)
-    work = _Settlement(caller, call.saga, effect, call.key, Written(call.args, call.notes), wanted=not call.give_up)
-    reserved = await run_step.commit_once(caller, effect, call, work.reserve_forward, effect.hooks.get("before"))
+    execution = EffectExecution(
+        caller, call.saga, effect, call.key, Written(call.args, call.notes), is_wanted=not call.give_up
+    )
+    reserved = await run_step.commit_once(caller, effect, call, execution.reserve_forward, effect.hooks.get("before"))
     if reserved.cause:
         return reserved
     if len(call.args) < len(effect.signature.parameters):
-        # With the defaults that it was reserved with, which a deploy may have changed since.
-        work = replace(work, args=Written(call.args, (await _reservation(caller, call.key)).notes))
-    return await work.advance()
+        # Use the defaults that the effect was reserved with, since a deploy may have changed them.
+        execution = replace(execution, args=Written(call.args, (await read_reservation(caller, call.key)).notes))
+    return await execution.advance()
 
 
-async def _reservation(caller: CallingWorkflow, key: str) -> Entry:
+async def read_reservation(caller: CallingWorkflow, key: str) -> Entry:
+    """Return the journal entry that reserved the effect, which has its arguments."""
     return await attempt(caller.database, partial(journal.read, saga_id=caller.saga_id, key=key))
 
 
-async def undo_effect(caller: CallingWorkflow, saga: SagaRef, effect: AnyEffect, key: str) -> Reply | None:
-    """Settle whether it happened, and take it back if it did. Gives a reply only if that has to wait."""
-    if await attempt(caller.database, lambda c: SagaCommit(c, caller, saga, f"undo:{key}").recorded):
-        return None  # a person may have done it by hand
-    reservation = await _reservation(caller, key)
-    args = Written(reservation.arguments, reservation.notes)
-    done = await _Settlement(caller, saga, effect, key, args, wanted=False, fenced=False).advance()
-    if done.awaiting:
-        return done
-    entry = Entry("undo", "nothing", arguments=key)
-    if not done.cause and effect.undoing:
-        if effect.repeatable and (wait := await attempt(caller.database, partial(_stragglers, caller, effect, key))):
-            return Reply(awaiting=key, seconds_left=wait, why="an earlier attempt may still land")
-        entry = replace(entry, name=effect.undoing.name, version=effect.version)
-        with_result = Written([*args.plain, done.result], {**(args.notes or {}), **(done.notes or {})} or None)
-        reply = await _take_back(caller, saga, effect.undoing, key, with_result)
-        if reply.awaiting or reply.cause:
-            return reply if reply.awaiting else None
-    elif not done.cause and reservation.has_undo and not effect.irreversible:
-        raise missing_undo(key)
-    elif not done.cause and effect.irreversible:
-        entry = Entry("standing", effect.name, arguments=key)
-
-    def record(connection: Connection) -> None:
-        commit = SagaCommit(connection, caller, saga, f"undo:{key}")
-        if not commit.recorded:
-            commit.finish(entry)
-
-    await attempt(caller.database, record)
-    return None
-
-
-def _stragglers(caller: CallingWorkflow, effect: AnyEffect, key: str, connection: Connection) -> float:
-    """Seconds until none but the attempt that succeeded can land. One that did so after the undo would redo it."""
-    row, now = effects.locked(connection, caller.saga_id, key)
-    return max(0.0, (effect_policy.settled_at(row, effect) - now).total_seconds()) if len(row.unsettled) > 1 else 0.0
-
-
-async def _take_back(caller: CallingWorkflow, saga: SagaRef, undoing: AnyEffect, key: str, args: Written) -> Reply:
-    """A refusal is final for its try, so a later run that tries the undo again makes a new one."""
-    was_told = await _has(caller, attention_key(f"undo:{key}", caller))
-    for number in itertools.count(1):
-        work = _Settlement(caller, saga, undoing, undo_try_key(key, number), args, wanted=True, fenced=False)
-        was_known = await _has(caller, reply_key(work.key))
-        await attempt_calling(caller.runtime, undoing.hooks.get("before"), work.reserve_backward)
-        reply = await work.advance()
-        if not reply.cause:
-            return reply
-        if not was_known or (was_told and not await _has(caller, undo_try_key(key, number + 1))):
-            break
-    problem = f"undo:{key} failed: {reply.cause}"
-    await attempt(caller.database, lambda c: ask_for_attention(c, caller, saga, f"undo:{key}", problem))
-    return reply
-
-
-async def _has(caller: CallingWorkflow, key: str) -> bool:
-    return await attempt(caller.database, partial(journal.has, saga_id=caller.saga_id, key=key))
-
-
-def missing_undo(key: str) -> SetupError:
-    return SetupError(f"This worker has no undo for {key}. Keep a step and its undo for as long as sagas need them.")
-
-
 @dataclass(frozen=True)
-class _Turn:
-    """What to do outside the database next, and the row as it was when that was decided."""
+class _NextAction:
+    """What to do next outside the database, and the effect's row as it was when that was decided."""
 
     move: Move
     row: EffectRow
@@ -129,32 +73,35 @@ class _Turn:
 
 
 @dataclass(frozen=True)
-class _Settlement:
-    """One effect, or one try at undoing one, from its reservation to its record."""
+class EffectExecution:
+    """Takes one effect, or one try at undoing one, from its reservation to its recorded outcome."""
 
     caller: CallingWorkflow
     saga: SagaRef
     effect: AnyEffect
     key: str
     args: Written
-    wanted: bool
-    fenced: bool = True
+    is_wanted: bool
+    """False once the saga only needs to know whether the effect happened, as when it is being undone."""
+    is_fenced: bool = True
     """Whether it stops once the saga is being undone."""
 
-    def reserve_forward(self, commit: SagaCommit, finish: run_step.Finish) -> Reply:
-        def conclude(reservation: Json, changes: list[Change]) -> Reply:
+    def reserve_forward(self, commit: SagaCommit, record_result: run_step.RecordResult) -> Reply:
+        """Reserve the effect in this commit, with its `before` hook. This is the `Work` for `commit_once`."""
+
+        def on_commit(reservation: Json, changes: list[Change]) -> Reply:
             if self.effect.point_of_no_return:
-                # From now and not from its result, since it may be carried out at any moment. A "no" takes this back.
+                # It binds from the reservation, since it may happen at any moment. A refusal takes this back.
                 commit.saga_row.no_return = commit.saga_row.no_return or self.key
-            return finish(Written(reservation), changes)
+            return record_result(Written(reservation), changes)
 
         if cause := self._differs_from_lost_call(commit):
             return Reply(cause=cause)
         commit.require_leases()
-        return self._reserve(commit, conclude)
+        return self._reserve(commit, on_commit)
 
     def _differs_from_lost_call(self, commit: SagaCommit) -> Cause | None:
-        """What happened before a failover is the answer only to the same arguments."""
+        """Return a mismatch if the effect was sent with other arguments before a failover lost its record."""
         connection, saga_row, held_key = commit.connection, commit.saga_row, lost_effect_key(self.key)
         if held_key not in saga_row.pending:
             return None
@@ -167,66 +114,73 @@ class _Settlement:
         return None
 
     def reserve_backward(self, connection: Connection) -> None:
-        def conclude(reservation: Json, changes: list[Change]) -> None:
+        """Reserve a try at undoing an effect, unless it is reserved. It is not fenced, since the saga is being
+        undone.
+        """
+
+        def on_commit(reservation: Json, changes: list[Change]) -> None:
             plain, notes = self.args
             commit.finish(Entry("reservation", self.effect.name, "committed", plain, reservation, notes=notes), changes)
 
         commit = SagaCommit(connection, self.caller, self.saga, self.key)
         if not commit.recorded:
-            self._reserve(commit, conclude)
+            self._reserve(commit, on_commit)
 
-    def _reserve(self, commit: SagaCommit, conclude: Callable[[Json, list[Change]], Result]) -> Result:
+    def _reserve(self, commit: SagaCommit, on_commit: Callable[[Json, list[Change]], Result]) -> Result:
         def reserve(changes: list[Change]) -> Result:
             connection, saga_row = commit.connection, commit.saga_row
-            # Not random: if a failover loses this commit, the provider must still see the same key.
+            # The key is not random: if a failover loses this commit, the provider must still see the same one.
             provider_key = effect_policy.provider_key(saga_row.installation, saga_row.id, self.key)
             # A row that is there already has been put back after a failover.
             effects.save(connection, EffectRow(saga_row.id, self.key, self.effect.name, provider_key), overwrite=False)
             saga_row.pending.pop(lost_effect_key(self.key), None)
             saga_row.pending[pending_effect(self.key)] = self.effect.name
-            return conclude({"key": provider_key}, changes)
+            return on_commit({"key": provider_key}, changes)
 
         return self._with_hook(commit, "before", self.effect.read_arguments(*self.args), reserve)
 
     def _with_hook(
-        self, commit: SagaCommit, name: str, args: list[Any], conclude: Callable[[list[Change]], Result]
+        self, commit: SagaCommit, name: str, args: list[Any], on_commit: Callable[[list[Change]], Result]
     ) -> Result:
         if name not in self.effect.bindings or is_orphan(self.key):
-            return conclude([])
-        return commit.call(self.effect.bindings[name], args, lambda _, changes: conclude(changes))
+            return on_commit([])
+        return commit.call(self.effect.bindings[name], args, lambda _, changes: on_commit(changes))
 
     async def advance(self) -> Reply:
+        """Send, verify or record the effect until it has an outcome or has to wait, and return the reply."""
         runtime, database = self.caller.runtime, self.caller.database
         while True:
-            # From before the database notes the deadline, so that this worker's is never the later one.
+            # Taken before the database stores its own deadline, so that this worker's is never the later one.
             deadline = time.monotonic() + self.effect.timeout.total_seconds()
             try:
-                turn = await attempt_calling(runtime, self.effect.hooks.get("after"), self._decide)
+                action = await attempt_calling(runtime, self.effect.hooks.get("after"), self._choose_action)
             except Exception as error:
                 if isinstance(error, SagaLost) or classify(error) in (ErrorKind.OUTAGE, ErrorKind.CONFLICT):
                     raise
-                turn = await attempt(database, partial(self._note_trouble, error=error))
-            if isinstance(turn, Reply):
-                return turn
-            if turn.move in (Move.WAIT, Move.ASK):
-                return await self._pause(turn)
-            # A cancel does not cut a call short: how it ends is the one thing that the saga needs to know.
-            await asyncio.shield(self.caller.runtime.in_background(self._carry_out(turn, deadline)))
+                action = await attempt(database, partial(self._save_hook_failure, error=error))
+            if isinstance(action, Reply):
+                return action
+            if action.move in (Move.WAIT, Move.ASK):
+                return await self._reply_to_wait(action)
+            # A cancel must not interrupt the call, because the saga cannot be undone without its outcome.
+            await asyncio.shield(self.caller.runtime.in_background(self._call_provider(action, deadline)))
 
-    def _decide(self, connection: Connection) -> Reply | _Turn:
+    def _choose_action(self, connection: Connection) -> Reply | _NextAction:
+        """Under the saga's lock, record the outcome if it is known, and otherwise store and return the next action."""
         commit = SagaCommit(connection, self.caller, self.saga, reply_key(self.key))
         saga_row = commit.saga_row
-        if self.fenced and (cause := commit.barrier()):
+        if self.is_fenced and (cause := commit.barrier()):
             return Reply(cause=cause)
         if commit.recorded:
-            meters.repeats.add(int(self.fenced), {"kind": "effect"})  # an undo only comes to look
+            # An undo reads the outcome too, which is no repeat.
+            meters.repeats.add(int(self.is_fenced), {"kind": "effect"})
             return run_step.reply_for(commit.recorded)
         row, now = self._locked(connection)
         is_held_back = row.finding and row.not_before and now < row.not_before
-        move = Move.WAIT if row.finding else effect_policy.next_move(row, self.effect, now, wanted=self.wanted)
+        move = Move.WAIT if row.finding else effect_policy.next_move(row, self.effect, now, is_wanted=self.is_wanted)
         if move is Move.DROP:
-            row.finding = _dropped(row)
-        elif move is Move.SEND and self.fenced and not row.unsettled:
+            row.finding = _dropped_outcome(row)
+        elif move is Move.SEND and self.is_fenced and not row.unsettled:
             try:
                 commit.require_leases()
             except Refused as refusal:
@@ -239,10 +193,10 @@ class _Settlement:
         effects.save(connection, row)
         commit.finish_unrecorded()
         self._remember_attempt(row)
-        return _Turn(move, row, now, commit.undo_reason, saga_row.no_return in (None, self.key), saga_row.trace)
+        return _NextAction(move, row, now, commit.undo_reason, saga_row.no_return in (None, self.key), saga_row.trace)
 
     def _locked(self, connection: Connection) -> tuple[EffectRow, datetime]:
-        """The effect's row, with any attempt that a failover has lost, and the database's time."""
+        """Lock and return the effect's row, with any attempt that a failover has lost, and the database's time."""
         row, now = effects.locked(connection, self.caller.saga_id, self.key)
         if self.caller.known and (sent := self.caller.known.sent.get(self.key)):
             effect_policy.restore_attempt(row, sent)
@@ -273,84 +227,91 @@ class _Settlement:
         args = [*effect.read_arguments(*self.args), effect.read_result(finding.result, finding.notes)]
         return self._with_hook(commit, "after", args, record)
 
-    def _note_trouble(self, connection: Connection, error: Exception) -> _Turn:
-        """What has happened cannot be refused, so an `after` that fails is tried again, and the call is not."""
+    def _save_hook_failure(self, connection: Connection, error: Exception) -> _NextAction:
+        """Back off after an `after` hook has failed. The effect has happened, so only the hook is tried again."""
         row, now = self._locked(connection)
         effect_policy.back_off(row, Report(error=describe(error)), now)
         effects.save(connection, row)
         connection.commit()
-        return _Turn(Move.WAIT, row, now, None, may_fail=False)
+        return _NextAction(Move.WAIT, row, now, None, may_fail=False)
 
-    async def _pause(self, turn: _Turn) -> Reply:
-        row, caller = turn.row, self.caller
-        stalled = turn.move is Move.ASK or row.failures >= FAILURES_BEFORE_ATTENTION
+    async def _reply_to_wait(self, action: _NextAction) -> Reply:
+        """Tell the workflow how long to wait, and ask for attention if the effect is stuck."""
+        row, caller = action.row, self.caller
+        stalled = action.move is Move.ASK or row.failures >= FAILURES_BEFORE_ATTENTION
         why = row.error or "its attempt has not reported back"
         if stalled:
-            problem = f"The outcome of {self.key} is unknown" if row.unsettled else f"{self.key} keeps failing"
-            problem = f"{f'{self.key} cannot be recorded' if row.finding else problem}: {why}"
+            if row.finding:
+                problem = f"{self.key} cannot be recorded: {why}"
+            elif row.unsettled:
+                problem = f"The outcome of {self.key} is unknown: {why}"
+            else:
+                problem = f"{self.key} keeps failing: {why}"
             await attempt(
-                caller.database, lambda c: ask_for_attention(c, caller, self.saga, reply_key(self.key), problem)
+                caller.database,
+                lambda connection: ask_for_attention(connection, caller, self.saga, reply_key(self.key), problem),
             )
-        seconds = effect_policy.wait_for(row, self.effect, turn.at).total_seconds()
+        seconds = effect_policy.wait_for(row, self.effect, action.at).total_seconds()
         return Reply(awaiting=self.key, seconds_left=seconds, why=why, stalled=stalled)
 
-    async def _carry_out(self, turn: _Turn, deadline: float) -> None:
+    async def _call_provider(self, action: _NextAction, deadline: float) -> None:
+        """Call the effect or its `verify`, with no connection held, and save how that ended."""
         runtime, saga_id = self.caller.runtime, self.caller.saga_id
-        given = Attempt(
-            turn.row.provider_key, saga_id, turn.undo_reason, deadline, runtime.registry.resources, runtime.database
+        attempt_info = Attempt(
+            action.row.provider_key, saga_id, action.undo_reason, deadline, runtime.registry.resources, runtime.database
         )
-        if turn.move is Move.VERIFY:
-            report, _ = await call_in_time(runtime, self.effect, "verify", given, self.args, turn.trace)
-            return await self._note(turn, report)
+        if action.move is Move.VERIFY:
+            report, _ = await call_in_time(runtime, self.effect, "verify", attempt_info, self.args, action.trace)
+            return await self._save_report(action, report)
         if self.caller.known and not self.effect.is_harmless:
             try:
-                async with asyncio.timeout(given.seconds_left):
+                async with asyncio.timeout(attempt_info.seconds_left):
                     await self.caller.known.save_in_temporal()
             except Exception as error:
                 unsent = Report(not_done=True, error=f"Temporal could not be told of it first: {describe(error)}")
-                return await self._note(turn, unsent)
+                return await self._save_report(action, unsent)
         runtime.fault_points.before_call(saga_id, self.key)
-        report, running = await call_in_time(runtime, self.effect, "call", given, self.args, turn.trace)
+        report, running = await call_in_time(runtime, self.effect, "call", attempt_info, self.args, action.trace)
         runtime.fault_points.after_call(saga_id, self.key)
-        await self._note(turn, report)
+        await self._save_report(action, report)
         if running:
-            runtime.in_background(self._note_late(turn, running))
+            runtime.in_background(self._save_late_report(action, running))
         return None
 
-    async def _note_late(self, turn: _Turn, running: asyncio.Task[Report]) -> None:
+    async def _save_late_report(self, action: _NextAction, running: asyncio.Task[Report]) -> None:
+        """Save the result of a call on a thread that outlived its deadline."""
         report = await running
         if report.finding and report.finding.outcome != "failed":
-            await self._note(turn, report)
+            await self._save_report(action, report)
 
-    async def _note(self, turn: _Turn, report: Report) -> None:
-        """Only this process knows how the call ended, so it outwaits an outage to say so."""
-        give_up_at = time.monotonic() + _NOTING_PATIENCE_SECONDS
-        while True:
-            try:
-                return await attempt(self.caller.database, partial(self._write_note, turn=turn, report=report))
-            except SagaLost:
-                # Here too, since the activity may have been cancelled, and then nothing waits for this.
-                if self.caller.known:
-                    await losses.report_loss(self.caller, activity.client(), self.caller.known.sent)
-                raise
-            except Exception:
-                if time.monotonic() > give_up_at:
-                    raise
-                await asyncio.sleep(0.5)
+    async def _save_report(self, action: _NextAction, report: Report) -> None:
+        """Save how a call ended. Only this process knows that, so it waits out an outage of the database."""
+        try:
+            await retry(
+                lambda: attempt(self.caller.database, partial(self._apply_report, action=action, report=report)),
+                DATABASE_OUTAGE,
+                when=lambda error: not isinstance(error, SagaLost),
+                within=_SAVE_REPORT_SECONDS,
+            )
+        except SagaLost:
+            # The loss is reported here as well, because the activity may have been cancelled and nothing then waits.
+            if self.caller.known:
+                await losses.report_loss(self.caller, activity.client(), self.caller.known.sent)
+            raise
 
-    def _write_note(self, connection: Connection, turn: _Turn, report: Report) -> None:
+    def _apply_report(self, connection: Connection, action: _NextAction, report: Report) -> None:
         if not effects.exists(connection, self.caller.saga_id, self.key):
             raise SagaLost(self.caller.saga_id)
         row, now = self._locked(connection)
-        number = turn.row.attempts
-        was_written_off = number <= row.settled_through and turn.move is Move.SEND
+        number = action.row.attempts
+        was_written_off = number <= row.settled_through and action.move is Move.SEND
         is_success = report.finding is not None and report.finding.outcome == "committed"
-        # Either it was sent again on the strength of that "no", or the saga has gone on without it.
+        # The attempt had been written off, and since then it was sent again or the saga went on without it.
         too_late = was_written_off and is_success and (row.recorded or row.attempts > row.settled_through)
-        if turn.move is Move.VERIFY:
-            effect_policy.after_verify(row, turn.row, turn.at, report, self.effect, now, wanted=self.wanted)
+        if action.move is Move.VERIFY:
+            effect_policy.after_verify(row, action.row, action.at, report, self.effect, now, is_wanted=self.is_wanted)
         else:
-            effect_policy.after_attempt(row, number, report, now, self.effect, may_fail=turn.may_fail)
+            effect_policy.after_attempt(row, number, report, now, self.effect, may_fail=action.may_fail)
         if not row.recorded:
             effects.save(connection, row)
         connection.commit()
@@ -359,7 +320,7 @@ class _Settlement:
             ask_for_attention(connection, self.caller, self.saga, f"late:{self.key}", problem, lasting=True)
 
 
-def _dropped(row: EffectRow) -> Finding:
+def _dropped_outcome(row: EffectRow) -> Finding:
     if row.ruling == "give_up":
         cause = Cause("refused", "given_up", f"a person says that {row.key} did not happen, and is not to")
         return Finding("refused", asdict(cause), "person")

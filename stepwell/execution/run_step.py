@@ -1,7 +1,12 @@
-"""Commit a step, or the reservation of an effect, once."""
+"""Run a step exactly once. An effect's reservation is committed in the same way.
+
+`run_step` is the entry. It hands the user's function to `commit_once`, which claims the key, returns the recorded
+outcome if there is one, and otherwise runs the function and records what it returned or raised.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
+from datetime import timedelta
 from functools import partial
 from typing import Any
 
@@ -27,102 +32,108 @@ from stepwell.store.errors import ErrorKind, classify
 from stepwell.store.journal import Entry, Outcome
 from stepwell.telemetry import meters
 
-Finish = Callable[[Written, list[Change]], Reply]
-Body = Callable[[SagaCommit, Finish], Reply]
-"""Does the work of a key, and ends by calling the `Finish` with its result."""
+RecordResult = Callable[[Written, list[Change]], Reply]
+"""Records a result and its changes as the key's outcome, and commits."""
+Work = Callable[[SagaCommit, RecordResult], Reply]
+"""Does the work of a key, and ends by passing its result to the `RecordResult`."""
 
 
 async def run_step(caller: CallingWorkflow, step: AnyStep, call: StepCall) -> Reply:
+    """Commit the step unless its key is decided already, and return the key's outcome."""
     call = with_defaults(step, call)
-    return await commit_once(caller, step, call, partial(_step_body, step=step, call=call), step.function)
 
+    def work(commit: SagaCommit, record_result: RecordResult) -> Reply:
+        def on_commit(result: object, changes: list[Change]) -> Reply:
+            # Leases are checked last, since one may have expired while the step ran.
+            commit.require_leases()
+            written = write_value(result, "Its result", step.result_adapter)
+            if step.point_of_no_return:
+                _pass_point_of_no_return(commit)
+            return record_result(written, changes)
 
-def with_defaults(step: AnyDefinition, call: StepCall) -> StepCall:
-    notes = step.with_defaults(call.args, call.notes)
-    return call if notes is call.notes else replace(call, notes=notes)
+        if call.saga.leases:
+            # An expired lease refuses the step after the step's own savepoint is gone, so it needs another.
+            own(commit.connection).exchange([SAVEPOINT])
+        args = step.as_called(step.read_arguments(call.args, call.notes), len(call.args))
+        return commit.call(step.function, args, on_commit)
 
-
-def _step_body(commit: SagaCommit, finish: Finish, step: AnyStep, call: StepCall) -> Reply:
-    def conclude(result: object, changes: list[Change]) -> Reply:
-        commit.require_leases()  # last, since one may have run out while the step was at work
-        written, saga_row = write_value(result, "Its result", step.result_adapter), commit.saga_row
-        # It takes the place of a request or an effect, which may yet be declined.
-        is_open = (
-            not saga_row.no_return
-            or is_request(saga_row.no_return)
-            or pending_effect(saga_row.no_return) in saga_row.pending
-        )
-        if step.point_of_no_return and is_open:
-            saga_row.no_return = call.key
-        return finish(written, changes)
-
-    if call.saga.leases:
-        own(commit.connection).exchange([SAVEPOINT])  # one to refuse by, after the step's own has been released
-    args = step.as_called(step.read_arguments(call.args, call.notes), len(call.args))
-    return commit.call(step.function, args, conclude)
+    return await commit_once(caller, step, call, work, step.function)
 
 
 async def commit_once(
-    caller: CallingWorkflow, step: AnyDefinition, call: StepCall, body: Body, function: Callable[..., Any] | None
+    caller: CallingWorkflow, step: AnyDefinition, call: StepCall, work: Work, function: Callable[..., Any] | None
 ) -> Reply:
-    """Decide the key's outcome by `body`, unless it is decided. `function` is the user's, which `body` calls."""
-    fail = partial(_fail, caller=caller, step=step, call=call)
+    """Decide the key's outcome by `work`, unless it is decided, and return that outcome.
+
+    `function` is the user's function that `work` calls, which decides the kind of session. An error that would come
+    again is recorded as the outcome. Any other is raised, so that Temporal retries the activity.
+    """
+    record_failure = partial(_record_failure, caller=caller, step=step, call=call)
     if call.give_up:
-        reply = await attempt(caller.database, partial(fail, failure=given_up(call.key)))
+        reply = await attempt(caller.database, partial(record_failure, failure=given_up(call.key)))
         assert reply
         return reply
+
+    timeout = step.timeout if isinstance(step, Step) else DEFAULT_TIMEOUT
     try:
         return await attempt_calling(
             caller.runtime,
             function,
-            lambda connection: _commit(connection, caller, step, call, body),
-            timeout=step.timeout if isinstance(step, Step) else DEFAULT_TIMEOUT,
+            lambda connection: _claim_and_run(connection, caller, step, call, work, timeout),
+            timeout=timeout,
             isolation_level=step.isolation_level,
         )
     except Exception as error:
-        fault = classify(error)
-        failure = failure_of(f"{step.kind.capitalize()} {step.name}", error)
-        record = partial(fail, failure=failure, notes=error_notes(error))
-        if fault is ErrorKind.PERMANENT and (reply := await attempt(caller.database, record)):
-            return reply
-        if fault is not ErrorKind.OUTAGE:
+        kind = classify(error)
+        if kind is ErrorKind.PERMANENT:
+            failure = failure_of(f"{step.kind.capitalize()} {step.name}", error)
+            if reply := await attempt(
+                caller.database, partial(record_failure, failure=failure, notes=error_notes(error))
+            ):
+                return reply
+        if kind is not ErrorKind.OUTAGE:
             await keeps_failing(caller, call.saga, call.key, error)
         raise
 
 
-def _commit(connection: Connection, caller: CallingWorkflow, step: AnyDefinition, call: StepCall, body: Body) -> Reply:
-    patience = step.timeout if isinstance(step, Step) else DEFAULT_TIMEOUT
+def _claim_and_run(
+    connection: Connection, caller: CallingWorkflow, step: AnyDefinition, call: StepCall, work: Work, timeout: timedelta
+) -> Reply:
+    """Run the one transaction of a step. A last step also claims the saga's completion, to share the commit with it."""
     is_step = isinstance(step, Step)
-    keys = [call.key, COMPLETION] if is_step and call.completing else [call.key]
-    claimed = committing.claim(connection, [caller.claim(key) for key in keys], patience, for_user_code=is_step)
+    path = call.completing if is_step else None
+    keys = [call.key, COMPLETION] if path else [call.key]
+    claimed = committing.claim(connection, [caller.claim(key) for key in keys], timeout, for_user_code=is_step)
     commit = SagaCommit(connection, caller, call.saga, call.key, claimed=claimed[0])
-    if reply := _already_decided(commit, step, call):
+    if reply := _reply_if_decided(commit, step, call):
         return reply
 
     def record(entry: Entry, changes: list[Change]) -> Reply:
         commit.prepare(entry, changes)
-        if call.completing and is_step:
-            end = SagaCommit(connection, caller, replace(call.saga, start=None), COMPLETION, claimed=claimed[1])
-            if entry.outcome == "committed" and completion.prepare_completion(end, call.completing):
-                SagaCommit.finish_all([commit, end])
+        if path:
+            ending = SagaCommit(connection, caller, replace(call.saga, start=None), COMPLETION, claimed=claimed[1])
+            if entry.outcome == "committed" and completion.prepare_completion(ending, path):
+                SagaCommit.finish_all([commit, ending])
                 return replace(reply_for(entry), completed=True)
             committing.unclaim(connection, caller.saga_id, COMPLETION)
         SagaCommit.finish_all([commit])
         return reply_for(entry)
 
-    def finish(result: Written, changes: list[Change]) -> Reply:
-        return record(_entry(step, call, "committed", result.plain, result.notes and {"result": result.notes}), changes)
+    def record_result(result: Written, changes: list[Change]) -> Reply:
+        notes = {"result": result.notes} if result.notes else None
+        return record(_entry(step, call, "committed", result.plain, notes), changes)
 
     try:
-        commit.may_be_refused()
-        return body(commit, finish)
+        commit.allow_forced_refusal()
+        return work(commit, record_result)
     except Refused as refusal:
         if commit.is_prepared:
-            raise  # from a reducer or a validator of the state, when it is too late to record a refusal in its place
+            # It came from a reducer or a validator of the state, too late to record a refusal in the result's place.
+            raise
         return record(_entry(step, call, "refused", asdict(refusal.as_cause()), error_notes(refusal)), [])
 
 
-def _fail(
+def _record_failure(
     connection: Connection,
     caller: CallingWorkflow,
     step: AnyDefinition,
@@ -130,9 +141,9 @@ def _fail(
     failure: Cause,
     notes: Notes | None = None,
 ) -> Reply | None:
-    """Record a failure as the step's outcome. Past the point of no return none is final, and this gives `None`."""
+    """Record a failure as the key's outcome. Return `None` past the point of no return, where no failure is final."""
     commit = SagaCommit(connection, caller, call.saga, call.key)
-    if reply := _already_decided(commit, step, call):
+    if reply := _reply_if_decided(commit, step, call):
         return reply
     if commit.saga_row.no_return and not call.give_up:
         return None
@@ -141,7 +152,8 @@ def _fail(
     return reply_for(entry)
 
 
-def _already_decided(commit: SagaCommit, step: AnyDefinition, call: StepCall) -> Reply | None:
+def _reply_if_decided(commit: SagaCommit, step: AnyDefinition, call: StepCall) -> Reply | None:
+    """Return the reply if the saga may not go on or the key has its outcome, and `None` if the work is still to do."""
     if cause := commit.barrier():
         return Reply(cause=cause)
     if not commit.recorded:
@@ -153,15 +165,21 @@ def _already_decided(commit: SagaCommit, step: AnyDefinition, call: StepCall) ->
     return reply_for(commit.recorded)
 
 
+def _pass_point_of_no_return(commit: SagaCommit) -> None:
+    """Make this step the saga's point of no return, in place of a request or an effect that may yet be declined."""
+    saga_row, current = commit.saga_row, commit.saga_row.no_return
+    if not current or is_request(current) or pending_effect(current) in saga_row.pending:
+        saga_row.no_return = commit.key
+
+
 def _same_arguments(step: AnyDefinition, recorded: Sequence[Json], given: Sequence[Json]) -> bool:
     if canonical(recorded) == canonical(given):
         return True
     try:
-        # A later version may spell the same values with one more field, which has a default.
-        typed: list[list[Any]] = [step.read_arguments(recorded), step.read_arguments(given)]
+        # A later version may write the same values with one more field, which has a default.
+        return step.read_arguments(recorded) == step.read_arguments(given)
     except TypeError:
         return False
-    return typed[0] == typed[1]
 
 
 def _entry(step: AnyDefinition, call: StepCall, outcome: Outcome, result: Json, notes: Notes | None) -> Entry:
@@ -170,11 +188,19 @@ def _entry(step: AnyDefinition, call: StepCall, outcome: Outcome, result: Json, 
     return entry if isinstance(step, Step) else replace(entry, kind="reservation", is_final=step.point_of_no_return)
 
 
+def with_defaults(step: AnyDefinition, call: StepCall) -> StepCall:
+    """Return the call with the step's default arguments in its notes, so that the undo later gets the same."""
+    notes = step.with_defaults(call.args, call.notes)
+    return call if notes is call.notes else replace(call, notes=notes)
+
+
 def given_up(key: str) -> Cause:
+    """Return the outcome of a call that the workflow cancelled before it committed."""
     return Cause("failed", "GivenUp", f"The workflow gave up on {key} before it committed.")
 
 
 def reply_for(entry: Entry) -> Reply:
+    """Return the reply that tells the workflow this recorded outcome."""
     notes = {name: note for name, note in (entry.notes or {}).items() if name in ("result", "error")} or None
     if entry.outcome == "committed":
         return Reply(entry.result, notes=notes)

@@ -19,24 +19,33 @@ _EFFECT_THREADS = 100
 
 
 class FaultPoints:
-    """The moments at which the crash test strikes. It overrides these; a production worker has no way to."""
+    """The moments at which the crash test injects a fault. It overrides these methods, which otherwise do nothing."""
 
     def before_step(self, saga_id: str, key: str) -> None:
-        """May raise `Refused`. Completing the saga counts as a last step, so that the last undo can be forced."""
+        """Called before a step, and before the saga completes, so that `Refused` from here can force any undo."""
 
-    def before_commit(self, saga_id: str, key: str) -> None: ...
+    def before_commit(self, saga_id: str, key: str) -> None:
+        """Called when a transaction's work is done and nothing
+        is stored yet.
+        """
 
-    def after_commit(self, saga_id: str, key: str) -> None: ...
+    def after_commit(self, saga_id: str, key: str) -> None:
+        """Called when a transaction has committed and Temporal
+        does not know yet.
+        """
 
-    def before_call(self, saga_id: str, key: str) -> None: ...
+    def before_call(self, saga_id: str, key: str) -> None:
+        """Called when an effect's attempt is on record and has
+        not been sent.
+        """
 
     def after_call(self, saga_id: str, key: str) -> None:
-        """An effect's call has come back, and nothing but this process knows how."""
+        """Called when an effect's call has returned and only this process knows the outcome."""
 
 
 @dataclass
 class WorkerRuntime:
-    """What one worker's activities share."""
+    """The objects that all activities of one worker share."""
 
     database: Database
     registry: Registry
@@ -47,7 +56,7 @@ class WorkerRuntime:
     _background: set[asyncio.Task[Any]] = field(default_factory=set)
 
     def in_background(self, work: Coroutine[Any, Any, Result]) -> asyncio.Task[Result]:
-        """For work that outlives a cancelled activity."""
+        """Start a task that goes on even if the activity that started it is cancelled."""
         task = asyncio.create_task(work)
         self._background.add(task)
         task.add_done_callback(self._background.discard)
@@ -56,7 +65,7 @@ class WorkerRuntime:
 
 @dataclass(frozen=True)
 class CallingWorkflow:
-    """The workflow run on whose behalf something is committed."""
+    """The workflow run for which an activity commits. An operator's command makes one for the saga that it changes."""
 
     runtime: WorkerRuntime
     saga_id: str
@@ -70,4 +79,5 @@ class CallingWorkflow:
         return self.runtime.database
 
     def claim(self, key: str) -> Claim:
+        """Return this workflow's claim on a journal key."""
         return Claim(self.saga_id, self.workflow_type, key, self.known.checkpoints if self.known else ())

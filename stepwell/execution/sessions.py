@@ -15,6 +15,8 @@ from stepwell.store.user_connection import UserConnection
 
 
 class Sessions:
+    """Opens the session that a user's function is given, and remembers which kind each function takes."""
+
     def __init__(self, makers: Sequence[SessionMaker] = ()) -> None:
         self._sync_class, self._async_class = SyncTransaction, Transaction
         self._sync_options: dict[str, Any] = {"expire_on_commit": False}
@@ -24,7 +26,10 @@ class Sessions:
         self._kinds = {isinstance(maker, sessionmaker) for maker in makers}
         for maker in makers:
             if isinstance(maker, sessionmaker):
-                self._sync_class, self._sync_options = _joined(SyncTransaction, maker.class_), _options_of(maker)
+                self._sync_class, self._sync_options = (
+                    _combined_class(SyncTransaction, maker.class_),
+                    _options_of(maker),
+                )
             else:
                 self._use_async(maker)
 
@@ -33,20 +38,21 @@ class Sessions:
         inner = options.get("sync_session_class") or maker.class_.sync_session_class
         if isinstance(inner, sessionmaker):  # which is how SQLAlchemy's docs attach listeners
             options, inner = _options_of(inner) | options, inner.class_
-        self._async_class = _joined(Transaction, maker.class_)
-        self._async_options = options | {"sync_session_class": _joined(SyncTransaction, inner)}
+        self._async_class = _combined_class(Transaction, maker.class_)
+        self._async_options = options | {"sync_session_class": _combined_class(SyncTransaction, inner)}
 
     def is_blocking(self, function: Callable[..., Any]) -> bool:
-        """Whether it is given a plain session, on a thread. That is a guess until it has run."""
+        """Return whether the function gets a plain session, on a thread. That is a guess until it has run."""
         if id(function) not in self._blocking:
             self._blocking[id(function)] = function, not looks_async(function)
         return self._blocking[id(function)][1]
 
     def mark_async(self, function: Callable[..., Any]) -> None:
+        """Remember that a function which looked plain needs an async session."""
         self._blocking[id(function)] = function, False
 
     def require_factory(self, function: Callable[..., Any], *, blocking: bool) -> None:
-        """With a bare session in place of the user's, a function would run without its listeners and its options."""
+        """Raise if the user gave only the other kind of factory, whose listeners and options would be missing."""
         if self._kinds and blocking not in self._kinds and not innermost(function).__module__.startswith("stepwell."):
             needs = "a sessionmaker" if blocking else "an async_sessionmaker"
             raise SetupError(
@@ -54,17 +60,19 @@ class Sessions:
             )
 
     def isolation_level(self, *, blocking: bool) -> str | None:
+        """Return the isolation level that the user's session factory asks for, if any."""
         options = self._sync_options if blocking else self._async_options
         level = options.get("execution_options", {}).get("isolation_level")
         return isolation_level_named(level) if level else None
 
     def open(self, connection: UserConnection, *, blocking: bool) -> Transaction | SyncTransaction:
+        """Return a new session on the connection."""
         if blocking:
             return self._sync_class(bind=connection, **self._sync_options)
         return self._async_class(bind=AsyncConnection._retrieve_proxy_for_target(connection), **self._async_options)
 
 
-def _joined(ours: Any, theirs: Any) -> Any:
+def _combined_class(ours: Any, theirs: Any) -> Any:
     if not (isinstance(theirs, type) and issubclass(theirs, Session | AsyncSession)):
         raise SetupError(f"The class of a session must be a subclass of SQLAlchemy's, and {theirs!r} is not.")
     if issubclass(theirs, ours):

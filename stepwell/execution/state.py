@@ -1,4 +1,4 @@
-"""A saga's state: channels, their reducers, and validation."""
+"""Apply updates to a saga's state: its channels, their reducers, and validation."""
 
 import inspect
 from collections.abc import Callable, Collection, Sequence
@@ -18,11 +18,11 @@ from stepwell.protocol.values.state import with_channels, with_state
 from stepwell.protocol.values.validators import Checks, validator_keeping
 
 Reducer = Callable[[Any, Any], Any]
-_Fault = tuple[tuple[int | str, ...], str]
+_Problem = tuple[tuple[int | str, ...], str]
 
 
 def apply_updates(model: type[BaseModel] | None, stored: dict[str, Json], updates: Sequence[Update]) -> dict[str, Json]:
-    """The new state, validated. Without a model, any channel may be written, and is overwritten."""
+    """Return the new state, validated. Without a model, any channel may be written, and is overwritten."""
     stored = stored | {name: value for update in updates if update.is_own for name, value in update.channels.items()}
     updates = [update for update in updates if not update.is_own]
     if own := next((name for update in updates for name in update.channels if name.startswith("_")), None):
@@ -54,49 +54,48 @@ def apply_updates(model: type[BaseModel] | None, stored: dict[str, Json], update
 
 
 def _validated(before: BaseModel, values: dict[str, Any], updated: Collection[str]) -> BaseModel:
-    """Validate all channels together, since one may depend on another. Only a change that the update makes counts.
+    """Validate all channels together, since one may depend on another, and keep those that were not updated.
 
-    Those that are not updated have been validated before. To do it again may reject one, as when its date has passed,
-    or convert it a second time.
+    Those were validated before. Doing it again may reject one, as when its date has passed, or convert it twice.
     """
-    model, faults = type(before), set[_Fault]()
+    model, found = type(before), set[_Problem]()
     try:
         state: BaseModel = adapter_for(model).validate_python(values, by_alias=False, by_name=True)
         if all(vars(state).get(name, value) == value for name, value in values.items() if name not in updated):
             return state
     except ValidationError as error:
-        faults = _faults(error)
-        if any(place and place[0] in updated for place, _ in faults) or not faults <= _revalidated(before)[1]:
+        found = _problems_in(error)
+        if any(location and location[0] in updated for location, _ in found) or not found <= _revalidated(before)[1]:
             raise
     others = values.keys() - updated
-    kept = frozenset(others if faults else others & _revalidated(before)[0])
-    validator = validator_keeping(adapter_for(model), model, kept, Checks.NONE if faults else Checks.ALL)
+    kept = frozenset(others if found else others & _revalidated(before)[0])
+    validator = validator_keeping(adapter_for(model), model, kept, Checks.NONE if found else Checks.ALL)
     return cast(BaseModel, validator.validate_python(values, by_alias=False, by_name=True))
 
 
 def _require_mergeable(state: BaseModel, name: str) -> None:
-    """A reducer's result is validated whole, and so what the channel held is validated again."""
-    changed, faults = _revalidated(state, only=name)
-    if name in changed or any(place[:1] == (name,) for place, _ in faults):
+    """Raise if a reducer's channel would change at each merge, since the merged value is validated whole."""
+    changed, found = _revalidated(state, only=name)
+    if name in changed or any(location[:1] == (name,) for location, _ in found):
         raise Unstorable(
             f"The channel {name}", "it has a reducer, and a type that would convert its value at each merge"
         )
 
 
-def _revalidated(state: BaseModel, only: str | None = None) -> tuple[set[str], set[_Fault]]:
-    """The channels that validating a state again would change, or else what it would reject."""
+def _revalidated(state: BaseModel, only: str | None = None) -> tuple[set[str], set[_Problem]]:
+    """Return the channels that validating the state again would change, and the problems that it would find."""
     model = type(state)
     others = frozenset(model.model_fields.keys() - {only} if only else ())
     try:
         validator = validator_keeping(adapter_for(model), model, others, Checks.ALL)
         again = validator.validate_python(dict(state), by_alias=False, by_name=True)
     except ValidationError as error:
-        return set(), _faults(error)
+        return set(), _problems_in(error)
     return {name for name, value in state if vars(again).get(name, value) != value}, set()
 
 
-def _faults(error: ValidationError) -> set[_Fault]:
-    return {(one["loc"], one["msg"]) for one in error.errors()}
+def _problems_in(error: ValidationError) -> set[_Problem]:
+    return {(problem["loc"], problem["msg"]) for problem in error.errors()}
 
 
 @cache
@@ -105,7 +104,7 @@ def _reducers(model: type[BaseModel]) -> dict[str, Reducer | None]:
 
 
 def _reducer(field: FieldInfo) -> Reducer | None:
-    """As in LangGraph, a callable in a field's `Annotated` is its reducer."""
+    """Return the field's reducer, which as in LangGraph is a callable in its `Annotated`."""
     reduce: Any = next((item for item in reversed(field.metadata) if _is_reducer(item)), None)
     if reduce is None:
         return None
@@ -122,5 +121,5 @@ def _reducer(field: FieldInfo) -> Reducer | None:
 
 
 def _is_reducer(item: Any) -> bool:
-    """Classes are markers, and what has a schema is Pydantic's own."""
+    """Return whether an annotation is a reducer. A class is a marker, and what has a schema is Pydantic's own."""
     return callable(item) and not inspect.isclass(item) and not hasattr(item, "__get_pydantic_core_schema__")

@@ -1,8 +1,7 @@
-"""One attempt at a commit, and what happens when such attempts keep failing."""
+"""Run a database transaction within a timeout, and retry it at once when it loses a race."""
 
 import asyncio
 import logging
-import random
 from collections.abc import Callable
 from datetime import timedelta
 from functools import partial
@@ -18,6 +17,7 @@ from stepwell.execution.runtime import WorkerRuntime
 from stepwell.store.database import Database
 from stepwell.store.errors import ErrorKind, classify, describe, is_from_demoted_server
 from stepwell.store.user_connection import StartOver
+from stepwell.timing.retry import CONFLICT, retry
 
 Result = TypeVar("Result")
 
@@ -34,20 +34,19 @@ async def attempt(
     blocking: bool = False,
     isolation_level: str | None = None,
 ) -> Result:
-    """Run a transaction, and run it again at once while it only loses races. Temporal retries anything else."""
+    """Run `work` in a transaction, and run it again after a conflict. Temporal retries any other error."""
     run = partial(database.run, work, blocking=blocking, isolation_level=isolation_level)
+    failures = 0
+
+    def is_worth_retrying_at_once(error: Exception) -> bool:
+        nonlocal failures
+        failures += 1
+        # One new connection may reach the new primary. If it does not, this is an outage.
+        return classify(error) is ErrorKind.CONFLICT or (failures == 1 and is_from_demoted_server(error))
+
     try:
         async with asyncio.timeout(timeout.total_seconds()) as deadline:
-            for conflicts in range(CONFLICT_RETRIES):
-                try:
-                    return await run()
-                except Exception as error:
-                    # A new connection may reach the new primary. If it does not, this is an outage.
-                    may_reconnect = conflicts == 0 and is_from_demoted_server(error)
-                    if classify(error) is not ErrorKind.CONFLICT and not may_reconnect:
-                        raise
-                await asyncio.sleep(random.uniform(0, 0.003 * 2**conflicts))
-            return await run()
+            return await retry(run, CONFLICT, when=is_worth_retrying_at_once, attempts=CONFLICT_RETRIES + 1)
     except TimeoutError:
         if not deadline.expired():
             raise
@@ -62,7 +61,11 @@ async def attempt_calling(
     timeout: timedelta = DEFAULT_TIMEOUT,
     isolation_level: str | None = None,
 ) -> Result:
-    """As `attempt`, for `work` that calls this function of the user's, in the kind of transaction that it needs."""
+    """Run `work`, which calls the user's `function`, in the kind of session and at the isolation level that it
+    needs.
+
+    Those are known for sure only once the function runs. If it asks for others, the transaction starts over with them.
+    """
     if function is None:
         return await attempt(runtime.database, work, timeout=timeout)
     sessions, tried = runtime.sessions, set[tuple[bool, str | None]]()
@@ -78,12 +81,13 @@ async def attempt_calling(
         except StartOver as asked:
             isolation_level = asked.isolation_level or isolation_level
             blocking = blocking if asked.blocking is None else asked.blocking
-            # The reverse is not remembered, since one call that forgets an `await` looks the same.
+            # A switch to a plain session is not remembered, since one call that forgets an `await` looks the same.
             if asked.blocking is False:
                 sessions.mark_async(function)
 
 
 def require_engine(runtime: WorkerRuntime, function: Callable[..., Any], *, blocking: bool) -> None:
+    """Raise `SetupError` unless the worker has an engine and a session factory of the kind that `function` needs."""
     database = runtime.database
     runtime.sessions.require_factory(function, blocking=blocking)
     if not (database.sync_engine if blocking else database.async_engine):
@@ -92,5 +96,6 @@ def require_engine(runtime: WorkerRuntime, function: Callable[..., Any], *, bloc
 
 
 def failure_of(what: str, error: Exception) -> Cause:
+    """Return the cause to record for a permanent error. `what` names the step, as in `Step charge`."""
     kind = error.type if isinstance(error, ApplicationError) else None
     return Cause("failed", kind or "StepFailed", f"{what} failed: {describe(error)}")

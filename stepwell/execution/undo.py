@@ -1,4 +1,4 @@
-"""Fence a saga, and undo what its journal says has committed."""
+"""Undo a saga: fence it against further steps, and run the undos of what its journal says has committed."""
 
 import asyncio
 import time
@@ -17,9 +17,9 @@ from stepwell.execution.approvals import withdraw_open
 from stepwell.execution.attention import ask_for_attention, keeps_failing
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.completion import stray_key
-from stepwell.execution.run_effect import missing_undo, undo_effect
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import attempt, attempt_calling
+from stepwell.execution.undo_effect import missing_undo, undo_effect
 from stepwell.protocol.keys import COMPLETION, is_request, step_name_in
 from stepwell.protocol.messages import BeginUndoCall, Reply, SagaRef, Undoable, UndoCall, UndoPlan
 from stepwell.protocol.names import UNDO_REQUEST, UNDO_UNKNOWN, undo_activity
@@ -32,7 +32,7 @@ _BATCH_SECONDS = 2
 
 
 def begin_undo(connection: Connection, caller: CallingWorkflow, call: BeginUndoCall) -> UndoPlan:
-    """Fence the saga unless it is too late for that, and list the next steps to undo."""
+    """Fence the saga unless it is too late for that, and return the next page of steps to undo, newest first."""
     commit = SagaCommit(connection, caller, call.saga, "saga:undoing")
     saga_row = commit.saga_row
     if cause := commit.foreign():
@@ -48,7 +48,7 @@ def begin_undo(connection: Connection, caller: CallingWorkflow, call: BeginUndoC
     if saga_row.status == "dismissed":
         return UndoPlan("too_late")
     if saga_row.status == "completed" and not call.even_if_completed:
-        # A workflow that ended with a bare refusal or cancel would be taken for one that was undone.
+        # The workflow must not end with a bare refusal or cancel, which would read as if it had been undone.
         late = Cause("stopped", "SagaCompleted", f"{saga_row.id} had completed, and is not undone after {call.cause}")
         return UndoPlan("too_late", None if call.cause.kind == "stopped" else late)
     if (
@@ -57,7 +57,7 @@ def begin_undo(connection: Connection, caller: CallingWorkflow, call: BeginUndoC
         and requests.withdraw_point_of_no_return(commit, caller, call.saga)
     ):
         return begin_undo(connection, caller, call)
-    if problem := _obstacle(commit, call):
+    if problem := _why_undoing_is_blocked(commit, call):
         if not call.may_go_on:
             connection.rollback()
             ask_for_attention(connection, caller, call.saga, COMPLETION, problem)
@@ -72,13 +72,13 @@ def begin_undo(connection: Connection, caller: CallingWorkflow, call: BeginUndoC
         commit.finish(Entry("saga", "undoing", result=asdict(saga_row.cause)), withdraw_open(commit))
     if orphans := lost_effects.unreached(saga_row.pending):
         lost_effects.adopt_orphans(connection, caller, call.saga, orphans)
-    standing = journal.undoable_entries(connection, saga_row.id, registry.undoable, before=call.before, limit=PAGE + 1)
+    entries = journal.undoable_entries(connection, saga_row.id, registry.undoable, before=call.before, limit=PAGE + 1)
     return UndoPlan(
-        "undoing", saga_row.cause, [_undoable(registry, step) for step in standing[:PAGE]], len(standing) > PAGE
+        "undoing", saga_row.cause, [_undoable(registry, step) for step in entries[:PAGE]], len(entries) > PAGE
     )
 
 
-def _obstacle(commit: SagaCommit, call: BeginUndoCall) -> str | None:
+def _why_undoing_is_blocked(commit: SagaCommit, call: BeginUndoCall) -> str | None:
     saga_row = commit.saga_row
     if saga_row.no_return:
         why = f"{saga_row.id} stopped after its point of no return, {saga_row.no_return}, so nothing was undone."
@@ -89,35 +89,36 @@ def _obstacle(commit: SagaCommit, call: BeginUndoCall) -> str | None:
     return f"{why} The cause was {call.cause}"
 
 
-def _undoable(registry: Registry, standing: UndoableEntry) -> Undoable:
-    if is_request(standing.key):
-        summary = f"Withdraw or undo the request {standing.name}"
-        return Undoable(standing.key, standing.seq, UNDO_REQUEST, summary, True, DEFAULT_TIMEOUT.total_seconds())
-    step = registry.steps.get(standing.name)
+def _undoable(registry: Registry, entry: UndoableEntry) -> Undoable:
+    """Return how the workflow is to call the undo of this journal entry."""
+    if is_request(entry.key):
+        summary = f"Withdraw or undo the request {entry.name}"
+        return Undoable(entry.key, entry.seq, UNDO_REQUEST, summary, True, DEFAULT_TIMEOUT.total_seconds())
+    step = registry.steps.get(entry.name)
     if step and (step.undo_function or isinstance(step, Effect)):
         summary = summary_of(step.undo_function) if step.undo_function else f"Settle {step.name}, which has no undo"
         seconds, heartbeat = step.activity_timeout.total_seconds(), step.heartbeat_timeout
         return Undoable(
-            standing.key,
-            standing.seq,
+            entry.key,
+            entry.seq,
             undo_activity(step.name),
             summary,
             step.local,
             seconds,
             heartbeat.total_seconds() if heartbeat else None,
         )
-    summary = f"No undo is known for {standing.name}"
-    return Undoable(standing.key, standing.seq, UNDO_UNKNOWN, summary, False, DEFAULT_TIMEOUT.total_seconds())
+    summary = f"No undo is known for {entry.name}"
+    return Undoable(entry.key, entry.seq, UNDO_UNKNOWN, summary, False, DEFAULT_TIMEOUT.total_seconds())
 
 
 async def run_undos(caller: CallingWorkflow, call: UndoCall) -> Reply:
-    """Settle the first of these steps, and as many after it as go quickly. The result is how many."""
+    """Undo the first of the call's keys, and as many after it as go quickly. The reply's result is how many."""
     started = time.monotonic()
     for done, key in enumerate(call.keys):
         if done and time.monotonic() - started > _BATCH_SECONDS:
             return Reply(done)
         if not is_request(key):
-            # In a task, or a context variable that one undo sets would reach the next.
+            # Each runs in a task of its own, so that a context variable that one undo sets does not reach the next.
             if waiting := await asyncio.create_task(_run_undo(caller, call.saga, key)):
                 return replace(waiting, result=done)
         elif awaiting := await attempt(caller.database, partial(requests.undo, caller=caller, call=call, key=key)):
@@ -126,7 +127,7 @@ async def run_undos(caller: CallingWorkflow, call: UndoCall) -> Reply:
 
 
 async def _run_undo(caller: CallingWorkflow, saga: SagaRef, key: str) -> Reply | None:
-    """Gives nothing once the step is undone, or its undo has been put to a person. An effect may have to wait."""
+    """Undo one step or effect. Return a reply if it has to wait, and `None` once it is undone or needs attention."""
     step = caller.runtime.registry.steps.get(step_name_in(key))
     undo_key = f"undo:{key}"
     try:
@@ -135,7 +136,7 @@ async def _run_undo(caller: CallingWorkflow, saga: SagaRef, key: str) -> Reply |
         await attempt_calling(
             caller.runtime,
             step.undo_function if step else None,
-            partial(_commit, caller=caller, saga=saga, step=step, key=key),
+            partial(_commit_undo, caller=caller, saga=saga, step=step, key=key),
             timeout=step.timeout if step else DEFAULT_TIMEOUT,
             isolation_level=step.isolation_level if step else None,
         )
@@ -149,7 +150,7 @@ async def _run_undo(caller: CallingWorkflow, saga: SagaRef, key: str) -> Reply |
                 caller.database, lambda connection: ask_for_attention(connection, caller, saga, undo_key, problem)
             )
             return None
-        # Only a bug is passed over. Contention ends by itself, however long it takes.
+        # Only an undo with a bug is skipped, so that the others can run. Contention ends by itself.
         if (
             fault is ErrorKind.OUTAGE
             or not await keeps_failing(caller, saga, undo_key, error)
@@ -159,7 +160,7 @@ async def _run_undo(caller: CallingWorkflow, saga: SagaRef, key: str) -> Reply |
     return None
 
 
-def _commit(
+def _commit_undo(
     connection: Connection, caller: CallingWorkflow, saga: SagaRef, step: AnyDefinition | None, key: str
 ) -> None:
     commit = SagaCommit(connection, caller, saga, f"undo:{key}", step.timeout if step else DEFAULT_TIMEOUT)

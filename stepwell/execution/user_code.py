@@ -1,4 +1,4 @@
-"""Call a user's function in a transaction, and commit as its session would."""
+"""Call a user's function with a session, and commit that session as SQLAlchemy would."""
 
 import inspect
 import logging
@@ -16,7 +16,13 @@ from sqlalchemy.util.concurrency import in_greenlet
 
 from stepwell.definitions.callables import Binding, looks_async
 from stepwell.definitions.changes import Change, Update
-from stepwell.definitions.transaction import SyncTransaction, Transaction, TransactionContext
+from stepwell.definitions.transaction import (
+    SyncTransaction,
+    Transaction,
+    TransactionContext,
+    attach_context,
+    load_result,
+)
 from stepwell.errors import Refused, StepwellError
 from stepwell.execution.invoking import call_plainly, only_cause, require_result, wait_for
 from stepwell.execution.sessions import Sessions
@@ -40,62 +46,63 @@ logger = logging.getLogger("stepwell")
 def call_in_transaction(
     connection: Connection,
     sessions: Sessions,
-    scope: TransactionContext,
+    context: TransactionContext,
     function: Callable[..., Any],
     args: Sequence[Any],
-    conclude: Callable[[Any, list[Change]], Answer],
+    on_commit: Callable[[Any, list[Change]], Answer],
 ) -> Answer:
-    """Call `function`, and commit its session.
+    """Call `function` with a new session and `args`, commit the session, and return what `on_commit` returned.
 
-    In place of the session's `COMMIT`, `conclude` is given the result and the changes. It writes Stepwell's rows and
-    commits, so the session's hooks come before and after a real commit. After `Refused` from either, only the
-    function's own work has been rolled back. After any other error, the whole transaction has.
+    `on_commit` takes the place of the session's `COMMIT`. It is given the function's result and its changes, writes
+    Stepwell's rows and commits, so the session's hooks run before and after a real commit. After `Refused`, only the
+    function's own work is rolled back, and the saga's lock is kept. After any other error, the whole transaction is.
     """
     store = own(connection)
     store.begin_user_code()
-    users = UserConnection(store, scope.staged)
-    tx = sessions.open(users, blocking=not in_greenlet())
-    session = tx.sync_session if isinstance(tx, Transaction) else tx
-    tx._scope = session._scope = scope
-    # The user's own class may have extended `commit` and `close`. Stepwell's would only pass them on.
+    user_connection = UserConnection(store, context.staged)
+    tx = sessions.open(user_connection, blocking=not in_greenlet())
+    session = attach_context(tx, context)
+    # A user's subclass may extend `commit` and `close`. Without one, the async layer is skipped, which is faster.
     outermost: Any = session if type(tx) is Transaction else tx
     answers: list[Answer] = []
     failures: list[BaseException] = []
 
     def commit() -> None:
-        if not scope.has_ended:
-            users.require_alive()
-            scope.has_ended = True
-            users.end()
+        if not context.has_ended:
+            user_connection.require_alive()
+            context.has_ended = True
+            user_connection.end()
             store.keep_user_code()
-            defaults = [Update(scope.defaults, is_own=True)] if scope.defaults else []
+            defaults = [Update(context.defaults, is_own=True)] if context.defaults else []
             try:
-                answers.append(conclude(session._result, [*defaults, *scope.staged]))
+                answers.append(on_commit(context.result, [*defaults, *context.staged]))
             except BaseException as error:
-                failures.append(error)  # which the user's own `commit` may catch, and hide behind another
+                # It is kept, because the user's own `commit` may catch it and raise another in its place.
+                failures.append(error)
                 raise
 
     try:
-        with spans.inside(scope.span):
-            session._result = _call(function, tx, users, args)
-        session._on_commit = users.on_commit = commit
-        session._load_result()
+        with spans.inside(context.span):
+            context.result = _call(function, tx, user_connection, args)
+        context.on_commit = user_connection.on_commit = commit
+        load_result(session)
         wait_for(outermost.commit())
         if not answers:
             raise StepwellError(f"commit() of {type(tx).__name__} returned, and had not committed")
     except BaseException as raised:
         if not answers:
-            error = users.start_over or _start_over_for(only_cause([*failures, raised][0]))
-            _roll_back(connection, users, session, keep_lock=isinstance(error, Refused))
+            error = user_connection.start_over or _start_over_for(only_cause([*failures, raised][0]))
+            context.on_commit = None
+            _roll_back(connection, user_connection, session, keep_lock=isinstance(error, Refused))
             raise error from error.__cause__
         if not isinstance(raised, Exception):
             raise
         logger.exception("A commit hook failed, after the commit: %s", describe(raised))
     finally:
-        scope.has_ended = True
-        users.end()
-        # Each of these is in a cycle, which would leave the whole session to the garbage collector.
-        session._on_commit = users.on_commit = None
+        context.has_ended = True
+        user_connection.end()
+        # These references make cycles, which would leave the whole session to the garbage collector.
+        context.on_commit = user_connection.on_commit = context.result = None
         for name in _ASYNC_METHODS:
             vars(tx).pop(name, None)
         try:
@@ -106,10 +113,13 @@ def call_in_transaction(
 
 
 def _call(
-    function: Callable[..., Any], tx: Transaction | SyncTransaction, users: UserConnection, args: Sequence[Any]
+    function: Callable[..., Any],
+    tx: Transaction | SyncTransaction,
+    user_connection: UserConnection,
+    args: Sequence[Any],
 ) -> Any:
     declared = function.function if isinstance(function, Binding) else function
-    calls = _watch(tx) if isinstance(tx, Transaction) else []
+    calls = _track_async_calls(tx) if isinstance(tx, Transaction) else []
     try:
         result = call_plainly(function, tx, *args)
         if inspect.isawaitable(result) and isinstance(tx, SyncTransaction) and not looks_async(declared):
@@ -120,22 +130,25 @@ def _call(
         if unawaited := [call for call in calls if inspect.getcoroutinestate(call) == inspect.CORO_CREATED]:
             for call in unawaited:
                 call.close()
-            users.start_over = StartOver(blocking=True)
-    if users.start_over:
-        raise users.start_over
+            user_connection.start_over = StartOver(blocking=True)
+    if user_connection.start_over:
+        raise user_connection.start_over
     return require_result(result)
 
 
 def _start_over_for(error: BaseException) -> BaseException:
-    """`error`, unless it is Postgres's refusal to change the isolation level after Stepwell's first statement."""
+    """Return a `StartOver` if Postgres refused to change the isolation level this late, and otherwise `error`."""
     if isinstance(error, DBAPIError) and sqlstate_of(error) == "25001":
         asked = _SETS_ISOLATION.search(error.statement or "")
         return StartOver(isolation_level=isolation_level_named(asked[1])) if asked else error
     return error
 
 
-def _watch(tx: Transaction) -> list[Coroutine[Any, Any, Any]]:
-    """Gives the calls that plain functions will make on it. One that nobody awaits was meant for a plain session."""
+def _track_async_calls(tx: Transaction) -> list[Coroutine[Any, Any, Any]]:
+    """Return a list that collects the calls which plain functions make on `tx`.
+
+    A call that is never awaited shows that the function was written for a plain session.
+    """
     calls: list[Coroutine[Any, Any, Any]] = []
 
     def watched(method: Callable[..., Any], *args: Any, **options: Any) -> Any:
@@ -148,9 +161,10 @@ def _watch(tx: Transaction) -> list[Coroutine[Any, Any, Any]]:
     return calls
 
 
-def _roll_back(connection: Connection, users: UserConnection, session: SyncTransaction, *, keep_lock: bool) -> None:
-    users.end()
-    session._on_commit = None
+def _roll_back(
+    connection: Connection, user_connection: UserConnection, session: SyncTransaction, *, keep_lock: bool
+) -> None:
+    user_connection.end()
     try:
         if keep_lock:
             own(connection).discard_user_code()

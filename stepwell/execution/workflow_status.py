@@ -1,4 +1,4 @@
-"""What Temporal's server says of a workflow."""
+"""Ask Temporal's server about a workflow."""
 
 from temporalio.api.enums.v1 import VersioningBehavior
 from temporalio.client import Client, WorkflowExecutionStatus
@@ -21,13 +21,13 @@ NOT_CLOSED = " AND ".join(
 
 
 def is_gone(error: RPCError) -> bool:
-    """The workflow, and not its whole namespace."""
+    """Return whether the error says that the workflow does not exist, as opposed to its whole namespace."""
     details = [detail.type_url for detail in error.grpc_status.details]
     return error.status is RPCStatusCode.NOT_FOUND and not any("NamespaceNotFound" in url for url in details)
 
 
 async def workflow_status(client: Client, workflow_id: str) -> str:
-    """Of its latest run, in lower case, or `gone`. Any that has not closed is `running`, a paused one too."""
+    """Return the status of the latest run in lower case, or `gone`. Any open run is `running`, a paused one too."""
     try:
         status = (await client.get_workflow_handle(workflow_id).describe()).status
     except RPCError as error:
@@ -38,7 +38,7 @@ async def workflow_status(client: Client, workflow_id: str) -> str:
 
 
 async def pinned_version(client: Client, workflow_id: str) -> WorkerDeploymentVersion | None:
-    """The version of the workers that its latest run is pinned to, if it is, and if Temporal still has it."""
+    """Return the worker version that the latest run is pinned to, or `None` if it is not pinned or is gone."""
     try:
         description = await client.get_workflow_handle(workflow_id).describe()
     except RPCError as error:
@@ -56,5 +56,5 @@ async def pinned_version(client: Client, workflow_id: str) -> WorkerDeploymentVe
 
 
 def quoted(text: str) -> str:
-    """As a string in a query of Temporal's list of workflows."""
+    """Return `text` as a string literal for a query of Temporal's list of workflows."""
     return "'" + text.replace("\\", "\\\\").replace("'", "\\'") + "'"

@@ -13,7 +13,7 @@ from temporalio.common import PinnedVersioningOverride
 from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import RPCError, RPCStatusCode
 
-from stepwell.execution.activities import define_activity
+from stepwell.execution.activity_wrapper import define_activity
 from stepwell.execution.attention import ask_for_attention
 from stepwell.execution.commit import STRANDED
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime

@@ -26,6 +26,7 @@ _AT_ONCE = 4
 
 
 async def reconcile(caller: CallingWorkflow, request: ReconcileRequest) -> Reply:
+    """Compare each recent workflow's history with the database, and mark the sagas whose commits were lost."""
     client, slots = activity.client(), asyncio.Semaphore(_AT_ONCE)
 
     async def check(workflow_id: str) -> None:
@@ -40,15 +41,15 @@ async def reconcile(caller: CallingWorkflow, request: ReconcileRequest) -> Reply
         # Stepwell's undo workflow may have undone a saga that the database still has as completed.
         undos = {run.id for run in page if run.workflow_type == UNDO_WORKFLOW}
         ids = {run.id for run in page if not run.workflow_type.startswith("Stepwell")} - seen
-        settled = await attempt(caller.database, partial(queries.ended_among, saga_ids=ids))
-        await asyncio.gather(*map(check, (ids - settled) | undos))
+        ended = await attempt(caller.database, partial(queries.ended_among, saga_ids=ids))
+        await asyncio.gather(*map(check, (ids - ended) | undos))
         seen |= ids
     ahead = await attempt(caller.database, partial(queries.count_marked, marks=LOSS_MARKS))
     return Reply(asdict(Reconciliation(len(seen), ahead)))
 
 
 async def _pages(client: Client, since: timedelta) -> AsyncIterator[list[WorkflowExecution]]:
-    """The open ones first, so that one which closes meanwhile is in the second list."""
+    """Yield the open workflows and then the closed ones, so that one which closes meanwhile is not missed."""
     for query in (NOT_CLOSED, f"CloseTime >= '{(datetime.now(UTC) - since).isoformat()}'"):
         page = []
         async for run in client.list_workflows(query):

@@ -16,7 +16,7 @@ from stepwell.definitions.effect import Attempt
 from stepwell.definitions.registry import Registry
 from stepwell.errors import Cause
 from stepwell.execution import effect_policy, losses, lost_effects
-from stepwell.execution.activities import committing, define_activity
+from stepwell.execution.activity_wrapper import committing, define_activity
 from stepwell.execution.attention import announce, mark
 from stepwell.execution.commit import LOST, STRANDED, SagaCommit
 from stepwell.execution.completion import stray_key

@@ -45,6 +45,8 @@ class RunHistory:
     """Unless the run was continued from `previous_run_id`."""
     task_queue: str = ""
     previous_run_id: str | None = None
+    parent_id: str | None = None
+    children: list[str] = field(default_factory=list)
     replies: list[tuple[str, Receipt | None]] = field(default_factory=list)
     """The subject of each reply, and its receipt. A worker of format 1 gives none."""
     effects: dict[str, EffectCall] = field(default_factory=dict)
@@ -129,6 +131,9 @@ class _HistoryReader:
                 await self._read_start(event)
             case "workflow_execution_cancel_requested_event_attributes":
                 self.run.was_cancelled = True
+            case "child_workflow_execution_started_event_attributes":
+                child = event.child_workflow_execution_started_event_attributes.workflow_execution
+                self.run.children.append(child.workflow_id)
             case "marker_recorded_event_attributes":
                 marker = event.marker_recorded_event_attributes
                 if marker.marker_name == _LOCAL_ACTIVITY_MARKER and "result" in marker.details:
@@ -152,6 +157,7 @@ class _HistoryReader:
         started, run = event.workflow_execution_started_event_attributes, self.run
         run.workflow_type, run.task_queue = started.workflow_type.name, started.task_queue.name
         run.previous_run_id = started.continued_execution_run_id or None
+        run.parent_id = started.parent_workflow_execution.workflow_id or None
         if not run.previous_run_id:
             raw = await self._decode(started.input.payloads, RawValue)
             run.start = Start(run.task_queue, None if raw is None else pack_input([item.payload for item in raw]))

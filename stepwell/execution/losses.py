@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 from sqlalchemy import Connection
+from temporalio import activity
 from temporalio.client import Client
 
 from stepwell.errors import Cause
@@ -16,7 +18,7 @@ from stepwell.execution.receipts import short_id
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import attempt
 from stepwell.protocol.keys import is_request, lost_effect_key
-from stepwell.protocol.messages import SagaRef, SentAttempt, Start
+from stepwell.protocol.messages import Receipt, SagaRef, SentAttempt, Start
 from stepwell.protocol.values import digest
 from stepwell.store import effects, journal, queries
 from stepwell.store.journal import Entry
@@ -45,6 +47,17 @@ class Loss:
     no_return: str | None = None
     undo_cause: Cause | None = None
     is_unreadable: bool = False
+    is_subtask: bool = False
+    children: list[str] = field(default_factory=list)
+
+    def summary(self) -> dict[str, Any]:
+        """Return what the journal keeps of the loss for a recovery to read."""
+        return {
+            "keys": self.keys,
+            "unreadable": self.is_unreadable,
+            "subtask": self.is_subtask,
+            "children": self.children,
+        }
 
     def applied_to(self, status: str, no_return: str | None) -> tuple[str, str | None]:
         """Return the saga's true status and point of no return, given those that the database has."""
@@ -66,26 +79,29 @@ class Loss:
 
 
 async def find_loss(
-    caller: CallingWorkflow, client: Client, sent: Mapping[str, SentAttempt] | None = None
+    caller: CallingWorkflow, client: Client, sent: Mapping[str, SentAttempt] | None = None, *, every_run: bool = False
 ) -> Loss | None:
     """Compare the saga's histories with the database, and return a loss that is not recorded yet. It writes nothing.
 
-    `sent` adds the attempts that only the calling activity knows of.
+    `sent` adds the attempts that only the calling activity knows of. Earlier runs are read only back to one that has a commit
+    in the database, unless `every_run` is set, which also finds a loss that a new start of the id has covered up.
     """
     runs = []
     # Each history is read before the database, which is therefore never behind it unless commits were lost.
     async for run in runs_of(client, caller.saga_id):
         runs.append(run)
+        if every_run:
+            continue
         if await attempt(caller.database, partial(_has_surviving_commit, saga_id=caller.saga_id, run=run)):
             break
     return await attempt(caller.database, partial(_compare, saga_id=caller.saga_id, runs=runs[::-1], sent=sent or {}))
 
 
 async def report_loss(
-    caller: CallingWorkflow, client: Client, sent: Mapping[str, SentAttempt] | None = None
+    caller: CallingWorkflow, client: Client, sent: Mapping[str, SentAttempt] | None = None, *, every_run: bool = False
 ) -> Loss | None:
     """Find a loss as `find_loss` does, and record it. The saga then goes no further until it is recovered."""
-    if loss := await find_loss(caller, client, sent):
+    if loss := await find_loss(caller, client, sent, every_run=every_run):
         caller = replace(caller, workflow_type=loss.workflow_type, known=None)
         await attempt(caller.database, partial(_record, caller=caller, loss=loss))
     return loss
@@ -104,14 +120,15 @@ def _compare(
     origin = queries.origin(connection, saga_id)
     if not runs or (origin and origin.retired):
         return None
-    installation = short_id(effects.installation_id(connection))
     receipts = [receipt for run in runs for receipt in run.receipts]
-    if any(receipt.installation not in (None, installation) for receipt in receipts):
-        return None  # the saga of another database, which shares the namespace
+    if _is_another_databases(connection, runs[-1], receipts):
+        return None
 
     loss = Loss(runs[0].workflow_type, _start_of(runs), is_unreadable=any(run.is_unreadable for run in runs))
     missing = journal.missing_commits(connection, saga_id, {receipt.checkpoint for receipt in receipts})
     for run in runs:
+        loss.is_subtask |= (run.parent_id or "").startswith("subtask:")
+        loss.children += run.children
         loss.effects |= {key: call for key, call in run.effects.items() if call.reply or key not in loss.effects}
         loss.sent |= run.sent
         if _is_missing_without_receipts(connection, run, origin):
@@ -130,6 +147,18 @@ def _compare(
     if not loss.undo_cause and runs[-1].was_cancelled and not loss.no_return:
         loss.undo_cause = _CANCELLED
     return loss
+
+
+def _is_another_databases(connection: Connection, run: RunHistory, receipts: list[Receipt]) -> bool:
+    """Return whether the saga belongs to another database that shares the namespace.
+
+    A backup from before the first worker started has no installation id, and gets a new one. So a saga on this worker's
+    own task queue counts as this database's, whatever its receipts say.
+    """
+    if run.task_queue == activity.info().task_queue:
+        return False
+    installation = short_id(effects.installation_id(connection))
+    return any(receipt.installation not in (None, installation) for receipt in receipts)
 
 
 def _start_of(runs: list[RunHistory]) -> Start:
@@ -176,9 +205,7 @@ def _record(connection: Connection, caller: CallingWorkflow, loss: Loss) -> None
         saga_row.status, saga_row.cause, saga_row.depth = "undoing", loss.undo_cause, max(saga_row.depth, 1)
 
     unreserved = lost_effects.restore(commit, loss.effects if forward_was_open else {}, loss.sent)
-    entry = Entry(
-        "loss", "commits", arguments=sorted(loss.evidence), result={"keys": loss.keys, "unreadable": loss.is_unreadable}
-    )
+    entry = Entry("loss", "commits", arguments=sorted(loss.evidence), result=loss.summary())
     event = mark(saga_row, LOST_AFTER_END if saga_row.has_ended else LOST, problem)
     if not unreserved:
         commit.finish(entry, [event])

@@ -173,7 +173,9 @@ def dispatch(connection: Connection, caller: CallingWorkflow, call: DispatchCall
         if cause := commit.barrier():
             return Reply(cause=cause)
         if not commit.recorded:
-            if inbox.is_taken(connection, name := subtask_id(caller.saga_id, request.event.data["name"])):
+            name = subtask_id(caller.saga_id, request.event.data["name"])
+            # After a failover, the saga with that id may be this very subtask, whose dispatch was lost.
+            if inbox.is_taken(connection, name) and not journal.was_lost(connection, caller.saga_id, request.key):
                 return Reply(cause=Cause("failed", "SubtaskFailed", f"Another saga has the id {name}."))
             unsent.append(request)
             committing.unclaim(connection, caller.saga_id, request.key)

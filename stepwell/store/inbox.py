@@ -121,3 +121,8 @@ def unfinished_subtask(connection: Connection, request_id: str) -> str | None:
         )
     """
     return connection.exec_driver_sql(query, (request_id,)).scalar()
+
+
+def is_unanswered(connection: Connection, request_id: str) -> bool:
+    """Return whether this database has the request, and no answer to it."""
+    return requester_of(connection, request_id) is not None and answer_to(connection, request_id) is None

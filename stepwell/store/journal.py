@@ -120,6 +120,15 @@ def reported_losses(connection: Connection, saga_id: str) -> set[str]:
     }
 
 
+def was_lost(connection: Connection, saga_id: str, key: str) -> bool:
+    """Return whether the journal notes that an earlier commit of this key was lost."""
+    query = "SELECT result FROM stepwell.journal WHERE saga_id = %s AND kind = 'loss' AND key LIKE 'loss:%%'"
+    cipher = PayloadCipher(connection)
+    return any(
+        key in cipher.load(stored)["keys"] for stored in connection.exec_driver_sql(query, (saga_id,)).scalars().all()
+    )
+
+
 def complete_start(connection: Connection, saga_id: str, state_model: str | None) -> None:
     """For a saga whose first commit was lost, and whose start was then read from its history."""
     connection.exec_driver_sql("UPDATE stepwell.starts SET state_model = %s WHERE saga_id = %s", (state_model, saga_id))

@@ -2,11 +2,15 @@
 
 import asyncio
 import json
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
+from temporalio.testing import ActivityEnvironment
 
 from stepwell import Operations, SetupError
+from stepwell.execution.receipts import KnownCommits
+from stepwell.protocol.messages import SagaRef
 from stepwell.testing import eventually
 from tests.apps.ledger import gate, lines, switch
 from tests.apps.outside import Lost
@@ -357,3 +361,50 @@ async def test_an_undo_whose_fence_was_lost_goes_no_further(stage):
         assert "saga:undoing, undo:add_slowly#2" in (await failure_of(handle)).message
     assert (await Operations(stage.client).recover("test")).outcome == "undone"
     assert lines(stage.database) == ["+a", "+b", "+c", "-c", "-b", "-a"]
+
+
+async def test_a_backup_from_before_the_first_worker_hides_nothing(empty_stage):
+    stage, restore = empty_stage, back_up(empty_stage.database)
+    async with worker_of(stage):
+        await stage.run("Play", ["add a"])
+    restore()
+
+    async with worker_of(stage):
+        assert await eventually(lambda: reconciled(stage)) == 1
+
+
+async def test_a_refund_that_was_lost_is_found_even_after_the_id_was_started_again(stage, world):
+    await eventually(lambda: stage.database.sql("TABLE stepwell.installation"))
+    restore = back_up(stage.database)
+    switch(stage.database, "+b", "refuse")
+    await failure_of(stage.run("Play", ["pay p", "add b"]))
+    restore()
+    await stage.run("Play", ["pay p", "add b"])  # The provider replays the payment that it has refunded.
+
+    await eventually(lambda: reconciled(stage))
+
+    [saga] = await Operations(stage.client).needing_attention()
+    assert (world.log, "undo:pay#1" in saga.attention["late:lost"]) == (["pay p", "repay p"], True)
+
+
+async def test_a_parent_is_not_resumed_before_its_child_has_been_recovered(stage):
+    await stopped(await losing(stage, ["add a"], ["child b"], []))
+    await eventually(lambda: listed(stage, 2))
+    operations = Operations(stage.client)
+    assert (await operations.reconcile("play")).ahead == 2
+
+    plan = (await operations.recover("test", dry_run=True)).plan
+    assert (plan.action, "test/b" in plan.why) == ("person", True)
+
+    await operations.recover("test/b")
+    await stage.client.get_workflow_handle("test/b").result()
+    await (await resumed(stage)).result()
+    assert lines(stage.database) == ["+a", "+b"]
+
+
+@pytest.mark.parametrize("details", [["half way"], [{"done": 3}, 7]], ids=str)
+async def test_the_details_of_a_users_own_heartbeat_are_not_taken_for_a_receipt(details):
+    environment = ActivityEnvironment()
+    environment.info = replace(environment.info, heartbeat_details=details)
+
+    assert environment.run(KnownCommits.of_activity, SagaRef(known=["heard"])).checkpoints == ["heard"]

@@ -1,4 +1,4 @@
-"""The shop's agents. Each is made when a model is first asked, so the rest of the shop runs without pydantic-ai."""
+"""The shop's agents. Each is built on its first use, so the rest of the shop runs without pydantic-ai."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, TypeVar

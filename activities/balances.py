@@ -24,9 +24,9 @@ async def change_balance(tx: Transaction, change: BalanceChange) -> BalanceResul
     else:
         if account:
             account.balance += change.amount
-            await tx.flush()  # raises StaleDataError if another writer came first
+            await tx.flush()  # If another writer came first, this raises StaleDataError and the step runs again.
         else:
-            account = await _open(tx, change)
+            account = await _open_account(tx, change)
         result.balance, result.version = account.balance, account.version
         event = BalanceChanged(
             account_id=account.id, amount=change.amount, balance=account.balance, version=account.version
@@ -36,9 +36,9 @@ async def change_balance(tx: Transaction, change: BalanceChange) -> BalanceResul
     return result
 
 
-async def _open(tx: Transaction, change: BalanceChange) -> Account:
-    opening = insert(Account).values(id=change.account_id, balance=change.amount).on_conflict_do_nothing()
-    account: Account | None = await tx.scalar(opening.returning(Account))
+async def _open_account(tx: Transaction, change: BalanceChange) -> Account:
+    statement = insert(Account).values(id=change.account_id, balance=change.amount).on_conflict_do_nothing()
+    account: Account | None = await tx.scalar(statement.returning(Account))
     if account is None:
         raise StaleDataError(f"another writer opened the account {change.account_id} first")
     return account

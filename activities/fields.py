@@ -1,4 +1,4 @@
-"""Ids, counts and money, as people type them."""
+"""Field types for ids, counts and money, which accept them as people type them."""
 
 import re
 from decimal import Decimal
@@ -6,11 +6,11 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-MOST_MONEY = Decimal(10) ** 12
-MOST_UNITS = 1_000_000_000
-MOST_DECIMALS = 20
-LONGEST_ID = 100
-LONGEST_PROSE = 50_000
+MAX_MONEY = Decimal(10) ** 12
+MAX_UNITS = 1_000_000_000
+MAX_DECIMALS = 20
+MAX_ID_LENGTH = 100
+MAX_TEXT_LENGTH = 50_000
 CENT = Decimal("0.01")
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", re.ASCII)
@@ -18,60 +18,60 @@ _LARGEST_EXACT_FLOAT = 2**53
 
 
 class Input(BaseModel):
-    """A misspelt field is an error, and never a default."""
+    """The base of workflow inputs. A misspelt field is an error, rather than being ignored in favour of a default."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
-def _as_id(value: object) -> str:
+def _parse_id(value: object) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < _LARGEST_EXACT_FLOAT:
-        value = int(value)  # as spreadsheets write 17850
+        value = int(value)  # Spreadsheets export the id 17850 as 17850.0.
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise ValueError("must be text or a whole number")
     text = str(value).strip()
-    if not 1 <= len(text) <= LONGEST_ID:
-        raise ValueError(f"must be 1 to {LONGEST_ID} characters")
+    if not 1 <= len(text) <= MAX_ID_LENGTH:
+        raise ValueError(f"must be 1 to {MAX_ID_LENGTH} characters")
     if re.search(r"[\x00-\x1f\x7f-\x9f]", text):
         raise ValueError("must not hold NUL or other control characters")
     return text
 
 
-def _as_decimal(value: object) -> Decimal:
-    # By way of its text, so that 2.675 is not taken for the binary fraction just below it.
+def _parse_decimal(value: object) -> Decimal:
+    # Convert through text, so that 2.675 is not taken for the binary fraction just below it.
     text = str(value).strip()
-    if isinstance(value, bool) or len(text) > LONGEST_ID or not _NUMBER.fullmatch(text):
+    if isinstance(value, bool) or len(text) > MAX_ID_LENGTH or not _NUMBER.fullmatch(text):
         advice = "; a comma is ambiguous, so write 1234.50" if isinstance(value, str) and "," in text else ""
         raise ValueError(f"must be a number{advice}")
     number = Decimal(text)
-    if -int(number.as_tuple().exponent) > MOST_DECIMALS:
-        raise ValueError(f"must have at most {MOST_DECIMALS} decimal places")
+    if -int(number.as_tuple().exponent) > MAX_DECIMALS:
+        raise ValueError(f"must have at most {MAX_DECIMALS} decimal places")
     return number
 
 
-def _as_count(value: object) -> int:
-    number = _as_decimal(value)
+def _parse_count(value: object) -> int:
+    number = _parse_decimal(value)
     if number != number.to_integral_value():
         raise ValueError("must be a whole number")
     return int(number)
 
 
-def _in_cents(amount: Decimal) -> Decimal:
+def _require_whole_cents(amount: Decimal) -> Decimal:
     if amount != amount.quantize(CENT):
         raise ValueError("must be in whole cents")
     return amount.quantize(CENT)
 
 
-def _as_prose(text: str) -> str:
+def _clean_text(text: str) -> str:
     if not (text := text.replace("\0", "").strip()):
         raise ValueError("must not be blank")
     return text
 
 
-Id = Annotated[str, BeforeValidator(_as_id)]
-Prose = Annotated[str, Field(max_length=LONGEST_PROSE), AfterValidator(_as_prose)]
-Quantity = Annotated[int, Field(ge=1, le=MOST_UNITS), BeforeValidator(_as_count)]
-Version = Annotated[int, Field(ge=0, le=2**31 - 1), BeforeValidator(_as_count)]
-Price = Annotated[Decimal, Field(ge=0, le=MOST_MONEY), BeforeValidator(_as_decimal)]
+Id = Annotated[str, BeforeValidator(_parse_id)]
+FreeText = Annotated[str, Field(max_length=MAX_TEXT_LENGTH), AfterValidator(_clean_text)]
+Quantity = Annotated[int, Field(ge=1, le=MAX_UNITS), BeforeValidator(_parse_count)]
+Version = Annotated[int, Field(ge=0, le=2**31 - 1), BeforeValidator(_parse_count)]
+Price = Annotated[Decimal, Field(ge=0, le=MAX_MONEY), BeforeValidator(_parse_decimal)]
 Amount = Annotated[
-    Decimal, Field(ge=-MOST_MONEY, le=MOST_MONEY), BeforeValidator(_as_decimal), AfterValidator(_in_cents)
+    Decimal, Field(ge=-MAX_MONEY, le=MAX_MONEY), BeforeValidator(_parse_decimal), AfterValidator(_require_whole_cents)
 ]

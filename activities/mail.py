@@ -1,4 +1,7 @@
-"""The effect that sends an email. SMTP has no idempotency keys and no way to ask, so a doubt goes to a person."""
+"""The effect that sends an email.
+
+SMTP has no idempotency keys and no way to look a message up, so a person has to resolve an unknown outcome.
+"""
 
 from dataclasses import dataclass, field
 from email.errors import MessageError
@@ -15,11 +18,15 @@ from stepwell import Attempt, Refused, Transaction, effect
 
 @dataclass(frozen=True)
 class MailServer:
+    """The worker's mail settings, as a resource."""
+
     url: str | None = field(repr=False)
     sender: str
 
 
 class Email(BaseModel):
+    """A plain-text email."""
+
     to: list[str]
     subject: str
     body: str
@@ -29,7 +36,7 @@ class Email(BaseModel):
 def send_email(attempt: Attempt, email: Email) -> list[RefusedRecipient] | None:
     """Send an email.
 
-    Gives the recipients that the server refused while it took others, or `None` if it took them all.
+    Return the recipients that the server refused while it accepted others, or `None` if it accepted them all.
     """
     server = attempt.resource(MailServer)
     if not server.url:
@@ -39,6 +46,7 @@ def send_email(attempt: Attempt, email: Email) -> list[RefusedRecipient] | None:
 
 @send_email.after
 async def announce_refused(tx: Transaction, email: Email, refused: list[RefusedRecipient] | None) -> None:
+    """Publish an event if the server refused some of the recipients."""
     if refused:
         tx.emit(RecipientsRefused(subject=email.subject.replace("\0", ""), recipients=refused))
 
@@ -47,7 +55,8 @@ def _compose(email: Email, sender: str, key: str) -> EmailMessage:
     message = EmailMessage()
     try:
         message["To"] = [Address(addr_spec=address) for address in dict.fromkeys(map(str.strip, email.to))]
-        message["Subject"] = " ".join(email.subject.replace("\0", "").split())  # a line break would begin a new header
+        # A line break in the subject would begin a new header.
+        message["Subject"] = " ".join(email.subject.replace("\0", "").split())
         message["From"], message["Date"] = sender, formatdate()
         message["Message-ID"] = f"<{key}@{message['From'].addresses[0].domain}>"
         message.set_content(email.body.replace("\0", ""), cte="quoted-printable")

@@ -1,4 +1,4 @@
-"""What a meeting takes, remembers and returns."""
+"""The input, state and result of `MeetingWorkflow`. The language model reads the descriptions in `Plan`."""
 
 import operator
 from datetime import datetime
@@ -6,29 +6,29 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
-from activities.fields import Id, Input, Prose
+from activities.fields import FreeText, Id, Input
 from activities.smtp_gateway import RefusedRecipient
 
-MOST_INVITEES = 100
+MAX_INVITEES = 100
 
 Address = Annotated[str, Field(pattern=r"^[^@\s\x00<>,;]+@[^@\s\x00<>,;]+$", max_length=254)]
 
 
 class MeetingRequest(Input):
-    """Who asks and whom to invite may be in the text, or beside it."""
+    """A request for a meeting. The organizer and the invitees may be named in the text, or in their own fields."""
 
-    request: Prose
+    request: FreeText
     organizer: Id | None = None
-    invitees: list[Address] = Field([], max_length=MOST_INVITEES)
+    invitees: list[Address] = Field([], max_length=MAX_INVITEES)
 
 
 class Plan(BaseModel):
     """The meeting that was asked for."""
 
     organizer: Id = Field(description="Who asks: their email address if it is given, or else their name.")
-    invitees: list[Address] = Field(max_length=MOST_INVITEES, description="Email addresses, exactly as given.")
-    topic: Prose
-    when: Prose = Field(description="The wishes for its time and length, in the words of the request.")
+    invitees: list[Address] = Field(max_length=MAX_INVITEES, description="Email addresses, exactly as given.")
+    topic: FreeText
+    when: FreeText = Field(description="The wishes for its time and length, in the words of the request.")
 
 
 class Brief(Plan):
@@ -38,11 +38,15 @@ class Brief(Plan):
 
 
 class Slot(BaseModel):
+    """A period in a calendar."""
+
     starts_at: datetime
     ends_at: datetime
 
 
 class Draft(BaseModel):
+    """The text of an invitation."""
+
     subject: str
     body: str
 
@@ -59,10 +63,14 @@ class Work(BaseModel):
 
 
 class MeetingState(BaseModel):
+    """The state of a meeting's saga. The `|` reducer merges each sub-agent's result into `work`."""
+
     work: Annotated[Work, operator.or_] = Work()
 
 
 class MeetingResult(Work):
+    """The result of `MeetingWorkflow`."""
+
     status: Literal["booked", "undone"]
     email_sent: bool
     refused_recipients: list[RefusedRecipient] = []

@@ -1,4 +1,4 @@
-"""The steps of a meeting. All but the first are sub-agents' tools, so their docstrings are what a model reads."""
+"""The steps of a meeting. All but the first are tools of sub-agents, so the language model reads their docstrings."""
 
 from datetime import datetime, timedelta
 from typing import Annotated
@@ -6,7 +6,7 @@ from typing import Annotated
 from pydantic import AwareDatetime, Field
 from sqlalchemy import delete, func, select
 
-from activities.fields import Prose
+from activities.fields import FreeText
 from activities.meeting_models import Draft, Slot, Work
 from activities.policy import ApprovalPolicy, ModelChoice
 from activities.tables import CalendarSlot, CrmRecord, EmailDraft
@@ -14,8 +14,8 @@ from stepwell import Refused, Transaction, step
 
 Minutes = Annotated[int, Field(ge=5, le=24 * 60)]
 
-_SLOTS_SHOWN = 200
-_FURTHEST_AHEAD = timedelta(days=3650)
+_MAX_SLOTS_SHOWN = 200
+_BOOKING_HORIZON = timedelta(days=3650)
 
 
 @step
@@ -29,7 +29,7 @@ async def open_request(tx: Transaction) -> tuple[datetime, timedelta]:
 async def list_busy_times(tx: Transaction, organizer: str, after: AwareDatetime) -> list[Slot]:
     """List the organizer's next meetings after this time."""
     busy = select(CalendarSlot).where(CalendarSlot.owner == organizer.lower(), CalendarSlot.ends_at > after)
-    rows = await tx.scalars(busy.order_by(CalendarSlot.ends_at).limit(_SLOTS_SHOWN))
+    rows = await tx.scalars(busy.order_by(CalendarSlot.ends_at).limit(_MAX_SLOTS_SHOWN))
     return [Slot(starts_at=row.starts_at, ends_at=row.ends_at) for row in rows]
 
 
@@ -40,10 +40,10 @@ async def reserve_slot(
     """Reserve a time in the organizer's calendar."""
     if tx.state(Work).slot:
         raise Refused("already_reserved")
-    if not now < starts_at < now + _FURTHEST_AHEAD:
+    if not now < starts_at < now + _BOOKING_HORIZON:
         raise Refused("bad_time", "it must be within the next ten years")
     slot = Slot(starts_at=starts_at, ends_at=starts_at + timedelta(minutes=minutes))
-    # No constraint keeps two slots apart: the lease on this calendar does.
+    # No database constraint prevents overlapping slots. This check is safe because the saga holds the calendar's lease.
     clash = select(CalendarSlot).where(
         CalendarSlot.owner == organizer.lower(), CalendarSlot.ends_at > starts_at, CalendarSlot.starts_at < slot.ends_at
     )
@@ -63,7 +63,7 @@ async def free_slot(
 
 
 @step
-async def save_draft(tx: Transaction, subject: Prose, body: Prose) -> None:
+async def save_draft(tx: Transaction, subject: FreeText, body: FreeText) -> None:
     """Save the invitation."""
     if tx.state(Work).draft:
         raise Refused("already_saved")
@@ -78,7 +78,7 @@ async def discard_draft(tx: Transaction, subject: str, body: str, _: None) -> No
 
 
 @step
-async def create_crm_record(tx: Transaction, invitees: list[str], note: Prose) -> None:
+async def create_crm_record(tx: Transaction, invitees: list[str], note: FreeText) -> None:
     """Record the meeting in the CRM."""
     if tx.state(Work).crm_note:
         raise Refused("already_recorded")

@@ -1,4 +1,4 @@
-"""What the shop's workflows take, remember and return."""
+"""The inputs, state and results of the order, balance and transfer workflows."""
 
 from collections import Counter
 from datetime import timedelta
@@ -8,17 +8,25 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, Field, model_validator
 
-from activities.fields import CENT, MOST_MONEY, Amount, Id, Input, Price, Quantity, Version
+from activities.fields import CENT, MAX_MONEY, Amount, Id, Input, Price, Quantity, Version
 
-MOST_LINES = 5_000
-MOST_BYTES = 1_000_000
-REASONS = (
-    *("insufficient_funds", "unknown_customer", "out_of_stock", "rejected", "approval_expired"),
-    *("card_declined", "amount_too_small", "amount_too_large"),
+MAX_LINES = 5_000
+MAX_ORDER_BYTES = 1_000_000
+CANCELLATION_REASONS = (
+    "insufficient_funds",
+    "unknown_customer",
+    "out_of_stock",
+    "rejected",
+    "approval_expired",
+    "card_declined",
+    "amount_too_small",
+    "amount_too_large",
 )
 
 
 class Status(StrEnum):
+    """An order's status, as in the `orders` table."""
+
     PENDING = "pending"
     PAYMENT_PROCESSED = "payment_processed"
     INVENTORY_RESERVED = "inventory_reserved"
@@ -28,28 +36,33 @@ class Status(StrEnum):
 
 
 class Line(Input):
+    """One line of an order."""
+
     sku: Id
     quantity: Quantity
     unit_price: Price
 
 
 class Order(Input):
+    """The input of `OrderWorkflow`."""
+
     order_id: Id
     customer_id: Id
-    items: list[Line] = Field(min_length=1, max_length=MOST_LINES)
+    items: list[Line] = Field(min_length=1, max_length=MAX_LINES)
     payment_method: Annotated[Id, Field(pattern=r"^\w+$")] | None = None
     """A Stripe payment method, such as `pm_card_visa`. Without one, the customer's account pays."""
 
     @property
     def total(self) -> Decimal:
-        with localcontext(prec=60):  # so that the only rounding is the last
-            return sum((line.quantity * line.unit_price for line in self.items), Decimal(0)).quantize(
-                CENT, ROUND_HALF_UP
-            )
+        """The order's total, rounded half up to cents."""
+        # The precision is high enough that the final rounding is the only one.
+        with localcontext(prec=60):
+            exact = sum((line.quantity * line.unit_price for line in self.items), Decimal(0))
+            return exact.quantize(CENT, ROUND_HALF_UP)
 
     @property
     def units(self) -> dict[str, int]:
-        """By SKU, which may be on several lines."""
+        """The units ordered of each SKU. A SKU may be on several lines."""
         units = Counter[str]()
         for line in self.items:
             units[line.sku] += line.quantity
@@ -57,30 +70,32 @@ class Order(Input):
 
     @property
     def lines(self) -> dict[str, tuple[int, str]]:
-        """By SKU, the units and their exact worth, from which refunds are worked out."""
-        worth = dict.fromkeys(units := self.units, Decimal(0))
+        """The units and the exact subtotal of each SKU, from which refunds are calculated."""
+        subtotals = dict.fromkeys(units := self.units, Decimal(0))
         with localcontext(prec=60):
             for line in self.items:
-                worth[line.sku] += line.quantity * line.unit_price
-        return {sku: (count, str(worth[sku])) for sku, count in units.items()}
+                subtotals[line.sku] += line.quantity * line.unit_price
+        return {sku: (count, str(subtotals[sku])) for sku, count in units.items()}
 
     @model_validator(mode="after")
-    def _is_within_bounds(self) -> Self:
-        if self.total > MOST_MONEY:
-            raise ValueError(f"items: the total must be at most {MOST_MONEY:,}")
-        if len(self.model_dump_json().encode()) > MOST_BYTES:
-            raise ValueError(f"items: the order must be at most {MOST_BYTES:,} bytes of JSON")
+    def _check_limits(self) -> Self:
+        if self.total > MAX_MONEY:
+            raise ValueError(f"items: the total must be at most {MAX_MONEY:,}")
+        if len(self.model_dump_json().encode()) > MAX_ORDER_BYTES:
+            raise ValueError(f"items: the order must be at most {MAX_ORDER_BYTES:,} bytes of JSON")
         return self
 
 
 class OrderResult(BaseModel):
+    """The result of `OrderWorkflow`."""
+
     order_id: str
     status: Status
     reason: str | None = None
 
 
 class OrderStanding(BaseModel):
-    """The answer to the query `status`."""
+    """The result of the `status` query."""
 
     order_id: str
     status: Status
@@ -95,29 +110,34 @@ class OrderState(BaseModel):
     total: Decimal | None = None
     reason: str | None = None
     paid_twice: bool = False
-    """Another system was paid while the card was being charged, so the card is refunded."""
+    """Whether another system took payment while the card was being charged. If so, the card is refunded."""
 
 
 class Placement(BaseModel):
+    """The result of `place_order`: the order's status when this workflow took it on."""
+
     status: Status
     reason: str | None = None
     is_new: bool = False
     approve_within: timedelta | None = None
-    """Set if the order needs approval. Decided in a step, so that changed settings do not disturb orders under way."""
+    """The approval's timeout, if one is needed. A step decides it, so new settings do not affect open orders."""
 
     @property
     def was_finished(self) -> bool:
+        """Whether the order had already been completed or cancelled."""
         return self.status in (Status.COMPLETED, Status.CANCELLED)
 
 
 class Progress(BaseModel):
-    """Where the order stands after a step, and whether that step took it there or another system had."""
+    """An order's status after a step. `done_here` is false if another system had already done the step's work."""
 
     status: Status
     done_here: bool
 
 
 class CardPayment(BaseModel):
+    """A card payment for an order."""
+
     order_id: str
     customer_id: str
     amount: Decimal
@@ -126,7 +146,7 @@ class CardPayment(BaseModel):
 
 
 class BalanceChange(Input):
-    """A positive amount is a credit. An account that does not exist has version 0."""
+    """The input of `BalanceWorkflow`. A positive amount is a credit. An account that does not exist has version 0."""
 
     account_id: Id
     amount: Amount
@@ -134,6 +154,8 @@ class BalanceChange(Input):
 
 
 class BalanceResult(BaseModel):
+    """The result of `BalanceWorkflow`."""
+
     account_id: str
     status: Literal["applied", "version_conflict", "insufficient_funds"]
     balance: Decimal
@@ -141,6 +163,8 @@ class BalanceResult(BaseModel):
 
 
 class Transfer(Input):
+    """The input of `TransferWorkflow`."""
+
     reference: Id
     from_account: Id
     to_account: Id
@@ -148,13 +172,15 @@ class Transfer(Input):
     timeout_seconds: Annotated[Quantity, Field(le=86_400)] = 300
 
     @model_validator(mode="after")
-    def _has_two_accounts(self) -> Self:
+    def _check_accounts_differ(self) -> Self:
         if self.from_account == self.to_account:
             raise ValueError("to_account: must differ from from_account")
         return self
 
 
 class TransferResult(BaseModel):
+    """The result of `TransferWorkflow`."""
+
     reference: str
     status: Literal["completed", "failed"]
     transfer_id: str | None = None

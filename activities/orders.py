@@ -1,12 +1,12 @@
-"""Steps that open and close an order."""
+"""Steps that place, ship and close an order."""
 
 from sqlalchemy import update
 from sqlalchemy.dialects.postgresql import insert
 
 from activities.events import OrderCancelled, OrderCompleted, OrderPlaced, OrderShipped
-from activities.models import REASONS, Order, Placement, Progress, Status
+from activities.models import CANCELLATION_REASONS, Order, Placement, Progress, Status
 from activities.policy import ApprovalPolicy
-from activities.status import GONE_OUT, advance, known_status, locked_status, require_not_shipped
+from activities.status import SHIPPED_STATUSES, advance_status, locked_status, parse_status, require_not_shipped
 from activities.stripe_gateway import StripeAccount
 from activities.tables import OrderRow
 from stepwell import Refused, StepwellError, Transaction, step
@@ -18,24 +18,25 @@ async def place_order(tx: Transaction, order: Order) -> Placement:
     if order.payment_method:
         tx.resource(StripeAccount).require()
     total, policy = order.total, tx.resource(ApprovalPolicy)
-    ours = {"customer_id": order.customer_id, "total": total, "workflow_id": tx.saga_id, "lines": order.lines}
-    record = insert(OrderRow).values(id=order.order_id, **ours).on_conflict_do_nothing()
+    columns = {"customer_id": order.customer_id, "total": total, "workflow_id": tx.saga_id, "lines": order.lines}
+    record = insert(OrderRow).values(id=order.order_id, **columns).on_conflict_do_nothing()
     if await tx.scalar(record.returning(OrderRow.id)):
         placement = Placement(status=Status.PENDING, is_new=True)
         tx.emit(OrderPlaced(order_id=order.order_id, customer_id=order.customer_id, total=total), key=order.order_id)
     else:
-        placement = await _take_up(tx, order)
+        placement = await _adopt_existing_order(tx, order)
     if total > policy.above:
         placement.approve_within = policy.timeout
     tx.update(status=placement.status, total=total, reason=placement.reason)
     return placement
 
 
-async def _take_up(tx: Transaction, order: Order) -> Placement:
+async def _adopt_existing_order(tx: Transaction, order: Order) -> Placement:
+    """Take on an order whose row already exists, unless it is finished or another workflow has it."""
     row = await tx.get_one(OrderRow, order.order_id, with_for_update=True)
-    placement = Placement(status=known_status(row.id, row.status))
+    placement = Placement(status=parse_status(row.id, row.status))
     if placement.status is Status.CANCELLED:
-        placement.reason = row.reason if row.reason in REASONS else "cancelled_elsewhere"
+        placement.reason = row.reason if row.reason in CANCELLATION_REASONS else "cancelled_elsewhere"
     if placement.was_finished:
         return placement
     if row.workflow_id not in (None, tx.saga_id):
@@ -67,13 +68,13 @@ async def has_shipped(tx: Transaction, order_id: str) -> bool:
     status = await locked_status(tx, order_id)
     if status is Status.CANCELLED:
         raise Refused("cancelled_elsewhere")
-    return status in GONE_OUT
+    return status in SHIPPED_STATUSES
 
 
 @step(point_of_no_return=True)
 async def ship(tx: Transaction, order_id: str) -> Progress:
     """Record the shipment: the point of no return."""
-    progress = await advance(tx, order_id, Status.SHIPPED)
+    progress = await advance_status(tx, order_id, Status.SHIPPED)
     if progress.done_here:
         tx.emit(OrderShipped(order_id=order_id), key=order_id)
     return progress
@@ -83,9 +84,10 @@ async def ship(tx: Transaction, order_id: str) -> Progress:
 async def complete_order(tx: Transaction, order_id: str) -> Progress:
     """Close the order."""
     try:
-        progress = await advance(tx, order_id, Status.COMPLETED)
+        progress = await advance_status(tx, order_id, Status.COMPLETED)
     except Refused:
-        # A refusal would be final. A failure is retried here, so the order goes on once its row is put right.
+        # A refusal would be final. Past the point of no return a failure is retried, so the order completes once
+        # someone corrects its row.
         raise StepwellError(f"another system cancelled order {order_id} after it had shipped") from None
     if progress.done_here:
         tx.emit(OrderCompleted(order_id=order_id), key=order_id)

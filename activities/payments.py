@@ -1,4 +1,4 @@
-"""Steps that move an order's money."""
+"""Steps that charge an order to the customer's account, and their undos."""
 
 from decimal import Decimal
 
@@ -6,7 +6,7 @@ from sqlalchemy import Update, update
 
 from activities.events import PaymentProcessed, PaymentRefunded
 from activities.models import Progress, Status
-from activities.status import advance, retreat
+from activities.status import advance_status, revert_status
 from activities.tables import Account
 from stepwell import Refused, StepwellError, Transaction, step
 
@@ -14,13 +14,13 @@ from stepwell import Refused, StepwellError, Transaction, step
 @step
 async def charge(tx: Transaction, order_id: str, customer_id: str, amount: Decimal) -> Progress:
     """Debit the customer's account."""
-    progress = await advance(tx, order_id, Status.PAYMENT_PROCESSED, paid_by="account")
+    progress = await advance_status(tx, order_id, Status.PAYMENT_PROCESSED, paid_by="account")
     if progress.done_here:
-        balance = await tx.scalar(add_to(customer_id, -amount).returning(Account.balance))
+        balance = await tx.scalar(add_to_balance(customer_id, -amount).returning(Account.balance))
         if balance is None:
             raise Refused("unknown_customer")
         if balance < 0 < amount:
-            raise Refused("insufficient_funds")  # which discards the debit, and the new status with it
+            raise Refused("insufficient_funds")  # Refusing discards both the debit and the new status.
         tx.emit(PaymentProcessed(order_id=order_id, customer_id=customer_id, amount=amount), key=order_id)
     return progress
 
@@ -29,8 +29,8 @@ async def charge(tx: Transaction, order_id: str, customer_id: str, amount: Decim
 async def refund(tx: Transaction, order_id: str, customer_id: str, amount: Decimal, progress: Progress) -> None:
     """Refund the payment."""
     if progress.done_here:
-        await retreat(tx, order_id, Status.PAYMENT_PROCESSED)
-        if await tx.scalar(add_to(customer_id, amount).returning(Account.id)) is None:
+        await revert_status(tx, order_id, Status.PAYMENT_PROCESSED)
+        if await tx.scalar(add_to_balance(customer_id, amount).returning(Account.id)) is None:
             raise StepwellError(f"the account {customer_id} is gone, and is owed {amount}")
         tx.emit(PaymentRefunded(order_id=order_id, customer_id=customer_id, amount=amount), key=order_id)
 
@@ -41,7 +41,7 @@ async def charge_nothing(tx: Transaction, order_id: str, customer_id: str) -> Pr
 
     Stripe takes no payment of zero, and a customer with a card needs no account.
     """
-    progress = await advance(tx, order_id, Status.PAYMENT_PROCESSED, paid_by="account")
+    progress = await advance_status(tx, order_id, Status.PAYMENT_PROCESSED, paid_by="account")
     if progress.done_here:
         tx.emit(PaymentProcessed(order_id=order_id, customer_id=customer_id, amount=Decimal("0.00")), key=order_id)
     return progress
@@ -49,12 +49,13 @@ async def charge_nothing(tx: Transaction, order_id: str, customer_id: str) -> Pr
 
 @charge_nothing.undo
 async def refund_nothing(tx: Transaction, order_id: str, customer_id: str, progress: Progress) -> None:
-    """Mark it as unpaid."""
+    """Mark the free order as unpaid."""
     if progress.done_here:
-        await retreat(tx, order_id, Status.PAYMENT_PROCESSED)
+        await revert_status(tx, order_id, Status.PAYMENT_PROCESSED)
         tx.emit(PaymentRefunded(order_id=order_id, customer_id=customer_id, amount=Decimal("0.00")), key=order_id)
 
 
-def add_to(account_id: str, amount: Decimal) -> Update:
+def add_to_balance(account_id: str, amount: Decimal) -> Update:
+    """Build the statement that adds an amount to an account's balance and increments its version."""
     account = update(Account).where(Account.id == account_id)
     return account.values(balance=Account.balance + amount, version=Account.version + 1)

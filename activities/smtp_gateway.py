@@ -1,4 +1,4 @@
-"""Hand a message to the server that SMTP_URL names, and say what each reply means for whether it was sent."""
+"""Submit a message to the server that SMTP_URL names, and classify each reply by whether the message was sent."""
 
 import smtplib
 import ssl
@@ -21,14 +21,14 @@ _STARTTLS: dict[str, Literal["required", "off"] | None] = {
     "starttls=required": "required",
     "starttls=off": "off",
 }
-# RFC 3207 and RFC 4954: the server wants TLS or a login, or will not take this login.
-_ABOUT_SETTINGS = (530, 534, 535, 538)
-_LEAST_SECONDS_TO_SEND = 0.01
-_SECONDS_TO_QUIT = 1
+# RFC 3207 and RFC 4954: the server wants TLS or a login, or rejects this login.
+_AUTH_OR_TLS_CODES = (530, 534, 535, 538)
+_MIN_SECONDS_TO_SEND = 0.01
+_QUIT_TIMEOUT_SECONDS = 1
 
 
 class RefusedRecipient(BaseModel):
-    """One whom the server did not take a message for, with its reply."""
+    """A recipient that the mail server refused, with the server's reply."""
 
     address: str
     code: int
@@ -36,11 +36,14 @@ class RefusedRecipient(BaseModel):
 
     @property
     def is_temporary(self) -> bool:
+        """Whether the server might accept this recipient later."""
         return self.code // 100 != 5
 
 
 @dataclass(frozen=True)
 class SmtpUrl:
+    """The parts of SMTP_URL."""
+
     host: str
     port: int
     is_smtps: bool
@@ -50,7 +53,7 @@ class SmtpUrl:
 
     @classmethod
     def parse(cls, url: str) -> Self:
-        """Raises a `ValueError` that quotes nothing of the URL, which may hold a password."""
+        """Parse a URL. The `ValueError` for an invalid one quotes none of it, because it may hold a password."""
         try:
             parts = urlsplit(url)
             is_usable = parts.scheme in _PORTS and parts.hostname and parts.port != 0
@@ -58,7 +61,7 @@ class SmtpUrl:
             is_usable = False
         if not is_usable:
             raise ValueError("must be like smtp://user:password@host:587 or smtps://host")
-        # An option that is misspelt and passed over would send in clear what was meant to be encrypted.
+        # Ignoring a misspelt option could send mail unencrypted that was meant to be encrypted.
         if parts.query not in _STARTTLS or parts.fragment or (parts.query and parts.scheme == "smtps"):
             raise ValueError("takes only ?starttls=required or ?starttls=off, and only after smtp://")
         return cls(
@@ -72,8 +75,9 @@ class SmtpUrl:
 
 
 def submit(attempt: Attempt, url: SmtpUrl, message: EmailMessage) -> list[RefusedRecipient]:
-    """Send it to the recipients that the server takes, and give the others. If it takes none, this raises."""
-    sender, recipients = message["From"].addresses[0].addr_spec, [one.addr_spec for one in message["To"].addresses]
+    """Send a message to the recipients that the server accepts, and return the others. Raise if it accepts none."""
+    sender = message["From"].addresses[0].addr_spec
+    recipients = [address.addr_spec for address in message["To"].addresses]
     is_utf8 = not "".join([sender, *recipients]).isascii()
     content = message.as_bytes(policy=policy.SMTPUTF8 if is_utf8 else policy.SMTP)
     try:
@@ -82,21 +86,21 @@ def submit(attempt: Attempt, url: SmtpUrl, message: EmailMessage) -> list[Refuse
         raise _unreachable(error) from None
     try:
         try:
-            _secure(connection, url)
+            _start_tls(connection, url)
             _log_in(connection, url)
-            _name_sender(connection, sender, len(content), is_utf8=is_utf8)
-            refused = _name_recipients(connection, recipients)
+            _send_mail_from(connection, sender, len(content), is_utf8=is_utf8)
+            refused = _send_rcpt_to(connection, recipients)
         except OSError as error:
             raise _unreachable(error) from None
         # The socket's timeout is for each reply, so a slow server can use up the attempt before this point.
-        if attempt.seconds_left < _LEAST_SECONDS_TO_SEND:
+        if attempt.seconds_left < _MIN_SECONDS_TO_SEND:
             raise NotDone("the mail server was too slow to take the message in time")
-        _send_content(connection, content)
+        _send_data(connection, content)
         return refused
     finally:
         with suppress(OSError):
             if connection.sock:
-                connection.sock.settimeout(_SECONDS_TO_QUIT)
+                connection.sock.settimeout(_QUIT_TIMEOUT_SECONDS)
                 connection.quit()
         connection.close()
 
@@ -108,7 +112,7 @@ def _connect(url: SmtpUrl, timeout: float) -> smtplib.SMTP:
     return smtplib.SMTP(url.host, url.port, timeout=timeout)
 
 
-def _secure(connection: smtplib.SMTP, url: SmtpUrl) -> None:
+def _start_tls(connection: smtplib.SMTP, url: SmtpUrl) -> None:
     connection.ehlo_or_helo_if_needed()
     if url.is_smtps or not _needs_starttls(connection, url):
         return
@@ -123,9 +127,10 @@ def _needs_starttls(connection: smtplib.SMTP, url: SmtpUrl) -> bool:
         return url.starttls == "required"
     is_offered = connection.has_extn("starttls")
     if url.host in _LOOPBACK:
-        # A relay on this machine seldom has a certificate that can be checked, so only for the sake of a login.
+        # A local mail server seldom has a certificate that can be verified, so use TLS only if a login requires it.
         return is_offered and bool(url.user) and not connection.has_extn("auth")
-    return is_offered or bool(url.user)  # a password does not cross a network in clear unless the URL says so
+    # A password never crosses a network unencrypted, unless the URL says so.
+    return is_offered or bool(url.user)
 
 
 def _log_in(connection: smtplib.SMTP, url: SmtpUrl) -> None:
@@ -137,7 +142,7 @@ def _log_in(connection: smtplib.SMTP, url: SmtpUrl) -> None:
         if (url.user + url.password).isascii():
             code, _ = connection.login(url.user, url.password)
         else:
-            # smtplib sends only ASCII, where RFC 4616 has UTF-8.
+            # smtplib's login sends only ASCII, although RFC 4616 allows UTF-8.
             code, _ = connection.docmd("AUTH", "PLAIN " + b64encode(f"\0{url.user}\0{url.password}".encode()).decode())
     except smtplib.SMTPAuthenticationError as error:
         code = error.smtp_code
@@ -146,7 +151,7 @@ def _log_in(connection: smtplib.SMTP, url: SmtpUrl) -> None:
         raise StepwellError(why) if code // 100 == 5 else NotDone(why)
 
 
-def _name_sender(connection: smtplib.SMTP, sender: str, size: int, *, is_utf8: bool) -> None:
+def _send_mail_from(connection: smtplib.SMTP, sender: str, size: int, *, is_utf8: bool) -> None:
     options = [f"SIZE={size}"] if connection.has_extn("size") else []
     if is_utf8:
         if not connection.has_extn("smtputf8"):
@@ -154,32 +159,32 @@ def _name_sender(connection: smtplib.SMTP, sender: str, size: int, *, is_utf8: b
         options += ["SMTPUTF8", "BODY=8BITMIME"]
     code, _ = connection.mail(sender, options)
     if code // 100 != 2:
-        raise _meaning_of(code, "the message")
+        raise _classify_reply(code, "the message")
 
 
-def _name_recipients(connection: smtplib.SMTP, recipients: list[str]) -> list[RefusedRecipient]:
+def _send_rcpt_to(connection: smtplib.SMTP, recipients: list[str]) -> list[RefusedRecipient]:
     refused = []
     for address in recipients:
         code, reply = connection.rcpt(address)
-        # Neither is about this recipient: a 421 closes the connection.
-        if code == 421 or code in _ABOUT_SETTINGS:
-            raise _meaning_of(code, "the message")
+        # These codes concern the connection rather than this recipient. A 421 closes the connection.
+        if code == 421 or code in _AUTH_OR_TLS_CODES:
+            raise _classify_reply(code, "the message")
         if code // 100 != 2:
             text = " ".join(reply.decode(errors="replace").replace("\0", "").split())
             refused.append(RefusedRecipient(address=address, code=code, reply=text[:200]))
     if len(refused) == len(recipients):
-        raise _meaning_of(min(one.code for one in refused), "every recipient")
+        raise _classify_reply(min(recipient.code for recipient in refused), "every recipient")
     return refused
 
 
-def _send_content(connection: smtplib.SMTP, content: bytes) -> None:
-    """Any error that is not caught here may have come after the server took the message."""
+def _send_data(connection: smtplib.SMTP, content: bytes) -> None:
+    """Send the content. An error that is not caught here has an unknown outcome: the server may have the message."""
     try:
         code, _ = connection.data(content)
-    except smtplib.SMTPDataError as error:  # the reply to DATA itself, before any content
-        raise _meaning_of(error.smtp_code, "the message") from None
+    except smtplib.SMTPDataError as error:  # The server rejected the DATA command, before any content was sent.
+        raise _classify_reply(error.smtp_code, "the message") from None
     if code // 100 in (4, 5):
-        raise _meaning_of(code, "the message")
+        raise _classify_reply(code, "the message")
     if code // 100 != 2:
         raise ConnectionError("the mail server's reply to the message cannot be read")
 
@@ -191,8 +196,9 @@ def _unreachable(error: OSError) -> NotDone:
     return NotDone(f"cannot reach the mail server: {error}")
 
 
-def _meaning_of(code: int, what: str) -> Exception:
+def _classify_reply(code: int, what: str) -> Exception:
+    """Return the exception for a rejection: a failure for wrong settings, `Refused` for a 5xx, or else `NotDone`."""
     why = f"the mail server refused {what} ({code})"
-    if code in _ABOUT_SETTINGS:
+    if code in _AUTH_OR_TLS_CODES:
         return StepwellError(f"{why}: it wants a login or TLS. Give SMTP_URL a user name, or ?starttls=required")
     return Refused("undeliverable", why) if code // 100 == 5 else NotDone(why)

@@ -1,6 +1,6 @@
-"""The amounts that Stripe takes, from https://docs.stripe.com/currencies.
+"""The amounts that Stripe accepts, from https://docs.stripe.com/currencies.
 
-Stripe has the last word: the true minimum is that of the currency in which the account is paid out.
+Stripe may still reject an amount, because the true minimum is that of the currency in which the account is paid out.
 """
 
 from decimal import Decimal
@@ -20,19 +20,21 @@ _CURRENCIES_BY_MINIMUM = {
     "15.00": "czk",
     "175.00": "huf",
 }
-_MINIMUM = {name: Decimal(least) for least, names in _CURRENCIES_BY_MINIMUM.items() for name in names.split()}
-_USUAL_DIGITS = 8
-_MORE_DIGITS = {"inr": 9, "cop": 10, "idr": 12}
+_MINIMUM = {name: Decimal(minimum) for minimum, names in _CURRENCIES_BY_MINIMUM.items() for name in names.split()}
+_DEFAULT_MAX_DIGITS = 8
+_MAX_DIGITS_BY_CURRENCY = {"inr": 9, "cop": 10, "idr": 12}
 
 
 def require_chargeable(amount: Decimal, currency: str) -> None:
-    least = _MINIMUM.get(currency, Decimal(0))
-    most = Decimal(10 ** _MORE_DIGITS.get(currency, _USUAL_DIGITS) - 1) / 100
-    if amount < least:
-        raise Refused(TOO_SMALL, f"a card pays at least {least} {currency.upper()}, and the total is {amount}")
-    if amount > most:
-        raise Refused(TOO_LARGE, f"a card pays at most {most} {currency.upper()}, and the total is {amount}")
+    """Refuse an amount that is too small or too large to charge to a card in this currency."""
+    minimum = _MINIMUM.get(currency, Decimal(0))
+    maximum = Decimal(10 ** _MAX_DIGITS_BY_CURRENCY.get(currency, _DEFAULT_MAX_DIGITS) - 1) / 100
+    if amount < minimum:
+        raise Refused(TOO_SMALL, f"a card pays at least {minimum} {currency.upper()}, and the total is {amount}")
+    if amount > maximum:
+        raise Refused(TOO_LARGE, f"a card pays at most {maximum} {currency.upper()}, and the total is {amount}")
 
 
 def cents(amount: Decimal) -> int:
+    """Convert an amount to whole cents, as Stripe expects it."""
     return int(amount * 100)

@@ -10,10 +10,14 @@ from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 
 class Table(DeclarativeBase):
+    """The base class of the shop's ORM models."""
+
     type_annotation_map = {str: Text, Decimal: Numeric, datetime: DateTime(timezone=True)}  # noqa: RUF012
 
 
 class Account(Table):
+    """A customer's account."""
+
     __tablename__ = "accounts"
 
     id: Mapped[str] = mapped_column(primary_key=True)
@@ -26,6 +30,8 @@ class Account(Table):
 
 
 class Stock(Table):
+    """The available units of one product."""
+
     __tablename__ = "inventory"
     __table_args__ = (CheckConstraint("available >= 0", name="stock_is_not_negative"),)
 
@@ -34,7 +40,7 @@ class Stock(Table):
 
 
 class OrderRow(Table):
-    """Other systems write here too, and may fill in only `id` and `status`."""
+    """An order. Other systems write to this table too, and may fill in only `id` and `status`."""
 
     __tablename__ = "orders"
 
@@ -52,7 +58,7 @@ class OrderRow(Table):
 
 
 class TransferRow(Table):
-    """Money that has moved. The key on `reference` is what moves it only once."""
+    """A completed transfer. The primary key on `reference` ensures that its money moves only once."""
 
     __tablename__ = "transfers"
 
@@ -65,7 +71,7 @@ class TransferRow(Table):
 
 
 class RefundRow(Table):
-    """It counts against its order from when it is `reserved`, so that one which waits for approval is not overtaken."""
+    """A refund. It counts against its order as soon as it is `reserved`, including while it waits for approval."""
 
     __tablename__ = "refunds"
 
@@ -78,6 +84,8 @@ class RefundRow(Table):
 
 
 class CrmRecord(Table):
+    """A note about a meeting or a refund."""
+
     __tablename__ = "crm_records"
 
     workflow_id: Mapped[str] = mapped_column(primary_key=True)
@@ -88,6 +96,8 @@ class CrmRecord(Table):
 
 
 class CalendarSlot(Table):
+    """A reserved period in someone's calendar."""
+
     __tablename__ = "calendar_slots"
     __table_args__ = (Index("calendar_slots_by_owner", "owner", "ends_at"),)
 
@@ -99,6 +109,8 @@ class CalendarSlot(Table):
 
 
 class EmailDraft(Table):
+    """The saved invitation to a meeting."""
+
     __tablename__ = "email_drafts"
 
     workflow_id: Mapped[str] = mapped_column(primary_key=True)

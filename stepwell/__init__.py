@@ -53,18 +53,33 @@ __all__ = [
     "Operations",
 ]
 
-_MODULES = """
-    app definitions.effect definitions.event definitions.handler definitions.step definitions.transaction errors
-    ops.operations plugin protocol.messages saga.mirror saga.saga saga.subtasks store.autogenerate timing.durations
-"""
+# The modules that define the names in `__all__`.
+_MODULES = (
+    "app",
+    "definitions.effect",
+    "definitions.event",
+    "definitions.handler",
+    "definitions.step",
+    "definitions.transaction",
+    "errors",
+    "ops.operations",
+    "plugin",
+    "protocol.messages",
+    "saga.mirror",
+    "saga.saga",
+    "saga.subtasks",
+    "store.autogenerate",
+    "timing.durations",
+)
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        # Late, so that the command line starts quickly; all at once, so that none loads inside a workflow sandbox.
+        # The exports are imported on first use, so that the command line starts quickly. They are all imported
+        # together, so that none is first loaded inside a workflow sandbox.
         if name not in __all__:
             raise AttributeError(f"module 'stepwell' has no attribute {name!r}")
-        for module in _MODULES.split():
+        for module in _MODULES:
             names = vars(import_module(f"stepwell.{module}"))
             globals().update({export: names[export] for export in __all__ if export in names})
         return globals()[name]

@@ -1,4 +1,4 @@
-"""An app: what the `stepwell` commands and the test kit need to know about a project."""
+"""`App`, which describes a project to the `stepwell` commands and the test kit, and how they load one."""
 
 import sys
 from collections.abc import Callable, Sequence
@@ -28,7 +28,13 @@ DEFAULT_APP = "workers.main:app"
 
 @dataclass(frozen=True)
 class Sample:
-    """One workflow to start, with its input as JSON data."""
+    """A sample workflow for `stepwell dev` to start.
+
+    Attributes:
+        workflow: The name of the workflow type.
+        id: The workflow id.
+        input: The workflow's argument, as JSON data.
+    """
 
     workflow: str
     id: str
@@ -37,20 +43,38 @@ class Sample:
 
 @dataclass(frozen=True)
 class Samples:
-    """Only ever used by `stepwell dev`: rows and workflows for its first start, and the example that it prints."""
+    """Sample data for the first start of `stepwell dev`. No other command uses it.
+
+    Attributes:
+        seed: Inserts sample rows through the connection that it is given.
+        first: The workflows to start on the first start.
+        example: Builds the example that `stepwell dev` prints. It is called with 1, 2, 3 and so on, until it returns
+            a sample whose workflow id has not been used.
+    """
 
     seed: Callable[[Connection], None]
     first: Sequence[Sample]
     example: Callable[[int], Sample]
-    """Given 1, 2, 3 and so on, until it gives an id that has not been used."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class App:
-    """The one place where a project is wired together. A worker of your own needs only the `Stepwell` plugin.
+    """The one place where a project is wired together, for the `stepwell` commands and the test kit.
 
-    `activities` are ordinary Temporal activities. `routes` say which events a relay sends where.
-    `sessions` are as for the plugin. `migrations` is the folder of the project's Alembic environment.
+    If you run a worker of your own, you need only the `Stepwell` plugin.
+
+    Attributes:
+        task_queue: The Temporal task queue that the worker polls.
+        workflows: The workflow classes.
+        steps: Every step, effect and agent that the workflows run, or that an open saga may have to undo.
+        states: The Pydantic models that workflows pass as `state`.
+        resources: Objects that steps and effects ask for by type.
+        activities: Ordinary Temporal activities.
+        handlers: The event handlers, which a relay runs.
+        sessions: A `sessionmaker`, an `async_sessionmaker` or both, as for `Stepwell`.
+        routes: Which events a relay sends to which sinks.
+        migrations: The folder of the project's Alembic environment.
+        samples: Sample data for `stepwell dev`.
     """
 
     task_queue: str = "stepwell"
@@ -66,6 +90,17 @@ class App:
     samples: Samples | None = None
 
     def plugin(self, database: DatabaseSource) -> Stepwell:
+        """Create the `Stepwell` plugin for this app.
+
+        Args:
+            database: A Postgres URL, or your own engine or `sessionmaker`, as for `Stepwell`.
+
+        Returns:
+            A plugin to pass to `Client.connect(..., plugins=[...])`.
+
+        Raises:
+            SetupError: If the app is wired wrongly, or `database` lacks a kind of engine that a step needs.
+        """
         return Stepwell(
             database,
             steps=self.steps,
@@ -76,9 +111,19 @@ class App:
         )
 
     def relay(self, plugin: Stepwell, temporal: Client | Connect, routes: Sequence[Route] | None = None) -> Relay:
-        """A relay for this app's handlers and routes, or for `routes` in their place.
+        """Create a relay for this app's handlers and routes.
 
-        `temporal` wakes sagas and serves `temporal:` sinks. It is a client, or a function that gives one when needed.
+        Args:
+            plugin: The result of `App.plugin`.
+            temporal: A Temporal client, or an async function that returns one when it is needed. The relay uses it
+                to wake sagas and to deliver to `temporal:` sinks.
+            routes: Routes to use instead of the app's own.
+
+        Returns:
+            A relay that has not been started.
+
+        Raises:
+            SetupError: If two routes have the same name.
         """
 
         async def connect() -> Client:
@@ -94,12 +139,20 @@ class App:
         )
 
     def worker(self, client: Client, **options: Any) -> Worker:
-        """A worker for this app. `client` must have `plugin(...)`; `options` go to Temporal's `Worker`."""
+        """Create a Temporal worker for this app.
+
+        Args:
+            client: A client that was connected with the result of `App.plugin`.
+            **options: Arguments for Temporal's `Worker`, which override the app's defaults.
+
+        Returns:
+            A worker that has not been started.
+        """
         defaults: dict[str, Any] = {
             "task_queue": self.task_queue,
             "workflows": self.workflows,
             "activities": self.activities,
-            # A local attempt that queues for a connection would spend its short time there.
+            # Stay below the pool's size, or a local activity could use up its short timeout waiting for a connection.
             "max_concurrent_local_activities": POOL_SIZE // 2,
             # How long a workflow waits for a worker that has died before it moves to another.
             "sticky_queue_schedule_to_start_timeout": timedelta(seconds=2),
@@ -109,13 +162,17 @@ class App:
 
 
 def starter_folder() -> Path:
-    """Where the shop's three folders are: inside the installed package, or beside it in a checkout."""
+    """Return the parent of the shop's three folders: in the installed package, or the root of a checkout."""
     package = Path(__file__).parent
     return package / "starter" if (package / "starter").is_dir() else package.parent
 
 
 def load_app(name: str | None = None) -> App:
-    """By import string, else the current folder's `workers.main:app`, else the bundled shop."""
+    """Import the app that `name` names, or else the current folder's `workers.main:app`, or else the bundled shop.
+
+    Raises:
+        SetupError: If there is no such app, or its settings are invalid.
+    """
     is_project = name is not None or Path("workers/main.py").is_file()
     folder = str(Path.cwd() if is_project else starter_folder())
     if folder not in sys.path:

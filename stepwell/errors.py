@@ -1,4 +1,7 @@
-"""What Stepwell raises, and how the journal records it."""
+"""Stepwell's exceptions, and `Cause`, the form in which the journal records an error.
+
+The command line imports this module at start-up, so it must not import SQLAlchemy or the rest of the library.
+"""
 
 from dataclasses import dataclass
 from importlib import import_module
@@ -11,12 +14,12 @@ from stepwell.text.commands import stepwell_command
 from stepwell.text.escaping import printable
 from stepwell.text.installation import install_command
 
-_PROBLEMS_SHOWN = 5
+_MAX_FIELDS_SHOWN = 5
 
 
 @dataclass(frozen=True)
 class Cause:
-    """Why a call has no result, or why a saga was undone. After `stopped`, this run may not go on."""
+    """Why a call has no result, or why a saga was undone. The kind `stopped` means that this run must not continue."""
 
     kind: Literal["refused", "failed", "cancelled", "stopped"]
     reason: str
@@ -26,13 +29,19 @@ class Cause:
         return f"{self.reason}: {self.detail}" if self.detail else self.reason
 
     def as_error(self) -> "StepwellError":
+        """Return the exception that the workflow raises for this cause."""
         if self.kind == "refused":
             return Refused(self.reason, self.detail)
         return StepwellError(self.detail, type=self.reason)
 
 
 class StepwellError(ApplicationError):
-    """Final: Temporal never retries it, and a workflow that does not catch it fails. `type` says which kind it is."""
+    """A final error: Temporal never retries it, and a workflow that does not catch it fails.
+
+    Args:
+        message: What went wrong. Control characters are escaped, and a long message is truncated.
+        type: The kind of error, for programs to check. It is available as `error.type`.
+    """
 
     def __init__(self, message: str, *, type: str = "StepFailed") -> None:
         # Temporal's SDK neither logs a benign failure nor counts it as an error.
@@ -41,9 +50,13 @@ class StepwellError(ApplicationError):
 
 
 class Refused(StepwellError):
-    """A business "no", decided once: the step's writes are discarded, and the saga is undone unless it is caught.
+    """A business refusal, which is decided once and never retried.
 
-    `reason` is for programs, such as `"insufficient_funds"`. `detail` is for people.
+    Raise it in a step to discard the step's writes. Unless the workflow catches it, the saga is undone.
+
+    Args:
+        reason: A code for programs, such as `"insufficient_funds"`. It is available as `error.reason`.
+        detail: An explanation for people. It is available as `error.detail`.
     """
 
     def __init__(self, reason: str, detail: str = "") -> None:
@@ -52,11 +65,12 @@ class Refused(StepwellError):
         super().__init__(f"{self.reason}: {self.detail}" if detail else self.reason, type="Refused")
 
     def as_cause(self) -> Cause:
+        """Return this refusal in the form that the journal records."""
         return Cause("refused", self.reason, self.detail)
 
 
 class SagaLost(StepwellError):
-    """The database lacks commits that the saga's workflow has heard of, as after a failover or a restore."""
+    """The database lacks commits that the saga's workflow has seen, as after a failover or a restore."""
 
     def __init__(self, saga_id: str, problem: str = "The database has lost some of its commits.") -> None:
         advice = f"It goes no further until it is recovered: see `{stepwell_command('recover', saga_id)}`."
@@ -64,11 +78,11 @@ class SagaLost(StepwellError):
 
 
 class SetupError(Exception):
-    """Nothing was started, because of a setting or an installation. The message says what to change."""
+    """A setting, the wiring or the installation is wrong, so nothing was started. The message says what to change."""
 
 
 class NotFound(SetupError):
-    pass
+    """What an operation refers to, such as an approval, does not exist."""
 
 
 class Unconfigured(SetupError):
@@ -76,40 +90,45 @@ class Unconfigured(SetupError):
 
 
 class Outage(Exception):
-    """A key service or an object store is away. It passes, as an outage of the database does."""
+    """A key service or an object store is unavailable. The call is retried, as in an outage of the database."""
 
 
 class Raised(Exception):
-    """Carries what a user's function raised, where asyncio would take that for something other than a failure."""
+    """Wraps an exception from a user's function that asyncio would otherwise not treat as a failure."""
 
     def __init__(self, error: BaseException) -> None:
         super().__init__(f"{type(error).__name__}: {error}".removesuffix(": "))
 
 
 class Forgotten(StepwellError):
+    """A value cannot be decrypted, because its saga's key has been destroyed."""
+
     def __init__(self) -> None:
         super().__init__("the key of this value has been destroyed", type="SagaForgotten")
 
 
 def problems(error: ValidationError) -> str:
-    """One line that names each bad field, and quotes none of the values."""
-    found = error.errors(include_url=False, include_input=False)
+    """Summarize a validation error in one line that names the invalid fields and quotes none of their values."""
+    details = error.errors(include_url=False, include_input=False)
     lines = []
-    for problem in found[:_PROBLEMS_SHOWN]:
-        field = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in problem["loc"]).lstrip(".")
-        message = problem["msg"].removeprefix("Value error, ")
+    for detail in details[:_MAX_FIELDS_SHOWN]:
+        field = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in detail["loc"]).lstrip(".")
+        message = detail["msg"].removeprefix("Value error, ")
         lines.append(f"{printable(field, limit=100)}: {message}" if field else message)
-    if len(found) > _PROBLEMS_SHOWN:
-        lines.append(f"and {len(found) - _PROBLEMS_SHOWN} more")
+    if len(details) > _MAX_FIELDS_SHOWN:
+        lines.append(f"and {len(details) - _MAX_FIELDS_SHOWN} more")
     return "; ".join(lines)
 
 
 class MissingExtra(SetupError):
+    """An optional dependency is not installed. The message has the command that installs it."""
+
     def __init__(self, extra: str, what: str = "This") -> None:
         super().__init__(f"{what} needs the `{extra}` extra. Install it with: {install_command(extra)}")
 
 
 def import_extra(module: str, extra: str, what: str) -> Any:
+    """Import a module that comes with an extra, or raise `MissingExtra` saying that `what` needs the extra."""
     try:
         return import_module(module)
     except ModuleNotFoundError:

@@ -1,7 +1,6 @@
-"""The plugin: all that a client and its workers need."""
+"""The Temporal plugin, which adds Stepwell to a client and its workers."""
 
 import asyncio
-import time
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -54,27 +53,38 @@ from stepwell.store.key_store import DatabaseKeyStore, load_packed
 from stepwell.store.namespace import Namespace
 from stepwell.store.sessions import SessionMaker, makers_in
 from stepwell.telemetry import gauges
+from stepwell.timing.retry import STARTUP, retry
 
 Config = TypeVar("Config", WorkerConfig, ReplayerConfig)
 Result = TypeVar("Result")
 
 STARTUP_TIMEOUT_SECONDS = 60
-_FLUSH_SECONDS = 5
+_FLUSH_TIMEOUT_SECONDS = 5
 
 
 class Stepwell(SimplePlugin):
-    """Makes a Temporal client, and each worker made from it, run sagas: `Client.connect(..., plugins=[Stepwell(...)])`.
+    """The plugin that lets a Temporal client, and each worker made from it, run sagas.
 
-    - `database`: a Postgres URL, or your own engine or `sessionmaker`: an async one, on psycopg or asyncpg, for
-      `async def` steps, a plain one for the others, or a list of both.
-    - `sessions`: a `sessionmaker`, an `async_sessionmaker` or both, whose class, options, listeners and `info` each
-      transaction gets. Its connection still comes from `database`.
-    - `steps`: every step, effect and agent that the workflows run, or that a saga still open may have to undo.
-    - `states`: the models that workflows pass as `state`.
-    - `resources`: objects that steps ask for by type, with `tx.resource`.
-    - `handlers`: those that work in this same database. A relay runs them; a request to one is withdrawn atomically.
-    - `master_keys` turns encryption on, and `storage` object storage. By default they are read from
-      `STEPWELL_MASTER_KEYS` and `STEPWELL_STORAGE`.
+    ```python
+    client = await Client.connect(address, plugins=[Stepwell(database_url, steps=[charge, ship])])
+    ```
+
+    Args:
+        database: A Postgres URL, or your own engine or `sessionmaker`. `async def` steps need an async one, on psycopg
+            or asyncpg, and plain `def` steps need a synchronous one. Pass a list to give both.
+        steps: Every step, effect and agent that the workflows run, or that an open saga may have to undo.
+        states: The Pydantic models that workflows pass as `state`.
+        resources: Objects that steps and effects ask for by type, with `tx.resource` or `attempt.resource`.
+        handlers: The handlers that use this same database. A relay runs them. A request to one of them is withdrawn
+            atomically.
+        sessions: A `sessionmaker`, an `async_sessionmaker` or both. Each transaction gets its class, options,
+            listeners and `info`. The connection still comes from `database`.
+        master_keys: Turns encryption on. By default the keys are read from `STEPWELL_MASTER_KEYS`.
+        storage: Turns object storage on. By default its location is read from `STEPWELL_STORAGE`.
+
+    Raises:
+        SetupError: If two definitions share a name, a step's types cannot be stored, a state's field has no default,
+            or `database` lacks a kind of engine that a step needs.
     """
 
     def __init__(
@@ -92,69 +102,87 @@ class Stepwell(SimplePlugin):
         vault = Vault.configured(master_keys, storage)
         registry = Registry(steps, states, resources, handlers)
         self.runtime = WorkerRuntime(Database(database, vault), registry, Sessions(makers_in(database, sessions)))
-        """For Stepwell's other parts, and no part of the public API."""
+        """Internal: the database, registry and sessions that Stepwell's other parts share."""
         for step in registry.steps.values():
             for function in step.transactional:
                 require_engine(self.runtime, function, blocking=self.runtime.sessions.is_blocking(function))
         self.namespace_guard = NamespaceGuard(self.runtime)
-        """Also no part of the public API."""
-        self._mirrors = MirrorWriter(self.runtime)
-        self._activities = [*activities(self.runtime, self._mirrors), *recovery.activities(self.runtime)]
+        """Internal: checks that the database and a client belong to the same Temporal namespace."""
+        self._mirror_writer = MirrorWriter(self.runtime)
+        self._activities = [*activities(self.runtime, self._mirror_writer), *recovery.activities(self.runtime)]
         super().__init__(
             "stepwell",
             version=version("stepwell"),
-            data_converter=partial(_converter, database=self.runtime.database),
+            data_converter=partial(_data_converter, database=self.runtime.database),
             activities=self._activities,
         )
 
     def serializer(self) -> SerializerProtocol:
-        """For `PostgresSaver(..., serde=...)`, which then reads checkpoints that are encrypted or in object storage."""
+        """Create a serializer with which LangGraph reads checkpoints that are encrypted or in object storage.
+
+        Returns:
+            The value for `PostgresSaver(..., serde=...)`.
+
+        Raises:
+            SetupError: If the plugin has no synchronous engine.
+        """
         return Serializer(partial(load_packed, self.runtime.database.blocking_engine("The serializer")))
 
     def observe(self) -> None:
-        """Register the gauges, which are read from the database, with OpenTelemetry. Call it once in a process."""
+        """Register Stepwell's gauges, which are read from the database, with OpenTelemetry.
+
+        Call this once in a process.
+
+        Raises:
+            SetupError: If the plugin has no synchronous engine.
+        """
         gauges.observe(self.runtime.database.blocking_engine("Reading the gauges"))
 
     def configure_client(self, config: ClientConfig) -> ClientConfig:
+        """Add Stepwell's data converter to a client. Temporal calls this."""
         config = super().configure_client(config)
         if self.runtime.database.vault.masters:
-            # What a saga carries across continue-as-new is in a header.
+            # A saga carries its data across continue-as-new in a header, so headers must be encrypted too.
             config["header_codec_behavior"] = HeaderCodecBehavior.CODEC
         return config
 
     def configure_worker(self, config: WorkerConfig) -> WorkerConfig:
+        """Add Stepwell's activities, workflows and interceptors to a worker. Temporal calls this."""
         return self._with_sagas(super().configure_worker(config))
 
     def configure_replayer(self, config: ReplayerConfig) -> ReplayerConfig:
+        """Set up a replayer to run workflow code as a worker does. Temporal calls this."""
         if self.runtime.database.vault.masters:
             config["header_codec_behavior"] = HeaderCodecBehavior.CODEC
         return self._with_sagas(super().configure_replayer(config))
 
     def _with_sagas(self, config: Config) -> Config:
+        """Add the interceptors, the sandbox settings and the built-in workflows that sagas need."""
         registry = self.runtime.registry
         workflows: list[type] = [
-            kind for kind in config.get("workflows", []) if kind not in (*WORKFLOWS, *VERSIONED_WORKFLOWS)
+            cls for cls in config.get("workflows", []) if cls not in (*WORKFLOWS, *VERSIONED_WORKFLOWS)
         ]
-        opening: list[type] = [kind for kind in workflows if opens_saga(kind)]
+        saga_classes: list[type] = [cls for cls in workflows if opens_saga(cls)]
         saga_workflows = SagaWorkflows(
-            {_type_name(kind) for kind in (*opening, *WORKFLOWS)},
-            {_type_name(kind) for kind in opening if imports_saga(kind)},
+            {_workflow_type_name(cls) for cls in (*saga_classes, *WORKFLOWS)},
+            {_workflow_type_name(cls) for cls in saga_classes if imports_saga(cls)},
         )
         ignore_listeners_in_sandboxes()
-        theirs: Any = config.get("interceptors", [])
+        user_interceptors: Any = config.get("interceptors", [])
         config["interceptors"] = [
-            *theirs,
+            *user_interceptors,
             self.namespace_guard.interceptor(self._activities),
             ThreadSafeHeartbeats(),
             SagaInterceptor(registry, saga_workflows, self.runtime.database.vault.most_bytes),
         ]
         runner = config.get("workflow_runner") or SandboxedWorkflowRunner()
         config["workflow_runner"] = passing_through(runner, registry, workflows)
-        # Not on a worker that only runs activities, which would start taking workflow tasks that it cannot do.
-        config["workflows"] = [*workflows, *_own_workflows(config)] if workflows else []
+        # A worker that only runs activities gets no workflows, or it would take workflow tasks that it cannot run.
+        config["workflows"] = [*workflows, *_builtin_workflows(config)] if workflows else []
         return config
 
     async def run_worker(self, worker: Worker, next: Callable[[Worker], Awaitable[None]]) -> None:
+        """Check the database, run the worker, and then flush buffered checkpoints. Temporal calls this."""
         try:
             try:
                 await self.admit(worker.client)
@@ -164,13 +192,21 @@ class Stepwell(SimplePlugin):
                 raise
             await next(worker)
         finally:
-            await self._mirrors.flush(None, _FLUSH_SECONDS)
+            await self._mirror_writer.flush(None, _FLUSH_TIMEOUT_SECONDS)
             await self.runtime.database.close()
 
     async def admit(self, namespace: Client | str) -> None:
-        """Raise `SetupError` unless the database is migrated and serves this namespace. Each worker does this first.
+        """Check that the database is migrated and serves this namespace. Each worker does this when it starts.
 
-        Pass a client. Given only a name, it cannot tell the namespace from one of that name on another cluster.
+        A database that serves no namespace yet is bound to this one.
+
+        Args:
+            namespace: A client of the namespace, or the namespace's name. Prefer a client, because a name does not
+                distinguish this namespace from one with the same name on another cluster.
+
+        Raises:
+            SetupError: If the database is unreachable, is not migrated, needs a master key that is missing, or
+                serves another namespace.
         """
         name = namespace if isinstance(namespace, str) else namespace.namespace
         if name not in self.runtime.admitted_namespaces:
@@ -187,33 +223,45 @@ class Stepwell(SimplePlugin):
         self.runtime.admitted_namespaces.add(name)
 
     async def wait_for_database(self, check: Callable[[Connection], Result]) -> Result:
-        """Run `check`, giving a database that is still starting up to a minute."""
-        deadline = time.monotonic() + STARTUP_TIMEOUT_SECONDS
-        while True:
-            try:
-                return await self.runtime.database.run(check)
-            except Exception as error:
-                if not is_from_database(error):
-                    raise
-                if not is_starting_up(error) or time.monotonic() > deadline:
-                    raise SetupError(f"Cannot use the database: {describe(error)}") from None
-                logger.warning("Waiting for the database: %s", describe(error))
-                await asyncio.sleep(1)
+        """Run a function on a database connection, retrying for up to a minute while the database starts.
+
+        Args:
+            check: The function to run. It is given a synchronous connection.
+
+        Returns:
+            What `check` returns.
+
+        Raises:
+            SetupError: If the database is still unavailable after a minute, or reports any other error.
+        """
+        try:
+            return await retry(
+                lambda: self.runtime.database.run(check),
+                STARTUP,
+                when=lambda error: is_from_database(error) and is_starting_up(error),
+                within=STARTUP_TIMEOUT_SECONDS,
+                on_retry=lambda error: logger.warning("Waiting for the database: %s", describe(error)),
+            )
+        except Exception as error:
+            if not is_from_database(error):
+                raise
+            raise SetupError(f"Cannot use the database: {describe(error)}") from None
 
 
-def _own_workflows(config: WorkerConfig | ReplayerConfig) -> list[type]:
+def _builtin_workflows(config: WorkerConfig | ReplayerConfig) -> list[type]:
+    """Return Stepwell's own workflows, in the variant that suits the worker's versioning settings."""
     deployment = config.get("deployment_config")
     if not (isinstance(deployment, WorkerDeploymentConfig) and deployment.use_worker_versioning):
         return WORKFLOWS
     return WORKFLOWS if deployment.default_versioning_behavior else VERSIONED_WORKFLOWS
 
 
-def _converter(existing: DataConverter | None, database: Database) -> DataConverter:
-    """Stepwell's conversion, unless the user has their own. Their codec and the rest are kept."""
+def _data_converter(existing: DataConverter | None, database: Database) -> DataConverter:
+    """Return the client's data converter with Stepwell's additions. A user's own converters and codec are kept."""
     converter = existing or DataConverter.default
-    theirs = converter.payload_converter_class
-    if not issubclass(theirs, FailsOnBadInput):
-        base = PayloadConverter if theirs is DefaultPayloadConverter else theirs
+    payload_converter = converter.payload_converter_class
+    if not issubclass(payload_converter, FailsOnBadInput):
+        base = PayloadConverter if payload_converter is DefaultPayloadConverter else payload_converter
         converter = replace(converter, payload_converter_class=failing_on_bad_input(base))
     if database.vault.is_on and not isinstance(converter.payload_codec, Codec):
         converter = replace(converter, payload_codec=Codec(DatabaseKeyStore(database), converter.payload_codec))
@@ -222,5 +270,5 @@ def _converter(existing: DataConverter | None, database: Database) -> DataConver
     return converter
 
 
-def _type_name(kind: type) -> str | None:
-    return workflow._Definition.must_from_class(kind).name
+def _workflow_type_name(workflow_class: type) -> str | None:
+    return workflow._Definition.must_from_class(workflow_class).name

@@ -29,19 +29,37 @@ from workflows.transfer import TransferWorkflow
 
 
 def create_app(settings: Settings) -> App:
+    """Build the shop from its settings."""
     timeout, settling = settings.shop_effect_timeout, settings.shop_effect_settling
-    api_key, smtp_url = (
-        secret.get_secret_value() if secret else None for secret in (settings.stripe_api_key, settings.smtp_url)
-    )
+    api_key = settings.stripe_api_key.get_secret_value() if settings.stripe_api_key else None
+    smtp_url = settings.smtp_url.get_secret_value() if settings.smtp_url else None
     return App(
         task_queue="shop",
         workflows=[
-            *(OrderWorkflow, BalanceWorkflow, TransferWorkflow, RefundWorkflow),
-            *(MeetingWorkflow, BookSlotWorkflow, DraftEmailWorkflow, RecordMeetingWorkflow),
+            OrderWorkflow,
+            BalanceWorkflow,
+            TransferWorkflow,
+            RefundWorkflow,
+            MeetingWorkflow,
+            BookSlotWorkflow,
+            DraftEmailWorkflow,
+            RecordMeetingWorkflow,
         ],
         steps=[
-            *(place_order, charge, charge_nothing, reserve_stock, has_shipped, ship, complete_order, change_balance),
-            *(review_order, reserve_refund, credit_account, note_refund, open_request),
+            place_order,
+            charge,
+            charge_nothing,
+            reserve_stock,
+            has_shipped,
+            ship,
+            complete_order,
+            change_balance,
+            review_order,
+            reserve_refund,
+            credit_account,
+            note_refund,
+            open_request,
+            # `using` copies an effect or an agent, with this deployment's settings.
             *(effect.using(timeout=timeout) for effect in (open_payment, return_duplicate_by_hand, credit_by_hand)),
             *(
                 effect.using(timeout=timeout, settling=settling, key_lifetime=settings.stripe_key_lifetime)

@@ -1,4 +1,4 @@
-"""What `stepwell dev` shows on its first start. The customers and products are made up."""
+"""The sample data for the first start of `stepwell dev`. The customers and products are made up."""
 
 from sqlalchemy import Connection
 from sqlalchemy.dialects.postgresql import insert
@@ -8,6 +8,7 @@ from stepwell import Sample, Samples
 
 
 def seed(connection: Connection) -> None:
+    """Insert the sample accounts and stock, unless they exist."""
     accounts = [{"id": name, "balance": "5000.00", "email": f"{name}@example.com"} for name in ("ada", "grace")]
     stock = [{"sku": "MUG", "available": 1000}, {"sku": "DESK", "available": 50}, {"sku": "LAMP", "available": 0}]
     connection.execute(insert(Account).on_conflict_do_nothing(), accounts)
@@ -15,6 +16,7 @@ def seed(connection: Connection) -> None:
 
 
 def order(number: int, customer_id: str, sku: str, quantity: int, unit_price: str) -> Sample:
+    """Build a sample order with one line."""
     items = [{"sku": sku, "quantity": quantity, "unit_price": unit_price}]
     return Sample(
         "OrderWorkflow", f"order-{number}", {"order_id": str(number), "customer_id": customer_id, "items": items}

@@ -13,28 +13,31 @@ from activities.smtp_gateway import SmtpUrl
 from stepwell import Duration
 
 # Stripe counts these in whole units or in thousandths, and the shop counts in cents.
-_WITHOUT_CENTS = "bif clp djf gnf jpy kmf krw mga pyg rwf ugx vnd vuv xaf xof xpf bhd jod kwd omr tnd"
+_CURRENCIES_WITHOUT_CENTS = "bif clp djf gnf jpy kmf krw mga pyg rwf ugx vnd vuv xaf xof xpf bhd jod kwd omr tnd"
 
 
-def _with_cents(currency: str) -> str:
-    if currency.lower() in _WITHOUT_CENTS.split():
+def _require_cents(currency: str) -> str:
+    if currency.lower() in _CURRENCIES_WITHOUT_CENTS.split():
         raise ValueError("must be a currency with two decimal places")
     return currency.lower()
 
 
-def _as_mail_server(url: SecretStr) -> SecretStr:
+def _check_smtp_url(url: SecretStr) -> SecretStr:
     SmtpUrl.parse(url.get_secret_value())
     return url
 
 
-Currency = Annotated[str, Field(pattern=r"^[A-Za-z]{3}$"), AfterValidator(_with_cents)]
-MailUrl = Annotated[SecretStr, AfterValidator(_as_mail_server)]
+Currency = Annotated[str, Field(pattern=r"^[A-Za-z]{3}$"), AfterValidator(_require_cents)]
+MailUrl = Annotated[SecretStr, AfterValidator(_check_smtp_url)]
+# `none` or `0` means that the provider does not remember idempotency keys at all.
 Lifetime = Annotated[
     Duration | None, BeforeValidator(lambda value: None if str(value).lower() in ("none", "0") else value)
 ]
 
 
 class Settings(BaseSettings):
+    """The shop's settings. Each is read from the environment variable that its alias names."""
+
     model_config = SettingsConfigDict(
         env_ignore_empty=True, validate_by_name=True, str_strip_whitespace=True, title="settings"
     )

@@ -7,6 +7,8 @@ from stepwell.definitions.event import Event, type_of
 
 
 class ApprovalRequested(Event, aggregate="approval"):
+    """A saga has started to wait for a person's decision."""
+
     saga_id: str
     approval_id: str
     name: str
@@ -15,6 +17,8 @@ class ApprovalRequested(Event, aggregate="approval"):
 
 
 class ApprovalDecided(Event, aggregate="approval"):
+    """An approval was approved, rejected or withdrawn, or has expired."""
+
     saga_id: str
     approval_id: str
     name: str
@@ -25,12 +29,14 @@ class ApprovalDecided(Event, aggregate="approval"):
 
 
 class SagaNeedsAttention(Event, aggregate="saga"):
+    """A saga has a problem that needs manual action."""
+
     saga_id: str
     problem: str
 
 
 class RequestWithdrawal(Event, aggregate="request"):
-    """Asks that a request not be carried out, if it has not been yet."""
+    """Asks the receiver not to carry out a request, if it has not done so yet."""
 
     request_id: str
 
@@ -44,14 +50,14 @@ class RequestDeclined(Event, aggregate="request"):
 
 
 class RequestAnswered(Event, aggregate="saga"):
-    """The answer is in the saga's own database. The relay wakes the workflow for this."""
+    """A request's reply is in the saga's own database. The relay wakes the workflow when it sees this event."""
 
     saga_id: str
     request_id: str
 
 
 class SubtaskDispatched(Event, aggregate="subtask"):
-    """The relay starts a workflow for this. `input` is JSON in a string, since the outbox would reject its NUL."""
+    """Tells the relay to start a subtask's workflow. `input` is JSON text, because the outbox rejects NUL in data."""
 
     name: str
     task_queue: str
@@ -60,7 +66,7 @@ class SubtaskDispatched(Event, aggregate="subtask"):
 
 
 class SubtaskRecalled(Event, aggregate="subtask"):
-    """The relay has the subtask's saga undone for this."""
+    """Tells the relay to have a subtask's saga undone."""
 
     name: str
     task_queue: str

@@ -1,4 +1,4 @@
-"""Look into any callable: a function, a decorator's wrapper, a partial, a bound method or an object."""
+"""Introspection of any callable: a function, a decorator's wrapper, a partial, a bound method or an object."""
 
 import inspect
 import sys
@@ -20,44 +20,53 @@ Function = Callable[..., Any]
 
 POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 _SCALARS = (str, bytes, int, float, Decimal, Enum)
-_DEEPEST_CLOSURE = 4
+_MAX_CLOSURE_DEPTH = 4
+# What `Binding._count_leading` returns when the results cannot be told apart from the arguments.
+_AMBIGUOUS = -1
 
 
 def layers(function: Any) -> Iterator[Any]:
-    """`function`, and each thing that it is known to pass its call on to, outermost first."""
+    """Yield `function` and each callable that it is known to wrap, outermost first."""
     while True:
         yield function
         if isinstance(function, partial):
             function = function.func
         elif inspect.ismethod(function):
             function = function.__func__
-        elif not inspect.isroutine(function) and inspect.isfunction(call := type(function).__call__):
-            yield from layers(call)
-            if not (function := getattr(function, "__wrapped__", None)):
+        else:
+            if not inspect.isroutine(function) and inspect.isfunction(call := type(function).__call__):
+                yield from layers(call)
+            function = getattr(function, "__wrapped__", None)
+            if not function:
                 return
-        elif not (function := getattr(function, "__wrapped__", None)):
-            return
 
 
 def innermost(function: Function) -> Any:
+    """Return the callable that is inside all of this one's wrappers."""
     return [*layers(function)][-1]
 
 
 def name_of(function: Function) -> str:
-    first = next(one for one in layers(function) if hasattr(one, "__name__") or not isinstance(one, partial))
-    return str(getattr(first, "__name__", type(first).__name__))
+    """Return a callable's name, looking through partials. A callable object is named for its class."""
+    named = next(layer for layer in layers(function) if hasattr(layer, "__name__") or not isinstance(layer, partial))
+    return str(getattr(named, "__name__", type(named).__name__))
 
 
 def doc_of(function: Function) -> str | None:
-    return next((inspect.getdoc(one) for one in layers(function) if type(one) is not partial and one.__doc__), None)
+    """Return a callable's docstring, looking through partials and wrappers."""
+    for layer in layers(function):
+        if type(layer) is not partial and layer.__doc__:
+            return inspect.getdoc(layer)
+    return None
 
 
 def looks_async(function: Function) -> bool:
-    """Only a guess: a plain function can return an awaitable too."""
-    return any(inspect.iscoroutinefunction(one) for one in layers(function))
+    """Guess whether a callable is async. This is only a guess, because a plain function can return an awaitable."""
+    return any(inspect.iscoroutinefunction(layer) for layer in layers(function))
 
 
 def require_callable(function: Function, title: str) -> None:
+    """Raise `TypeError` unless calling `function` runs its code. `title` names it in the message."""
     if not callable(function):
         raise TypeError(f"{title} must be callable, and is a {type(function).__name__}.")
     if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
@@ -65,122 +74,154 @@ def require_callable(function: Function, title: str) -> None:
 
 
 def hints_of(function: Function) -> dict[str, Any]:
-    """The types of its parameters and its result. The first parameter's is left out, since it is never needed."""
+    """Return the type hints of a callable's positional parameters and its result.
+
+    The first parameter, the transaction or the attempt, is left out because its hint is never needed.
+    """
     signature = inspect.signature(function)
     parameters = list(signature.parameters.values())
-    stored = [one for one in parameters[1:] if one.kind in (*POSITIONAL, one.VAR_POSITIONAL)]
-    annotations = {one.name: one.annotation for one in stored} | {"return": signature.return_annotation}
+    stored = [parameter for parameter in parameters[1:] if parameter.kind in (*POSITIONAL, parameter.VAR_POSITIONAL)]
+    annotations = {parameter.name: parameter.annotation for parameter in stored} | {
+        "return": signature.return_annotation
+    }
     declared = {name: hint for name, hint in annotations.items() if hint is not signature.empty}
     inner = innermost(function)
-    scope = getattr(inner, "__globals__", None) or vars(sys.modules[inner.__module__])
-    return get_type_hints(SimpleNamespace(__annotations__=declared), scope, include_extras=True)
+    namespace = getattr(inner, "__globals__", None) or vars(sys.modules[inner.__module__])
+    return get_type_hints(SimpleNamespace(__annotations__=declared), namespace, include_extras=True)
 
 
 def fingerprint(function: Any, depth: int = 0) -> tuple[Any, ...]:
-    """Equal for a function and the copy that a sandbox makes of it, and different for another of the same name.
+    """Return a value that is equal for a function and a sandbox's copy of it, and differs for other functions.
 
-    Functions from one factory share their code, so the plain values that they were made with count too.
+    Functions from one factory share their code, so the plain values that they captured are included too.
     """
-    found: list[Any] = []
+    traits: list[Any] = []
     for layer in layers(function):
         captured: list[Any] = []
         if isinstance(layer, partial):
             captured = [*layer.args, *layer.keywords.values()]
         elif inspect.isfunction(layer):
-            found.append((qualified_name(layer), layer.__code__.co_firstlineno))
+            traits.append((qualified_name(layer), layer.__code__.co_firstlineno))
             for cell in layer.__closure__ or ():
-                with suppress(ValueError):  # a variable that has no value yet
+                with suppress(ValueError):  # The variable has no value yet.
                     captured.append(cell.cell_contents)
         elif inspect.isbuiltin(layer):
-            found.append(layer.__qualname__)
+            traits.append(layer.__qualname__)
         else:
             owner = getattr(layer, "__self__", layer)
-            found.append(qualified_name(owner if isinstance(owner, type) else type(owner)))
+            traits.append(qualified_name(owner if isinstance(owner, type) else type(owner)))
             captured = [] if isinstance(owner, type) else list(getattr(owner, "__dict__", {}).values())
-        found += [_captured(value, depth) for value in captured]
-    return tuple(found)
+        traits += [_fingerprint_value(value, depth) for value in captured]
+    return tuple(traits)
 
 
-def _captured(value: Any, depth: int) -> Any:
+def _fingerprint_value(value: Any, depth: int) -> Any:
+    """Return the part of a captured value that is the same in a sandbox's copy of it."""
     if isinstance(value, _SCALARS):
         return repr(value)
     if isinstance(value, type):
         return qualified_name(value)
-    if depth >= _DEEPEST_CLOSURE:
+    if depth >= _MAX_CLOSURE_DEPTH:
         return None
     if inspect.isroutine(value) or isinstance(value, partial):
         return fingerprint(value, depth + 1)
     if isinstance(value, tuple | list | dict | BaseModel) or is_dataclass(value):
         items = value.items() if isinstance(value, dict) else [part[1:] for part in parts_of(value) or ()]
-        return [_captured(item, depth + 1) for pair in items for item in pair]
-    # Its names, as of a table. Anything else about an object may differ from one copy to the next.
+        return [_fingerprint_value(item, depth + 1) for pair in items for item in pair]
+    # Use only an object's public strings, such as a table's name. Anything else may differ between copies.
     public = {name: item for name, item in getattr(value, "__dict__", {}).items() if not name.startswith("_")}
     return [repr(item) for item in public.values() if isinstance(item, str)] or None
 
 
 class Binding:
-    """How an undo or a hook takes the arguments of its step, and the results that follow them.
+    """Calls an undo or a hook with the arguments of its step, followed by the results.
 
-    They go by position. But a parameter that has a default in the step may be left out, or taken by name after the
-    results, since that is where a parameter goes when it is added later.
+    Arguments are passed by position. However, the function may leave out a parameter that has a default in the step,
+    or take it by name after the results, because that is where a parameter goes when it is added later.
     """
 
     def __init__(self, function: Function, title: str, first: str, step: inspect.Signature, *results: str) -> None:
+        """Match the function's parameters to the step's, or raise `TypeError`.
+
+        Args:
+            function: The undo or the hook.
+            title: What error messages call the function.
+            first: What error messages call its first parameter: `tx` or `attempt`.
+            step: The step's signature, without its first parameter.
+            *results: What error messages call the results that follow the step's arguments.
+        """
         require_callable(function, title)
         self.function = function
-        parameters = [one for one in step.parameters.values() if one.kind in POSITIONAL]
-        self._names = [_bare(one.name) for one in parameters]
-        self._results = len(results)
+        step_parameters = [parameter for parameter in step.parameters.values() if parameter.kind in POSITIONAL]
+        self._names = [_bare_name(parameter.name) for parameter in step_parameters]
+        self._result_count = len(results)
         signature = inspect.signature(function)
-        own = list(signature.parameters.values())[1:]
-        required = sum(one.default is one.empty for one in parameters)
-        self._leading = self._count_leading(own, required) if len(self._names) == len(step.parameters) else None
+        parameters = list(signature.parameters.values())[1:]
 
-        later = self._names[self._leading :] if self._leading is not None else []
-        others = own[self._leading + self._results :] if self._leading is not None else []
-        self._by_name = {one.name: self._names.index(_bare(one.name)) for one in others if _bare(one.name) in later}
-        self._defaults = {one.name: one.default for one in others}
+        # How many of the step's arguments come before the results. `None` means all of them.
+        self._leading: int | None = None
+        step_has_varargs = len(step_parameters) != len(step.parameters)
+        if not step_has_varargs:
+            required = sum(parameter.default is parameter.empty for parameter in step_parameters)
+            self._leading = self._count_leading(parameters, required)
+
+        # The parameters that follow the results: each one's default, and its index among the step's arguments.
+        self._defaults: dict[str, Any] = {}
+        self._by_name: dict[str, int] = {}
+        if self._leading is not None:
+            for parameter in parameters[self._leading + self._result_count :]:
+                self._defaults[parameter.name] = parameter.default
+                if (name := _bare_name(parameter.name)) in self._names[self._leading :]:
+                    self._by_name[parameter.name] = self._names.index(name)
+
+        mismatch = f"{title} must take ({', '.join([first, *self._names, *results])})."
+        if self._leading == _AMBIGUOUS:
+            raise TypeError(mismatch)
         try:
-            if self._leading == -1:
-                raise TypeError
-            leading = self._names if self._leading is None else self._names[: self._leading]
-            signature.bind(first, *leading, *results, **self._by_name)
+            signature.bind(first, *self._names[: self._leading], *results, **self._by_name)
         except TypeError:
-            raise TypeError(f"{title} must take ({', '.join([first, *self._names, *results])}).") from None
+            raise TypeError(mismatch) from None
 
-    def _count_leading(self, own: list[inspect.Parameter], required: int) -> int | None:
-        """How many arguments come before the results: `None` for all, and -1 if that cannot be told."""
-        positional, total = [one for one in own if one.kind in POSITIONAL], len(self._names)
-        if required == total or any(one.kind is one.VAR_POSITIONAL for one in own):
+    def _count_leading(self, parameters: list[inspect.Parameter], required: int) -> int | None:
+        """Return how many of the step's arguments come before the results: a count, `None` for all, or `_AMBIGUOUS`."""
+        total = len(self._names)
+        if required == total or any(parameter.kind is parameter.VAR_POSITIONAL for parameter in parameters):
             return None
-        same = required
-        while same < min(total, len(positional)) and _bare(positional[same].name) == self._names[same]:
-            same += 1
-        if same == total:
+
+        positional = [parameter for parameter in parameters if parameter.kind in POSITIONAL]
+        matched = required
+        while matched < min(total, len(positional)) and _bare_name(positional[matched].name) == self._names[matched]:
+            matched += 1
+        if matched == total:
             return None
-        if same < len(positional) and _bare(positional[same].name) in self._names[same:]:
-            return -1  # it has skipped one, and would be given that one's value
-        if any(_bare(one.name) in self._names[same:] for one in own[same + self._results :]):
-            return same
-        # The names are of no more help, so the results are the last parameters, unless those could be left out.
-        leading = len(positional) - self._results
-        results = positional[min(leading, total) :][: self._results]
-        if leading < same or any(one.default is not one.empty and "result" not in one.name for one in results):
-            return -1
+
+        unmatched = self._names[matched:]
+        if matched < len(positional) and _bare_name(positional[matched].name) in unmatched:
+            # The function skips a parameter, so the next one would receive the skipped one's value.
+            return _AMBIGUOUS
+        if any(_bare_name(parameter.name) in unmatched for parameter in parameters[matched + self._result_count :]):
+            return matched
+
+        # The names are of no more help, so the results are the last parameters, unless those are optional.
+        leading = len(positional) - self._result_count
+        results = positional[min(leading, total) :][: self._result_count]
+        has_optional = any(result.default is not result.empty and "result" not in result.name for result in results)
+        if leading < matched or has_optional:
+            return _AMBIGUOUS
         return leading if leading < total else None
 
     def __call__(self, first: object, *values: Any) -> Any:
-        """`values` are all of the step's arguments, and then the results."""
+        """Call the function. `values` holds all of the step's arguments, followed by the results."""
         if self._leading is None:
             return self.function(first, *values)
-        results: Sequence[Any] = values[len(values) - self._results :]
-        # A default is left to the function, whose decorator may fill it in as the step's did.
+        results: Sequence[Any] = values[len(values) - self._result_count :]
+        # A default value is not passed, because the function's decorator may fill it in, as the step's did.
         named = {
-            name: values[place] for name, place in self._by_name.items() if values[place] is not self._defaults[name]
+            name: values[index] for name, index in self._by_name.items() if values[index] is not self._defaults[name]
         }
         return self.function(first, *values[: self._leading], *results, **named)
 
 
-def _bare(name: str) -> str:
-    """An undo marks a parameter that it does not use with an underscore."""
+def _bare_name(name: str) -> str:
+    """Strip the leading underscore that marks a parameter as unused."""
     return name.lstrip("_")

@@ -1,4 +1,4 @@
-"""What a commit carries beside the user's own writes: events and state updates."""
+"""What a commit stores besides the user's own writes: events and state updates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,22 +14,26 @@ from stepwell.protocol.values.exact import as_in_jsonb
 from stepwell.store.outbox import OutboxRow
 from stepwell.telemetry.spans import TRACE_CONTEXT
 
-# The database gives an event its time, and none is spelled longer than this.
+# The database sets an event's time later, so the size check assumes the longest possible timestamp.
 _LONGEST_TIME = datetime.fromisoformat("2000-01-01T00:00:00.000001+01:00")
 
 
 @dataclass(frozen=True)
 class Update:
+    """New values for some of a saga's state channels."""
+
     channels: Mapping[str, object]
     reduces: bool = True
+    """Whether a channel's reducer merges the value. Otherwise the value overwrites the channel."""
     is_own: bool = False
-    """It is plain JSON that Stepwell has made, such as its own channels, which begin with an underscore."""
+    """Whether this is plain JSON from Stepwell itself, such as its internal channels, whose names start with `_`."""
 
 
 Change = OutboxRow | Update
 
 
 def outbox_row(event: BaseModel, key: object, **headers: str) -> OutboxRow:
+    """Serialize an event as an outbox row, or raise `Unstorable` if it could not be stored or delivered."""
     if not isinstance(event, BaseModel):
         raise TypeError(f"An event must be a Pydantic model, not {type(event).__name__}.")
     row = row_for(plain_event(event), key, **headers)
@@ -38,7 +42,7 @@ def outbox_row(event: BaseModel, key: object, **headers: str) -> OutboxRow:
 
 
 def check_sent_size(row: OutboxRow) -> None:
-    """Raise `Unstorable` if the message that a relay will make of this row is past the limit."""
+    """Raise `Unstorable` if the message that a relay will build from this row is over the size limit."""
     message = cloud_event(
         id=str(row.id),
         source=source_for(row.aggregatetype),
@@ -54,6 +58,7 @@ def check_sent_size(row: OutboxRow) -> None:
 
 
 def row_for(event: PlainEvent, key: object, **headers: str) -> OutboxRow:
+    """Build the outbox row for a serialized event, with the trace context and the event's notes in its headers."""
     if not str(key).isprintable() and holds_nul(to_plain(str(key), f"The key of {event.type}")):
         raise Unstorable(f"The key of {event.type}", "it holds NUL")
     TRACE_CONTEXT.inject(headers)

@@ -1,4 +1,4 @@
-"""Event types, and the ones that Stepwell itself emits."""
+"""The `Event` base class, and how an event is named and serialized."""
 
 from base64 import b64encode
 from collections.abc import Mapping
@@ -15,16 +15,26 @@ from stepwell.protocol.values import MAX_BYTES, Unstorable, as_text, check_size,
 Model = TypeVar("Model", bound=BaseModel)
 
 NOTES_HEADER = "stepwellnotes"
-"""The CloudEvents extension that has what an event's JSON leaves out."""
+"""The CloudEvents extension attribute that carries an event's notes: the details that its JSON leaves out."""
 
 
 class Event(BaseModel):
-    """Leaves the database only if its step commits. Its type is the class name and a version: `OrderPlaced.v1`.
+    """A message that is published only if the step that emits it commits.
 
-    `aggregate` names the kind of thing that it is about, and is inherited:
+    An event's type is its class name and a version, such as `OrderPlaced.v2` for this one:
 
-        class OrderPlaced(Event, aggregate="order", version=2):
-            total: Decimal
+    ```python
+    class OrderPlaced(Event, aggregate="order", version=2):
+        total: Decimal
+    ```
+
+    A subclass takes three class arguments:
+
+    - `aggregate`: the kind of thing that the event is about. It is inherited, and is `"event"` by default.
+    - `name`: the name in the event's type. It is the class name by default.
+    - `version`: the version in the event's type. It is 1 by default.
+
+    Events are frozen, and ignore fields that they do not know.
     """
 
     # A consumer must be able to read events from a newer producer.
@@ -39,30 +49,34 @@ class Event(BaseModel):
     ) -> None:
         super().__init_subclass__(**options)
         cls.__aggregate__ = aggregate or cls.__aggregate__
-        cls.__event_type__, cls.__is_named__ = f"{name or cls.__name__}.v{version}", name is not None
+        cls.__event_type__ = f"{name or cls.__name__}.v{version}"
+        cls.__is_named__ = name is not None
 
 
 def type_of(event: type[BaseModel]) -> str:
+    """Return an event class's type, such as `OrderPlaced.v1`. Any Pydantic model can be an event."""
     return event.__event_type__ if issubclass(event, Event) else f"{event.__name__}.v1"
 
 
 def aggregate_of(event: type[BaseModel]) -> str:
+    """Return the kind of thing that an event class is about, which is the outbox's `aggregatetype`."""
     return event.__aggregate__ if issubclass(event, Event) else Event.__aggregate__
 
 
 def is_named(event: type[BaseModel]) -> bool:
-    """Whether its type was given with `name=`."""
+    """Return whether an event class declares its type with `name=`."""
     return getattr(event, "__is_named__", False)
 
 
-def are_namesakes(one: type[BaseModel], other: type[BaseModel]) -> bool:
-    """Whether two classes have one event type by chance, and not by inheritance or because `name=` says so."""
-    if type_of(one) != type_of(other) or issubclass(one, other) or issubclass(other, one):
+def event_types_collide(first: type[BaseModel], second: type[BaseModel]) -> bool:
+    """Return whether two classes share an event type by accident, rather than through inheritance or `name=`."""
+    if type_of(first) != type_of(second) or issubclass(first, second) or issubclass(second, first):
         return False
-    return not any(is_named(event) for event in (one, other))
+    return not (is_named(first) or is_named(second))
 
 
 def plain_event(event: BaseModel) -> PlainEvent:
+    """Serialize an event, or raise `Unstorable` if the outbox cannot hold it exactly."""
     name = type_of(type(event))
     data, notes = write_event(event, f"The event {name}")
     check_size([data, notes] if notes else data, f"The event {name}", MAX_BYTES)
@@ -73,15 +87,16 @@ def plain_event(event: BaseModel) -> PlainEvent:
 
 @lru_cache
 def source_for(aggregate: str) -> str:
+    """Return the CloudEvents `source` of the events about this aggregate."""
     return f"/stepwell/{quote(aggregate)}"
 
 
 def cloud_event(
     *, id: str, source: str, type: str, key: str, time: datetime | None, data: Any, headers: Mapping[str, str]
 ) -> bytes:
-    """An event as it is sent: CloudEvents' structured JSON format, in UTF-8.
+    """Encode an event for delivery, in CloudEvents' structured JSON format and UTF-8.
 
-    The CloudEvents library escapes all that is not ASCII, which can treble the size, so it is used only for reading.
+    The CloudEvents library escapes all non-ASCII text, which can triple the size, so it is used only for reading.
     """
     fields: dict[str, Any] = {"specversion": "1.0", "id": id, "source": source, "type": type}
     if key:
@@ -91,5 +106,5 @@ def cloud_event(
     fields |= {"datacontenttype": "application/json", **headers}
     fields |= {"data_base64": b64encode(data).decode()} if isinstance(data, bytes) else {"data": data}
     text = as_text({name: value for name, value in fields.items() if value is not None})
-    # SQS rejects these two characters unless they are escaped, and a lone surrogate has no other spelling.
+    # SQS rejects these two characters unless they are escaped, and a lone surrogate can only be sent escaped.
     return text.replace("\ufffe", "\\ufffe").replace("\uffff", "\\uffff").encode(errors="backslashreplace")

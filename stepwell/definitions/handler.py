@@ -1,4 +1,4 @@
-"""What a handler is."""
+"""The `@handler` decorator, for a function that handles each event once, behind the inbox."""
 
 import inspect
 from collections.abc import Awaitable, Callable, Coroutine
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Handler:
-    """A function of a transaction and an event. Its annotations say which event, and with what it replies."""
+    """A function of a transaction and an event, made by `@handler`. Its annotations give the event and reply types."""
 
     def __init__(self, function: Callable[..., Any], name: str | None, timeout: timedelta) -> None:
         self.function = function
@@ -35,8 +35,9 @@ class Handler:
             raise TypeError(f"Handler {self.name} has an annotation that is not defined yet: {error}.") from None
         except TypeError:
             hints, bound = {}, signature.bind_partial()
-        event = _unwrapped(hints.get(next(reversed(bound.arguments), "")))
-        reply = _unwrapped(hints.get("return", type(None)))
+        event_parameter = next(reversed(bound.arguments), "")
+        event = _unwrap_hint(hints.get(event_parameter))
+        reply = _unwrap_hint(hints.get("return", type(None)))
         if not (inspect.isclass(event) and issubclass(event, BaseModel)):
             raise TypeError(f"Handler {self.name} must take a transaction, and an event annotated with its model.")
         if not (inspect.isclass(reply) and issubclass(reply, BaseModel | type(None))):
@@ -49,11 +50,12 @@ class Handler:
         return f"<handler {self.name}>"
 
 
-def _unwrapped(hint: Any) -> Any:
+def _unwrap_hint(hint: Any) -> Any:
+    """Return the type inside `Annotated`, `Awaitable` and `Coroutine`."""
     if get_origin(hint) is Annotated:
-        return _unwrapped(get_args(hint)[0])
+        return _unwrap_hint(get_args(hint)[0])
     if get_origin(hint) in (Awaitable, Coroutine):
-        return _unwrapped(get_args(hint)[-1] or type(None))
+        return _unwrap_hint(get_args(hint)[-1] or type(None))
     return hint
 
 
@@ -72,9 +74,22 @@ def handler(*, name: str = ..., timeout: timedelta = ...) -> Callable[[Callable[
 def handler(
     function: Callable[..., Any] | None = None, /, *, name: str | None = None, timeout: timedelta = DEFAULT_TIMEOUT
 ) -> Any:
-    """Handles each event once: its writes, its events and the inbox's record are one commit.
+    """Make a function handle each event once: its writes, its events and the inbox's record are one commit.
 
-    The inbox knows it by `name`, the function's by default, so keep the old one when you rename it.
+    The function takes a transaction and an event, whose annotation selects the event type. To reply to a request, it
+    returns the model that its return annotation names. Use the decorator bare, or with options.
+
+    Args:
+        function: The function to decorate.
+        name: The handler's name in the inbox. It is the function's name by default, so pass the old name when you
+            rename the function.
+        timeout: How long one attempt may take. It is 10 seconds by default.
+
+    Returns:
+        A handler to list in `handlers=[...]`, or a decorator if only options were given.
+
+    Raises:
+        TypeError: If the function's parameters or annotations do not fit, or it is a lambda and has no `name`.
     """
     make = partial(Handler, name=name, timeout=timeout)
     return make if function is None else make(function)

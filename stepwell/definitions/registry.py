@@ -1,4 +1,4 @@
-"""What one worker knows by name."""
+"""The registry of the steps, effects, states, handlers and resources that a worker was given."""
 
 from collections.abc import Iterable
 from typing import Any, TypeVar
@@ -9,7 +9,7 @@ from temporalio import workflow
 from stepwell.definitions.callables import fingerprint, innermost
 from stepwell.definitions.definition import AnyDefinition, Bundle, Definition
 from stepwell.definitions.effect import AnyEffect, Effect
-from stepwell.definitions.event import are_namesakes, type_of
+from stepwell.definitions.event import event_types_collide, type_of
 from stepwell.definitions.handler import Handler
 from stepwell.definitions.transaction import TransactionContext
 from stepwell.errors import SetupError, problems
@@ -20,6 +20,8 @@ Named = TypeVar("Named")
 
 
 class Registry:
+    """Looks up a worker's definitions by name. Creating it validates them, and raises `SetupError` for a mistake."""
+
     def __init__(
         self,
         steps: Iterable[AnyDefinition | Bundle],
@@ -28,76 +30,77 @@ class Registry:
         handlers: Iterable[Handler] = (),
     ) -> None:
         steps = list(steps)
-        self.bundles = [one for one in steps if isinstance(one, Bundle)]
-        listed = _by_name("steps", ((_checked_step(one).name, one) for one in steps if not isinstance(one, Bundle)))
-        # An effect that is listed by itself, with other timing, takes the place of the one that an agent has as a tool.
-        bundled = [one for bundle in self.bundles for one in bundle.definitions]
-        others = [one for one in bundled if getattr(listed.get(one.name), "function", None) is not one.function]
-        self.steps = _by_name("steps", [*listed.items(), *((_checked_step(one).name, one) for one in others)])
-        self.states = _by_name("states", ((_checked_state(state).__name__, state) for state in states))
-        # One handler may have a function for each version of its event.
-        self.handlers = _by_name(
-            "handlers", ((f"{_checked_handler(one).name} of {one.event_type}", one) for one in handlers)
+        self.bundles = [item for item in steps if isinstance(item, Bundle)]
+        self.steps = _index_steps([item for item in steps if not isinstance(item, Bundle)], self.bundles)
+        self.states = _index_by_name("states", ((_checked_state(state).__name__, state) for state in states))
+        # The key includes the event type, because one handler may have a function for each version of its event.
+        self.handlers = _index_by_name(
+            "handlers", ((f"{_checked_handler(handler).name} of {handler.event_type}", handler) for handler in handlers)
         )
-        for one in self.handlers.values():
-            self.require_event(one.event)
-        self.answerers = _by_name(
-            "handlers that reply", ((one.event_type, one) for one in self.handlers.values() if one.reply)
+        for handler in self.handlers.values():
+            self.require_event(handler.event)
+        self.answerers = _index_by_name(
+            "handlers that reply",
+            ((handler.event_type, handler) for handler in self.handlers.values() if handler.reply),
         )
+        """The handlers that reply to requests, by event type."""
         self.resources = tuple(resources)
         self.undoable = [name for name, step in self.steps.items() if step.leaves_a_mark]
+        """The names of the steps and effects that undoing a saga has to deal with."""
 
     def step(self, name: str) -> AnyDefinition:
-        """A step or an effect."""
+        """Return the step or effect with this name, or raise `SetupError`."""
         if name not in self.steps:
             raise SetupError(f"This worker does not know the step {name}. Add it to steps=[...].")
         return self.steps[name]
 
     def require_step(self, given: AnyDefinition) -> None:
-        """Raise unless this worker was given this very step, and not only one of its name."""
+        """Raise `SetupError` unless the worker was given this very step, rather than another with the same name."""
         known = self.step(given.name)
-        if known is not given and not known.stands_for(given):
-            ours, theirs = (qualified_name(innermost(one.function)) for one in (known, given))
+        if known is not given and not known.is_equivalent_to(given):
+            known_name, given_name = (qualified_name(innermost(step.function)) for step in (known, given))
             raise SetupError(
-                f"This worker does not know the {given.kind} {given.name} that is run here ({theirs}), but only "
-                f"another of that name ({ours}). Give each its own name=, and add both to steps=[...]."
+                f"This worker does not know the {given.kind} {given.name} that is run here ({given_name}), but only "
+                f"another of that name ({known_name}). Give each its own name=, and add both to steps=[...]."
             )
 
     def require_state(self, given: type[BaseModel] | None) -> str | None:
-        """As `require_step`. Gives the state's name."""
+        """Return a state model's name, or raise `SetupError` unless the worker was given this very model."""
         if given is None:
             return None
         known = self.state(given.__name__)
         assert known
-        ours, theirs = qualified_name(known), qualified_name(given)
-        if known is not given and (ours != theirs or _channels_of(known) != _channels_of(given)):
+        known_name, given_name = qualified_name(known), qualified_name(given)
+        if known is not given and (
+            known_name != given_name or _reducer_fingerprints(known) != _reducer_fingerprints(given)
+        ):
             raise SetupError(
-                f"This worker does not know the state {theirs}, but only {ours}. Rename one, and add both to "
+                f"This worker does not know the state {given_name}, but only {known_name}. Rename one, and add both to "
                 "states=[...]."
             )
         return given.__name__
 
     def require_event(self, given: type[BaseModel]) -> None:
-        """Raise if one of this app's handlers would take this event for another of the same name."""
-        for one in self.handlers.values():
-            is_copy = workflow.unsafe.in_sandbox() and qualified_name(one.event) == qualified_name(given)
-            if are_namesakes(one.event, given) and not is_copy:
+        """Raise `SetupError` if one of the app's handlers would mistake this event for another with the same name."""
+        for handler in self.handlers.values():
+            is_copy = workflow.unsafe.in_sandbox() and qualified_name(handler.event) == qualified_name(given)
+            if event_types_collide(handler.event, given) and not is_copy:
                 raise SetupError(
-                    f"{qualified_name(given)} and {qualified_name(one.event)}, which the handler {one.name} takes, "
-                    f"both have the event type {type_of(given)}. If they are two events, give one another name with "
-                    f'`class ...(Event, name="...")`. If they are one, say so with name="{given.__name__}".'
+                    f"{qualified_name(given)} and {qualified_name(handler.event)}, which the handler {handler.name} "
+                    f"takes, both have the event type {type_of(given)}. If they are two events, give one another name "
+                    f'with `class ...(Event, name="...")`. If they are one, say so with name="{given.__name__}".'
                 )
 
     def require_request(self, given: type[BaseModel], reply: type[BaseModel]) -> None:
-        """Raise if this app's own handler would carry the request out, and its reply could then not be read."""
+        """Raise `SetupError` if the app's own handler for a request sends a reply that cannot be read as `reply`."""
         self.require_event(given)
-        answerer = self.answerers.get(type_of(given))
-        if answerer and answerer.reply and type_of(answerer.reply) != type_of(reply):
-            sent = {*answerer.reply.model_fields, *answerer.reply.model_computed_fields}
+        handler = self.answerers.get(type_of(given))
+        if handler and handler.reply and type_of(handler.reply) != type_of(reply):
+            sent = {*handler.reply.model_fields, *handler.reply.model_computed_fields}
             needed = {name for name, field in reply.model_fields.items() if field.is_required() and not field.alias}
             if needed - sent or (reply.model_fields and not sent & reply.model_fields.keys()):
                 raise SetupError(
-                    f"The handler {answerer.name} replies with {answerer.reply.__name__}, which cannot be read as "
+                    f"The handler {handler.name} replies with {handler.reply.__name__}, which cannot be read as "
                     f"{reply.__name__}. Change reply= or the handler."
                 )
 
@@ -106,40 +109,62 @@ class Registry:
         return TransactionContext(saga_id, self.resources, self.require_event, **details)
 
     def effect_at(self, key: str) -> AnyEffect | None:
-        """The effect, or the undo of one, that has this journal key."""
+        """Return the effect, or the effect's undo, that a journal key refers to, if the worker knows it."""
         forward = undone_by(key)
         known = self.steps.get(step_name_in(forward or key))
-        return (known.undoing if forward else known) if isinstance(known, Effect) else None
+        if not isinstance(known, Effect):
+            return None
+        return known.undoing if forward else known
 
     def state(self, name: str | None) -> type[BaseModel] | None:
+        """Return the state model with this name, or raise `SetupError`. A saga with no model passes `None`."""
         if name is not None and name not in self.states:
             raise SetupError(f"This worker does not know the state {name}. Add it to states=[...].")
         return None if name is None else self.states[name]
 
 
-def _channels_of(state: type[BaseModel]) -> dict[str, list[object]]:
-    """Two states from one factory have one qualified name, and may differ in these or in their reducers."""
+def _reducer_fingerprints(state: type[BaseModel]) -> dict[str, list[object]]:
+    """Fingerprint each channel's reducers. This tells apart two models from one factory, which share a name."""
     fields = state.model_fields.items()
-    return {name: [fingerprint(one) for one in field.metadata if callable(one)] for name, field in fields}
+    return {name: [fingerprint(item) for item in field.metadata if callable(item)] for name, field in fields}
 
 
-def _by_name(kind: str, named: Iterable[tuple[str, Named]]) -> dict[str, Named]:
-    found: dict[str, Named] = {}
+def _index_steps(steps: list[AnyDefinition], bundles: list[Bundle]) -> dict[str, AnyDefinition]:
+    """Index the listed and the bundled steps by name.
+
+    An effect that is listed by itself, with other timing, replaces the same effect among an agent's tools.
+    """
+    listed = _index_by_name("steps", ((_checked_step(step).name, step) for step in steps))
+    bundled = [
+        (_checked_step(step).name, step)
+        for bundle in bundles
+        for step in bundle.definitions
+        if step.name not in listed or listed[step.name].function is not step.function
+    ]
+    return _index_by_name("steps", [*listed.items(), *bundled])
+
+
+def _index_by_name(kind: str, named: Iterable[tuple[str, Named]]) -> dict[str, Named]:
+    """Build a dict from pairs, or raise `SetupError` if two different items have the same name."""
+    index: dict[str, Named] = {}
     for name, item in named:
-        if found.setdefault(name, item) is not item:
+        if index.setdefault(name, item) is not item:
             raise SetupError(f"There are two {kind} for the name {name}, and there can be only one.")
-    return found
+    return index
 
 
 def _checked_step(step: AnyDefinition) -> AnyDefinition:
     if not isinstance(step, Definition):
         raise SetupError(f"{step!r} is not a step. Decorate it with @step or @effect; an undo needs no listing.")
     try:
+        # Build the cached adapters now, so that a type that cannot be stored is reported at start-up.
         _ = step.parameter_adapters, step.result_adapter
-        _ = isinstance(step, Effect) and step.undoing and step.undoing.result_adapter
+        if isinstance(step, Effect) and step.undoing:
+            _ = step.undoing.result_adapter
     except (NameError, PydanticUserError) as error:
         cause = str(error).splitlines()[0].partition(". Set `arbitrary")[0]
-        cause += ". In place of a row of SQLAlchemy's, use its id, or a Pydantic model of it." * ("sqlalchemy" in cause)
+        if "sqlalchemy" in cause:
+            cause += ". In place of a row of SQLAlchemy's, use its id, or a Pydantic model of it."
         raise SetupError(f"Step {step.name} must take and return types that Pydantic can store: {cause}") from error
     return step
 
@@ -155,7 +180,7 @@ def _checked_state(state: type[BaseModel]) -> type[BaseModel]:
         raise SetupError(f"{state!r} is not a Pydantic model, so it cannot be a state.")
     fields = state.model_fields.values()
     try:
-        # A factory may count its calls, and is called only for a saga.
+        # A default factory may count its calls, so avoid calling one outside a saga.
         if any(field.is_required() for field in fields) or not any(field.default_factory for field in fields):
             state()
     except ValidationError as error:

@@ -1,18 +1,15 @@
 """The objects that a worker is given, which steps and effects ask for by type."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from stepwell.errors import SetupError
-
-if TYPE_CHECKING:
-    pass
 
 Resource = TypeVar("Resource")
 
 
 def find_resource(resources: Sequence[object], kind: type[Resource]) -> Resource:
-    """The one of exactly this type, or else the one of a subtype."""
+    """Return the resource of exactly this type, or else of a subtype. Raise `SetupError` unless there is just one."""
     matching = [resource for resource in resources if isinstance(resource, kind)]
     found = [resource for resource in matching if type(resource) is kind] or matching
     if not found:

@@ -1,4 +1,4 @@
-"""A step: a function that runs in one database transaction, exactly once."""
+"""The `@step` decorator, for a function that runs in one database transaction, exactly once."""
 
 from collections.abc import Awaitable, Callable
 from datetime import timedelta
@@ -12,7 +12,14 @@ if TYPE_CHECKING:
 
 
 class Step(Definition[*Args, Result]):
-    """A function that commits exactly once for each time that a saga runs it. Made by `@step`."""
+    """A function that commits exactly once each time that a saga runs it.
+
+    Create a step with `@step`, and run it from a workflow with `saga.run`.
+
+    Attributes:
+        name: The step's name in the journal.
+        function: The decorated function. Call it to reuse its code inside another step; its undo is then not run.
+    """
 
     kind = "step"
 
@@ -34,7 +41,17 @@ class Step(Definition[*Args, Result]):
     ) -> "Callable[[SyncTransaction, *Args, Result], None]": ...
 
     def undo(self, function: Callable[..., Any], /) -> Callable[..., Any]:
-        """Runs once if this step committed and its saga is undone. It is given the step's arguments and result."""
+        """Attach the step's compensation, which runs once if the step committed and its saga is undone.
+
+        Args:
+            function: The compensation. It takes a transaction, the step's arguments and then the step's result.
+
+        Returns:
+            `function` itself, so that this method works as a decorator.
+
+        Raises:
+            TypeError: If the step already has an undo or is a point of no return, or the parameters do not match.
+        """
         self._accept_undo(function)
         return function
 
@@ -43,17 +60,7 @@ AnyStep = Step[*tuple[Any, ...], Any]
 
 
 class _StepDecorator:
-    """Makes a function a step: one database transaction, committed exactly once.
-
-    Use it bare, or with options:
-
-    - `name`: what the journal calls it; the function's name by default. Keep the old one when you rename.
-    - `version`: recorded with each commit, for people who read the journal. It is no part of the step's identity.
-    - `point_of_no_return`: once it commits, the saga only goes forward, and nothing before it is undone.
-    - `local`: whether to try it first as a local activity. Turn that off for a step that takes seconds.
-    - `timeout`: how long one attempt may take, and so how long a frozen worker keeps its locks; 10 seconds by default.
-    - `isolation_level`: that of its transaction, such as `"SERIALIZABLE"`; the engine's by default.
-    """
+    """Makes a function a step: one database transaction, committed exactly once. The options are listed on `step`."""
 
     def __init__(self, **options: Any) -> None:
         self._options = options
@@ -83,3 +90,27 @@ class _StepDecorator:
 
 
 step = _StepDecorator(name=None, version=1, point_of_no_return=False, local=True, timeout=DEFAULT_TIMEOUT)
+"""Make a function a step: one database transaction, committed exactly once.
+
+The function takes a `Transaction`, or a `SyncTransaction` if it is a plain `def`, followed by positional
+arguments. Use the decorator bare, or with options.
+
+Args:
+    name: The step's name in the journal. It is the function's name by default, so pass the old name when you
+        rename the function.
+    version: A number that is recorded with each commit, for people who read the journal. It is not part of the
+        step's identity.
+    point_of_no_return: Whether the saga only goes forward once this step commits. Nothing before it is undone.
+    local: Whether to try the step first as a local activity, which is the default. Turn this off for a step that
+        takes seconds.
+    timeout: How long one attempt may take, and so how long a frozen worker keeps its locks. It is 10 seconds by
+        default.
+    isolation_level: The transaction's isolation level, such as `"SERIALIZABLE"`. It is the engine's by default.
+
+Returns:
+    A `Step` to list in `steps=[...]`, or a decorator if only options were given.
+
+Raises:
+    TypeError: If the function is a generator or an unbound method, or its parameters do not fit.
+    ValueError: If `name`, `timeout` or `isolation_level` is invalid.
+"""

@@ -1,1 +1,1 @@
-"""What workflows and activities say to each other: messages, journal keys, and how values are serialized."""
+"""What workflows and activities exchange: messages, journal keys and serialized values."""

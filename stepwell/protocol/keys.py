@@ -1,72 +1,86 @@
-"""Journal keys: how each is made, and read. They are stored, so no format may change."""
+"""Build and parse journal keys. Keys are stored, so no format may change."""
 
 import re
 
 DECISION = "decision:"
+"""The prefix of the key that records an approval's decision. The approval's id follows it."""
 COMPLETION = "saga:completed"
+"""The key that records that a saga completed."""
 FORK = "saga:fork"
+"""The key that records that a saga was forked from another."""
 
 
 def numbered_key(name: str, occurrence: int) -> str:
+    """Return the key of a call that is identified by its occurrence, such as `charge#1`."""
     return f"{name}#{occurrence}"
 
 
 def given_key(name: str, key: str) -> str:
+    """Return the key of a call whose caller supplied a key, such as `charge@invoice-7`."""
     return f"{name}@{key}"
 
 
 def step_name_in(key: str) -> str:
+    """Return the name with which a `numbered_key` or a `given_key` begins."""
     return key.partition("#")[0].partition("@")[0]
 
 
 def is_request(key_or_id: str) -> bool:
+    """Return whether a journal key or a pending id belongs to a request."""
     return key_or_id.startswith("request:")
 
 
 def is_approval(pending_id: str) -> bool:
+    """Return whether something that a saga waits for is an approval. Every other pending id has a prefix."""
     return ":" not in pending_id
 
 
 def pending_effect(key: str) -> str:
+    """Return the id under which a saga lists an effect that it waits for."""
     return f"effect:{key}"
 
 
 def reply_key(key: str) -> str:
-    """Where the outcome of a request or an effect is recorded."""
+    """Return the key that records the outcome of a request or an effect."""
     return f"reply:{key}"
 
 
 def undo_try_key(key: str, number: int) -> str:
-    """Undoing a request or an effect takes another one, which may be refused and tried anew."""
+    """Return the key of one attempt to undo a request or an effect.
+
+    Attempts are numbered because the undo is itself a request or an effect, which may be refused and attempted again.
+    """
     return f"undo-{number}:{key}"
 
 
 def undone_by(key: str) -> str | None:
-    """The key that this one is a try at undoing, if it is."""
-    found = re.match(r"undo-\d+:", key)
-    return key[found.end() :] if found else None
+    """Return the original key inside an `undo_try_key`, or `None` for any other key."""
+    prefix = re.match(r"undo-\d+:", key)
+    return key[prefix.end() :] if prefix else None
 
 
 def lost_effect_key(key: str) -> str:
-    """Where the arguments of an effect are kept once a failover has lost its reservation."""
+    """Return the key that stores an effect's arguments after a failover has lost its reservation."""
     return f"lost:{key}"
 
 
 def lost_effect_in(key: str) -> str | None:
+    """Return the original key inside a `lost_effect_key`, or `None` for any other key."""
     return key.removeprefix("lost:") if key.startswith("lost:") else None
 
 
 def orphan_key(key: str) -> str:
-    """The key of a lost effect that its saga did not reach again. No call of a workflow has such a key."""
+    """Return the key for a lost effect that its saga did not reach again. No call from a workflow has such a key."""
     name = step_name_in(key)
     return f"{name}#lost{key[len(name) :]}"
 
 
 def is_orphan(key: str) -> bool:
-    """Whether this is an `orphan_key`, or a try at undoing one."""
+    """Return whether a key is an `orphan_key`, or an attempt to undo one."""
     key = undone_by(key) or key
     return key.startswith(f"{step_name_in(key)}#lost")
 
 
 def lease_name_in(key: str) -> str:
+    """Return the lease's name from the journal key of a lease."""
     return key.split(":", 2)[2]

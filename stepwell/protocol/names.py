@@ -1,5 +1,6 @@
 """The names of Stepwell's activities, workflows, signals and sinks. They are stored, so none may change."""
 
+# Activities.
 ASK = "approval:ask"
 DECIDE = "approval:decide"
 BEGIN_UNDO = "saga:undo"
@@ -8,30 +9,41 @@ CONFIRM = "saga:confirm"
 REQUEST = "saga:request"
 DISPATCH = "saga:dispatch"
 ANSWER = "saga:answer"
-SUBTASK_WORKFLOW = "StepwellSubtask"
-SUBTASK_STANDS = "SubtaskStands"
 LEASE = "saga:lease"
 LOOK_UP = "recovery:look_up"
 READ_STATE = "saga:state"
-ANSWERED_SIGNAL = "stepwell_answered"
-# With `ANSWERED_SIGNAL`: whatever the saga waits for, it is to ask the database again.
-LOOK_AGAIN = "saga:look_again"
 MIRROR = "mirror_checkpoint"
 UNDO_UNKNOWN = "saga:undo_unknown_step"
 UNDO_REQUEST = "saga:undo_request"
+
+# The workflow that starts or undoes a subtask.
+SUBTASK_WORKFLOW = "StepwellSubtask"
+# The error type of a subtask that failed, but whose work has not been undone.
+SUBTASK_STANDS = "SubtaskStands"
+
+# The signal that wakes a saga when something that it waits for is in the database.
+ANSWERED_SIGNAL = "stepwell_answered"
+# An argument of that signal, which makes the saga check the database again for everything that it waits for.
+LOOK_AGAIN = "saga:look_again"
+
+# The field of an activity's reply that holds its `Receipt`.
 RECEIPT_FIELD = "stepwell_receipt"
-# The relay's own sinks. An event's header `needs` is a LIKE pattern for the name of a sink that it must reach.
+
+# The relay's built-in sinks. An event's `needs` header is a LIKE pattern for the name of a sink that it must reach.
 HANDLERS_SINK = "handlers of "
 WAKING_SINK = "waiting sagas"
 
 
 def subtask_id(parent_id: str, name: str) -> str:
+    """Return a subtask's saga id, which is also the id of the workflow that does its work."""
     return f"{parent_id}/{name}"
 
 
 def subtask_workflow_id(event_id: str, saga_id: str) -> str:
+    """Return the id of the `SUBTASK_WORKFLOW` that carries out one dispatch or recall event."""
     return f"subtask:{event_id}:{saga_id}"
 
 
 def undo_activity(step_name: str) -> str:
+    """Return the name of the activity that undoes a step or an effect."""
     return f"undo:{step_name}"

@@ -1,4 +1,7 @@
-"""Where this Stepwell came from. It is on no package index, so its bare name would install a stranger's package."""
+"""Commands that install Stepwell's extras from wherever this copy was installed.
+
+Stepwell is on no package index, so its bare name could install someone else's package.
+"""
 
 import json
 import sys
@@ -9,6 +12,7 @@ from stepwell.text.commands import command
 
 
 def requirement(extra: str) -> str:
+    """Return a requirement for Stepwell with this extra, from the path or URL that it was installed from."""
     origin = json.loads(distribution("stepwell").read_text("direct_url.json") or "{}")
     url = origin.get("url", "file:///path/to/stepwell")
     if vcs := origin.get("vcs_info"):
@@ -18,7 +22,7 @@ def requirement(extra: str) -> str:
 
 
 def install_command(extra: str) -> str:
-    pip = (
-        [sys.executable, "-m", "pip", "install"] if find_spec("pip") else ["uv", "pip", "install", "-p", sys.executable]
-    )
-    return command(*pip, requirement(extra))
+    """Return the command that installs an extra into this environment, with pip if it has pip, or else with uv."""
+    if find_spec("pip"):
+        return command(sys.executable, "-m", "pip", "install", requirement(extra))
+    return command("uv", "pip", "install", "-p", sys.executable, requirement(extra))

@@ -1,1 +1,1 @@
-"""Retry policies, lengths of time, and pauses in long work."""
+"""Retry policies, durations, and throttling of long work."""

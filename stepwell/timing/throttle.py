@@ -1,6 +1,7 @@
-"""Keep long work to half a core, by pausing for as long as it has computed.
+"""Limit long work to half a core, by pausing for as long as it has just computed.
 
-A thread is not enough for that: while it computes, the event loop waits for the GIL after each of its system calls.
+Moving the work to a thread is not enough: while the thread computes, the event loop has to wait for the GIL after each
+of its system calls.
 """
 
 import time
@@ -16,12 +17,14 @@ from stepwell.timing.blocking import sleep
 Item = TypeVar("Item")
 
 _SLICE_SECONDS = 0.002
-# On the event loop, the thread's clock counts other tasks' work too.
-_LONGEST_PAUSE_SECONDS = 0.1
+# Pauses are capped because, on the event loop, the thread's CPU clock also counts the work of other tasks.
+_MAX_PAUSE_SECONDS = 0.1
 
 
 @dataclass
 class _Throttle:
+    """The state of one `throttling` block."""
+
     cpu_at_last_pause: float | None = None
     is_cancelled: bool = False
 
@@ -31,7 +34,10 @@ _THROTTLE: ContextVar[_Throttle] = ContextVar("stepwell_throttle")
 
 @contextmanager
 def throttling() -> Iterator[None]:
-    """Make `pause_if_due` act for the work that this block starts. What outlives the block stops at its next call."""
+    """Turn on `pause_if_due` for the work that this block starts.
+
+    Work that outlives the block is cancelled at its next call of `pause_if_due`.
+    """
     token = _THROTTLE.set(throttle := _Throttle())
     try:
         yield
@@ -41,7 +47,10 @@ def throttling() -> Iterator[None]:
 
 
 def pause_if_due(after_seconds: float = _SLICE_SECONDS) -> None:
-    """Call it between small pieces of work, on a thread or in `Database.run`. Outside `throttling` it does nothing."""
+    """Pause if the work has used `after_seconds` of CPU time since its last pause.
+
+    Call this between small pieces of work, on a thread or in `Database.run`. Outside `throttling` it does nothing.
+    """
     if not (throttle := _THROTTLE.get(None)):
         return
     if throttle.is_cancelled:
@@ -49,12 +58,12 @@ def pause_if_due(after_seconds: float = _SLICE_SECONDS) -> None:
     if throttle.cpu_at_last_pause is not None:
         if (used := time.thread_time() - throttle.cpu_at_last_pause) < after_seconds:
             return
-        sleep(min(used, _LONGEST_PAUSE_SECONDS))
+        sleep(min(used, _MAX_PAUSE_SECONDS))
     throttle.cpu_at_last_pause = time.thread_time()
 
 
 def throttled(items: Iterable[Item]) -> Iterator[Item]:
-    """The same items, with `pause_if_due` before each."""
+    """Yield the items, calling `pause_if_due` before each."""
     for item in items:
         pause_if_due()
         yield item

@@ -1,4 +1,4 @@
-"""Any callable is a step, an undo, an effect, a hook or a reducer."""
+"""Any callable can be a step, an undo, an effect, a hook or a reducer."""
 
 import asyncio
 import concurrent.futures
@@ -118,9 +118,9 @@ async def test_any_callable_is_a_step_and_an_undo_and_runs_once(database):
     for kind, function in CALLABLES.items():
         writing = step(name="writing")(function)
         writing.undo(function)
-        ours = with_app(database, steps=[writing])
-        await ours.run(writing, kind, saga_id=kind)
-        await ours.undo(kind)
+        harness = with_app(database, steps=[writing])
+        await harness.run(writing, kind, saga_id=kind)
+        await harness.undo(kind)
 
     assert lines(database) == [kind for kind in CALLABLES for _ in range(2)]
 
@@ -141,20 +141,20 @@ async def test_any_callable_is_an_effect_and_each_of_its_parts(database):
     sending.before(under_anonymous_def(write))
     sending.after(under_def(write))
     sending.undo(Writer(part("undo"))).after(under_async_def(write_plainly))
-    ours = with_app(database, steps=[sending])
-    await ours.run(sending, "a")
-    await ours.undo()
+    harness = with_app(database, steps=[sending])
+    await harness.run(sending, "a")
+    await harness.undo()
 
     assert (calls, lines(database)) == (["call", "verify", "undo"], ["a"] * 3)
 
 
 async def test_any_callable_is_a_reducer(database):
     class Highest:
-        def __call__(self, one, other):
-            return max(one, other)
+        def __call__(self, left, right):
+            return max(left, right)
 
-    async def total(one, other):
-        return one + other
+    async def total(left, right):
+        return left + right
 
     class Scores(BaseModel):
         by_partial: Annotated[int, functools.partial(operator.add)] = 0
@@ -166,8 +166,8 @@ async def test_any_callable_is_a_reducer(database):
         tx.update(**dict.fromkeys(Scores.model_fields, points))
         return list(tx.state(Scores).model_dump().values())
 
-    ours = with_app(database, states=[Scores])
-    assert [await ours.run(score, points, state=Scores) for points in (5, 3, 0)][-1] == [8, 5, 8]
+    harness = with_app(database, states=[Scores])
+    assert [await harness.run(score, points, state=Scores) for points in (5, 3, 0)][-1] == [8, 5, 8]
 
 
 async def test_a_generator_is_refused_since_calling_it_runs_nothing(database):
@@ -182,7 +182,7 @@ async def test_a_generator_is_refused_since_calling_it_runs_nothing(database):
 
 
 @pytest.mark.parametrize("is_async", [False, True])
-async def test_what_asyncio_takes_for_a_signal_is_a_failure_that_names_itself(database, is_async):
+async def test_an_exception_that_asyncio_treats_specially_is_a_failure_that_names_its_class(database, is_async):
     errors = [asyncio.CancelledError(), concurrent.futures.CancelledError(), SystemExit(3)]
     for error in errors if is_async else [*errors, StopIteration("empty")]:
 
@@ -242,9 +242,9 @@ class Catching:
 
 
 async def test_a_workflow_catches_the_class_that_its_step_raised_also_from_the_journal(empty_stage):
-    ours = await harness_with(empty_stage, workflows=[Catching], steps=[take])
-    async with ours.worker():
-        assert [await ours.run("Catching") for _ in range(2)] == [["out_of_stock", "mug", {"opens": 9}, True]] * 2
+    harness = await harness_with(empty_stage, workflows=[Catching], steps=[take])
+    async with harness.worker():
+        assert [await harness.run("Catching") for _ in range(2)] == [["out_of_stock", "mug", {"opens": 9}, True]] * 2
 
 
 @pytest.mark.parametrize("error", [ApplicationError("maybe", non_retryable=True), ExceptionGroup("", [NotDone()])])
@@ -332,10 +332,10 @@ class StartedByASignal:
         self.result = await self.saga.run(beating)
 
 
-async def test_a_handler_that_comes_with_the_start_waits_and_a_plain_step_can_heartbeat(empty_stage):
-    ours = await harness_with(empty_stage, workflows=[StartedByASignal], steps=[beating])
-    async with ours.worker():
-        assert await ours.run(StartedByASignal.run, start_signal="beat") == "beaten"
+async def test_a_start_signals_handler_waits_for_the_saga_and_a_sync_step_can_heartbeat(empty_stage):
+    harness = await harness_with(empty_stage, workflows=[StartedByASignal], steps=[beating])
+    async with harness.worker():
+        assert await harness.run(StartedByASignal.run, start_signal="beat") == "beaten"
 
 
 def test_an_undo_that_skips_a_parameter_is_refused():
@@ -354,9 +354,9 @@ async def test_an_undo_gets_what_a_factory_made_for_its_step_and_its_own_decorat
         seen.append((number, rate))
 
     draw.undo(functools.wraps(put_back)(lambda *args, **kwargs: put_back(*args, **{"rate": 20} | kwargs)))
-    ours = with_app(database, steps=[draw])
-    await ours.run(draw)
-    await ours.undo()
+    harness = with_app(database, steps=[draw])
+    await harness.run(draw)
+    await harness.undo()
     assert seen == [0, (0, 20)]
 
 
@@ -364,9 +364,9 @@ async def test_a_copy_with_other_timing_has_an_undo_that_is_declared_later(datab
     undone, buy = [], effect(name="buy")(lambda attempt: None)
     quick = buy.using(timeout=timedelta(seconds=5))
     buy.undo(lambda attempt, result: undone.append(attempt.seconds_left <= 5))
-    ours = with_app(database, steps=[quick])
-    await ours.run(buy)
-    await ours.undo()
+    harness = with_app(database, steps=[quick])
+    await harness.run(buy)
+    await harness.undo()
     assert undone == [True]
 
 

@@ -67,7 +67,7 @@ def outbox(database):
     return partial(command, "stepwell", "outbox", DATABASE_URL=database.url)
 
 
-async def test_a_handler_that_fails_costs_no_other_the_event_and_is_named(database, relay, outbox):
+async def test_a_failing_handler_is_named_and_the_other_handlers_still_get_the_event(database, relay, outbox):
     async with relay(writing("broken"), writing("invoice")):
         send(database, Placed(number=1))
         await eventually(lambda: database.value("SELECT error FROM stepwell.lanes WHERE due_at = 'infinity'"))
@@ -105,7 +105,7 @@ async def test_two_apps_with_one_task_queue_each_get_every_event_in_order(databa
         assert [line for line in lines(database) if name in line] == [f"{name} {number}" for number in range(6)]
 
 
-async def test_a_handler_that_was_removed_is_kept_for_until_it_is_forgotten(database, relay, outbox):
+async def test_events_are_kept_for_a_removed_handler_until_it_is_forgotten(database, relay, outbox):
     async with relay(writing("old"), writing("invoice")):
         pass
     async with relay(writing("invoice")):
@@ -193,31 +193,31 @@ async def answering(tx: Transaction, event: Placed) -> Done:
 
 @pytest.mark.parametrize("only", [unannotated, writing("listening")])
 async def test_a_request_that_no_handler_can_answer_is_refused_and_not_carried_out(empty_stage, only):
-    ours = await harness_with(empty_stage, workflows=[Ask], handlers=[only])
-    async with ours.worker(), ours.relay():
-        assert (await failure_of(ours.run("Ask", 1))).type == "RequestUnanswerable"
-    assert lines(ours.database) == []
+    harness = await harness_with(empty_stage, workflows=[Ask], handlers=[only])
+    async with harness.worker(), harness.relay():
+        assert (await failure_of(harness.run("Ask", 1))).type == "RequestUnanswerable"
+    assert lines(harness.database) == []
 
 
 async def test_a_reply_that_would_never_be_sent_rolls_its_handler_back(empty_stage):
-    ours = await harness_with(empty_stage, workflows=[Ask], handlers=[unannotated])
-    async with ours.worker(), ours.relay(Route(Recorder())):
-        await ours.start("Ask", 1)
-        why = await eventually(lambda: ours.database.value("SELECT max(error) FROM stepwell.lanes"))
-    assert ("annotated: -> Done" in why, lines(ours.database)) == (True, [])
+    harness = await harness_with(empty_stage, workflows=[Ask], handlers=[unannotated])
+    async with harness.worker(), harness.relay(Route(Recorder())):
+        await harness.start("Ask", 1)
+        why = await eventually(lambda: harness.database.value("SELECT max(error) FROM stepwell.lanes"))
+    assert ("annotated: -> Done" in why, lines(harness.database)) == (True, [])
 
 
-async def test_a_request_of_a_version_that_nothing_takes_still_times_out(empty_stage):
-    ours = await harness_with(empty_stage, workflows=[Ask], handlers=[answering])
-    async with ours.worker(), ours.relay():
-        assert (await failure_of(ours.run("Ask", 2, 1))).message.startswith("timed_out")
+async def test_a_request_of_a_version_that_no_handler_accepts_still_times_out(empty_stage):
+    harness = await harness_with(empty_stage, workflows=[Ask], handlers=[answering])
+    async with harness.worker(), harness.relay():
+        assert (await failure_of(harness.run("Ask", 2, 1))).message.startswith("timed_out")
 
 
-async def test_a_request_that_is_given_up_with_its_handler_fails_in_its_saga(empty_stage, outbox):
-    ours = await harness_with(empty_stage, workflows=[Ask], handlers=[answering])
-    async with ours.worker(), ours.relay():
-        handle, only = await ours.start("Ask", 2), "SELECT array_agg(sink) FROM stepwell.deliveries"
+async def test_a_request_that_is_dropped_with_its_handler_fails_in_its_saga(empty_stage, outbox):
+    harness = await harness_with(empty_stage, workflows=[Ask], handlers=[answering])
+    async with harness.worker(), harness.relay():
+        handle, only = await harness.start("Ask", 2), "SELECT array_agg(sink) FROM stepwell.deliveries"
         kept = "handlers of stepwell: answering of Placed.v2"
-        await eventually(lambda: ours.database.value(only) == [kept])
+        await eventually(lambda: harness.database.value(only) == [kept])
         await outbox("forget", kept, "--yes")
         assert (await failure_of(handle)).type == "RequestDropped"

@@ -1,4 +1,4 @@
-"""A step, a state or a resource is known by what it is, and not by its name alone."""
+"""A step, a state or a resource is not mistaken for another with the same name."""
 
 from typing import Annotated
 
@@ -46,14 +46,14 @@ class Namesakes:
 
 
 @pytest.mark.parametrize("which", ["module", "factory", "undo", "state"])
-async def test_a_namesake_never_runs_in_place_of_what_the_worker_was_not_given(empty_stage, which):
-    ours = await harness_with(empty_stage, workflows=[Namesakes], steps=[adding("+")], states=[Tally])
-    async with ours.worker():
-        [failed, *_] = await has_event(await ours.start("Namesakes", which), "WORKFLOW_TASK_FAILED")
-        await ours.run("Namesakes", "same", id="same")
+async def test_an_unregistered_definition_is_never_replaced_by_one_with_the_same_name(empty_stage, which):
+    harness = await harness_with(empty_stage, workflows=[Namesakes], steps=[adding("+")], states=[Tally])
+    async with harness.worker():
+        [failed, *_] = await has_event(await harness.start("Namesakes", which), "WORKFLOW_TASK_FAILED")
+        await harness.run("Namesakes", "same", id="same")
 
     assert "but only" in failed.workflow_task_failed_event_attributes.failure.message
-    assert lines(ours.database) == ["+a"]
+    assert lines(harness.database) == ["+a"]
 
 
 @workflow.defn(sandboxed=False)
@@ -63,11 +63,11 @@ class AnotherApps(Namesakes):
         await super().run(which)
 
 
-async def test_a_finished_id_does_not_answer_for_another_type_of_workflow(empty_stage):
-    ours = await harness_with(empty_stage, workflows=[Namesakes, AnotherApps], steps=[adding("+")])
-    async with ours.worker():
-        await ours.run("Namesakes", "same")
-        assert "as a workflow of the type Namesakes" in (await failure_of(ours.run("AnotherApps", "same"))).message
+async def test_a_finished_workflow_id_does_not_give_its_result_to_another_workflow_type(empty_stage):
+    harness = await harness_with(empty_stage, workflows=[Namesakes, AnotherApps], steps=[adding("+")])
+    async with harness.worker():
+        await harness.run("Namesakes", "same")
+        assert "as a workflow of the type Namesakes" in (await failure_of(harness.run("AnotherApps", "same"))).message
 
 
 def test_states_from_one_factory_are_told_apart_by_their_reducers():
@@ -83,7 +83,7 @@ def test_states_from_one_factory_are_told_apart_by_their_reducers():
         registry.require_state(scored_by(max))
 
 
-async def test_a_resource_is_the_one_of_that_very_type(database):
+async def test_a_resource_of_the_exact_type_is_preferred_to_a_subtype(database):
     class Client: ...
 
     class Replica(Client): ...

@@ -65,6 +65,6 @@ class Book:
     @workflow.run
     async def run(self, visit: Visit, note: str = "") -> list:
         async with Saga() as saga:
-            ours = await saga.run(in_oslo, visit.at)
-            back, room, [price] = await saga.run(book, ours, Room.BLUE, [Decimal("1.50")])
+            local_time = await saga.run(in_oslo, visit.at)
+            back, room, [price] = await saga.run(book, local_time, Room.BLUE, [Decimal("1.50")])
         return [back.at.tzinfo.key, sorted(back.model_fields_set), room is Room.BLUE, repr(price), Line(line="a").line]

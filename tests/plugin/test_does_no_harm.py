@@ -1,4 +1,4 @@
-"""What the plugin leaves as it was, and what it sees to around a saga."""
+"""The plugin leaves code that has no saga unchanged, and looks after a saga's ids, closing and failures."""
 
 import asyncio
 import enum
@@ -58,7 +58,7 @@ async def send_back(upload: Upload) -> Upload:
 
 @workflow.defn(sandboxed=False)
 class Ordinary:
-    """It shares its module with sagas, and has none."""
+    """A workflow that has no saga, in the same module as workflows that do."""
 
     @workflow.run
     async def run(self, upload: Upload, nothing: Price) -> tuple[Upload, str]:
@@ -88,14 +88,14 @@ async def test_a_workflow_with_no_saga_reads_and_writes_its_payloads_as_it_did(e
     assert results == [results[0]] * 3
 
 
-async def test_one_that_relies_on_pydantic_still_has_it(empty_stage):
-    ours = await harness_with(empty_stage, workflows=[NeedsPydantic])
-    async with ours.worker():
-        result = await ours.run(NeedsPydantic.run, Price(amount="1.50"), date(2026, 1, 2), 1.5)
+async def test_a_workflow_that_relies_on_pydantic_conversion_still_gets_it(empty_stage):
+    harness = await harness_with(empty_stage, workflows=[NeedsPydantic])
+    async with harness.worker():
+        result = await harness.run(NeedsPydantic.run, Price(amount="1.50"), date(2026, 1, 2), 1.5)
     assert result == (Decimal("3.00"), date(2026, 1, 2), 1.5)
 
 
-def test_its_converter_can_be_sent_to_an_activity_in_a_process_pool(empty_stage):
+def test_the_converter_can_be_sent_to_an_activity_in_a_process_pool(empty_stage):
     converter = empty_stage.client.data_converter
     for sent in (converter.payload_converter, converter.payload_converter_class):
         copy = pickle.loads(pickle.dumps(sent))
@@ -133,26 +133,29 @@ class InOrder:
             return [list(given), list(await saga.run(keys_of, {"z": 1, "a": 2}))]
 
 
-class TheirConverter(DefaultPayloadConverter):
+class UserConverter(DefaultPayloadConverter):
     pass
 
 
-@pytest.mark.parametrize("theirs", [False, True])
-async def test_a_step_gets_keys_in_their_order_whatever_the_converter(empty_stage, theirs):
-    converter = DataConverter(TheirConverter) if theirs else None
-    ours = await harness_with(empty_stage, converter, workflows=[InOrder], steps=[keys_of])
-    async with ours.worker():
-        assert await ours.run("InOrder", {"y": 1, "b": 2}) == [["b", "y"] if theirs else ["y", "b"], ["z", "a"]]
+@pytest.mark.parametrize("has_own_converter", [False, True])
+async def test_a_step_gets_keys_in_their_order_whatever_the_converter(empty_stage, has_own_converter):
+    converter = DataConverter(UserConverter) if has_own_converter else None
+    harness = await harness_with(empty_stage, converter, workflows=[InOrder], steps=[keys_of])
+    async with harness.worker():
+        assert await harness.run("InOrder", {"y": 1, "b": 2}) == [
+            ["b", "y"] if has_own_converter else ["y", "b"],
+            ["z", "a"],
+        ]
 
 
 async def test_a_program_in_one_file_keeps_its_listeners_single_and_its_values_exact(empty_stage):
-    ours = await harness_with(empty_stage, workflows=[one_file.Book], steps=[one_file.book, one_file.in_oslo])
-    async with ours.worker():
+    harness = await harness_with(empty_stage, workflows=[one_file.Book], steps=[one_file.book, one_file.in_oslo])
+    async with harness.worker():
         for number in "123":
-            result = await ours.run("Book", {"at": "2026-01-01T00:00:00Z"}, id=number)
+            result = await harness.run("Book", {"at": "2026-01-01T00:00:00Z"}, id=number)
             assert result == ["Europe/Oslo", ["at"], True, "Decimal('1.50')", "A"]
 
-    assert lines(ours.database) == ["BLUE", "AUDITED"] * 3
+    assert lines(harness.database) == ["BLUE", "AUDITED"] * 3
 
 
 class Chat(BaseModel):
@@ -173,11 +176,11 @@ async def test_a_saga_never_writes_over_a_graphs_thread(stage, graph_is_first, t
         await handle.signal("go")
         await handle.result()
 
-        ours = saver.get({"configurable": {"thread_id": "test", "checkpoint_ns": "stepwell"}})
-        assert ours["channel_values"] == {"last": "+" + "a" * 300, "lines": 2}
-        for words in (["audit"], ["prune", "--keep-days", "0"], ["restore", "test"], ["audit"]):
+        checkpoint = saver.get({"configurable": {"thread_id": "test", "checkpoint_ns": "stepwell"}})
+        assert checkpoint["channel_values"] == {"last": "+" + "a" * 300, "lines": 2}
+        for arguments in (["audit"], ["prune", "--keep-days", "0"], ["restore", "test"], ["audit"]):
             assert graph.get_state(thread).values == before
-            done = await command("stepwell", *words, **servers_of(stage), STEPWELL_STORAGE=str(tmp_path))
+            done = await command("stepwell", *arguments, **servers_of(stage), STEPWELL_STORAGE=str(tmp_path))
             assert done.returncode == 0, done.stdout + done.stderr
 
 
@@ -205,18 +208,18 @@ class Ending:
 
 @pytest.mark.parametrize("how", ["returns", "fails", "is cancelled", "abandons"])
 async def test_a_saga_is_closed_whichever_way_its_last_run_ends(empty_stage, how):
-    ours = await harness_with(empty_stage, workflows=[Ending], steps=STEPS, states=[Tally])
-    async with ours.worker():
-        handle = await ours.start("Ending", how, False)
+    harness = await harness_with(empty_stage, workflows=[Ending], steps=STEPS, states=[Tally])
+    async with harness.worker():
+        handle = await harness.start("Ending", how, False)
         if how == "is cancelled":
-            latest = ours.client.get_workflow_handle("test")
+            latest = harness.client.get_workflow_handle("test")
             await eventually(lambda: is_another_run(latest, handle))
             await latest.cancel()
         await (handle.result() if how == "returns" else failure_of(handle))
 
-    found = ours.database.status("test"), lines(ours.database)
+    found = harness.database.status("test"), lines(harness.database)
     assert found == (("completed", ["+a"]) if how == "returns" else ("undone", ["+a", "-a"]))
-    assert f'"lines":{len(found[1])}' in ours.database.value("SELECT state FROM stepwell.sagas")
+    assert f'"lines":{len(found[1])}' in harness.database.value("SELECT state FROM stepwell.sagas")
 
 
 async def is_another_run(latest, first):
@@ -246,11 +249,11 @@ class Parent:
 
 
 async def test_a_child_with_no_id_is_the_same_saga_when_its_parent_runs_again(empty_stage):
-    ours = await harness_with(empty_stage, workflows=[Parent, Child], steps=STEPS, states=[Tally])
-    async with ours.worker():
+    harness = await harness_with(empty_stage, workflows=[Parent, Child], steps=STEPS, states=[Tally])
+    async with harness.worker():
         for _ in range(2):
-            assert await ours.run("Parent") == ["test/Child#1", "test/Child#1", "test/Child#2", "own"]
-    assert sorted(lines(ours.database)) == ["+a", "+b", "+c"]
+            assert await harness.run("Parent") == ["test/Child#1", "test/Child#1", "test/Child#2", "own"]
+    assert sorted(lines(harness.database)) == ["+a", "+b", "+c"]
 
 
 @step
@@ -273,6 +276,6 @@ class Verbose:
 
 
 async def test_a_failure_of_any_size_shows_its_cause_in_temporal(empty_stage):
-    ours = await harness_with(empty_stage, workflows=[Verbose], steps=[verbose])
-    async with ours.worker():
-        assert (await retrying(await ours.start("Verbose"))).startswith("ValueError: no 'region éé")
+    harness = await harness_with(empty_stage, workflows=[Verbose], steps=[verbose])
+    async with harness.worker():
+        assert (await retrying(await harness.start("Verbose"))).startswith("ValueError: no 'region éé")

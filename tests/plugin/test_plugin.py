@@ -111,13 +111,13 @@ async def test_a_slow_local_attempt_falls_back_to_a_regular_activity(stage):
 
 
 @pytest.mark.parametrize(
-    ("missing", "words"), [("steps", "the step add. Add it to steps"), ("states", "the state Tally")]
+    ("missing", "message"), [("steps", "the step add. Add it to steps"), ("states", "the state Tally")]
 )
-async def test_what_the_worker_was_not_given_is_named_in_the_web_ui(empty_stage, missing, words):
+async def test_what_the_worker_was_not_given_is_named_in_the_web_ui(empty_stage, missing, message):
     async with worker_of(empty_stage, replace(empty_stage.app, **{missing: []})):
         [failed, *_] = await has_event(await empty_stage.start("Play", ["add a"]), "WORKFLOW_TASK_FAILED")
 
-    assert words in failed.workflow_task_failed_event_attributes.failure.message
+    assert message in failed.workflow_task_failed_event_attributes.failure.message
 
 
 async def test_a_workflow_id_has_one_saga(empty_stage):
@@ -151,13 +151,13 @@ def test_mistakes_in_wiring_are_caught_at_once():
     @step
     async def opaque(tx: Transaction) -> NotData: ...
 
-    for wiring, words in [
+    for wiring, message in [
         ({"steps": [add, step(name="add")(opaque.function)]}, "Pydantic can store"),
         ({"steps": [add, step(add.function)]}, "two steps for the name add"),
         ({"steps": [add.function]}, "is not a step"),
         ({"states": [NoDefault]}, "needs a default"),
     ]:
-        with pytest.raises(SetupError, match=words):
+        with pytest.raises(SetupError, match=message):
             Stepwell("postgresql://x", **wiring)
     with pytest.raises(TypeError, match=r"must take \(tx, result\)"):
         opaque.undo(lambda tx: None)

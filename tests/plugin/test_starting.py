@@ -1,4 +1,4 @@
-"""The two ways to start a saga that save its caller time."""
+"""Eager start and update-with-start, which both save the caller of a saga a round trip."""
 
 from temporalio.client import WithStartWorkflowOperation
 from temporalio.common import WorkflowIDConflictPolicy

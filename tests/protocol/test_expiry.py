@@ -61,41 +61,41 @@ class Reserve:
 
 
 @pytest.fixture
-async def ours(empty_stage):
+async def harness(empty_stage):
     EXPIRED.clear()
     return await harness_with(empty_stage, workflows=[Reserve], steps=[accept], states=[Deal])
 
 
-async def test_input_arguments_results_and_state_outlive_their_validators(ours):
-    async with ours.worker(max_cached_workflows=0):
-        handle = await ours.start("Reserve", {"code": "a"})
-        await ours.waiting()
+async def test_input_arguments_results_and_state_outlive_their_validators(harness):
+    async with harness.worker(max_cached_workflows=0):
+        handle = await harness.start("Reserve", {"code": "a"})
+        await harness.waiting()
         EXPIRED.add("a")
         await handle.signal("reject")
         assert (await failure_of(handle)).type == "Refused"
 
-    assert (lines(ours.database), ours.database.status("test")) == (["a a a a"], "undone")
+    assert (lines(harness.database), harness.database.status("test")) == (["a a a a"], "undone")
 
 
-async def test_input_that_has_expired_before_the_start_fails_and_so_does_its_replay(ours):
+async def test_input_that_has_expired_before_the_start_fails_and_so_does_its_replay(harness):
     EXPIRED.add("a")
-    async with ours.worker():
-        handle = await ours.start("Reserve", {"code": "a"})
+    async with harness.worker():
+        handle = await harness.start("Reserve", {"code": "a"})
         assert "code: has expired" in (await failure_of(handle)).message
 
-    replayer = Replayer(workflows=[Reserve], plugins=[ours.app.plugin(ours.database.url)])
+    replayer = Replayer(workflows=[Reserve], plugins=[harness.app.plugin(harness.database.url)])
     await replayer.replay_workflow(await handle.fetch_history())
 
 
-async def test_a_new_value_for_a_channel_is_still_validated(ours):
+async def test_a_new_value_for_a_channel_is_still_validated(harness):
     @step
     async def again(tx: Transaction) -> None:
         tx.update(offer={"code": "a"})
 
-    await ours.database.run(accept, Offer(code="a"), "a", state=Deal)
+    await harness.database.run(accept, Offer(code="a"), "a", state=Deal)
     EXPIRED.add("a")
     with pytest.raises(StepwellError, match="has expired"):
-        await ours.database.run(again, state=Deal)
+        await harness.database.run(again, state=Deal)
 
 
 async def test_an_undo_gets_what_its_step_ran_with_though_a_validator_would_now_change_it(database):
@@ -106,9 +106,9 @@ async def test_an_undo_gets_what_its_step_ran_with_though_a_validator_would_now_
         cap.append(500)
 
     lend.undo(lambda tx, amount, result: seen.append(amount))
-    ours = with_app(database, steps=[lend])
-    await ours.run(lend, 800)
-    await ours.undo()
+    harness = with_app(database, steps=[lend])
+    await harness.run(lend, 800)
+    await harness.undo()
     assert seen == [800]
 
 
@@ -142,7 +142,7 @@ class Book:
 @pytest.mark.parametrize(("first", "has_model"), [("step", True), ("workflow", True), ("step", False)])
 async def test_a_default_factory_is_called_once_for_a_saga(empty_stage, first, has_model):
     before = next(NUMBERS)
-    ours = await harness_with(empty_stage, workflows=[Book], steps=[look], states=[Booking])
-    async with ours.worker():
-        assert set(await ours.run("Book", first, has_model)) == {before + 1}
+    harness = await harness_with(empty_stage, workflows=[Book], steps=[look], states=[Booking])
+    async with harness.worker():
+        assert set(await harness.run("Book", first, has_model)) == {before + 1}
     assert next(NUMBERS) == before + 2

@@ -1,4 +1,4 @@
-"""A generated value takes each road out of a step, and arrives with all that could be observed of it, or is refused."""
+"""A generated value arrives unchanged by every path out of a step, or is rejected."""
 
 import enum
 import pickle
@@ -206,7 +206,7 @@ def bag_for(seed):
 
 
 def observed(value):
-    """Written apart from the library's own comparison, which it is here to check."""
+    """This is independent of the library's own comparison, which it checks."""
     kind = type(value).__qualname__
     if isinstance(value, BaseModel):
         parts = {name: observed(part) for name, part in value}
@@ -283,7 +283,7 @@ async def answer(tx: Transaction, event: Asked) -> Bag:
 
 
 @workflow.defn(sandboxed=False)
-class EveryRoad:
+class EveryPath:
     @workflow.run
     async def run(self, seeds: list[int]) -> list[tuple[str, int]]:
         refused = []
@@ -319,13 +319,13 @@ class EveryRoad:
 @pytest.fixture
 def stepwell_app():
     steps = [take, give, announce, remember]
-    return App(workflows=[EveryRoad], steps=steps, states=[State], handlers=[hear, answer])
+    return App(workflows=[EveryPath], steps=steps, states=[State], handlers=[hear, answer])
 
 
-async def test_a_value_arrives_exactly_or_is_refused_on_each_of_the_five_roads(stepwell_worker):
+async def test_a_value_arrives_exactly_or_is_refused_on_each_of_the_five_paths(stepwell_worker):
     harness, seeds = stepwell_worker, range(100)
     async with harness.relay():
-        handles = [await harness.start(EveryRoad.run, list(seeds[first::5]), id=str(first)) for first in range(5)]
+        handles = [await harness.start(EveryPath.run, list(seeds[first::5]), id=str(first)) for first in range(5)]
         refused = {pair for handle in handles for pair in await handle.result()}
         await eventually(lambda: all(("event", seed) in ARRIVED.keys() | refused for seed in seeds))
 

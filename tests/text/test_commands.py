@@ -22,7 +22,10 @@ def words_of(command):
 @pytest.mark.parametrize("saga_id", IDS, ids=ascii)
 @pytest.mark.parametrize(
     ("verb", "message"),
-    [("restore", lambda saga_id: retirement(saga_id, "archived")), ("recover", lambda one: SagaLost(one).message)],
+    [
+        ("restore", lambda saga_id: retirement(saga_id, "archived")),
+        ("recover", lambda saga_id: SagaLost(saga_id).message),
+    ],
 )
 def test_the_shell_passes_the_id_on_as_one_argument(saga_id, verb, message):
     [offered] = re.findall(r"`(stepwell .*)`", message(saga_id), re.DOTALL)

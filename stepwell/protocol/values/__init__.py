@@ -1,4 +1,10 @@
-"""How values are stored: as plain JSON that anyone can read, with notes beside it on what JSON leaves out."""
+"""Serialization of arguments, results, events and state.
+
+A value is stored as plain JSON that anyone can read. Whatever JSON cannot express, such as a subclass or a time zone,
+is stored beside it as metadata called *notes*, so that Stepwell reads the value back exactly.
+
+Start with `exact.py`, which writes and reads values. It uses `plain.py` for the JSON and `notes.py` for the notes.
+"""
 
 from stepwell.protocol.values.exact import Written, from_plain, read_event, write_event, write_value
 from stepwell.protocol.values.plain import (

@@ -6,27 +6,31 @@ from typing import Any
 
 from temporalio import workflow
 
-# The script that was run has another name in a sandbox, and in a process that multiprocessing started.
+# The main script has a different module name in a sandbox, and in a process that multiprocessing started.
 _MAIN_MODULES = ("__temporal_main__", "__mp_main__", "__main__")
 
 
 def module_name(name: str) -> str:
+    """Return a module's name, with every alias of the main script replaced by `__main__`."""
     return "__main__" if name in _MAIN_MODULES else name
 
 
-def qualified_name(thing: Any) -> str:
-    """Return a name that `find_class` reads. It may be stored, so a class of Stepwell's gets its public name."""
-    module = module_name(thing.__module__)
-    if module.startswith("stepwell.") and vars(sys.modules["stepwell"]).get(thing.__qualname__) is thing:
+def qualified_name(definition: Any) -> str:
+    """Return the `module:name` that `find_class` reads.
+
+    The name may be stored, so a public class of Stepwell's is named by its export, which does not move.
+    """
+    module = module_name(definition.__module__)
+    if module.startswith("stepwell.") and vars(sys.modules["stepwell"]).get(definition.__qualname__) is definition:
         module = "stepwell"
-    return f"{module}:{thing.__qualname__}"
+    return f"{module}:{definition.__qualname__}"
 
 
 def find_class(name: str, *, may_import: bool = True) -> type | None:
-    """The class with this `qualified_name`, if there is one here. One that a function defined cannot be found."""
+    """Return the class with this `qualified_name`, or `None`. A class defined inside a function cannot be found."""
     module, _, path = name.partition(":")
     if module == "__main__":
-        module = next(one for one in _MAIN_MODULES if one in sys.modules)
+        module = next(alias for alias in _MAIN_MODULES if alias in sys.modules)
     try:
         if may_import and module not in sys.modules:
             with workflow.unsafe.imports_passed_through():
@@ -34,5 +38,5 @@ def find_class(name: str, *, may_import: bool = True) -> type | None:
         found = reduce(getattr, path.split("."), sys.modules[module])
     except (ImportError, KeyError, AttributeError):
         return None
-    # A sandbox wraps some of the standard library's classes. The last line unwraps them.
+    # A sandbox wraps some of the standard library's classes in proxies. The first item of `__mro__` is the real class.
     return found.__mro__[0] if hasattr(found, "__mro__") else None

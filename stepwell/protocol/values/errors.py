@@ -1,7 +1,7 @@
-"""The class and the attributes of a final error, so that a workflow can catch what its step raised."""
+"""Store a final error's class and attributes, so that a workflow can catch the exception that its step raised."""
 
 from contextlib import suppress
-from typing import Any, cast
+from typing import cast
 
 from temporalio.exceptions import ApplicationError
 
@@ -13,32 +13,38 @@ from stepwell.protocol.values.plain import ANYTHING, Unstorable
 
 
 def error_notes(error: BaseException) -> Notes | None:
-    """An attribute that cannot be stored is left out."""
+    """Return notes that record an error's class and attributes. An attribute that cannot be stored is left out."""
     if not isinstance(error, ApplicationError):
         return None
-    attributes = {name: value for name, value in vars(error).items() if name[0] != "_"}
-    attributes = {name: value for name, value in attributes.items() if name not in ("reason", "detail")}
+    attributes = {
+        name: value for name, value in vars(error).items() if name[0] != "_" and name not in ("reason", "detail")
+    }
+    if error.details:
+        attributes["_details"] = error.details
     stored = {}
-    for name, value in (attributes | ({"_details": error.details} if error.details else {})).items():
+    for name, value in attributes.items():
         with suppress(Unstorable):
             stored[name] = list(write_value(value, name))
-    is_users = type(error).__module__.partition(".")[0] not in ("stepwell", "temporalio")
-    notes = {"class": qualified_name(type(error)) if is_users else None, "attributes": stored}
-    return {"error": notes} if is_users or stored else None
+    is_user_class = type(error).__module__.partition(".")[0] not in ("stepwell", "temporalio")
+    if not (is_user_class or stored):
+        return None
+    return {"error": {"class": qualified_name(type(error)) if is_user_class else None, "attributes": stored}}
 
 
 def with_error_notes(error: StepwellError, notes: Notes | None) -> StepwellError:
-    """It is still a `StepwellError`, whatever else it becomes."""
-    if not (noted := (notes or {}).get("error")):
+    """Restore the class and attributes that `error_notes` recorded. The result is always a `StepwellError` too."""
+    recorded = (notes or {}).get("error")
+    if not recorded:
         return error
-    if (kind := find_class(noted["class"]) if noted["class"] else None) and issubclass(kind, ApplicationError):
-        if not issubclass(kind, type(error)):
-            kind = type(kind.__name__, (kind, type(error)), {})
-        # Not by its constructor, whose parameters are the user's own.
-        plain: Any = error
-        error = Exception.__new__(cast(type[StepwellError], kind))
-        error.__dict__.update(vars(plain))
-        error.args = plain.args
-    for name, (value, note) in noted["attributes"].items():
-        vars(error)[name] = from_plain(value, ANYTHING, note)
+    error_class = find_class(recorded["class"]) if recorded["class"] else None
+    if error_class and issubclass(error_class, ApplicationError):
+        if not issubclass(error_class, type(error)):
+            error_class = type(error_class.__name__, (error_class, type(error)), {})
+        # Bypass the constructor, because the user's class may take any parameters.
+        original = error
+        error = Exception.__new__(cast(type[StepwellError], error_class))
+        error.__dict__.update(vars(original))
+        error.args = original.args
+    for name, (value, value_notes) in recorded["attributes"].items():
+        vars(error)[name] = from_plain(value, ANYTHING, value_notes)
     return error

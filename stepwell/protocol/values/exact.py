@@ -1,4 +1,8 @@
-"""Write a value so that its reader gets all that the writer could observe, or refuse it."""
+"""Serialize a value so that it is read back exactly as it was written, or else reject it.
+
+Each value is dumped to JSON, read back and compared with the original. The differences become its notes.
+"Format 1" is the storage format from before notes existed. Workflows that ran under it must still replay.
+"""
 
 from contextlib import suppress
 from decimal import Decimal
@@ -31,77 +35,90 @@ _ADVICE = "Declare its exact type, and hide no field"
 
 
 class Written(NamedTuple):
+    """A serialized value: its plain JSON, and notes on whatever the JSON leaves out."""
+
     plain: Json
     notes: Notes | None = None
 
 
 @lru_cache(maxsize=512)
 def adapter_for(kind: type) -> TypeAdapter[Any]:
+    """Return a cached Pydantic type adapter for a class."""
     return TypeAdapter(kind)
 
 
 def write_value(
     value: object, what: str, adapter: TypeAdapter[Any] = ANYTHING, *, was_checked: bool = True, is_state: bool = False
 ) -> Written:
-    """Convert `value` to its declared type and write it. Raises `Unstorable` unless `from_plain` gives it back exactly.
+    """Convert a value to its declared type and serialize it.
 
-    `was_checked` says that format 1 also refused such a value, if it was not read back equal.
+    Args:
+        value: The value to serialize.
+        what: What error messages call the value, such as "The result of step charge".
+        adapter: The adapter of the declared type.
+        was_checked: Whether format 1 also rejected such a value when it did not read back equal.
+        is_state: Whether the value is a saga's state. State is validated again at each update, so it is rejected
+            if its validators change it a second time.
+
+    Raises:
+        Unstorable: If `from_plain` would not return the value exactly.
     """
-    typed = _converted(value, what, adapter)
+    typed = _to_declared_type(value, what, adapter)
     plain = to_plain(typed, what, adapter)
     try:
-        read = _read(plain, adapter, None)
+        read_back = _read_leniently(plain, adapter, None)
     except ValidationError as error:
         raise Unstorable(what, f"it could not be read back from its own JSON ({problems(error)})") from None
 
-    def was_accepted() -> bool:
-        return not (was_checked and workflow.in_workflow()) or bool(_read(plain, adapter, None) == typed)
+    def format_1_accepts() -> bool:
+        return not (was_checked and workflow.in_workflow()) or bool(_read_leniently(plain, adapter, None) == typed)
 
     try:
-        sent = _with_subtypes(value, typed)
+        original = _restore_subtypes(value, typed)
         try:
-            notes = _VALUES.compare(sent, read)
+            notes = _VALUE_ANNOTATOR.compare(original, read_back)
         except Inexact:
-            if is_state:  # which is validated again at each update
+            if is_state:
                 raise
-            notes = _compare_unconverted(_VALUES, sent, plain, adapter)
+            notes = _compare_unconverted(_VALUE_ANNOTATOR, original, plain, adapter)
     except Inexact as error:
-        if was_accepted() and not _is_checked_exactly():
+        if format_1_accepts() and not _exact_values_apply():
             return Written(plain)
         raise Unstorable(what, f"{error}. {_ADVICE}") from None
-    if notes.keys() - {"unset", "set"}:  # which are short, and make no difference to `==`
-        if not was_accepted() and not _is_checked_exactly():
+    # The notes `unset` and `set` need neither check, because they are short and do not affect `==`.
+    if notes.keys() - {"unset", "set"}:
+        if not format_1_accepts() and not _exact_values_apply():
             raise Unstorable(what, f"it would be read back as something else. {_ADVICE}")
         check_size([plain, notes], what)
     return Written(plain, notes or None)
 
 
 def from_plain(plain: Json, adapter: TypeAdapter[Any], notes: Notes | None = None) -> Any:
-    """A value that was valid when it was written. A validator that rejects or changes it now is overruled."""
-    value = _read(plain, adapter, notes)
-    if has_own_validators(adapter) and not _is_as_written(value, plain, adapter):
-        # Unless that is no better, as when a validator is there to read an earlier version's fields.
+    """Deserialize a value that was valid when it was written, even if a validator would now reject or change it."""
+    value = _read_leniently(plain, adapter, notes)
+    if has_own_validators(adapter) and not _dumps_to(value, plain, adapter):
+        # Skip the validators only if that restores the stored value. They may be there to migrate old fields.
         with suppress(ValidationError):
             unconverted = _validate(plain, adapter, Checks.UNCONVERTED, for_event=False)
-            value = unconverted if _is_as_written(unconverted, plain, adapter) else value
+            value = unconverted if _dumps_to(unconverted, plain, adapter) else value
     try:
-        return _VALUES.apply(value, notes)
+        return _VALUE_ANNOTATOR.apply(value, notes)
     except Inexact as error:
         raise TypeError(f"a stored value cannot be read: {error}") from None
 
 
 def write_event(event: BaseModel, what: str) -> Written:
-    """By alias and with its computed fields, since others than Stepwell read it."""
+    """Serialize an event or raise `Unstorable`. Other systems read events, so aliases and computed fields are used."""
     adapter = adapter_for(type(event))
     plain = to_plain(event, what, by_alias=True, round_trip=False)
     stored = as_in_jsonb(plain)
     try:
         try:
-            notes = _EVENTS.compare(event, _validate(stored, adapter, Checks.ALL, for_event=True))
-        except Exception:  # a validator may raise anything, as when it lacks its context
-            notes = _compare_unconverted(_EVENTS, event, stored, adapter)
+            notes = _EVENT_ANNOTATOR.compare(event, _validate(stored, adapter, Checks.ALL, for_event=True))
+        except Exception:  # A validator may raise anything, for example when it lacks its context.
+            notes = _compare_unconverted(_EVENT_ANNOTATOR, event, stored, adapter)
     except Inexact as error:
-        if not _is_checked_exactly():
+        if not _exact_values_apply():
             return Written(plain)
         raise Unstorable(what, f"{error}. {_ADVICE}") from None
     if notes and (without_classes(notes) != notes or "unconverted" in notes):
@@ -110,36 +127,39 @@ def write_event(event: BaseModel, what: str) -> Written:
 
 
 def read_event(model: type[Model], data: Json, notes: Notes | None = None, *, was_read: bool = False) -> Model:
-    """Fields that the model does not know are ignored, even if it forbids them, since producers add them.
+    """Deserialize an event. Unknown fields are ignored even if the model forbids them, because producers add fields.
 
-    `was_read` says that it has passed the model's validators before, so that they cannot reject it now.
+    `was_read` means that the event has passed the model's validators before, so they may not reject it now.
     """
     adapter, notes = adapter_for(model), notes or {}
-    # Another service has a model of its own, whose types decide.
-    is_senders = notes.get("model") == qualified_name(model)
-    if was_read or (is_senders and "unconverted" in notes):
-        event = _read(data, adapter, notes if is_senders else None, for_event=True)
+    # Another service has its own model for the event. Its types then apply, rather than the classes in the notes.
+    has_senders_model = notes.get("model") == qualified_name(model)
+    if was_read or (has_senders_model and "unconverted" in notes):
+        event = _read_leniently(data, adapter, notes if has_senders_model else None, for_event=True)
     else:
         event = _validate(data, adapter, Checks.ALL, for_event=True)
-    found: Model = (_EVENTS if is_senders else _OTHERS_EVENTS).apply(event, notes)
-    return found
+    annotator = _EVENT_ANNOTATOR if has_senders_model else _FOREIGN_EVENT_ANNOTATOR
+    restored: Model = annotator.apply(event, notes)
+    return restored
 
 
-def was_valid_at_first(what: Json) -> bool:
-    """For a value that a workflow's own validators reject: whether this is a replay of a run in which they did not.
+def was_valid_at_first(value: Json) -> bool:
+    """Return whether a value that validators now reject was accepted by the run that is being replayed.
 
-    A run that finds it invalid leaves a marker in its history, so that its replay does too.
+    Call this only in workflow code. A run that finds the value invalid leaves a patch marker in its history, so that
+    its replay finds the value invalid too.
     """
-    moment = workflow.info().get_current_history_length()
-    return not workflow.patched(f"stepwell-invalid-{moment}-{digest(what)[-8:]}")
+    history_length = workflow.info().get_current_history_length()
+    return not workflow.patched(f"stepwell-invalid-{history_length}-{digest(value)[-8:]}")
 
 
-def _is_checked_exactly() -> bool:
-    """False in the replay of a workflow that ran under format 1, which must accept and refuse what it did then."""
+def _exact_values_apply() -> bool:
+    """Return false when replaying a workflow of format 1, which must accept and reject the values that it did then."""
     return not workflow.in_workflow() or workflow.patched("stepwell-exact-values")
 
 
-def _converted(value: object, what: str, adapter: TypeAdapter[Any]) -> Any:
+def _to_declared_type(value: object, what: str, adapter: TypeAdapter[Any]) -> Any:
+    """Validate a value as its declared type. In a replay, accept one that has expired since the original run."""
     try:
         return adapter.validate_python(value, by_name=True)
     except ValidationError as error:
@@ -151,8 +171,8 @@ def _converted(value: object, what: str, adapter: TypeAdapter[Any]) -> Any:
         raise Unstorable(what, f"it does not match its declared type ({problems(error)})") from None
 
 
-def _with_subtypes(given: Any, typed: Any, depth: int = 0) -> Any:
-    """`typed`, but with what was of the declared type already left as it was: Pydantic would make an enum a `str`."""
+def _restore_subtypes(given: Any, typed: Any, depth: int = 0) -> Any:
+    """Return `typed` with the subtypes in `given` put back. Pydantic turns an enum declared as `str` into a `str`."""
     if given is typed or depth > MAX_DEPTH or not isinstance(given, type(typed)):
         return typed
     before, after = parts_of(given), parts_of(typed)
@@ -162,36 +182,42 @@ def _with_subtypes(given: Any, typed: Any, depth: int = 0) -> Any:
         by_key = {part.key: part for part in after}
         if len(after) < len(before):
             raise Inexact("has keys that its declared type has not, which would be lost")
-        if by_key.keys() == given.keys():  # a TypedDict puts them in its own order
+        if by_key.keys() == given.keys():  # A TypedDict reorders its keys.
             after = [by_key[key] for key in given]
     if len(before) != len(after) or not isinstance(given, dict | list | tuple | set | frozenset):
         return typed
-    return _merged(given, before, after, depth)
+    return _restore_subtypes_of_parts(given, before, after, depth)
 
 
-def _merged(given: Any, before: list[Part], after: list[Part], depth: int) -> Any:
-    merge = partial(_with_subtypes, depth=depth + 1)
+def _restore_subtypes_of_parts(given: Any, before: list[Part], after: list[Part], depth: int) -> Any:
+    restore = partial(_restore_subtypes, depth=depth + 1)
     pairs = zip(before, after, strict=True)
-    return with_parts(given, [Part(b.label, merge(a.key, b.key), merge(a.value, b.value)) for a, b in pairs])
+    return with_parts(
+        given, [Part(new.label, restore(old.key, new.key), restore(old.value, new.value)) for old, new in pairs]
+    )
 
 
-def _compare_unconverted(annotator: Annotator, sent: Any, plain: Json, adapter: TypeAdapter[Any]) -> Notes:
+def _compare_unconverted(annotator: Annotator, original: Any, plain: Json, adapter: TypeAdapter[Any]) -> Notes:
+    """Return the notes for a value that reads back exactly only if the user's validators are skipped."""
     try:
-        read = _validate(plain, adapter, Checks.UNCONVERTED, for_event=annotator.for_event)
+        read_back = _validate(plain, adapter, Checks.UNCONVERTED, for_event=annotator.for_event)
     except ValidationError as error:
         raise Inexact(f"could not be read back ({problems(error)})") from None
-    return annotator.compare(sent, read) | {"unconverted": True}
+    return annotator.compare(original, read_back) | {"unconverted": True}
 
 
-def _read(plain: Json, adapter: TypeAdapter[Any], notes: Notes | None, *, for_event: bool = False) -> Any:
-    for checks in () if notes and "unconverted" in notes else (Checks.ALL, Checks.NONE):
-        with suppress(Exception):  # a validator may raise anything
-            return _validate(plain, adapter, checks, for_event=for_event)
+def _read_leniently(plain: Json, adapter: TypeAdapter[Any], notes: Notes | None, *, for_event: bool = False) -> Any:
+    """Validate stored JSON, with fewer checks after each failure."""
+    if not (notes and "unconverted" in notes):
+        for checks in (Checks.ALL, Checks.NONE):
+            with suppress(Exception):  # A validator may raise anything.
+                return _validate(plain, adapter, checks, for_event=for_event)
     return _validate(plain, adapter, Checks.UNCONVERTED, for_event=for_event)
 
 
-def _is_as_written(value: Any, plain: Json, adapter: TypeAdapter[Any]) -> bool:
-    with suppress(Exception):  # a serializer may raise anything for a value that was not converted
+def _dumps_to(value: Any, plain: Json, adapter: TypeAdapter[Any]) -> bool:
+    """Return whether serializing `value` reproduces everything in `plain`."""
+    with suppress(Exception):  # A serializer may raise anything for a value that was not converted.
         return contains(
             adapter.dump_python(value, mode="json", by_alias=False, round_trip=True, warnings="error"), plain
         )
@@ -199,13 +225,13 @@ def _is_as_written(value: Any, plain: Json, adapter: TypeAdapter[Any]) -> bool:
 
 
 def _validate(plain: Json, adapter: TypeAdapter[Any], checks: Checks, *, for_event: bool) -> Any:
-    # By way of JSON text, so that strict models take a Decimal or a date from its string.
+    # Validate JSON text rather than Python data, so that strict models accept a Decimal or a date as a string.
     validator = validator_for(adapter, checks, for_event=for_event)
     return validator.validate_json(as_bytes(plain), by_alias=for_event, by_name=True)
 
 
 def as_in_jsonb(plain: Json) -> Json:
-    """With its numbers as Postgres gives them back: no exponent, and no minus zero."""
+    """Return JSON data with its numbers as a `jsonb` column returns them: with no exponent and no negative zero."""
     if type(plain) is dict:
         return {key: as_in_jsonb(part) for key, part in plain.items()}
     if type(plain) is list:
@@ -216,9 +242,9 @@ def as_in_jsonb(plain: Json) -> Json:
 
 
 def _read_as(kind: type, plain: Json, *, for_event: bool = False) -> Any:
-    return _read(plain, adapter_for(kind), None, for_event=for_event)
+    return _read_leniently(plain, adapter_for(kind), None, for_event=for_event)
 
 
-_VALUES = Annotator(_read_as)
-_EVENTS = Annotator(partial(_read_as, for_event=True), for_event=True)
-_OTHERS_EVENTS = Annotator(_read_as, for_event=True, with_classes=False)
+_VALUE_ANNOTATOR = Annotator(_read_as)
+_EVENT_ANNOTATOR = Annotator(partial(_read_as, for_event=True), for_event=True)
+_FOREIGN_EVENT_ANNOTATOR = Annotator(_read_as, for_event=True, with_classes=False)

@@ -15,20 +15,23 @@ MISSING = object()
 
 
 class Part(NamedTuple):
+    """One item of a container, or one field of a model or a dataclass."""
+
     label: str
-    """What notes call it: a field's name, an index, or a key or a member as JSON."""
+    """The part's name in notes: a field's name, an index, or the JSON of a dict's key or a set's member."""
     key: Any
     value: Any
 
 
 def parts_of(value: Any) -> list[Part] | None:
-    """`None` for a value that has no parts."""
+    """Return a value's items or fields, or `None` if it is not a container, a model or a dataclass."""
     if isinstance(value, BaseModel):
-        # An ORM row loads what has expired on access. Any other model may warn on access, of a deprecated field.
+        # An ORM row needs attribute access to load its expired columns. Other models are read through `vars`,
+        # because access to a deprecated field warns.
         is_row = "_sa_instance_state" in vars(value)
         names = type(value).__pydantic_fields__
-        found = {name: getattr(value, name) if is_row else vars(value).get(name, MISSING) for name in names}
-        return [Part(name, name, part) for name, part in (found | (value.__pydantic_extra__ or {})).items()]
+        values = {name: getattr(value, name) if is_row else vars(value).get(name, MISSING) for name in names}
+        return [Part(name, name, part) for name, part in (values | (value.__pydantic_extra__ or {})).items()]
     if isinstance(value, dict):
         return [Part(key if isinstance(key, str) else _as_json(key), key, part) for key, part in value.items()]
     if isinstance(value, list | tuple | deque):
@@ -41,7 +44,7 @@ def parts_of(value: Any) -> list[Part] | None:
 
 
 def with_parts(value: Any, parts: Sequence[Part]) -> Any:
-    """A container is copied. A model or a dataclass is changed in place, without validation."""
+    """Return `value` with new parts. A container is copied. A model or a dataclass is changed in place, unvalidated."""
     if isinstance(value, tuple | set | frozenset):
         return getattr(type(value), "_make", type(value))(part.value for part in parts)
     if isinstance(value, dict | list | deque):
@@ -60,8 +63,10 @@ def with_parts(value: Any, parts: Sequence[Part]) -> Any:
 
 
 def load_attributes(value: Any, depth: int = 0) -> None:
-    """Have the ORM rows in `value` load their expired columns, which Pydantic would leave out."""
-    for part in parts_of(value) or () if depth < MAX_DEPTH else ():
+    """Make the ORM rows in `value` load their expired columns, which Pydantic would otherwise leave out."""
+    if depth >= MAX_DEPTH:
+        return
+    for part in parts_of(value) or ():
         load_attributes(part.value, depth + 1)
 
 

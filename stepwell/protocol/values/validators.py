@@ -14,9 +14,9 @@ Schema = dict[str, Any]
 _CONSTRAINTS = (
     "gt", "ge", "lt", "le", "multiple_of", "min_length", "max_length", "pattern", "max_digits", "decimal_places",
 )  # fmt: skip
-_FUNCTIONS = ("function-before", "function-after", "function-wrap")
-_FIELDS = ("model-field", "dataclass-field", "typed-dict-field")
-# These hold users' data, or play no part in validation.
+_FUNCTION_SCHEMAS = ("function-before", "function-after", "function-wrap")
+_FIELD_SCHEMAS = ("model-field", "dataclass-field", "typed-dict-field")
+# These keys of a schema are not rewritten, because they hold users' data or play no part in validation.
 _NOT_SCHEMAS = ("default", "expected", "members", "metadata", "serialization", "config", "function")
 
 
@@ -24,86 +24,99 @@ class Checks(Enum):
     """Which of a type's checks apply. Types are converted under all of them."""
 
     ALL = auto()
+    """Every constraint and validator applies."""
     TIMELESS = auto()
-    """Only those that cannot depend on the time: the constraints of fields, and none of the user's validators."""
+    """Only checks that cannot depend on the time apply: field constraints, but none of the user's validators."""
     NONE = auto()
-    """Validators still convert, and cannot reject."""
+    """Validators still convert values, but nothing can reject them."""
     UNCONVERTED = auto()
-    """The user's validators do not run at all, for one that would change a value a second time."""
+    """The user's validators do not run at all. This is for a validator that would change a value a second time."""
 
 
-_BUILT: WeakKeyDictionary[TypeAdapter[Any], dict[tuple[Checks, bool], SchemaValidator]] = WeakKeyDictionary()
-_HAS_OWN: WeakKeyDictionary[TypeAdapter[Any], bool] = WeakKeyDictionary()
+_VALIDATOR_CACHE: WeakKeyDictionary[TypeAdapter[Any], dict[tuple[Checks, bool], SchemaValidator]] = WeakKeyDictionary()
+_HAS_USER_VALIDATORS_CACHE: WeakKeyDictionary[TypeAdapter[Any], bool] = WeakKeyDictionary()
 
 
 def validator_for(adapter: TypeAdapter[Any], checks: Checks, *, for_event: bool = False) -> Any:
-    """With `for_event`, it reads fields under the names that they are published by, and allows unknown ones."""
+    """Return a cached validator that applies only these checks.
+
+    With `for_event`, the validator reads fields by the names that they are published under, and ignores unknown fields.
+    """
     if checks is Checks.ALL and not for_event:
         return adapter.validator
-    built = _BUILT.setdefault(adapter, {})
-    if (checks, for_event) not in built:
-        adapter.rebuild()  # for a model with forward references, which has no schema until it is first used
-        schema = _rewritten(adapter.core_schema, lambda one: _relaxed(_as_event(one) if for_event else one, checks))
+    cache = _VALIDATOR_CACHE.setdefault(adapter, {})
+    if (checks, for_event) not in cache:
+        adapter.rebuild()  # A model with forward references has no schema until it is first used.
+        schema = _rewrite_schema(
+            adapter.core_schema, lambda node: _relax_checks(_adapt_for_events(node) if for_event else node, checks)
+        )
         # A model would otherwise bring its own validator, and ignore the rewritten schema.
-        built[checks, for_event] = SchemaValidator(schema, _use_prebuilt=False)
-    return built[checks, for_event]
+        cache[checks, for_event] = SchemaValidator(schema, _use_prebuilt=False)
+    return cache[checks, for_event]
 
 
 @lru_cache(maxsize=256)
 def validator_keeping(adapter: TypeAdapter[Any], model: type, names: frozenset[str], checks: Checks) -> Any:
-    """For a model, some of whose fields are to be taken just as they are."""
+    """Return a validator for `model` that accepts the fields in `names` as they are, without validating them."""
 
     def rewrite(schema: Schema) -> Schema:
-        inner = schema
-        while schema.get("cls") is model and "fields" not in inner:
-            inner = inner["schema"]
-        for name in names if inner is not schema else ():
-            inner["fields"][name]["schema"] = {"type": "any"}
-        return _relaxed(schema, checks)
+        if schema.get("cls") is model and "fields" not in schema:
+            inner = schema["schema"]
+            while "fields" not in inner:
+                inner = inner["schema"]
+            for name in names:
+                inner["fields"][name]["schema"] = {"type": "any"}
+        return _relax_checks(schema, checks)
 
     adapter.rebuild()
-    return SchemaValidator(_rewritten(adapter.core_schema, rewrite), _use_prebuilt=False)
+    return SchemaValidator(_rewrite_schema(adapter.core_schema, rewrite), _use_prebuilt=False)
 
 
 def has_own_validators(adapter: TypeAdapter[Any]) -> bool:
-    """Whether any of the user's code runs when it reads."""
-    if adapter not in _HAS_OWN:
-        found: list[bool] = []
+    """Return whether validating this type runs any of the user's code."""
+    if adapter not in _HAS_USER_VALIDATORS_CACHE:
+        found = False
 
-        def look(schema: Schema) -> Schema:
-            found.append(bool(schema.get("post_init")) or (schema["type"] in _FUNCTIONS and not _is_pydantics(schema)))
+        def visit(schema: Schema) -> Schema:
+            nonlocal found
+            if schema.get("post_init") or (schema["type"] in _FUNCTION_SCHEMAS and not _is_builtin_validator(schema)):
+                found = True
             return schema
 
         adapter.rebuild()
-        _rewritten(adapter.core_schema, look)
-        _HAS_OWN[adapter] = any(found)
-    return _HAS_OWN[adapter]
+        _rewrite_schema(adapter.core_schema, visit)
+        _HAS_USER_VALIDATORS_CACHE[adapter] = found
+    return _HAS_USER_VALIDATORS_CACHE[adapter]
 
 
-def _is_pydantics(schema: Schema) -> bool:
+def _is_builtin_validator(schema: Schema) -> bool:
     function = schema["function"]["function"]
     return str(getattr(getattr(function, "func", function), "__module__", "")).partition(".")[0] == "pydantic"
 
 
-def _rewritten(part: Any, rewrite: Callable[[Schema], Schema]) -> Any:
+def _rewrite_schema(part: Any, rewrite: Callable[[Schema], Schema]) -> Any:
+    """Copy a core schema, applying `rewrite` to each nested schema from the innermost outwards."""
     if isinstance(part, list | tuple):
-        return type(part)(_rewritten(item, rewrite) for item in part)
+        return type(part)(_rewrite_schema(item, rewrite) for item in part)
     if not isinstance(part, dict):
         return part
-    if not isinstance(part.get("type"), str):  # fields by name, or a union's choices by tag
-        return {name: _rewritten(item, rewrite) for name, item in part.items()}
-    return rewrite({name: item if name in _NOT_SCHEMAS else _rewritten(item, rewrite) for name, item in part.items()})
+    if not isinstance(part.get("type"), str):  # This dict holds fields by name, or a union's choices by tag.
+        return {name: _rewrite_schema(item, rewrite) for name, item in part.items()}
+    return rewrite(
+        {name: item if name in _NOT_SCHEMAS else _rewrite_schema(item, rewrite) for name, item in part.items()}
+    )
 
 
-def _as_event(schema: Schema) -> Schema:
-    if schema["type"] == "json":  # which is published as data, and not as text
+def _adapt_for_events(schema: Schema) -> Schema:
+    """Make one schema accept an event as it is published: with serialization aliases and unknown fields."""
+    if schema["type"] == "json":  # A `Json` field is published as data rather than as text.
         return {"type": "union", "mode": "left_to_right", "choices": [schema, schema.get("schema", {"type": "any"})]}
     if schema.get("extra_behavior") == "forbid":
         schema["extra_behavior"] = "ignore"
     if schema.get("config", {}).get("extra_fields_behavior") == "forbid":
         schema["config"] = schema["config"] | {"extra_fields_behavior": "ignore"}
     fields = schema.get("fields", ())
-    for name, field in fields.items() if isinstance(fields, dict) else _by_name(fields):
+    for name, field in fields.items() if isinstance(fields, dict) else _named_fields(fields):
         published, accepted = field.get("serialization_alias", name), field.get("validation_alias", name)
         if accepted != published:
             paths: Any = [[accepted]] if isinstance(accepted, str) else accepted
@@ -111,26 +124,29 @@ def _as_event(schema: Schema) -> Schema:
     return schema
 
 
-def _by_name(fields: Any) -> list[tuple[str, Schema]]:
-    return [(field["name"], field) for field in fields if isinstance(field, dict) and field["type"] in _FIELDS]
+def _named_fields(fields: Any) -> list[tuple[str, Schema]]:
+    return [(field["name"], field) for field in fields if isinstance(field, dict) and field["type"] in _FIELD_SCHEMAS]
 
 
-def _relaxed(schema: Schema, checks: Checks) -> Schema:
+def _relax_checks(schema: Schema, checks: Checks) -> Schema:
+    """Remove from one schema the checks that `checks` leaves out."""
     if checks is Checks.ALL:
         return schema
-    for name in ("now_op", *(() if checks is Checks.TIMELESS else _CONSTRAINTS)):
-        schema.pop(name, None)
+    schema.pop("now_op", None)
+    if checks is not Checks.TIMELESS:
+        for name in _CONSTRAINTS:
+            schema.pop(name, None)
     if checks is Checks.UNCONVERTED and schema["type"] == "dataclass":
         schema["post_init"] = False
     if checks is Checks.UNCONVERTED and schema["type"] == "model":
         schema["custom_init"] = False
-    if schema["type"] not in _FUNCTIONS:
+    if schema["type"] not in _FUNCTION_SCHEMAS:
         return schema
 
-    function, is_pydantics = schema["function"]["function"], _is_pydantics(schema)
-    if is_pydantics and checks is Checks.TIMELESS:
+    function, is_builtin = schema["function"]["function"], _is_builtin_validator(schema)
+    if is_builtin and checks is Checks.TIMELESS:
         return schema
-    is_skipped = checks is Checks.UNCONVERTED and not is_pydantics
+    is_skipped = checks is Checks.UNCONVERTED and not is_builtin
     is_wrap = schema["type"] == "function-wrap"
 
     def validate(value: Any, *others: Any) -> Any:
@@ -139,6 +155,7 @@ def _relaxed(schema: Schema, checks: Checks) -> Schema:
                 return function(value, *others)
             except Exception:
                 pass
+        # A wrap validator's first extra argument is the handler that runs the inner validation.
         return others[0](value) if is_wrap else value
 
     return schema | {"function": schema["function"] | {"function": validate}}

@@ -43,7 +43,7 @@ def test_no_message_puts_a_value_into_a_command_by_itself():
             for before, value in itertools.pairwise(parts):
                 if isinstance(value, ast.FormattedValue) and open_command.search(str(getattr(before, "value", ""))):
                     found.append(f"{path.relative_to(ROOT)}:{node.lineno}")
-        if "shlex" in path.read_text() and path.name != "text.py":
+        if "shlex" in path.read_text() and path != ROOT / "stepwell/text/commands.py":
             found.append(str(path.relative_to(ROOT)))
 
     assert found == []

@@ -22,7 +22,10 @@ def words_of(command):
 @pytest.mark.parametrize("saga_id", IDS, ids=ascii)
 @pytest.mark.parametrize(
     ("verb", "message"),
-    [("restore", lambda saga_id: retirement(saga_id, "archived")), ("recover", lambda one: SagaLost(one).message)],
+    [
+        ("restore", lambda saga_id: retirement(saga_id, "archived")),
+        ("recover", lambda saga_id: SagaLost(saga_id).message),
+    ],
 )
 def test_the_shell_passes_the_id_on_as_one_argument(saga_id, verb, message):
     [offered] = re.findall(r"`(stepwell .*)`", message(saga_id), re.DOTALL)
@@ -40,7 +43,7 @@ def test_no_message_puts_a_value_into_a_command_by_itself():
             for before, value in itertools.pairwise(parts):
                 if isinstance(value, ast.FormattedValue) and open_command.search(str(getattr(before, "value", ""))):
                     found.append(f"{path.relative_to(ROOT)}:{node.lineno}")
-        if "shlex" in path.read_text() and path.name != "text.py":
+        if "shlex" in path.read_text() and path != ROOT / "stepwell/text/commands.py":
             found.append(str(path.relative_to(ROOT)))
 
     assert found == []

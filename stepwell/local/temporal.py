@@ -15,7 +15,7 @@ _TUNING = ["--sqlite-pragma", "journal_mode=wal", "--dynamic-config-value", "his
 
 
 class Temporal:
-    """Keeps its data in `folder`. Without `ui_port`, it has no web UI."""
+    """A Temporal development server on loopback that keeps its data in `folder`. It has a web UI if given `ui_port`."""
 
     def __init__(
         self,
@@ -34,6 +34,7 @@ class Temporal:
         self._data = folder / "temporal.db"
 
     def require_ports(self) -> None:
+        """Stop any server left over in this folder, and raise `SetupError` if a port is still in use."""
         self.process.stop()
         for port, flag in ((self.port, "--port"), (self.ui_port, "--ui-port")):
             if port and not is_free(port):
@@ -43,22 +44,20 @@ class Temporal:
                 )
 
     def start(self) -> None:
+        """Start the server, and wait until its namespace answers."""
         self.require_ports()
-        ui = ["--ui-port", str(self.ui_port), *_if_known("--ui-disable-news-fetch")] if self.ui_port else ["--headless"]
-        where = [
-            "--ip",
-            LOOPBACK,
-            "--port",
-            str(self.port),
-            "--namespace",
-            self._namespace,
-            "--db-filename",
-            self._data,
-        ]
-        command = [find_program("temporal"), "server", "start-dev", "--log-level", "error", *where, *ui, *self._flags]
+        ui = (
+            ["--ui-port", str(self.ui_port), *_flag_if_supported("--ui-disable-news-fetch")]
+            if self.ui_port
+            else ["--headless"]
+        )
+        listen = ["--ip", LOOPBACK, "--port", str(self.port)]
+        options = [*listen, "--namespace", self._namespace, "--db-filename", self._data, *ui, *self._flags]
+        command = [find_program("temporal"), "server", "start-dev", "--log-level", "error", *options]
         self.process.start(command, self._is_ready, env=_environment())
 
     def stop(self) -> None:
+        """Stop the server, and keep its data."""
         self.process.stop()
 
     def _is_ready(self) -> bool:
@@ -69,12 +68,12 @@ class Temporal:
         return subprocess.run(command, capture_output=True, env=_environment()).returncode == 0
 
 
-def _if_known(flag: str) -> list[str]:
-    """The user's own CLI may be older than the flag."""
+def _flag_if_supported(flag: str) -> list[str]:
+    """Return the flag in a list, or an empty list if the user's own CLI is too old to have it."""
     usage = subprocess.run([find_program("temporal"), "server", "start-dev", "--help"], capture_output=True)
     return [flag] if flag.encode() in usage.stdout else []
 
 
 def _environment() -> dict[str, str]:
-    """Without the settings, such as an API key, that are meant for some other server."""
+    """Return the environment without Temporal's settings, such as an API key, which are for another server."""
     return {name: value for name, value in os.environ.items() if not name.startswith("TEMPORAL_")}

@@ -1,1 +1,1 @@
-"""How users' values are kept: encrypted, in object storage, or as they are."""
+"""Encryption and object storage for users' values, and the Temporal and LangGraph codecs that apply them."""

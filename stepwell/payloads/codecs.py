@@ -1,4 +1,4 @@
-"""The vault, as Temporal and LangGraph use it."""
+"""Temporal's payload codec and LangGraph's serializer for packed values."""
 
 import asyncio
 import copy
@@ -13,18 +13,18 @@ from temporalio.api.common.v1 import Payload
 from temporalio.converter import PayloadCodec, SerializationContext, WithSerializationContext
 
 from stepwell.errors import Forgotten
-from stepwell.payloads.packing import FORGOTTEN, OFFLOAD_ABOVE, PACKED_BLOB, UnpackBudget, Vault, WrappedKey
+from stepwell.payloads.packing import FORGOTTEN, OFFLOAD_ABOVE, PACKED_BLOB, UnpackBudget, Vault, WrappedKey, key_id_of
 
 _ENCODING = b"binary/stepwell"
-_FORGOTTEN = Payload(metadata={"encoding": b"json/plain"}, data=f'"{FORGOTTEN}"'.encode())
-# How long a process may go on using a key after it was destroyed.
-_KEY_SECONDS = 5
+_FORGOTTEN_PAYLOAD = Payload(metadata={"encoding": b"json/plain"}, data=f'"{FORGOTTEN}"'.encode())
+# A process may go on using a key for this long after it was destroyed.
+_KEY_CACHE_SECONDS = 5
 
 Result = TypeVar("Result")
 
 
 class KeyRing(Protocol):
-    """The keys that one transaction can reach."""
+    """The encryption keys that one transaction can read. `PayloadCipher` in the store implements it."""
 
     vault: Vault
 
@@ -44,38 +44,46 @@ class KeyStore(Protocol):
     vault: Vault
 
     async def run(self, workflow_id: str, work: Callable[[KeyRing], Result]) -> Result:
-        """Call `work` with the keys, as the workflow sees them."""
+        """Call `work` in one transaction, with a key ring whose own key is this workflow's."""
 
 
 class Codec(PayloadCodec, WithSerializationContext):
-    """Packs each payload with its workflow's key, after the user's own codec has had it."""
+    """A Temporal payload codec that packs each payload with its workflow's key.
+
+    A user's own codec encodes first and decodes last. `budget` limits the total size of what is decoded. A payload
+    whose key has been destroyed decodes to the string `(forgotten)`.
+    """
 
     def __init__(
-        self, key_store: KeyStore, theirs: PayloadCodec | None = None, *, budget: UnpackBudget | None = None
+        self, key_store: KeyStore, user_codec: PayloadCodec | None = None, *, budget: UnpackBudget | None = None
     ) -> None:
-        self._key_store, self._theirs, self._vault = key_store, theirs, key_store.vault
+        self._key_store, self._user_codec, self._vault = key_store, user_codec, key_store.vault
         self._budget = budget
         self._workflow_id = ""
-        self._keys: dict[str | UUID, tuple[float, WrappedKey | None]] = {}
+        self._key_cache: dict[str | UUID, tuple[float, WrappedKey | None]] = {}
 
     def with_context(self, context: SerializationContext) -> Self:
-        changed = copy.copy(self)
-        changed._workflow_id = getattr(context, "workflow_id", None) or ""
-        if isinstance(self._theirs, WithSerializationContext):
-            changed._theirs = self._theirs.with_context(context)
-        return changed
+        """Return a copy of the codec that encodes with the key of the context's workflow."""
+        codec = copy.copy(self)
+        codec._workflow_id = getattr(context, "workflow_id", None) or ""
+        if isinstance(self._user_codec, WithSerializationContext):
+            codec._user_codec = self._user_codec.with_context(context)
+        return codec
 
     async def encode(self, payloads: Sequence[Payload]) -> list[Payload]:
-        return [await self._encode(one) for one in (await self._theirs.encode(payloads) if self._theirs else payloads)]
+        """Encrypt the payloads, and move the large ones to object storage."""
+        encoded = await self._user_codec.encode(payloads) if self._user_codec else payloads
+        return [await self._encode(payload) for payload in encoded]
 
     async def decode(self, payloads: Sequence[Payload]) -> list[Payload]:
+        """Unpack the payloads that this codec encoded, and pass any others through."""
         decoded = [await self._decode(payload) for payload in payloads]
-        return await self._theirs.decode(decoded) if self._theirs else decoded
+        return await self._user_codec.decode(decoded) if self._user_codec else decoded
 
     async def _encode(self, payload: Payload) -> Payload:
         if not self._vault.changes(payload.ByteSize()):
             return payload
-        key = await self._key(self._workflow_id, self._key_to_encode_with) if self._vault.masters else None
+        key = await self._cached_key(self._workflow_id, self._key_to_encode_with) if self._vault.masters else None
         data = payload.SerializeToString()
         is_large = len(data) > OFFLOAD_ABOVE
         packed = await asyncio.to_thread(self._vault.pack, data, key) if is_large else self._vault.pack(data, key)
@@ -86,56 +94,68 @@ class Codec(PayloadCodec, WithSerializationContext):
             return payload
         packed = payload.data
         try:
-            if packed[:1] != b"e":
+            key_id = key_id_of(packed)
+            if key_id is None:
                 return self._parse(await self._unpack_in_database(packed))
-            key_id = UUID(bytes=packed[1:17])
-            key = await self._key(key_id, lambda cipher: cipher.key_with(key_id))
+            key = await self._cached_key(key_id, lambda key_ring: key_ring.key_with(key_id))
             assert key
             return self._parse(self._vault.unpack(packed, lambda _: key, self._budget))
         except Forgotten:
-            return _FORGOTTEN
+            return _FORGOTTEN_PAYLOAD
 
     async def _unpack_in_database(self, packed: bytes) -> bytes:
-        """Which key an object needs is known only once it has been fetched."""
+        """Unpack with the key ring at hand, since an object's key is known only once it has been fetched."""
         fetched = self._budget.fetched if self._budget else 0
 
-        def unpack(cipher: KeyRing) -> bytes:
+        def unpack(key_ring: KeyRing) -> bytes:
             if self._budget:
-                self._budget.fetched = fetched  # a try that met an outage does not count
-            return cipher.vault.unpack(packed, cipher.key_with, self._budget)
+                self._budget.fetched = fetched  # An attempt that met an outage does not count.
+            return key_ring.vault.unpack(packed, key_ring.key_with, self._budget)
 
         return await self._key_store.run(self._workflow_id, unpack)
 
-    def _key_to_encode_with(self, cipher: KeyRing) -> WrappedKey | None:
-        return cipher.own_key()
+    def _key_to_encode_with(self, key_ring: KeyRing) -> WrappedKey | None:
+        """Return the key for new payloads. A subclass may override this to avoid creating one."""
+        return key_ring.own_key()
 
     def _parse(self, data: bytes) -> Payload:
+        """Parse an unpacked payload. A subclass may override this to check it first."""
         return Payload.FromString(data)
 
-    async def _key(self, name: str | UUID, find: Callable[[KeyRing], WrappedKey | None]) -> WrappedKey | None:
-        def fetch(cipher: KeyRing) -> WrappedKey | None:
-            key = find(cipher)
-            cipher.vault.pack(b"", key)  # which unwraps it here, where a call to KMS holds up no other work
+    async def _cached_key(self, name: str | UUID, find: Callable[[KeyRing], WrappedKey | None]) -> WrappedKey | None:
+        def fetch(key_ring: KeyRing) -> WrappedKey | None:
+            key = find(key_ring)
+            # Packing unwraps the key and caches the result. Here, that call to KMS does not block the event loop.
+            key_ring.vault.pack(b"", key)
             return key
 
         now = time.monotonic()
-        while self._keys and next(iter(self._keys.values()))[0] < now:
-            del self._keys[next(iter(self._keys))]
-        if known := self._keys.get(name):
-            return known[1]
+        self._evict_expired_keys(now)
+        if name in self._key_cache:
+            _, cached = self._key_cache[name]
+            return cached
         key: WrappedKey | None = await self._key_store.run(self._workflow_id, fetch)
-        self._keys[name] = now + _KEY_SECONDS, key
+        self._key_cache[name] = now + _KEY_CACHE_SECONDS, key
         return key
+
+    def _evict_expired_keys(self, now: float) -> None:
+        # The cache is in order of insertion, so the keys that expire first are at the front.
+        while self._key_cache:
+            name, (expires_at, _) = next(iter(self._key_cache.items()))
+            if expires_at >= now:
+                break
+            del self._key_cache[name]
 
 
 class Serializer(JsonPlusSerializer):
-    """For LangGraph's savers. A channel whose key has been destroyed reads as `None`."""
+    """A serializer for LangGraph's savers that also reads packed blobs."""
 
     def __init__(self, load_packed: Callable[[str], Any]) -> None:
         super().__init__()
         self._load_packed = load_packed
 
     def loads_typed(self, data: tuple[str, bytes]) -> Any:
+        """Return a channel's value, or `None` if its key has been destroyed."""
         if data[0] != PACKED_BLOB:
             return super().loads_typed(data)
         with suppress(Forgotten):

@@ -1,6 +1,7 @@
-"""The one form in which values are stored, in Postgres and in Temporal alike.
+"""Packing: the one format of encrypted and offloaded values, in Postgres and in Temporal alike.
 
-A packed value is a tag and a body. Each says how to read it, so values from before and after a change of settings mix.
+A packed value is a one-byte tag and a body. The tag says how to read the body, so values written before and after a
+change of settings can be mixed.
 
     p  the value as it is
     z  a packed value, compressed
@@ -21,32 +22,41 @@ from typing import Self
 from uuid import UUID, uuid4
 
 from stepwell.errors import Unconfigured
-from stepwell.payloads.master_keys import KEY_BYTES, Cipher, Master, open_master
-from stepwell.payloads.object_storage import Objects
+from stepwell.payloads.master_keys import KEY_BYTES, Cipher, MasterKey, open_master
+from stepwell.payloads.object_storage import ObjectStorage
 from stepwell.protocol.values import MAX_BYTES, MAX_OFFLOADED_BYTES
 from stepwell.timing.blocking import off_the_loop
 
 OFFLOAD_ABOVE = 256 * 1024
-_KEYS_REMEMBERED = 10_000
-_MOST_UNPACKED_BYTES = 4 * MAX_OFFLOADED_BYTES
-_INFLATED_AT_ONCE = 1024 * 1024
-_NAME_BYTES = 32
+"""The size in bytes above which a value goes to object storage, if there is any."""
+PACKED_BLOB = "stepwell"
+"""The `type` of a row in `checkpoint_blobs` that holds packed JSON."""
+FORGOTTEN = "(forgotten)"
+"""The text that replaces a value whose key has been destroyed."""
+
+# In an encrypted value, the key's id is between the tag and this offset.
+_KEY_ID_END = 17
+_CIPHER_CACHE_SIZE = 10_000
+_MAX_UNPACKED_BYTES = 4 * MAX_OFFLOADED_BYTES
+_INFLATE_CHUNK_BYTES = 1024 * 1024
+_DIGEST_BYTES = 32
 _ALTERED = "a stored value has been altered"
 
 
 class TooLarge(ValueError):
-    """Unpacking would pass its budget."""
+    """Raised when unpacking would exceed its `UnpackBudget`."""
 
 
 @dataclass
 class UnpackBudget:
-    """How many bytes may be fetched, and how many inflated, by all the calls of `unpack` that share it."""
+    """A limit on the bytes fetched, and on the bytes decompressed, by all the calls of `unpack` that share it."""
 
     most_bytes: int
     fetched: int = 0
     inflated: int = 0
 
     def spend(self, *, fetched: int = 0, inflated: int = 0) -> None:
+        """Count more bytes, and raise `TooLarge` if either total is over the limit."""
         self.fetched += fetched
         self.inflated += inflated
         if max(self.fetched, self.inflated) > self.most_bytes:
@@ -55,7 +65,7 @@ class UnpackBudget:
 
 @dataclass(frozen=True)
 class WrappedKey:
-    """A saga's key as the database has it."""
+    """A saga's encryption key as it is stored: encrypted with the master key that `master` names."""
 
     id: UUID
     master: str
@@ -63,74 +73,87 @@ class WrappedKey:
 
 
 class Vault:
-    """With no master key and no storage, it changes nothing."""
+    """Packs and unpacks values with the configured master keys and object storage. Both are optional."""
 
     def __init__(self, master_keys: Sequence[str] = (), storage: str | None = None) -> None:
-        self.masters: list[Master] = [open_master(given) for given in master_keys]
-        """The first wraps new keys."""
-        self._objects = Objects(storage) if storage else None
-        self._cipher_for = lru_cache(_KEYS_REMEMBERED)(lambda key: Cipher(self._unwrap(key)))
+        self.masters: list[MasterKey] = [open_master(given) for given in master_keys]
+        """The master keys. The first wraps new keys, and any of them can unwrap."""
+        self._objects = ObjectStorage(storage) if storage else None
+        self._cipher_for = lru_cache(_CIPHER_CACHE_SIZE)(lambda key: Cipher(self._unwrap(key)))
 
     @classmethod
     def configured(cls, master_keys: str | Sequence[str] | None = None, storage: str | None = None) -> Self:
-        """What is not given comes from the environment."""
+        """Return a vault. An argument that is `None` is read from `STEPWELL_MASTER_KEYS` or `STEPWELL_STORAGE`."""
         keys = os.environ.get("STEPWELL_MASTER_KEYS", "") if master_keys is None else master_keys
         storage = os.environ.get("STEPWELL_STORAGE", "").strip() if storage is None else storage
         return cls(re.findall(r"[^\s,]+", keys) if isinstance(keys, str) else keys, storage)
 
     @property
     def most_bytes(self) -> int:
+        """The size limit of one value, which is higher with object storage."""
         return MAX_OFFLOADED_BYTES if self._objects else MAX_BYTES
 
     @property
     def is_on(self) -> bool:
+        """Whether encryption or object storage is configured."""
         return bool(self.masters or self._objects)
 
     @property
-    def objects(self) -> Objects:
+    def objects(self) -> ObjectStorage:
+        """The object storage. Reading this raises `Unconfigured` if there is none."""
         if self._objects is None:
             raise Unconfigured("This needs object storage. Set STEPWELL_STORAGE to a folder or to s3://bucket/prefix.")
         return self._objects
 
     def changes(self, size: int) -> bool:
+        """Return whether a value of this size needs packing, because it would be encrypted or offloaded."""
         return bool(self.masters) or self.offloads(size)
 
     def pack(self, data: bytes, key: WrappedKey | None) -> bytes:
+        """Return the packed form of `data`, encrypted if there is a key. A large value is compressed and offloaded."""
         is_large, packed = self.offloads(len(data)), b"p" + data
         if is_large:
             packed = b"z" + zlib.compress(packed, 1)
         if key:
             packed = b"e" + key.id.bytes + self._cipher_for(key).encrypt(packed, b"")
         if is_large:
-            name = hashlib.sha256(packed).digest()
-            self.objects.put(_path_of(name), packed)
-            packed = b"o" + name
+            digest = hashlib.sha256(packed).digest()
+            self.objects.put(_path_of(digest), packed)
+            packed = b"o" + digest
         return packed
 
     def unpack(
         self, packed: bytes, key_with: Callable[[UUID], WrappedKey], budget: UnpackBudget | None = None
     ) -> bytes:
-        budget = budget or UnpackBudget(_MOST_UNPACKED_BYTES)
+        """Return the original of a packed value. `key_with` looks up a key by its id.
+
+        Raise `ValueError` if the value has been altered, and `TooLarge` if it exceeds the budget.
+        """
+        budget = budget or UnpackBudget(_MAX_UNPACKED_BYTES)
         while (tag := packed[:1]) != b"p":
             if tag == b"z":
-                return off_the_loop(partial(_inflated_value, packed, budget))
-            if tag == b"e":
-                packed = self._cipher_for(key_with(UUID(bytes=packed[1:17]))).decrypt(packed[17:], b"")
-            elif tag == b"o" and len(name := packed[1:]) == _NAME_BYTES:
-                budget.spend(fetched=len(packed := self.objects.get(_path_of(name))))
-                if off_the_loop(partial(hashlib.sha256, packed)).digest() != name:
+                return off_the_loop(partial(_inflate, packed, budget))
+            if key_id := key_id_of(packed):
+                packed = self._cipher_for(key_with(key_id)).decrypt(packed[_KEY_ID_END:], b"")
+            elif tag == b"o" and len(digest := packed[1:]) == _DIGEST_BYTES:
+                packed = self.objects.get(_path_of(digest))
+                budget.spend(fetched=len(packed))
+                if off_the_loop(partial(hashlib.sha256, packed)).digest() != digest:
                     raise ValueError(_ALTERED)
             else:
                 raise ValueError(_ALTERED)
         return packed[1:]
 
     def new_key(self) -> WrappedKey:
+        """Return a new random key, wrapped with the first master key."""
         return self._wrap(uuid4(), os.urandom(KEY_BYTES))
 
     def rewrap(self, key: WrappedKey) -> WrappedKey:
+        """Return the same key, wrapped with the first master key."""
         return self._wrap(key.id, self._unwrap(key))
 
     def offloads(self, size: int) -> bool:
+        """Return whether a value of this size goes to object storage."""
         return self._objects is not None and size > OFFLOAD_ABOVE
 
     def _wrap(self, key_id: UUID, secret: bytes) -> WrappedKey:
@@ -143,18 +166,23 @@ class Vault:
         raise Unconfigured(f"This is encrypted under the master key {key.master}. Add that to STEPWELL_MASTER_KEYS.")
 
 
-def _path_of(name: bytes) -> str:
-    return f"payloads/{name.hex()[:2]}/{name.hex()}"
+def key_id_of(packed: bytes) -> UUID | None:
+    """Return the id of the key that a packed value needs, or `None` if its outermost layer is not encryption."""
+    return UUID(bytes=packed[1:_KEY_ID_END]) if packed[:1] == b"e" else None
 
 
-def _inflated_value(packed: bytes, budget: UnpackBudget) -> bytes:
-    """It goes a piece at a time, so that it stops as soon as the budget is spent."""
-    stream, value, at = zlib.decompressobj(), io.BytesIO(), 1
+def _path_of(digest: bytes) -> str:
+    return f"payloads/{digest.hex()[:2]}/{digest.hex()}"
+
+
+def _inflate(packed: bytes, budget: UnpackBudget) -> bytes:
+    """Decompress a value in chunks, so as to stop as soon as the budget is spent."""
+    stream, value, offset = zlib.decompressobj(), io.BytesIO(), 1
     with suppress(zlib.error):
         while not stream.eof:
             if not (compressed := stream.unconsumed_tail):
-                compressed, at = packed[at : at + _INFLATED_AT_ONCE], at + _INFLATED_AT_ONCE
-            piece = stream.decompress(compressed, _INFLATED_AT_ONCE)
+                compressed, offset = packed[offset : offset + _INFLATE_CHUNK_BYTES], offset + _INFLATE_CHUNK_BYTES
+            piece = stream.decompress(compressed, _INFLATE_CHUNK_BYTES)
             if not (compressed or piece):
                 break
             budget.spend(inflated=len(piece))
@@ -162,11 +190,3 @@ def _inflated_value(packed: bytes, budget: UnpackBudget) -> bytes:
     if stream.eof and bytes(value.getbuffer()[:1]) == b"p":
         return bytes(value.getbuffer()[1:])
     raise ValueError(_ALTERED)
-
-
-PACKED_BLOB = "stepwell"
-"""The type of a checkpoint's blob that is packed JSON."""
-
-
-FORGOTTEN = "(forgotten)"
-"""What a value reads as once its key has been destroyed."""

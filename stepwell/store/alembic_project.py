@@ -1,4 +1,4 @@
-"""An app's Alembic environment: its configuration, its revisions, and what to say when its code fails."""
+"""Load an app's Alembic environment, and turn errors in its code into messages that name the file and line."""
 
 import configparser
 import os
@@ -21,12 +21,12 @@ _PASSWORD = re.compile(r"(?<=://)([^/\s:@]*:)\S*(?=@)|(password=)[^\s&]+")
 
 
 class ProjectConfig(Config):
-    """Reads relative paths from `root`, where the `alembic` command would be run, and not from the current folder."""
+    """An Alembic config that resolves relative paths from `root`, where `alembic` would be run."""
 
     root = Path()
 
     def resolve(self, location: str) -> Path:
-        """A path, or a `package:folder`."""
+        """Return the absolute path of a location, which is a path or a `package:folder`."""
         return (self.root / coerce_resource_to_filename(location)).resolve()
 
     def get_version_locations_list(self) -> list[str] | None:
@@ -49,7 +49,7 @@ def open_project(migrations: str | Path) -> Iterator[tuple[Config, ScriptDirecto
             config.set_main_option("script_location", str(folder).replace("%", "%%"))
             prepended = config.get_prepend_sys_paths_list() or []
             scripts = ScriptDirectory.from_config(config)
-            scripts.get_heads()  # imports every revision
+            scripts.get_heads()  # This imports every revision.
         if not (folder / "env.py").is_file() and not (folder / "env.pyc").is_file():
             raise SetupError(f"App(migrations=...) names {folder}, which has no env.py. Name the folder that has.")
         yield config, scripts
@@ -60,32 +60,38 @@ def open_project(migrations: str | Path) -> Iterator[tuple[Config, ScriptDirecto
 
 
 def _find_config(folder: Path) -> ProjectConfig:
-    """The nearest alembic.ini and pyproject.toml that are about this folder. Another environment's are passed over."""
-    places = [(place / "alembic.ini", place / "pyproject.toml") for place in (folder, *folder.parents, Path.cwd())]
+    """Return the nearest alembic.ini and pyproject.toml that configure this folder, and skip any others."""
+    candidates = [
+        (parent / "alembic.ini", parent / "pyproject.toml") for parent in (folder, *folder.parents, Path.cwd())
+    ]
     if named := os.environ.get("ALEMBIC_CONFIG"):
         path = Path(named).absolute()
         is_toml = path.suffix == ".toml"
-        places.insert(0, (Path("alembic.ini").absolute(), path) if is_toml else (path, Path("pyproject.toml")))
-    for ini, toml in places:
+        candidates.insert(0, (Path("alembic.ini").absolute(), path) if is_toml else (path, Path("pyproject.toml")))
+    for ini, toml in candidates:
         try:
-            if config := _config_about(folder, ini, toml):
+            if config := _config_for(folder, ini, toml):
                 return config
         except (configparser.Error, tomllib.TOMLDecodeError, UnicodeError):
-            # Going on without the project's own file could miss revisions. Any other file may be as broken as it likes.
-            about_this = re.compile(rf"script_location.*{re.escape(folder.name)}")
-            if any(_is_readable(file) and about_this.search(file.read_text(errors="replace")) for file in (ini, toml)):
+            # Skipping the project's own file could miss revisions. A broken file of another project does no harm.
+            names_this_folder = re.compile(rf"script_location.*{re.escape(folder.name)}")
+            if any(
+                _is_readable(file) and names_this_folder.search(file.read_text(errors="replace"))
+                for file in (ini, toml)
+            ):
                 raise
     return ProjectConfig()
 
 
-def _config_about(folder: Path, ini: Path, toml: Path) -> ProjectConfig | None:
+def _config_for(folder: Path, ini: Path, toml: Path) -> ProjectConfig | None:
+    """Return the config in these two files if its `script_location` is `folder`, or else `None`."""
     config = ProjectConfig(ini if _is_readable(ini) else None, toml if _is_readable(toml) else None)
     for section in ("alembic", *config.file_config.sections()):
         config.config_ini_section = section
         location = config.get_alembic_option("script_location")
         for root in (ini.parent, Path.cwd()):
             config.root = root
-            with suppress(ImportError):  # the `package:folder` of some other project
+            with suppress(ImportError):  # The location may be another project's `package:folder`.
                 if location and config.resolve(location) == folder:
                     return config
     # A file inside the environment need not say where that is.
@@ -101,21 +107,24 @@ def _is_readable(file: Path) -> bool:
 
 @contextmanager
 def explaining_errors(folder: Path, verb: str) -> Iterator[None]:
-    """Turn whatever the project's code raises into a `SetupError` that says what, and in which file and line."""
+    """Turn any error from the project's code into a `SetupError` that gives the cause, the file and the line."""
     try:
         yield
     except SetupError:
         raise
     except (Exception, SystemExit) as error:
         cause = _PASSWORD.sub(r"\1\2***", str(error) if isinstance(error, CommandError) else describe(error))
-        raise SetupError(f"The migrations in {folder} cannot be {verb}: {cause}{_place(error, folder)}") from error
+        raise SetupError(
+            f"The migrations in {folder} cannot be {verb}: {cause}{_source_location(error, folder)}"
+        ) from error
 
 
-def _place(error: BaseException, folder: Path) -> str:
-    place = ""
+def _source_location(error: BaseException, folder: Path) -> str:
+    """Return a suffix for the message that names the innermost frame in env.py or in a revision."""
+    location = ""
     for frame, line in traceback.walk_tb(error.__traceback__):
         file = Path(frame.f_code.co_filename)
         # With version_locations, a revision may be anywhere.
         if file == folder / "env.py" or "down_revision" in frame.f_globals or file.parent == folder / "versions":
-            place = f" (at {file}, line {line})"
-    return place
+            location = f" (at {file}, line {line})"
+    return location

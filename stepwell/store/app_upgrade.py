@@ -40,8 +40,11 @@ WHERE relname = :name AND pg_table_is_visible(pg_class.oid)
 
 
 def upgrade_app(url: str | URL, lock: Connection, config: Config, scripts: ScriptDirectory) -> None:
-    """Apply the app's revisions, and check that they are in the database. `lock` is in a transaction there."""
-    # An advisory lock is seen only within its database, so it identifies that under any host name or proxy.
+    """Apply the app's revisions, and check that they were committed.
+
+    `lock` is a connection to the target database, in the transaction that holds the migration lock.
+    """
+    # An advisory lock is visible only within its database, so it identifies the database behind any name or proxy.
     marker = secrets.randbits(62)
     lock.exec_driver_sql(f"SELECT pg_advisory_xact_lock({marker})")
     upgrade = _Upgrade(config, scripts, marker)
@@ -51,7 +54,7 @@ def upgrade_app(url: str | URL, lock: Connection, config: Config, scripts: Scrip
         config.attributes["connection"] = connection
         config.set_main_option("sqlalchemy.url", sqlalchemy_url(url).replace("%", "%%"))
         with explaining_errors(Path(scripts.dir), "applied"):
-            with _keeping_logging(config), _database_url_in_environment(url):
+            with _preserving_logging(config), _database_url_in_environment(url):
                 _outside_event_loop(upgrade.run)
             connection.commit()
     with lock.engine.connect() as connection:
@@ -59,13 +62,13 @@ def upgrade_app(url: str | URL, lock: Connection, config: Config, scripts: Scrip
 
 
 class _Upgrade:
-    """`alembic upgrade heads`, noting which database and which version tables env.py uses."""
+    """One run of `alembic upgrade heads` that records which database and which version tables env.py uses."""
 
     def __init__(self, config: Config, scripts: ScriptDirectory, marker: int) -> None:
         self._scripts, self._marker = scripts, marker
         self._env = Path(scripts.dir) / "env.py"
         self._environment = EnvironmentContext(config, scripts, fn=self._steps, destination_rev="heads")
-        # On the instance, since `alembic.context` does not work with a subclass.
+        # The method is replaced on the instance, since `alembic.context` does not work with a subclass.
         self._environment.configure = self._configure  # type: ignore[method-assign]
         self._is_on_target = False
         self._version_tables: set[tuple[str | None, str]] = set()
@@ -75,6 +78,7 @@ class _Upgrade:
             self._scripts.run_env()
 
     def require_committed(self, connection: Connection) -> None:
+        """Raise `SetupError` unless every version table that env.py used now has the head revisions."""
         if not self._version_tables:
             raise SetupError(f"The app's tables are not up to date: {self._env} never calls context.run_migrations().")
         for schema, name in self._version_tables:
@@ -98,7 +102,7 @@ class _Upgrade:
         EnvironmentContext.configure(self._environment, connection, *args, **options)
 
     def _prepare(self, connection: Connection) -> bool:
-        """Returns whether the connection is to the target database. Only then is it changed."""
+        """Return whether the connection is to the target database, and if so correct its search path."""
         if connection.dialect.name != "postgresql":
             return False
         was_in_transaction = connection.in_transaction()
@@ -115,13 +119,13 @@ class _Upgrade:
             name, schema = context.version_table, context.version_table_schema
             schema = (connection.get_execution_options().get("schema_translate_map") or {}).get(schema, schema)
             self._version_tables.add((schema or connection.scalar(_SCHEMA_OF_TABLE, {"name": name}), name))
-        self._scripts.get_revisions(applied)  # which names a revision that the project lacks
+        self._scripts.get_revisions(applied)  # This raises an error that names any revision the project lacks.
         newest_first = list(self._scripts.iterate_revisions("heads", applied, implicit_base=True))
         return [RevisionStep(self._scripts.revision_map, script, is_upgrade=True) for script in reversed(newest_first)]
 
 
 def _outside_event_loop(work: Callable[[], None]) -> None:
-    """An async env.py calls asyncio.run(), which a thread with a running loop cannot."""
+    """Call `work` on a thread with no running event loop, since an async env.py calls `asyncio.run()`."""
     try:
         asyncio.get_running_loop()
     except RuntimeError:
@@ -133,24 +137,27 @@ def _outside_event_loop(work: Callable[[], None]) -> None:
 
 
 @contextmanager
-def _keeping_logging(config: Config) -> Iterator[None]:
+def _preserving_logging(config: Config) -> Iterator[None]:
     """Skip env.py's fileConfig(), which would close every handler in the process and disable every logger."""
     file_config = logging.config.fileConfig
 
-    def unless_alembics(fname: Any, *args: Any, **options: Any) -> None:
+    def skip_alembic_ini(fname: Any, *args: Any, **options: Any) -> None:
         if fname != config.config_file_name:
             file_config(fname, *args, **options)
 
     root = logging.getLogger()
-    loggers = [root, *(one for one in list(root.manager.loggerDict.values()) if isinstance(one, logging.Logger))]
+    loggers = [
+        root,
+        *(logger for logger in list(root.manager.loggerDict.values()) if isinstance(logger, logging.Logger)),
+    ]
     before = [(logger, logger.disabled) for logger in loggers]
     handlers, level = root.handlers[:], root.level
-    logging.config.fileConfig = unless_alembics
+    logging.config.fileConfig = skip_alembic_ini
     try:
         yield
     finally:
         logging.config.fileConfig = file_config
-        # For an env.py that sets logging up in some other way.
+        # An env.py may also have set logging up in some other way.
         root.handlers[:] = handlers
         root.setLevel(level)
         for logger, disabled in before:
@@ -159,9 +166,12 @@ def _keeping_logging(config: Config) -> Iterator[None]:
 
 @contextmanager
 def _database_url_in_environment(url: str | URL) -> Iterator[None]:
-    """Many an env.py reads DATABASE_URL, which under `stepwell dev` or the test kit is unset or names another."""
+    """Point `DATABASE_URL` at the target database until the block ends.
+
+    An env.py often reads that variable. Under `stepwell dev` or the test kit, it is unset or names another database.
+    """
     before = os.environ.get("DATABASE_URL")
-    # With several hosts, the user's own spelling may lead to a standby.
+    # With several hosts, the URL as the user wrote it may lead to a standby.
     if before is None or before.strip() != url or has_several_hosts(connection_parameters(url)):
         os.environ["DATABASE_URL"] = sqlalchemy_url(url)
     try:

@@ -1,4 +1,4 @@
-"""The approvals table. Every write here happens under its saga's lock."""
+"""The `stepwell.approvals` table. Every write to it is made under the saga's lock."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace
@@ -13,14 +13,17 @@ from stepwell.store.keys import PayloadCipher
 
 @dataclass(frozen=True)
 class ApprovalRow:
+    """One approval's row. Each field is the column of the same name, and `outcome` is `None` while it is open."""
+
     saga_id: str
     id: str
     key: str
     name: str
     subject: str
-    """JSON. As a row comes from here it is still packed."""
+    """What is to be approved, as JSON. Only `waiting` unpacks it; the other queries return it as stored."""
     subject_digest: str
     takes_unnamed: bool
+    """Whether a decision that names no approval id counts for this approval."""
     requested_at: datetime
     expires_at: datetime | None
     outcome: Literal["approved", "rejected", "expired", "withdrawn"] | None = None
@@ -34,45 +37,47 @@ COLUMNS = ", ".join(_NAMES)
 
 
 def insert(connection: Connection, row: ApprovalRow) -> None:
+    """Add an approval, and pack its subject."""
     values = ", ".join(f"%({name})s" for name in _NAMES)
     stored = asdict(row) | {"subject": PayloadCipher(connection, row.saga_id).pack(row.subject)}
     connection.exec_driver_sql(f"INSERT INTO stepwell.approvals ({COLUMNS}) VALUES ({values})", stored)
 
 
 def any_asked(connection: Connection, saga_id: str) -> bool:
+    """Return whether the saga has ever requested an approval."""
     query = "SELECT EXISTS (SELECT FROM stepwell.approvals WHERE saga_id = %s)"
     return bool(connection.exec_driver_sql(query, (saga_id,)).scalar())
 
 
 def read(connection: Connection, saga_id: str, approval_id: str) -> ApprovalRow:
+    """Return an approval that is known to exist, because the journal refers to it."""
     row = find(connection, saga_id, approval_id)
     assert row, "the journal names it"
     return row
 
 
 def find(connection: Connection, saga_id: str, approval_id: str) -> ApprovalRow | None:
+    """Return an approval, or `None` if there is no such approval."""
     query = f"SELECT {COLUMNS} FROM stepwell.approvals WHERE saga_id = %s AND id = %s"
     row = connection.exec_driver_sql(query, (saga_id, approval_id)).first()
     return ApprovalRow(*row) if row else None
 
 
 def waiting(connection: Connection, limit: int, offset: int) -> list[ApprovalRow]:
-    """Oldest first, with their subjects unpacked."""
+    """Return a page of the open approvals that have not expired, oldest first, with their subjects unpacked."""
     query = f"""
         SELECT {COLUMNS} FROM stepwell.approvals WHERE outcome IS NULL AND coalesce(expires_at > now(), true)
         ORDER BY requested_at, id LIMIT %s OFFSET %s
     """
-    rows, cipher = (
-        [ApprovalRow(*row) for row in connection.exec_driver_sql(query, (limit, offset))],
-        PayloadCipher(connection),
-    )
+    rows = [ApprovalRow(*row) for row in connection.exec_driver_sql(query, (limit, offset))]
+    cipher = PayloadCipher(connection)
     return [replace(row, subject=cipher.unpack(row.subject)) for row in rows]
 
 
 def settle(
     connection: Connection, saga_id: str, ids: Sequence[str], verdict: Verdict, at: datetime
 ) -> list[ApprovalRow]:
-    """End those of these approvals that are still open."""
+    """Record a verdict on those of the approvals that are still open, and return their updated rows."""
     rows = connection.exec_driver_sql(
         f"""
         UPDATE stepwell.approvals SET outcome = %s, decided_by = %s, reason = %s, decided_at = %s

@@ -1,39 +1,33 @@
-"""All of one saga's rows, as they are stored. The same dossier comes from Postgres and from an archive."""
+"""Retention: load all of a saga's rows, move them to object storage and back, and erase their values.
 
-import gzip
-import hashlib
-import io
+`archive_file.py` has the format of the stored file.
+"""
+
 import json
-import zlib
 from collections.abc import Iterator
 from datetime import timedelta
-from functools import partial
-from itertools import groupby
-from operator import itemgetter
 from typing import Any
 
 from sqlalchemy import Connection
 
-from stepwell.errors import SetupError
 from stepwell.payloads.packing import FORGOTTEN, PACKED_BLOB
 from stepwell.protocol.values import as_text
+from stepwell.store import archive_file
 from stepwell.store.keys import PACKED, vault_of
 from stepwell.store.queries import Position
-from stepwell.timing.blocking import off_the_loop
-from stepwell.timing.throttle import pause_if_due, throttled
+from stepwell.timing.throttle import throttled
 
 Row = dict[str, Any]
 SagaArchive = dict[str, list[Row]]
-"""Rows as JSON, by table."""
+"""All of one saga's rows, as JSON, by table. It has the same shape from Postgres as from an archive."""
 
 OWN_NAMESPACE = "stepwell"
 """Where `stepwell.record` puts a saga's checkpoints once a graph has written to its thread."""
 
-_FORMAT = 1
 # A row can have megabytes, and the driver holds the GIL while it reads a result.
-_ROWS_AT_ONCE = 32
-_COMPRESSED_AT_ONCE = 256 * 1024
-_MOVED = {
+_FETCH_SIZE = 32
+# The tables whose rows move into an archive, each with the condition that selects one saga's rows.
+_ARCHIVED_TABLES = {
     "stepwell.journal": "saga_id = %(saga)s",
     "stepwell.approvals": "saga_id = %(saga)s",
     "stepwell.effects": "saga_id = %(saga)s",
@@ -43,23 +37,25 @@ _MOVED = {
     "checkpoint_blobs": "thread_id = %(saga)s",
     "checkpoint_writes": "thread_id = %(saga)s",
 }
-# A graph may share the saga's thread. Then only what the saga wrote under a namespace of its own is ever taken away.
-_UNSHARED = f"""(checkpoint_ns = '{OWN_NAMESPACE}' OR NOT EXISTS (
+# A graph may share the saga's thread. In that case, only the rows in the saga's own checkpoint namespace are deleted.
+_IS_NOT_A_GRAPHS_ROW = f"""(checkpoint_ns = '{OWN_NAMESPACE}' OR NOT EXISTS (
     SELECT FROM checkpoints WHERE thread_id = %(saga)s AND NOT metadata ? 'journal_key'
 ))"""
-_DELETED = {table: where if "." in table else f"{where} AND {_UNSHARED}" for table, where in _MOVED.items()}
+_DELETED = {
+    table: where if "." in table else f"{where} AND {_IS_NOT_A_GRAPHS_ROW}" for table, where in _ARCHIVED_TABLES.items()
+}
 # A blob's version ends in the id of the checkpoint that wrote it.
 _OWN_BLOB = """split_part(version, '.', 2) IN (
     SELECT checkpoint_id FROM stepwell.journal WHERE saga_id = %(saga)s
 )"""
-_TABLES = {"stepwell.sagas": "id = %(saga)s"} | _MOVED
+_TABLES = {"stepwell.sagas": "id = %(saga)s"} | _ARCHIVED_TABLES
 _ALL_ROWS = " UNION ALL ".join(
     f"SELECT '{table}', to_json(t)::text FROM {table} AS t WHERE {condition}" for table, condition in _TABLES.items()
 )
 
 _IS_FINISHED = "(status IN ('completed', 'undone', 'dismissed') AND attention = '{}')"
-# A saga that delegated it may yet have it undone, and a fork of it may yet ask whether it was.
-_RELIANT = f"""
+# Two kinds of saga depend on another: one that delegated it may still undo it, and a fork may ask if it was undone.
+_UNFINISHED_DEPENDENT = f"""
     WITH RECURSIVE above (id) AS (
         SELECT saga_id FROM stepwell.requests WHERE subtask_id = %(saga)s
         UNION SELECT saga_id FROM stepwell.requests JOIN above ON subtask_id = above.id
@@ -72,86 +68,43 @@ _RELIANT = f"""
 
 
 def load(connection: Connection, saga_id: str) -> SagaArchive | None:
-    """One statement, and so as of one instant. For an archived saga, `head` is the row that stayed."""
-    dossier: SagaArchive = {table: [] for table in _TABLES}
-    for table, row in _rows(connection, saga_id):
-        dossier[table].append(json.loads(row))
-    if not dossier["stepwell.sagas"]:
+    """Return all of a saga's rows as of one instant, from Postgres or from its archive, or `None` if it is unknown.
+
+    The extra key "head" holds the saga's current row in `stepwell.sagas`, which stays there when it is archived.
+    """
+    tables: SagaArchive = {table: [] for table in _TABLES}
+    for table, row in _stream_rows(connection, saga_id):
+        tables[table].append(json.loads(row))
+    if not tables["stepwell.sagas"]:
         return None
-    [head] = dossier["stepwell.sagas"]
-    if head["archive"]:
-        dossier = _read_archive(connection, head["archive"])
-    return dossier | {"head": [head]}
+    [saga_row] = tables["stepwell.sagas"]
+    if saga_row["archive"]:
+        tables = _read_archive(connection, saga_row["archive"])
+    return tables | {"head": [saga_row]}
 
 
-def _rows(connection: Connection, saga_id: str) -> Iterator[tuple[str, str]]:
-    """Each row's table, and the row as JSON. They come through a cursor, so that no one result is large."""
+def _stream_rows(connection: Connection, saga_id: str) -> Iterator[tuple[str, str]]:
+    """Yield each row's table and the row as JSON. They come through a cursor, so that no one result is large."""
     connection.exec_driver_sql(f"DECLARE saga_rows NO SCROLL CURSOR FOR {_ALL_ROWS}", {"saga": saga_id})
     while True:
-        rows = connection.exec_driver_sql(f"FETCH {_ROWS_AT_ONCE} FROM saga_rows").all()
+        rows = connection.exec_driver_sql(f"FETCH {_FETCH_SIZE} FROM saga_rows").all()
         yield from ((table, row) for table, row in throttled(rows))
-        if len(rows) < _ROWS_AT_ONCE:
+        if len(rows) < _FETCH_SIZE:
             break
     connection.exec_driver_sql("CLOSE saga_rows")
 
 
 def _read_archive(connection: Connection, path: str) -> SagaArchive:
-    data = vault_of(connection).objects.get(path)
-    try:
-        if path != off_the_loop(partial(_path_of, data)):
-            raise ValueError("it has been altered")
-        archive = json.loads(off_the_loop(partial(gzip.decompress, data)), object_hook=_after_a_pause)
-    except (ValueError, OSError, EOFError, zlib.error) as error:
-        raise SetupError(f"The archive {path} cannot be read: {error}.") from None
-    if archive["format"] > _FORMAT:
-        raise SetupError(f"The archive {path} is from a newer Stepwell.")
-    return dict(archive["tables"])
-
-
-def _after_a_pause(parsed: Row) -> Row:
-    """With no hook, the parser would hold the GIL for the whole archive."""
-    pause_if_due()
-    return parsed
-
-
-def _compressed_archive(connection: Connection, saga_id: str) -> bytes:
-    """The rows go in as Postgres wrote them. They are never parsed, and never all in memory uncompressed."""
-    output, pending = io.BytesIO(), bytearray()
-    with gzip.GzipFile(fileobj=output, mode="wb", compresslevel=6, mtime=0) as file:
-        for piece in _archive_pieces(connection, saga_id):
-            pending += piece.encode()
-            if len(pending) >= _COMPRESSED_AT_ONCE:
-                off_the_loop(partial(file.write, bytes(pending)))
-                pending.clear()
-        file.write(pending)
-    return output.getvalue()
-
-
-def _archive_pieces(connection: Connection, saga_id: str) -> Iterator[str]:
-    yield f'{{"format":{_FORMAT},"tables":{{'
-    unwritten, separator = set(_TABLES), ""
-    # Postgres runs the parts of a cursor's UNION ALL one by one. If a table came twice, `remove` would raise.
-    for table, rows in groupby(_rows(connection, saga_id), key=itemgetter(0)):
-        unwritten.remove(table)
-        yield f'{separator}"{table}":['
-        yield from (f",{row}" if place else row for place, (_, row) in enumerate(rows))
-        yield "]"
-        separator = ","
-    yield "".join(f',"{table}":[]' for table in sorted(unwritten)) + "}}"
-
-
-def _path_of(data: bytes) -> str:
-    name = hashlib.sha256(data).hexdigest()
-    return f"sagas/{name[:2]}/{name}.json.gz"
+    return archive_file.decode(path, vault_of(connection).objects.get(path))
 
 
 def unfinished_around(connection: Connection, saga_id: str) -> str | None:
-    """This saga, or one that relies on it, if that is open or needs attention."""
-    return connection.exec_driver_sql(_RELIANT, {"saga": saga_id}).scalar()
+    """Return the id of this saga, or of a saga that depends on it, if that is open or needs attention."""
+    return connection.exec_driver_sql(_UNFINISHED_DEPENDENT, {"saga": saga_id}).scalar()
 
 
 def old_enough(connection: Connection, age: timedelta, after: Position | None, limit: int) -> list[Position]:
-    """Each finished saga's time of creation and its id, in that order."""
+    """Return a page of the finished, unarchived sagas that have not changed for `age`, oldest first."""
     query = f"""
         SELECT to_json(created_at) #>> '{{}}', id FROM stepwell.sagas
         WHERE archive IS NULL AND created_at BETWEEN %(at)s::text::timestamptz AND now() - %(age)s
@@ -165,30 +118,43 @@ def old_enough(connection: Connection, age: timedelta, after: Position | None, l
 
 
 def archive(connection: Connection, saga_id: str) -> bool:
-    """The object is written first, and the rows go in one commit. Killed between the two, it writes the same again."""
+    """Move a saga's rows to object storage, and commit.
+
+    Return false, with nothing changed, if the saga is locked, already archived, unfinished or needed by another.
+
+    The object is written first, and the rows are then deleted in one commit. After a crash between the two, the next
+    attempt writes the same object again.
+    """
     lock = "SELECT archive IS NULL FROM stepwell.sagas WHERE id = %s FOR UPDATE SKIP LOCKED"
     if not connection.exec_driver_sql(lock, (saga_id,)).scalar() or unfinished_around(connection, saga_id):
         return False
-    data = _compressed_archive(connection, saga_id)
-    vault_of(connection).objects.put(path := off_the_loop(partial(_path_of, data)), data)
+    # Postgres runs the parts of a cursor's UNION ALL one by one, so the rows arrive grouped by table.
+    data = archive_file.encode(_TABLES, _stream_rows(connection, saga_id))
+    path = archive_file.path_of(data)
+    vault_of(connection).objects.put(path, data)
     deletions = ", ".join(
-        f"d{n} AS (DELETE FROM {table} WHERE {where})" for n, (table, where) in enumerate(_DELETED.items())
+        f"d{index} AS (DELETE FROM {table} WHERE {where})" for index, (table, where) in enumerate(_DELETED.items())
     )
-    stub = "UPDATE stepwell.sagas SET archive = %(path)s, state = '{}', channel_versions = '{}' WHERE id = %(saga)s"
-    connection.exec_driver_sql(f"WITH {deletions} {stub}", {"saga": saga_id, "path": path})
+    update_saga = (
+        "UPDATE stepwell.sagas SET archive = %(path)s, state = '{}', channel_versions = '{}' WHERE id = %(saga)s"
+    )
+    connection.exec_driver_sql(f"WITH {deletions} {update_saga}", {"saga": saga_id, "path": path})
     connection.commit()
     return True
 
 
 def restore(connection: Connection, saga_id: str) -> str | None:
-    """Put an archived saga's rows back, and give the object that is then of no more use. The caller commits."""
+    """Put an archived saga's rows back, and return its archive's path, or `None` if it is not archived.
+
+    The caller commits, and then passes the path to `discard`.
+    """
     lock = "SELECT archive FROM stepwell.sagas WHERE id = %s FOR UPDATE"
     if not (path := connection.exec_driver_sql(lock, (saga_id,)).scalar()):
         return None
     tables = _read_archive(connection, path)
-    for table in _MOVED:
+    for table in _ARCHIVED_TABLES:
         insert = f"INSERT INTO {table} SELECT * FROM json_populate_recordset(NULL::{table}, %s::json)"
-        insert += " ON CONFLICT DO NOTHING"  # the rows of a thread that a graph shares were left in place
+        insert += " ON CONFLICT DO NOTHING"  # The rows of a thread that a graph shares were left in place.
         connection.exec_driver_sql(insert, (as_text(tables[table]),))
     [saga] = tables["stepwell.sagas"]
     connection.exec_driver_sql(
@@ -199,7 +165,10 @@ def restore(connection: Connection, saga_id: str) -> str | None:
 
 
 def discard(connection: Connection, saga_id: str, path: str) -> None:
-    """Delete a restored saga's object, which a later `forget` would not find. A pruning may have written it anew."""
+    """Delete a restored saga's archive, which a later `forget` would not find, and end the transaction.
+
+    The archive is kept if a prune has written it again in the meantime.
+    """
     lock = "SELECT archive FROM stepwell.sagas WHERE id = %s FOR UPDATE"
     if connection.exec_driver_sql(lock, (saga_id,)).scalar() != path:
         vault_of(connection).objects.delete(path)
@@ -207,6 +176,7 @@ def discard(connection: Connection, saga_id: str, path: str) -> None:
 
 
 def with_subtasks(connection: Connection, saga_id: str) -> list[str]:
+    """Return the ids of a saga and of its subtasks, at any depth."""
     query = """
         WITH RECURSIVE family (id) AS (
             SELECT %s::text UNION SELECT subtask_id FROM stepwell.requests JOIN family ON saga_id = family.id
@@ -217,7 +187,10 @@ def with_subtasks(connection: Connection, saga_id: str) -> list[str]:
 
 
 def mark_forgotten(connection: Connection, saga_id: str) -> None:
-    """Also blanks what is in clear: errors and reasons, and values from before encryption was turned on."""
+    """Flag a saga as forgotten, and blank what destroying its key would leave readable.
+
+    That is its errors and reasons, and the values from before encryption was turned on.
+    """
 
     def blanked(column: str) -> str:
         return f"{column} = CASE WHEN {column} ~ '^({PACKED}|null$)' IS NOT FALSE THEN {column} ELSE %(blank)s END"
@@ -250,12 +223,13 @@ def mark_forgotten(connection: Connection, saga_id: str) -> None:
 
 
 def ids_after(connection: Connection, after: str, limit: int) -> list[str]:
+    """Return a page of saga ids, in order."""
     query = "SELECT id FROM stepwell.sagas WHERE id > %s ORDER BY id LIMIT %s"
     return list(connection.exec_driver_sql(query, (after, limit)).scalars())
 
 
 def headless(connection: Connection) -> list[str]:
-    """Ids that have a journal or a chain of checkpoints, and no saga."""
+    """Return the ids that have journal rows or Stepwell's checkpoints, but no row in `stepwell.sagas`."""
     query = """
         SELECT saga_id FROM stepwell.journal UNION SELECT thread_id FROM checkpoints WHERE metadata ? 'journal_key'
         EXCEPT SELECT id FROM stepwell.sagas

@@ -10,12 +10,18 @@ from stepwell.store.catalog import LANGGRAPH_TABLES, tables_named
 
 
 def include_name(name: str | None, type_: str, parent_names: Mapping[Any, str | None]) -> bool:
-    """Hides Stepwell's schema and LangGraph's four checkpoint tables from Alembic's autogenerate, and nothing else.
+    """Hide Stepwell's schema and LangGraph's four checkpoint tables from Alembic's autogenerate.
 
     Pass it in `env.py`, as `context.configure(..., include_name=include_name)`, or call it from a filter of your own.
+    It hides nothing else.
 
-    Alembic gives the `name` of an object in the database, its `type_` (such as `"schema"` or `"table"`), and in
-    `parent_names` the schema and the table that hold it. Returns whether to compare that object with your models.
+    Args:
+        name: The name of an object in the database. It is `None` for the default schema.
+        type_: The kind of object, such as `"schema"` or `"table"`.
+        parent_names: The names of the schema and the table that hold the object.
+
+    Returns:
+        Whether Alembic should compare the object with your models.
     """
     if type_ == "schema":
         return name != "stepwell"
@@ -33,6 +39,7 @@ def include_name(name: str | None, type_: str, parent_names: Mapping[Any, str | 
 
 
 def _connection_of_env() -> Connection | None:
+    """Return the connection that the running env.py has configured, if there is one."""
     try:
         connection = context.get_context().connection
     except Exception:  # Outside env.py, as under compare_metadata(), Alembic raises errors of several types.

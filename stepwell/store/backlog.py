@@ -1,4 +1,4 @@
-"""The outbox as operators see it, and what they can do about it. The caller commits."""
+"""Inspect and repair the outbox's backlog, for operators. The caller commits."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ UNROUTED = "(not yet routed)"
 
 @dataclass(frozen=True)
 class SinkBacklog:
+    """The undelivered events of one sink. `lag_seconds` is the age of the oldest."""
+
     sink: str
     backlog: int
     lag_seconds: float
@@ -23,6 +25,8 @@ class SinkBacklog:
 
 @dataclass(frozen=True)
 class DeadLetter:
+    """An event that a sink keeps rejecting. `held_behind` counts the later events of its key, which wait for it."""
+
     id: str
     sink: str
     type: str
@@ -33,7 +37,7 @@ class DeadLetter:
 
 
 def backlogs(connection: Connection) -> list[SinkBacklog]:
-    """Lag is the age of the oldest event that has not been delivered."""
+    """Return each sink's backlog, with extra rows for events that are not yet routed or that match no sink."""
     rows = connection.exec_driver_sql(
         """
         SELECT name, backlog, coalesce(extract(epoch FROM now() - created_at), 0)::float, dead, error, disabled
@@ -63,6 +67,7 @@ def backlogs(connection: Connection) -> list[SinkBacklog]:
 
 
 def dead_letters(connection: Connection, sink: str | None = None) -> list[DeadLetter]:
+    """Return the dead letters of one sink, or of all, oldest first."""
     rows = connection.exec_driver_sql(
         """
         SELECT id::text, sink, type, aggregateid, created_at,
@@ -79,9 +84,9 @@ def dead_letters(connection: Connection, sink: str | None = None) -> list[DeadLe
 def release(
     connection: Connection, ids: Sequence[str] | None, sink: str | None, *, drop: bool
 ) -> list[tuple[str, str]]:
-    """Let the lanes go on that are stuck at these events, or at any dead letter: with the event, or without it.
+    """Unblock the lanes that are stuck at these events, or with `ids=None` at any dead letter.
 
-    Gives each event's id and its sink.
+    Each event is retried, or with `drop` skipped. Return the id and the sink of each.
     """
     rows = connection.exec_driver_sql(
         """
@@ -98,11 +103,11 @@ def release(
 
 
 def enable(connection: Connection, sink: str) -> bool:
-    """End a sink's pause, and make the events due that wait for a retry. False for an unknown sink."""
+    """End a sink's pause, and make its events that wait for a retry due now. Return false for an unknown sink."""
     unpause = "UPDATE stepwell.sinks SET paused_until = '-infinity', error = NULL WHERE name = %s"
     if not connection.exec_driver_sql(unpause, (sink,)).rowcount:
         return False
-    # Locked in the order that relays lock them in.
+    # Lock the lanes in the same order as relays do, or the two could deadlock.
     query = """
         UPDATE stepwell.lanes SET due_at = now() WHERE sink = %(sink)s AND lane = ANY(ARRAY(
             SELECT lane FROM stepwell.lanes
@@ -114,7 +119,7 @@ def enable(connection: Connection, sink: str) -> bool:
 
 
 def forget(connection: Connection, sink: str) -> int | None:
-    """Stop routing to a sink, and give up its backlog. Gives the size of that, or `None` for an unknown sink."""
+    """Stop routing to a sink and drop its backlog. Return how many events that was, or `None` for an unknown sink."""
     connection.exec_driver_sql(KEEP_ROUTERS_OUT)
     if not connection.exec_driver_sql("DELETE FROM stepwell.sinks WHERE name = %s", (sink,)).rowcount:
         return None
@@ -123,7 +128,7 @@ def forget(connection: Connection, sink: str) -> int | None:
 
 
 def waiting_requests(connection: Connection, sink: str) -> list[tuple[str, str]]:
-    """The ids and types of the requests that this sink, and no other, has yet to deliver."""
+    """Return the ids and types of the requests that this sink, and no other, has yet to deliver."""
     query = """
         SELECT id::text, type FROM stepwell.deliveries AS own JOIN stepwell.outbox USING (position)
         WHERE sink = %s AND headers ? 'request'
@@ -133,13 +138,16 @@ def waiting_requests(connection: Connection, sink: str) -> list[tuple[str, str]]
 
 
 def is_relayed(connection: Connection) -> bool:
+    """Return whether new events are queued for a relay. If not, they leave by change data capture alone."""
     return not connection.exec_driver_sql("SELECT EXISTS (SELECT FROM stepwell.without_relay)").scalar()
 
 
 def set_relayed(connection: Connection, relayed: bool) -> None:
-    off = "INSERT INTO stepwell.without_relay DEFAULT VALUES ON CONFLICT DO NOTHING"
-    connection.exec_driver_sql("DELETE FROM stepwell.without_relay" if relayed else off)
+    """Turn on or off the queueing of new events for a relay."""
+    turn_off = "INSERT INTO stepwell.without_relay DEFAULT VALUES ON CONFLICT DO NOTHING"
+    connection.exec_driver_sql("DELETE FROM stepwell.without_relay" if relayed else turn_off)
 
 
 def discard_unrouted(connection: Connection) -> int:
+    """Empty the queue of events that wait to be routed, and return its length. The outbox keeps the events."""
     return connection.exec_driver_sql("DELETE FROM stepwell.unrouted").rowcount

@@ -1,4 +1,4 @@
-"""Which tables a database holds, and whose they are."""
+"""Look up tables in Postgres's catalog, and tell Stepwell's, LangGraph's and the app's apart."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ LANGGRAPH_TABLES = {
     "checkpoint_migrations": {"v"},
 }
 
-# The catalog, since information_schema leaves out what the role has no privilege on.
+# This reads pg_catalog, since information_schema leaves out the tables that the role has no privilege on.
 _TABLES = """
 SELECT n.nspname::text, c.relname::text,
     ARRAY(SELECT attname::text FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped),
@@ -45,33 +45,38 @@ class Table:
 
     @property
     def is_langgraphs(self) -> bool:
+        """Whether the name and the columns are those of one of LangGraph's checkpoint tables."""
         return self.name in LANGGRAPH_TABLES and LANGGRAPH_TABLES[self.name] <= set(self.columns)
 
 
 def tables_named(connection: Connection, name: str) -> list[Table]:
+    """Return the tables and views that have this name, in any schema."""
     return _tables(connection, "c.relname = %s::text::name", name)
 
 
 def version_tables(connection: Connection) -> list[Table]:
-    """The tables in which Alembic records revisions, whatever their names, except Stepwell's own."""
+    """Return the readable Alembic version tables, whatever their names, except Stepwell's own."""
     having_the_column = "c.oid IN (SELECT attrelid FROM pg_attribute WHERE attname = 'version_num')"
     found = _tables(connection, f"n.nspname <> 'stepwell' AND {having_the_column}")
     return [table for table in found if table.readable and table.columns == ["version_num"]]
 
 
 def application_tables(connection: Connection) -> list[Table]:
-    """The tables that are not Stepwell's, LangGraph's or an extension's."""
+    """Return the tables that are not Stepwell's, LangGraph's or an extension's."""
     found = _tables(connection, "n.nspname <> 'stepwell' AND c.relkind IN ('r', 'p')")
     return [table for table in found if not table.is_langgraphs and not table.owned_by_extension]
 
 
 def application_schema(connection: Connection) -> str | None:
-    """The schema in which migrations create a table that names none."""
+    """Return the schema in which the app's migrations create a table that names no schema."""
     return connection.exec_driver_sql("SELECT (array_remove(current_schemas(false), 'stepwell'))[1]::text").scalar()
 
 
 def require_free_checkpoint_names(connection: Connection) -> None:
-    """LangGraph would take a user's table of the same name for its own, or hide it behind a new one."""
+    """Raise `SetupError` if a user's table on the search path has the name of one of LangGraph's.
+
+    LangGraph would take that table for its own, or hide it behind a new one.
+    """
     for name in LANGGRAPH_TABLES:
         for table in tables_named(connection, name):
             if table.on_search_path and not table.is_langgraphs:

@@ -1,11 +1,15 @@
-"""The two round trips of every commit: `claim` before the user's code, and `record` after it."""
+"""The two round trips of every commit: `claim` before the user's code, and `record` after it.
+
+Each calls the SQL function of the same name, `stepwell.claim` or `stepwell.record`, which the migrations define. Both
+take a list, so that several keys can share one transaction.
+"""
 
 import time
 from base64 import b64encode
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from pydantic_core import from_json, to_json
 from sqlalchemy import Connection
@@ -14,16 +18,17 @@ from stepwell.errors import Cause
 from stepwell.protocol.keys import COMPLETION
 from stepwell.protocol.messages import SagaRef
 from stepwell.store import journal
-from stepwell.store.archive import Row
 from stepwell.store.connection import SAVE_SETTINGS, SAVEPOINT, own
 from stepwell.store.journal import Blob, CheckpointRows, Entry, SagaRow
 from stepwell.store.keys import PayloadCipher
 from stepwell.store.outbox import OutboxRow
 from stepwell.store.pipeline import COMMIT, Statement
-from stepwell.store.timeouts import settings_for
+from stepwell.store.timeouts import timeouts_sql
 
-# The columns of a saga's row that `SagaRow` has just as they are.
-_AS_THEY_ARE = (
+Row = dict[str, Any]
+
+# The columns of `stepwell.sagas` that need no conversion to or from the fields of `SagaRow`.
+_PLAIN_COLUMNS = (
     "id", "input_digest", "status", "no_return", "pending", "attention", "seq", "checkpoint_id", "chain_key", "trace",
     "depth", "position", "channel_versions", "workflow_type",
 )  # fmt: skip
@@ -31,60 +36,79 @@ _AS_THEY_ARE = (
 
 @dataclass(frozen=True)
 class Claim:
+    """A request to lock a saga and claim one of its journal keys. `stepwell.claim` reads the fields by name."""
+
     saga_id: str
     workflow_type: str
     key: str
     known: Sequence[str] = ()
-    """Checkpoints that the saga must have."""
+    """The ids of checkpoints that the saga must have. If one is missing, the database has lost commits."""
 
 
 class Claimed(NamedTuple):
+    """The result of one claim."""
+
     saga_row: SagaRow
     recorded: Entry | None
-    """If the key was taken."""
+    """The earlier outcome, if the key was already taken."""
     asked_at: int
-    """In nanoseconds."""
+    """When the lock was requested, in nanoseconds since the epoch."""
 
 
 def claim(
     connection: Connection,
     claims: Sequence[Claim],
-    patience: timedelta,
+    timeout: timedelta,
     *,
     for_locks: timedelta | None = None,
     for_user_code: bool = False,
 ) -> list[Claimed]:
-    """Lock each saga and claim its key. Claims on one saga share its `SagaRow`.
+    """Lock each saga's row and claim its key, and return one result for each claim, in order.
 
-    `for_user_code` saves the round trip that a user's function would need before it is called.
+    Args:
+        connection: A connection from `Database.run`.
+        claims: The keys to claim. Claims on the same saga share one `SagaRow`.
+        timeout: How long the transaction may run one statement, or sit idle.
+        for_locks: How long to wait for a lock. By default it is four fifths of `timeout`.
+        for_user_code: Also save the settings and set the savepoint, which spares a user's function a round trip.
     """
-    completing = next((one.saga_id for one in claims if one.key == COMPLETION), None)
-    settings = [settings_for(patience, for_locks), *[SAVE_SETTINGS] * for_user_code]
-    # CASE makes the settings come first, in the same statement. The lock timeout applies at once.
+    completing = next((wanted.saga_id for wanted in claims if wanted.key == COMPLETION), None)
+    settings = [timeouts_sql(timeout, for_locks)]
+    if for_user_code:
+        settings.append(SAVE_SETTINGS)
+    # CASE makes Postgres apply the settings first, within the same statement, so the lock timeout covers the claim.
     query = f"SELECT CASE WHEN {' || '.join(settings)} IS NOT NULL THEN stepwell.claim($1, $2)::text END"
-    statements: list[Statement] = [(query, _rows(claims), completing)]
+    statements: list[Statement] = [(query, _json_array(claims), completing)]
+    if for_user_code:
+        statements.append(SAVEPOINT)
     asked_at = time.time_ns()
-    answer = own(connection).exchange([*statements, SAVEPOINT] if for_user_code else statements)
+    response = own(connection).exchange(statements)
     own(connection).is_ready_for_user_code = for_user_code
-    rows, inserted, calls = from_json(answer or "")
-    heads = {row["id"]: _head(connection, row, calls or ()) for row in rows}
-    ours, found = set(map(tuple, inserted or ())), []
-    for one in claims:
-        saga_row = heads[one.saga_id]
-        if (one.saga_id, one.key) in ours or saga_row.retired:
-            ours.discard((one.saga_id, one.key))
-            found.append(Claimed(saga_row, None, asked_at))
+    rows, inserted, calls = from_json(response or "")
+    saga_rows = {row["id"]: _parse_saga_row(connection, row, calls or ()) for row in rows}
+    newly_claimed = set(map(tuple, inserted or ()))
+    results = []
+    for wanted in claims:
+        saga_row = saga_rows[wanted.saga_id]
+        if (wanted.saga_id, wanted.key) in newly_claimed or saga_row.retired:
+            newly_claimed.discard((wanted.saga_id, wanted.key))
+            recorded = None
         else:
-            found.append(Claimed(saga_row, journal.read(connection, saga_row.id, one.key, saga_row.cipher), asked_at))
-    return found
+            recorded = journal.read(connection, saga_row.id, wanted.key, saga_row.cipher)
+        results.append(Claimed(saga_row, recorded, asked_at))
+    return results
 
 
-def _head(connection: Connection, row: dict[str, Any], calls: Sequence[str]) -> SagaRow:
+def _parse_saga_row(connection: Connection, row: dict[str, Any], calls: Sequence[str]) -> SagaRow:
     cipher = PayloadCipher(connection, row["id"])
-    retired: Any = "forgotten" if row["is_forgotten"] else "archived" if row["archive"] else None
+    retired: Literal["archived", "forgotten"] | None = None
+    if row["is_forgotten"]:
+        retired = "forgotten"
+    elif row["archive"]:
+        retired = "archived"
     cause = None if retired else row["cause"]
     return SagaRow(
-        **{name: row[name] for name in _AS_THEY_ARE},
+        **{name: row[name] for name in _PLAIN_COLUMNS},
         cause=Cause(**cause | {"detail": cipher.unpack(cause["detail"])}) if cause else None,
         state=cipher.load(row["state"]),
         stored_state=row["state"],
@@ -98,6 +122,7 @@ def _head(connection: Connection, row: dict[str, Any], calls: Sequence[str]) -> 
 
 
 def unclaim(connection: Connection, saga_id: str, key: str) -> None:
+    """Release a key that this transaction has claimed and will not record."""
     connection.exec_driver_sql(
         "DELETE FROM stepwell.journal WHERE saga_id = %s AND key = %s AND outcome IS NULL", (saga_id, key)
     )
@@ -105,7 +130,7 @@ def unclaim(connection: Connection, saga_id: str, key: str) -> None:
 
 @dataclass(frozen=True)
 class Recording:
-    """All that one key writes."""
+    """Everything that is written for one key: its journal entry, its events, its checkpoint and the saga's row."""
 
     saga_row: SagaRow
     key: str
@@ -116,36 +141,40 @@ class Recording:
 
 
 def record(connection: Connection, recordings: Sequence[Recording], *, commit: bool = True) -> None:
-    heads = {one.saga_row.id: one.saga_row for one in recordings}
-    starts = {one.saga_row.id: one for one in reversed(recordings) if one.saga.start}
+    """Write the recordings, whose keys this transaction has claimed, and by default commit in the same round trip."""
+    saga_rows = {recording.saga_row.id: recording.saga_row for recording in recordings}
+    # Reversed, so that each saga's first recording with a start is the one that is kept.
+    starts = {recording.saga_row.id: recording for recording in reversed(recordings) if recording.saga.start}
     write = (
         "SELECT stepwell.record($1::text::integer, $2, $3, $4, $5, $6, $7)",
         str(len(recordings)),
-        _rows([_saga_row(saga_row) for saga_row in heads.values()]),
-        _rows([_journal_row(one) for one in recordings]),
-        _rows([_checkpoint_row(one) for one in recordings]),
-        _rows([_blob_row(one, blob) for one in recordings for blob in one.rows.blobs]),
-        _rows([event for one in recordings for event in one.events]),
-        _rows([_start_row(one) for one in starts.values()]),
+        _json_array([_saga_row(saga_row) for saga_row in saga_rows.values()]),
+        _json_array([_journal_row(recording) for recording in recordings]),
+        _json_array([_checkpoint_row(recording) for recording in recordings]),
+        _json_array([_blob_row(recording, blob) for recording in recordings for blob in recording.rows.blobs]),
+        _json_array([event for recording in recordings for event in recording.events]),
+        _json_array([_start_row(recording) for recording in starts.values()]),
     )
     own(connection).exchange([write, COMMIT] if commit else [write])
 
 
-def _rows(rows: Sequence[object]) -> str | None:
+def _json_array(rows: Sequence[object]) -> str | None:
+    """Return the rows as a JSON array, or `None` if there are none."""
     return to_json(rows).decode() if rows else None
 
 
 def _saga_row(saga_row: SagaRow) -> Row:
     cause = saga_row.cause and vars(saga_row.cause) | {"detail": saga_row.cipher.pack(saga_row.cause.detail)}
-    return {name: getattr(saga_row, name) for name in _AS_THEY_ARE} | {"cause": cause, "state": saga_row.stored_state}
+    return {name: getattr(saga_row, name) for name in _PLAIN_COLUMNS} | {"cause": cause, "state": saga_row.stored_state}
 
 
-def _journal_row(one: Recording) -> Row:
-    saga_row, entry, checkpoint = one.saga_row, one.entry, one.rows.checkpoint
+def _journal_row(recording: Recording) -> Row:
+    """Return a row of `stepwell.journal`. Each field of `Entry` goes to the column of the same name."""
+    saga_row, entry, checkpoint = recording.saga_row, recording.entry, recording.rows.checkpoint
     return vars(entry) | {
         "saga_id": saga_row.id,
-        "key": one.key,
-        "seq": one.rows.metadata["sequence"],
+        "key": recording.key,
+        "seq": recording.rows.metadata["sequence"],
         "checkpoint_id": checkpoint["id"],
         "at": checkpoint["ts"],
         "arguments": saga_row.cipher.dump(entry.arguments),
@@ -154,17 +183,26 @@ def _journal_row(one: Recording) -> Row:
     }
 
 
-def _checkpoint_row(one: Recording) -> Row:
-    return vars(one.rows) | {"saga_id": one.saga_row.id, "id": one.rows.checkpoint["id"], "blobs": None}
+def _checkpoint_row(recording: Recording) -> Row:
+    return vars(recording.rows) | {
+        "saga_id": recording.saga_row.id,
+        "id": recording.rows.checkpoint["id"],
+        "blobs": None,
+    }
 
 
-def _blob_row(one: Recording, blob: Blob) -> Row:
-    version = one.rows.checkpoint["channel_versions"][blob.channel]
-    return vars(blob) | {"saga_id": one.saga_row.id, "version": version, "data": b64encode(blob.data).decode()}
+def _blob_row(recording: Recording, blob: Blob) -> Row:
+    version = recording.rows.checkpoint["channel_versions"][blob.channel]
+    return vars(blob) | {"saga_id": recording.saga_row.id, "version": version, "data": b64encode(blob.data).decode()}
 
 
-def _start_row(one: Recording) -> Row:
-    saga_row, start = one.saga_row, one.saga.start
+def _start_row(recording: Recording) -> Row:
+    saga_row, start = recording.saga_row, recording.saga.start
     assert start
-    kept = saga_row.cipher.pack(start.input) if start.input else None
-    return {"saga_id": saga_row.id, "task_queue": start.task_queue, "state_model": one.saga.state, "input": kept}
+    stored_input = saga_row.cipher.pack(start.input) if start.input else None
+    return {
+        "saga_id": saga_row.id,
+        "task_queue": start.task_queue,
+        "state_model": recording.saga.state,
+        "input": stored_input,
+    }

@@ -1,4 +1,4 @@
-"""Stepwell's own side of a transaction. `user_connection.py` is the side that a user's code is given."""
+"""The connection for Stepwell's own statements. A user's code shares its transaction through `user_connection.py`."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -13,17 +13,18 @@ from stepwell.store.keys import VAULT_OPTION
 from stepwell.store.pipeline import COMMIT, Statement
 
 SAVEPOINT = ("SAVEPOINT stepwell",)
+"""The savepoint that is set before a user's code runs. A refusal rolls back to it."""
 SAVE_SETTINGS = "stepwell.save_settings()"
-"""SQL, to be selected. It and the savepoint come before a user's code."""
+"""A SQL expression that saves the session's settings before a user's code can change them."""
 
-# Not a function like the rest, since the user's role may have no right to call one of Stepwell's.
+# This is plain SQL, because a role that the user's code has set may not be allowed to call Stepwell's functions.
 _RESTORE_ROLE = (
     "SELECT set_config('stepwell.step_role', current_setting('role'), true),"
     " set_config('stepwell.step_user', current_setting('session_authorization'), true), "
     + ", ".join(
-        f"CASE WHEN current_setting('{name}') <> current_setting('{own}')"
-        f" THEN set_config('{name}', current_setting('{own}'), false) END"
-        for name, own in (("session_authorization", "stepwell.own_user"), ("role", "stepwell.own_role"))
+        f"CASE WHEN current_setting('{name}') <> current_setting('{saved}')"
+        f" THEN set_config('{name}', current_setting('{saved}'), false) END"
+        for name, saved in (("session_authorization", "stepwell.own_user"), ("role", "stepwell.own_role"))
     ),
 )
 _AFTER_USER_CODE = [("RELEASE stepwell",), _RESTORE_ROLE, ("SELECT stepwell.restore_settings()",)]
@@ -36,21 +37,24 @@ _CASTS = {timedelta: "::interval", datetime: "::timestamptz"}
 
 
 class StoreConnection(Connection):
-    """The listeners and the execution options of a user's engine do not apply to it. It takes `%s` on any driver."""
+    """A connection that ignores the listeners and execution options of a user's engine.
+
+    It accepts psycopg's `%s` and `%(name)s` placeholders with asyncpg too.
+    """
 
     def __init__(self, engine: Engine, isolation_level: str | None = None) -> None:
-        self._ahead: Sequence[Statement] = ()
+        self._deferred: Sequence[Statement] = ()
         self._has_step_settings = False
         self.has_run_user_code = False
         self._is_asyncpg = engine.dialect.driver == "asyncpg"
         super().__init__(engine)
         self.users_options = self._execution_options
         self.isolation_level = isolation_level
-        """What was asked for. `None` is the engine's."""
+        """The isolation level that was requested, or `None` for the engine's default."""
         self.is_ready_for_user_code = False
         del self.dispatch
         self._execution_options = immutabledict(
-            {name: on for name, on in self.users_options.items() if name == VAULT_OPTION}
+            {name: value for name, value in self.users_options.items() if name == VAULT_OPTION}
         )
         if isolation_level or self.connection.dbapi_connection.autocommit:  # type: ignore[union-attr]
             self.execution_options(isolation_level=isolation_level or self.default_isolation_level)
@@ -58,19 +62,24 @@ class StoreConnection(Connection):
     def exec_driver_sql(
         self, statement: str, parameters: Any = None, execution_options: Any = None
     ) -> CursorResult[Any]:
-        if self._ahead:
+        """Run any deferred statements, and then this one."""
+        if self._deferred:
             self.exchange([])
         if self._is_asyncpg and parameters:
-            statement, parameters = _numbered(statement, parameters)
+            statement, parameters = _with_numbered_placeholders(statement, parameters)
         return super().exec_driver_sql(statement, parameters, execution_options)
 
     def exchange(self, statements: Sequence[Statement]) -> str | None:
-        """Run them in one round trip, if the driver can. Gives the first value of the last one that has a row."""
-        statements, self._ahead = [*self._ahead, *statements], ()
+        """Run any deferred statements and then these, in one round trip if the driver is psycopg.
+
+        Return the first value of the last statement that gave a row.
+        """
+        statements, self._deferred = [*self._deferred, *statements], ()
         if statements[-1] is COMMIT and self._has_step_settings:
-            # From the first call of one of Stepwell's functions to the commit, there is nothing but such calls.
-            first = next((at for at, one in enumerate(statements) if one[0].startswith("SELECT stepwell.")), -1)
-            statements = [*statements[:first], _joined(*statements[first:-1], _RESTORE_STEP_SETTINGS), COMMIT]
+            # Between the first call of a Stepwell function and the commit there are only such calls, so they merge.
+            calls = (index for index, (sql, *_) in enumerate(statements) if sql.startswith("SELECT stepwell."))
+            first = next(calls, -1)
+            statements = [*statements[:first], _merge_calls(*statements[first:-1], _RESTORE_STEP_SETTINGS), COMMIT]
             self._has_step_settings = False
         if not self._is_asyncpg:
             return pipeline.exchange(self, statements)
@@ -83,60 +92,68 @@ class StoreConnection(Connection):
         return value
 
     def commit(self) -> None:
+        """Commit, under the settings that the user's code chose, if any has run."""
         if self._has_step_settings:
             self.exchange([COMMIT])
         super().commit()
 
     def rollback(self) -> None:
-        self._ahead, self._has_step_settings = (), False
+        """Roll back, and drop any deferred statements."""
+        self._deferred, self._has_step_settings = (), False
         self.is_ready_for_user_code = False
         super().rollback()
 
     def begin_user_code(self) -> None:
-        """Note the settings, and set the savepoint that a refusal goes back to, unless the claim has done so."""
+        """Save the settings and set the savepoint for a refusal, unless the claim has already done so."""
         if not self.is_ready_for_user_code:
             self.exchange([(f"SELECT {SAVE_SETTINGS}",), SAVEPOINT])
         self.is_ready_for_user_code = False
         self.has_run_user_code = True
 
     def keep_user_code(self) -> None:
-        """Take the settings back. That goes with the next statement, so that it costs no round trip."""
-        self._ahead, self._has_step_settings = _AFTER_USER_CODE, True
+        """Keep the user's writes, and restore Stepwell's settings.
+
+        The SQL is deferred until the next statement, so that it costs no round trip.
+        """
+        self._deferred, self._has_step_settings = _AFTER_USER_CODE, True
 
     def discard_user_code(self) -> None:
-        """This takes back its settings too."""
-        self._ahead, self._has_step_settings = (), False
+        """Roll back the user's writes and settings to the savepoint."""
+        self._deferred, self._has_step_settings = (), False
         self.exec_driver_sql("ROLLBACK TO SAVEPOINT stepwell")
 
     def has_lost_its_transaction(self) -> bool:
-        """Whether SQL that was sent as text has ended it."""
+        """Return whether raw SQL, such as a `ROLLBACK` sent as text, has ended the transaction."""
         driver: Any = self.connection.driver_connection
         return not driver.is_in_transaction() if self._is_asyncpg else pipeline.is_idle(driver)
 
 
 def own(connection: Connection) -> StoreConnection:
+    """Return a connection from `Database.run` as the `StoreConnection` that it is."""
     assert isinstance(connection, StoreConnection), "it comes from Database.run"
     return connection
 
 
-def _joined(*calls: Statement) -> Statement:
-    """Calls of functions as one statement, which Postgres parses faster. At most one of them has values."""
+def _merge_calls(*calls: Statement) -> Statement:
+    """Merge function calls into one `SELECT`, which Postgres parses faster. At most one may have parameters."""
     expressions = [sql.removeprefix("SELECT ") for sql, *_ in calls]
     return f"SELECT {', '.join(expressions)}", *(value for _, *values in calls for value in values)
 
 
-def _numbered(statement: str, parameters: Sequence[Any] | Mapping[str, Any]) -> tuple[str, tuple[Any, ...]]:
-    """With `$1` and so on in place of psycopg's placeholders."""
+def _with_numbered_placeholders(
+    statement: str, parameters: Sequence[Any] | Mapping[str, Any]
+) -> tuple[str, tuple[Any, ...]]:
+    """Return the statement with `$1`, `$2` and so on in place of psycopg's placeholders, and its values."""
     values: list[Any] = []
-    places: dict[str | int, int] = {}
+    numbers: dict[str | int, int] = {}
 
-    def placeholder(found: re.Match[str]) -> str:
-        if found[0] == "%%":
+    def placeholder(match: re.Match[str]) -> str:
+        if match[0] == "%%":
             return "%"
-        name: Any = found[1] or len(values)
-        if name not in places:
+        name: Any = match[1] or len(values)
+        if name not in numbers:
             values.append(parameters[name])
-            places[name] = len(values)
-        return f"${places[name]}{_CASTS.get(type(parameters[name]), '')}"
+            numbers[name] = len(values)
+        return f"${numbers[name]}{_CASTS.get(type(parameters[name]), '')}"
 
     return _PLACEHOLDER.sub(placeholder, statement), tuple(values)

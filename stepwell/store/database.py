@@ -1,4 +1,4 @@
-"""Engines, and the one way in which Stepwell borrows a connection."""
+"""Create engines, and lend their connections. All of Stepwell's transactions run through `Database.run`."""
 
 import asyncio
 import contextvars
@@ -24,7 +24,7 @@ from stepwell.store.urls import connection_parameters
 Result = TypeVar("Result")
 
 EVENT_LOOP: ContextVar[asyncio.AbstractEventLoop] = ContextVar("stepwell_event_loop")
-"""For work that runs on a thread: the loop that waits for it."""
+"""In work that runs on a thread, the event loop that is waiting for it."""
 
 POOL_SIZE = 20
 
@@ -43,11 +43,15 @@ def _engine_options(url: str | URL) -> dict[str, Any]:
 
 
 def sync_engine(url: str | URL) -> Engine:
+    """Return a new synchronous engine with Stepwell's pool settings. The caller disposes of it."""
     return create_engine(**_engine_options(url))
 
 
 class Database:
-    """Runs plain functions of a connection: on the event loop by default, or on a thread for code that blocks."""
+    """The engines of one database, with the vault that packs the values stored in it.
+
+    Given a URL, it creates an async and a sync engine. Given a user's engines or sessionmakers, it uses their pools.
+    """
 
     def __init__(self, source: DatabaseSource, vault: Vault | None = None) -> None:
         self.vault = vault or Vault.configured()
@@ -68,25 +72,30 @@ class Database:
     async def run(
         self, work: Callable[[Connection], Result], *, blocking: bool = False, isolation_level: str | None = None
     ) -> Result:
-        """Whatever `work` does not commit is rolled back."""
+        """Call `work` with a connection, and return its result. Whatever `work` does not commit is rolled back.
+
+        `work` is a plain function. It runs on the event loop, in a greenlet, as under SQLAlchemy's `run_sync`. It runs
+        on a thread if `blocking` is set or there is no async engine.
+        """
         if self.async_engine and not blocking:
             return await greenlet_spawn(_run_on, self.async_engine.sync_engine, work, isolation_level)
         return await on_thread_of(self._threads, partial(_run_on, self.blocking_engine("This"), work, isolation_level))
 
     def blocking_engine(self, what: str) -> Engine:
+        """Return the sync engine. If there is none, raise a `SetupError` that names `what` as needing it."""
         if self.sync_engine is None:
             raise SetupError(f"{what} needs an Engine. Pass a URL, or one engine of each kind in a list.")
         return self.sync_engine
 
     async def close(self) -> None:
-        """Close idle connections. An engine that the user passed stays theirs to close."""
+        """Close the idle connections. An engine that the user passed is left for the user to close."""
         if self._owns_engines and self.async_engine and self.sync_engine:
             await self.async_engine.dispose()
             self.sync_engine.dispose()
 
 
 async def on_thread_of(threads: Executor, work: Callable[[], Result]) -> Result:
-    """With the caller's context variables, and `EVENT_LOOP`."""
+    """Run `work` on one of the threads, with the caller's context variables and with `EVENT_LOOP` set."""
     loop, context = asyncio.get_running_loop(), contextvars.copy_context()
     context.run(EVENT_LOOP.set, loop)
     return await loop.run_in_executor(threads, context.run, work)
@@ -95,7 +104,7 @@ async def on_thread_of(threads: Executor, work: Callable[[], Result]) -> Result:
 def _run_on(engine: Engine, work: Callable[[Connection], Result], isolation_level: str | None) -> Result:
     try:
         connection = StoreConnection(engine, isolation_level)
-    except OSError as error:  # asyncpg does not wrap these
+    except OSError as error:  # asyncpg raises socket errors unwrapped.
         raise Outage(f"the database cannot be reached: {error or type(error).__name__}") from error
     with connection:
         return work(connection)

@@ -1,4 +1,4 @@
-"""What an error says about whether to try again."""
+"""Classify an error to decide whether to retry, and describe it without quoting users' data."""
 
 import re
 from enum import Enum, auto
@@ -14,23 +14,25 @@ from stepwell.text.escaping import printable
 
 
 class ErrorKind(Enum):
+    """How an error should be retried."""
+
     CONFLICT = auto()
-    """Lost a race, or drew a dead connection from the pool: try again at once."""
+    """The transaction lost a race, or drew a dead connection from the pool. Retry at once."""
     OUTAGE = auto()
-    """Passes by itself: try for as long as it takes."""
+    """A server is unavailable. Retry for as long as it takes."""
     LOCKED = auto()
-    """Someone else holds a row: try for as long as it takes, and tell someone."""
+    """Another transaction holds a lock. Retry for as long as it takes, and alert an operator."""
     PERMANENT = auto()
-    """The same input would fail again."""
+    """The same input would fail again. Do not retry."""
     BUG = auto()
-    """Perhaps a deploy fixes it: keep trying, and tell someone."""
+    """A deploy may fix it. Keep retrying, and alert an operator."""
 
 
 READ_ONLY = "25006"
 _FAILED_ATTEMPT = re.compile(r"^- (host: .*?, port: .*?), hostaddr: \S+: (.*)", re.MULTILINE)
 
 # By SQLSTATE, or by its two-letter class.
-_FAULTS = {
+_KIND_BY_SQLSTATE = {
     "40": ErrorKind.CONFLICT,  # serialization failure, deadlock
     "08": ErrorKind.OUTAGE,  # connection
     "53": ErrorKind.OUTAGE,  # out of disk, memory or connections
@@ -50,35 +52,39 @@ _FAULTS = {
 
 
 def classify(error: BaseException) -> ErrorKind:
+    """Return the kind of an error, whether it comes from the database or from a user's code."""
     if isinstance(error, StaleDataError):
         return ErrorKind.CONFLICT
-    if isinstance(error, exc.TimeoutError | Outage):  # the first is an exhausted pool
+    if isinstance(error, exc.TimeoutError | Outage):  # SQLAlchemy's TimeoutError means an exhausted pool.
         return ErrorKind.OUTAGE
     if is_from_demoted_server(error):
         return ErrorKind.OUTAGE
     cause = _driver_error(error)
     if isinstance(cause, psycopg.Error) or _is_from_asyncpg(cause):
         state = sqlstate_of(error)
-        fault = _FAULTS.get(state) or _FAULTS.get(state[:2])
-        if fault is not ErrorKind.BUG and getattr(error, "connection_invalidated", False):
+        kind = _KIND_BY_SQLSTATE.get(state) or _KIND_BY_SQLSTATE.get(state[:2])
+        if kind is not ErrorKind.BUG and getattr(error, "connection_invalidated", False):
             return ErrorKind.CONFLICT
-        # With no statement, it was connecting that failed. With one and no SQLSTATE, the driver refused to send it.
+        # An error with no statement came from connecting. One with a statement and no SQLSTATE means that the driver
+        # refused to send the statement.
         is_connecting = not getattr(error, "statement", None)
         if not state and is_connecting and (isinstance(cause, psycopg.OperationalError) or _is_from_asyncpg(cause)):
             return ErrorKind.OUTAGE
-        return fault or (ErrorKind.PERMANENT if isinstance(cause, psycopg.DataError) else ErrorKind.BUG)
+        if kind:
+            return kind
+        return ErrorKind.PERMANENT if isinstance(cause, psycopg.DataError) else ErrorKind.BUG
     if isinstance(cause, ValidationError | UnicodeEncodeError):
         return ErrorKind.PERMANENT
     return ErrorKind.PERMANENT if isinstance(cause, ApplicationError) and cause.non_retryable else ErrorKind.BUG
 
 
 def is_from_demoted_server(error: BaseException) -> bool:
-    """Whether the server refused Stepwell's own write. Its pool has then been emptied: see `failover.py`."""
+    """Return whether a read-only server refused Stepwell's own write. `failover.py` then empties the pool."""
     return sqlstate_of(error) == READ_ONLY and getattr(error, "connection_invalidated", False)
 
 
 def describe(error: BaseException) -> str:
-    """The cause in one line, without the statement or its values."""
+    """Return an error's cause in one line, without the statement or its parameters."""
     cause = _driver_error(error)
     if isinstance(cause, ApplicationError):
         text = cause.message
@@ -100,18 +106,19 @@ def describe(error: BaseException) -> str:
 
 
 def _connection_failure(message: str) -> str:
-    """psycopg's first line is about the last host alone, and the writable one may be another."""
+    """Return every host's error. psycopg's first line is only about the last, which may not be the primary."""
     by_server = dict(_FAILED_ATTEMPT.findall(message))
     lines = by_server.values() if len(by_server) > 1 else [message.split("\n")[0]]
     return " ".join("; ".join(lines).split())
 
 
 def sqlstate_of(error: BaseException) -> str:
+    """Return an error's SQLSTATE, or an empty string if it has none."""
     return getattr(_driver_error(error), "sqlstate", None) or ""
 
 
 def _is_from_asyncpg(error: BaseException) -> bool:
-    """SQLAlchemy's own classes stand for most of its errors."""
+    """Test by module name, since SQLAlchemy's asyncpg dialect replaces most errors with its own classes."""
     return "asyncpg" in type(error).__module__.split(".")
 
 
@@ -120,13 +127,16 @@ def _driver_error(error: BaseException) -> BaseException:
 
 
 def is_from_database(error: BaseException) -> bool:
-    """SQLAlchemy does not wrap all that asyncpg raises while it connects."""
+    """Return whether an error is from the database, including asyncpg's unwrapped connection errors."""
     is_unreachable = isinstance(error, Outage) and isinstance(error.__cause__, OSError)
     return isinstance(error, exc.SQLAlchemyError) or _is_from_asyncpg(error) or is_unreachable
 
 
 def is_starting_up(error: BaseException) -> bool:
-    """Whether waiting may help. A wrong password or database name comes with no SQLSTATE, so this goes by the words."""
-    refusals = ("authentication", "does not exist", "no password", "pg_hba.conf", "invalid ")
+    """Return whether a failure to connect may pass with time.
+
+    A wrong password or database name has no SQLSTATE, so those are recognized by the message.
+    """
+    permanent_causes = ("authentication", "does not exist", "no password", "pg_hba.conf", "invalid ")
     is_outage = classify(error) in (ErrorKind.OUTAGE, ErrorKind.CONFLICT)
-    return is_outage and not any(words in describe(error) for words in refusals)
+    return is_outage and not any(phrase in describe(error) for phrase in permanent_causes)

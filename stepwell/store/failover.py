@@ -1,6 +1,6 @@
-"""Keep a pool on the server that takes writes.
+"""Keep a connection pool on the server that accepts writes.
 
-A primary that is demoted may keep its connections open. They still answer, with data that no longer changes.
+A demoted primary may keep its connections open. They still answer, with data that no longer changes.
 """
 
 import os
@@ -29,12 +29,16 @@ def follow_failovers(engine: Engine) -> None:
 
 
 def prefer_writable_host(parameters: dict[str, Any]) -> None:
-    """Change the arguments of psycopg's or asyncpg's `connect`. Either would take the first host that answers."""
+    """Change the arguments of psycopg's or asyncpg's `connect` to ask for the writable host.
+
+    By default, either driver takes the first host that answers.
+    """
     if has_several_hosts(parameters) and not os.environ.get("PGTARGETSESSIONATTRS"):
         parameters.setdefault("target_session_attrs", "read-write")
 
 
 def has_several_hosts(parameters: dict[str, Any]) -> bool:
+    """Return whether the connection parameters, or else `PGHOST`, list more than one host."""
     hosts = parameters.get("host") or parameters.get("hostaddr") or os.environ.get("PGHOST", "")
     return len(hosts.split(",") if isinstance(hosts, str) else hosts) > 1
 
@@ -44,7 +48,10 @@ def _before_connecting(_dialect: object, _entry: object, _args: object, paramete
 
 
 def _drop_if_read_only(_connection: object, entry: ConnectionPoolEntry, _proxy: object) -> None:
-    """Work that only reads, such as a relay's polling, gets no error to say that the server was demoted."""
+    """Invalidate the pool if a connection that it has lent before has turned read-only.
+
+    Work that only reads, such as a relay's polling, would never get an error to say that the server was demoted.
+    """
     # A new connection is let through, so that a replica can be read on purpose.
     if _WAS_USED in entry.info and _is_read_only(entry.driver_connection):
         raise InvalidatePoolError("the connection is read-only")
@@ -62,7 +69,10 @@ def _is_read_only(driver: Any) -> bool:
 
 
 def _drop_if_write_refused(context: ExceptionContext) -> None:
-    """Stepwell writes before any user's code runs. So a later refusal is that code's own, and not the server's."""
+    """Treat a read-only error as a disconnect, if no user's code has run yet.
+
+    Stepwell writes before any user's code runs. A later read-only error is therefore caused by that code.
+    """
     connection = context.connection
     is_before_user_code = isinstance(connection, StoreConnection) and not connection.has_run_user_code
     if is_before_user_code and sqlstate_of(context.original_exception) == READ_ONLY:

@@ -1,4 +1,4 @@
-"""Which sagas were forked from which, and what they inherited."""
+"""The `stepwell.forks` table, and the journal rows that a fork inherits from its parent."""
 
 from collections.abc import Sequence
 
@@ -9,27 +9,29 @@ from stepwell.store.journal import WAS_UNDONE
 from stepwell.store.keys import PayloadCipher
 
 _INHERITED = "saga_id = %(parent)s AND (key = ANY(%(keys)s::text[]) OR inherited_from IS NOT NULL)"
+_PACKED_COLUMNS = [("journal", "arguments"), ("journal", "result"), ("journal", "notes"), ("approvals", "subject")]
 
 
 def of_saga(connection: Connection, parent_id: str) -> list[str]:
+    """Return the ids of a saga's forks."""
     query = "SELECT saga_id FROM stepwell.forks WHERE parent_id = %s ORDER BY saga_id"
     return list(connection.exec_driver_sql(query, (parent_id,)).scalars())
 
 
 def hold_still(connection: Connection, saga_id: str) -> None:
-    """Until this transaction ends, the saga commits nothing. Its row is not changed."""
+    """Lock a saga's row without changing it, so that the saga commits nothing until this transaction ends."""
     connection.exec_driver_sql("SELECT FROM stepwell.sagas WHERE id = %s FOR UPDATE", (saga_id,))
 
 
 def undone_among(connection: Connection, parent_id: str, keys: Sequence[str]) -> list[str]:
-    """Of these keys, and of those that the parent inherited itself."""
+    """Return the keys that have been undone, among `keys` and the keys that the parent itself inherited."""
     undone = WAS_UNDONE.format(saga="coalesce(step.inherited_from, step.saga_id)", key="step.key")
     query = f"SELECT key FROM stepwell.journal AS step WHERE {_INHERITED} AND {undone} ORDER BY seq"
     return list(connection.exec_driver_sql(query, {"parent": parent_id, "keys": list(keys)}).scalars())
 
 
 def inherit(connection: Connection, parent_id: str, saga_id: str, keys: Sequence[str]) -> None:
-    """The copies are under the fork's own key, so that each saga can be forgotten without the other."""
+    """Record a fork, and copy the parent's journal rows and approvals for `keys`, and those it inherited, to it."""
     connection.exec_driver_sql(
         f"""
         WITH fork AS (
@@ -49,10 +51,16 @@ def inherit(connection: Connection, parent_id: str, saga_id: str, keys: Sequence
         """,
         {"parent": parent_id, "saga": saga_id, "keys": list(keys)},
     )
+    _reencrypt(connection, saga_id)
+
+
+def _reencrypt(connection: Connection, saga_id: str) -> None:
+    """Encrypt the copies with the fork's own key, so that either saga can be forgotten without the other."""
     cipher = PayloadCipher(connection, saga_id)
-    packed = [*(("journal", column) for column in ("arguments", "result", "notes")), ("approvals", "subject")]
-    for table, column in packed:
+    if not cipher.vault.masters:
+        return
+    for table, column in _PACKED_COLUMNS:
         query = f"SELECT key, {column} FROM stepwell.{table} WHERE saga_id = %s AND {column} IS NOT NULL"
-        for key, stored in connection.exec_driver_sql(query, (saga_id,)).all() if cipher.vault.masters else ():
+        for key, stored in connection.exec_driver_sql(query, (saga_id,)).all():
             update = f"UPDATE stepwell.{table} SET {column} = %s WHERE saga_id = %s AND key = %s"
             connection.exec_driver_sql(update, (cipher.pack(cipher.unpack(stored)), saga_id, key))

@@ -1,4 +1,8 @@
-"""The handlers that this database knows, and the events that are kept for those that a relay lacks."""
+"""The `stepwell.handlers` table: every handler that a relay has registered on this database.
+
+During a deploy, a relay may get an event for a handler that it does not have. The event is then kept in a sink of that
+handler's own, until a relay that has the handler takes it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,42 +13,52 @@ from stepwell.errors import SetupError
 from stepwell.protocol.names import HANDLERS_SINK
 from stepwell.text.commands import stepwell_command
 
-# As `kept_sink` spells it.
+# This is `kept_sink()` in SQL. The two must agree.
 _KEPT_SINK = "sink || ': ' || name || ' of ' || event_type"
+# This strips the version number from an event type, so that all its versions compare equal.
 _FAMILY = "regexp_replace({}, '[0-9]+$', '')"
 
 
 @dataclass(frozen=True)
 class KnownHandler:
+    """A handler that is registered in the database. `replies` says whether it answers requests."""
+
     name: str
     event_type: str
     replies: bool
     is_expected: bool = True
-    """False once an operator has said that it will not come back."""
+    """False once an operator has said that the handler will not come back."""
     is_behind: bool = False
-    """Earlier events of this key are being kept for it."""
+    """Whether earlier events of the same key are being kept for this handler."""
 
 
 def kept_sink(sink: str, name: str, event_type: str) -> str:
+    """Return the name of the sink that keeps events for one handler while a relay lacks it."""
     return f"{sink}: {name} of {event_type}"
 
 
 def register(connection: Connection, sink: str, handlers: Sequence[KnownHandler]) -> list[str]:
-    """Commit an app's handlers. Gives its sink's types: every version of all that its handlers have ever taken."""
+    """Record an app's handlers, commit, and return the event types that its sink should take.
+
+    Those are patterns for every version of every type that its handlers have ever taken. Raise `SetupError` if another
+    app has a handler of the same name for an event type, or also replies to it.
+    """
     connection.exec_driver_sql("LOCK stepwell.handlers IN SHARE ROW EXCLUSIVE MODE")
     others = connection.exec_driver_sql(
         "SELECT sink, name, event_type, replies FROM stepwell.handlers WHERE sink <> %s AND is_expected", (sink,)
     ).all()
-    for one in handlers:
-        for other in (other for other in others if other.event_type == one.event_type):
-            if other.name == one.name or (other.replies and one.replies):
-                raise SetupError(_clash(one, other.name, other.sink))
+    for handler in handlers:
+        for other in others:
+            if other.event_type != handler.event_type:
+                continue
+            if other.name == handler.name or (other.replies and handler.replies):
+                raise SetupError(_conflict_message(handler, other.name, other.sink))
         connection.exec_driver_sql(
             """
             INSERT INTO stepwell.handlers VALUES (%s, %s, %s, %s, true)
             ON CONFLICT (sink, name, event_type) DO UPDATE SET replies = excluded.replies, is_expected = true
             """,
-            (sink, one.name, one.event_type, one.replies),
+            (sink, handler.name, handler.event_type, handler.replies),
         )
     query = f"SELECT DISTINCT {_FAMILY.format('event_type')} || '*' FROM stepwell.handlers WHERE sink = %s ORDER BY 1"
     types = list(connection.exec_driver_sql(query, (sink,)).scalars())
@@ -52,15 +66,16 @@ def register(connection: Connection, sink: str, handlers: Sequence[KnownHandler]
     return types
 
 
-def _clash(one: KnownHandler, other_name: str, other_sink: str) -> str:
+def _conflict_message(handler: KnownHandler, other_name: str, other_sink: str) -> str:
     app = f"the app with the task queue {other_sink.removeprefix(HANDLERS_SINK)}"
-    if other_name == one.name:
+    name, event_type = handler.name, handler.event_type
+    if other_name == name:
         problem = (
-            f"{app} has a handler {one.name} of {one.event_type} too, and the inbox would let only one of them have "
+            f"{app} has a handler {name} of {event_type} too, and the inbox would let only one of them have "
             "each event. Give this one another name with @handler(name=...)."
         )
     else:
-        problem = f"{app} answers {one.event_type} too, in {other_name}, and only one can. Rename one of the events."
+        problem = f"{app} answers {event_type} too, in {other_name}, and only one can. Rename one of the events."
     return (
         f"On this database, {problem} "
         "If that app is gone or was renamed, let its backlog drain, stop every relay, and run "
@@ -69,7 +84,7 @@ def _clash(one: KnownHandler, other_name: str, other_sink: str) -> str:
 
 
 def of_any_version(connection: Connection, sink: str, event_type: str, key: str) -> list[KnownHandler]:
-    """This sink's handlers of the event type, and of its other versions."""
+    """Return a sink's handlers for any version of an event type. `key` is the event's, for `is_behind`."""
     rows = connection.exec_driver_sql(
         f"""
         SELECT name, event_type, replies, is_expected, (
@@ -85,7 +100,7 @@ def of_any_version(connection: Connection, sink: str, event_type: str, key: str)
 
 
 def keep(connection: Connection, sink: str, name: str, event_type: str, key: str, event_id: str) -> None:
-    """Copy one of the sink's deliveries to a sink of the handler's own. The caller commits."""
+    """Keep an event for a handler that this relay lacks, by copying its delivery to the handler's own sink."""
     kept = kept_sink(sink, name, event_type)
     why = f"No relay has had a handler {name} for {event_type}. Add one, or run `stepwell outbox forget` on this sink."
     connection.exec_driver_sql(
@@ -109,21 +124,21 @@ def keep(connection: Connection, sink: str, name: str, event_type: str, key: str
 
 
 def names(connection: Connection) -> list[str]:
-    """All that `forget` takes."""
+    """Return the sink names that `forget` accepts."""
     query = f"SELECT sink FROM stepwell.handlers UNION SELECT {_KEPT_SINK} FROM stepwell.handlers WHERE is_expected"
     return list(connection.exec_driver_sql(query).scalars())
 
 
 def forget(connection: Connection, sink: str) -> None:
-    """An app's sink, with all its handlers, or the sink of one handler."""
+    """Remove all the handlers of an app's sink or, given one handler's own sink, stop expecting that handler."""
     connection.exec_driver_sql("DELETE FROM stepwell.handlers WHERE sink = %s", (sink,))
     connection.exec_driver_sql(f"UPDATE stepwell.handlers SET is_expected = false WHERE {_KEPT_SINK} = %s", (sink,))
 
 
 def who_may_answer(connection: Connection, event_type: str) -> tuple[bool, bool]:
-    """Whether a handler on this database may, and whether one that is not known here may.
+    """Return whether a registered handler may answer a request of this type, and whether an unknown one may.
 
-    The second is behind a broker, or in a relay of format 1, which does not register its handlers.
+    An unknown handler is behind a broker, or in a relay of format 1, which does not register its handlers.
     """
     here, elsewhere = connection.exec_driver_sql(
         f"""

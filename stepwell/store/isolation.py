@@ -1,14 +1,10 @@
 """The isolation levels that a step's transaction can have."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    pass
-
 ISOLATION_LEVELS = ("READ UNCOMMITTED", "READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE")
 
 
 def isolation_level_named(name: str) -> str:
+    """Return an isolation level's standard spelling. Raise `ValueError` if a step cannot use it."""
     level = " ".join(name.upper().replace("_", " ").split())
     if level not in ISOLATION_LEVELS:
         raise ValueError(

@@ -1,7 +1,25 @@
-"""A saga's row and its journal, and what is read from them. `committing.py` writes them."""
+"""The rows of `stepwell.journal` and `stepwell.sagas`, and the queries that read the journal.
+
+The journal has one row for each key of a saga, which holds the outcome of that call. `committing.py` writes it.
+
+To add a column to the journal:
+
+1. Add a migration in `migrations/versions/`. It adds the column, and replaces the SQL function `stepwell.record`,
+   whose `UPDATE stepwell.journal` lists each column. `0002_user_code.sql` does both for `notes`. The column must
+   allow NULL: a claim inserts only the key, and neither older workers nor older archives have a value for it.
+2. Add a field of the same name, with a default, to `Entry` below. `committing._journal_row` sends every field.
+3. Select the column in `read` below.
+4. Add it to both column lists in `forks.inherit`, if a fork should copy it.
+5. If it holds users' data, it must be encrypted and erasable, as `result` is. Pass it through the cipher in
+   `committing._journal_row` and in `read`, list it in `forks._PACKED_COLUMNS`, and blank it in
+   `archive.mark_forgotten`.
+6. To show it to operators, read it in `stepwell/ops/history.py`. Rows from older archives lack the column.
+
+Archiving and restoring copy whole rows, so they need no change.
+"""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Literal
 
@@ -14,42 +32,50 @@ from stepwell.store.keys import PayloadCipher
 
 @dataclass
 class SagaRow:
-    """A saga's row. It is locked while this is in use, and is written back with the commit."""
+    """A saga's row in `stepwell.sagas`. It is locked while this object is in use, and written back by the commit."""
 
     id: str
     workflow_type: str
     input_digest: str | None
     status: Literal["mirrored", "running", "completed", "undoing", "undone", "dismissed"]
+    """`mirrored` means that the workflow only writes checkpoints, and has not begun a saga."""
     no_return: str | None
     """The key of the point of no return, once that has committed."""
     cause: Cause | None
+    """Why the saga is being undone, or was undone."""
     pending: dict[str, str]
-    """The approvals, requests and effects that are open: their names by id."""
+    """The names of the open approvals, requests and effects, by id."""
     attention: dict[str, str]
-    """What a person should look at, by journal key."""
+    """The problems that need manual action, by journal key."""
     seq: int
+    """The sequence number of the latest commit."""
     state: dict[str, Json]
     channel_versions: dict[str, str]
     checkpoint_id: str | None
     chain_key: str | None
+    """The idempotency key of the latest checkpoint, which is the end of the hash chain."""
     trace: str | None
+    """The W3C traceparent of the saga's first span."""
     depth: int
+    """The number of rounds of undoing: the saga's own, and each recovery's."""
     position: list[int] | None
-    """The latest `SagaRef.position` that has committed. A fork has none until it goes its own way."""
+    """The latest `SagaRef.position` that has committed. A fork has none until it diverges from its parent."""
     retired: Literal["archived", "forgotten"] | None
-    """Then its values are not to be had, and nothing more is committed."""
+    """Set if the saga was archived or forgotten. Its values are then unavailable, and it commits nothing."""
     now: datetime
+    """The database's time when the row was locked."""
     cipher: PayloadCipher
     stored_state: str
-    """`state` as its column has it."""
+    """`state` as it is stored in its column: JSON, which may be packed."""
     installation: str | None = None
     missing: Sequence[str] = ()
-    """Those of the claims' known checkpoints that the database does not have."""
+    """The checkpoint ids that the claims expected and that the database does not have."""
     calls: Sequence[str] = ()
-    """Once the saga's completion is claimed: the keys of its steps, effects and requests."""
+    """The keys of the saga's steps, effects and requests. It is filled only when completion is claimed."""
 
     @property
     def has_ended(self) -> bool:
+        """Whether the saga has reached a final status."""
         return self.status in ("completed", "undone", "dismissed")
 
 
@@ -62,25 +88,28 @@ Kind = Literal[
 
 @dataclass(frozen=True)
 class Entry:
-    """What one key came to. Unless it committed, `result` is its `Cause`."""
+    """The recorded outcome of one call: a row of the journal."""
 
     kind: Kind
     name: str
     outcome: Outcome = "committed"
     arguments: Json = None
     result: Json = None
+    """What the call returned or, if it was refused or failed, its `Cause`."""
     version: int | None = None
     has_undo: bool = False
     is_final: bool = False
-    """A request or an effect that is a point of no return."""
+    """Whether this request or effect is a point of no return."""
     inherited_from: str | None = None
-    """In a fork, the saga that really ran it."""
+    """For a row that a fork copied, the id of the saga that ran the call."""
     notes: Json = None
-    """What the JSON leaves out, under the keys `arguments`, `defaults`, `result`, `error` and `undo`."""
+    """Details that plain JSON loses, under the keys `arguments`, `defaults`, `result`, `error` and `undo`."""
 
 
 @dataclass(frozen=True)
 class Blob:
+    """One channel's value, as a row of LangGraph's `checkpoint_blobs`."""
+
     channel: str
     type: str
     data: bytes
@@ -97,35 +126,38 @@ class CheckpointRows:
 
 
 def has(connection: Connection, saga_id: str, key: str) -> bool:
+    """Return whether the key has been claimed or recorded."""
     query = "SELECT EXISTS (SELECT FROM stepwell.journal WHERE saga_id = %s AND key = %s)"
     return bool(connection.exec_driver_sql(query, (saga_id, key)).scalar())
 
 
 def keys_of(connection: Connection, saga_id: str) -> set[str]:
+    """Return the keys for which the saga has a recorded outcome."""
     query = "SELECT key FROM stepwell.journal WHERE saga_id = %s AND outcome IS NOT NULL"
     return set(connection.exec_driver_sql(query, (saga_id,)).scalars())
 
 
 def missing_commits(connection: Connection, saga_id: str, checkpoints: Collection[str]) -> set[str]:
+    """Return those of the checkpoint ids that the saga's journal does not have."""
     query = "SELECT unnest(%s::text[]) EXCEPT SELECT checkpoint_id FROM stepwell.journal WHERE saga_id = %s"
     return set(connection.exec_driver_sql(query, (list(checkpoints), saga_id)).scalars())
 
 
 def reported_losses(connection: Connection, saga_id: str) -> set[str]:
-    """The ids of all that the saga's journal has noted as lost."""
+    """Return the ids of everything that the saga's journal has recorded as lost."""
     query = "SELECT arguments FROM stepwell.journal WHERE saga_id = %s AND kind = 'loss' AND key LIKE 'loss:%%'"
     cipher = PayloadCipher(connection)
-    return {
-        one for stored in connection.exec_driver_sql(query, (saga_id,)).scalars().all() for one in cipher.load(stored)
-    }
+    rows = connection.exec_driver_sql(query, (saga_id,)).scalars().all()
+    return {lost_id for stored in rows for lost_id in cipher.load(stored)}
 
 
 def complete_start(connection: Connection, saga_id: str, state_model: str | None) -> None:
-    """For a saga whose first commit was lost, and whose start was then read from its history."""
+    """Fill in the state model of a saga whose first commit was lost, and whose start came from its history."""
     connection.exec_driver_sql("UPDATE stepwell.starts SET state_model = %s WHERE saga_id = %s", (state_model, saga_id))
 
 
-# An irreversible effect that was passed over, or a request that was never carried out, has such a key too.
+# An `undo:` key alone is not enough. An irreversible effect that was skipped has one too, and so has a request that
+# was never carried out.
 WAS_UNDONE = """EXISTS (
     SELECT FROM stepwell.journal
     WHERE saga_id = {saga} AND key = 'undo:' || {key} AND kind = 'undo' AND name <> 'nothing'
@@ -133,18 +165,22 @@ WAS_UNDONE = """EXISTS (
 
 
 def was_undone(connection: Connection, saga_id: str, key: str) -> bool:
+    """Return whether the call with this key has been undone."""
     return bool(connection.exec_driver_sql("SELECT " + WAS_UNDONE.format(saga="%s", key="%s"), (saga_id, key)).scalar())
 
 
 def read(connection: Connection, saga_id: str, key: str, cipher: PayloadCipher | None = None) -> Entry:
-    kind, name, outcome, arguments, result, *others, notes = connection.exec_driver_sql(
-        "SELECT kind, name, outcome, arguments, result, version, has_undo, is_final, inherited_from, notes"
-        " FROM stepwell.journal WHERE saga_id = %s AND key = %s",
-        (saga_id, key),
-    ).one()
+    """Return the entry that is recorded under a key, which must exist."""
+    query = """
+        SELECT kind, name, outcome, arguments, result, version, has_undo, is_final, inherited_from, notes
+        FROM stepwell.journal WHERE saga_id = %s AND key = %s
+    """
+    columns = connection.exec_driver_sql(query, (saga_id, key)).one()._asdict()
     cipher = cipher or PayloadCipher(connection)
-    entry = Entry(kind, name, outcome, cipher.load(arguments), cipher.load(result), *others)
-    return replace(entry, notes=cipher.load(notes)) if notes else entry
+    columns["arguments"] = cipher.load(columns["arguments"])
+    columns["result"] = cipher.load(columns["result"])
+    columns["notes"] = cipher.load(columns["notes"]) if columns["notes"] else None
+    return Entry(**columns)
 
 
 @dataclass(frozen=True)
@@ -164,9 +200,13 @@ def undoable_entries(
     before: int | None = None,
     limit: int | None,
 ) -> list[UndoableEntry]:
-    """Newest first, those that had an undo when they ran or are named in `undoable` now; with `None`, all.
+    """Return the entries that remain to be undone, newest first.
 
-    An effect whose outcome is unknown stands until that is settled. What a fork inherited has no `seq`, and never does.
+    An entry counts if it had an undo when it ran, or if `undoable` names it now. With `undoable=None`, every entry
+    counts. `before` keeps only the entries with a lower sequence number.
+
+    An effect whose outcome is unknown counts until the outcome is known. Rows that a fork inherited have no `seq`, and
+    never count.
     """
     rows = connection.exec_driver_sql(
         """
@@ -189,7 +229,10 @@ def undoable_entries(
 
 
 def undo_report(connection: Connection, saga_id: str) -> dict[str, list[str]]:
-    """By name, what was `undone` and which irreversible effects are left `standing`. Its subtasks' count too."""
+    """Return the names of the calls that were undone, and of the irreversible effects that were not.
+
+    They are under the keys `undone` and `standing`, and include those of the saga's subtasks.
+    """
     query = """
         WITH RECURSIVE family (id) AS (
             SELECT %s::text UNION SELECT subtask_id FROM stepwell.requests JOIN family ON saga_id = family.id
@@ -205,7 +248,7 @@ def undo_report(connection: Connection, saga_id: str) -> dict[str, list[str]]:
 
 
 def other_final_call(connection: Connection, saga_id: str, key: str) -> str | None:
-    """Another request or effect that is a point of no return, and that has been carried out or still may be."""
+    """Return the key of another point of no return, a request or an effect, that has happened or still may."""
     return connection.exec_driver_sql(
         """
         SELECT key FROM stepwell.journal AS call
@@ -221,7 +264,7 @@ def other_final_call(connection: Connection, saga_id: str, key: str) -> str | No
 
 
 def count_failure(connection: Connection, saga_id: str, key: str, message: str) -> int:
-    """Commit one more failed attempt, and give the number so far."""
+    """Record one more failed attempt, commit, and return the number of failures so far."""
     count: int = connection.exec_driver_sql(
         """
         INSERT INTO stepwell.failures AS known VALUES (%s, %s, 1, %s)

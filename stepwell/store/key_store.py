@@ -1,4 +1,4 @@
-"""The sagas' keys in the database, as the payload codec and LangGraph's serializer reach them."""
+"""Access to the sagas' encryption keys for Temporal's payload codec and LangGraph's serializer."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -14,12 +14,12 @@ from stepwell.timing.retry import DATABASE_OUTAGE, retry
 
 Result = TypeVar("Result")
 
-# Less than a workflow task's timeout, since the codec runs inside one.
+# This is less than a workflow task's timeout, since the codec runs inside a workflow task.
 _OUTAGE_TIMEOUT_SECONDS = 8
 
 
 class DatabaseKeyStore:
-    """The `KeyStore` of a codec."""
+    """The `KeyStore` that gives a payload codec the keys in `stepwell.keys`."""
 
     def __init__(self, database: Database) -> None:
         self.vault = database.vault

@@ -1,4 +1,4 @@
-"""Leases, by the database's clock."""
+"""The `stepwell.leases` table: named locks that a saga holds across commits. They expire by the database's clock."""
 
 from collections.abc import Sequence
 from datetime import timedelta
@@ -7,7 +7,11 @@ from sqlalchemy import Connection
 
 
 def acquire(connection: Connection, name: str, saga_id: str, key: str, ttl: timedelta) -> str | None:
-    """Gives the saga that holds it, if another does. It waits for a commit that is being made under the lease."""
+    """Take a lease, and return `None`. If it is already held and has not expired, return the holder's saga id.
+
+    This waits for any commit that is being made under the lease. `key` is the journal key that identifies this hold on
+    the lease, and `ttl` is how long it lasts unless it is renewed.
+    """
     taken = connection.exec_driver_sql(
         """
         INSERT INTO stepwell.leases AS lease VALUES (%(name)s, %(saga)s, %(key)s, %(ttl)s, clock_timestamp() + %(ttl)s)
@@ -23,7 +27,10 @@ def acquire(connection: Connection, name: str, saga_id: str, key: str, ttl: time
 
 
 def renew(connection: Connection, saga_id: str, keys: Sequence[str]) -> set[str]:
-    """Gives those that had not run out. Nobody can take them over until this transaction ends."""
+    """Extend the saga's leases with these keys, and return the keys of those that had not expired.
+
+    Their rows stay locked, so no other saga can take them over until this transaction ends.
+    """
     rows = connection.exec_driver_sql(
         """
         UPDATE stepwell.leases SET expires_at = clock_timestamp() + ttl
@@ -35,4 +42,5 @@ def renew(connection: Connection, saga_id: str, keys: Sequence[str]) -> set[str]
 
 
 def release(connection: Connection, saga_id: str, key: str) -> None:
+    """Give up a lease. Do nothing if the saga no longer holds it."""
     connection.exec_driver_sql("DELETE FROM stepwell.leases WHERE saga_id = %s AND key = %s", (saga_id, key))

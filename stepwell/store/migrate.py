@@ -22,7 +22,8 @@ from stepwell.store.database import sync_engine
 from stepwell.store.readiness import MIGRATIONS, unknown_revisions
 from stepwell.store.urls import connection_parameters
 
-_LOCK = int.from_bytes(b"stepwell")
+_ADVISORY_LOCK_ID = int.from_bytes(b"stepwell")
+_LOCK_POLL_SECONDS = 0.1
 
 # Alembic keeps the running migration in module globals.
 _ALEMBIC_IN_USE = threading.RLock()
@@ -31,15 +32,16 @@ _ALEMBIC_IN_USE = threading.RLock()
 def migrate(
     url: str | URL, app_migrations: str | Path | None = None, *, check: Callable[[Connection], None] | None = None
 ) -> None:
-    """Safe to repeat, and to run from several hosts at once.
+    """Apply LangGraph's, Stepwell's and the app's migrations, in that order.
 
-    `check` may raise to refuse the database. It runs before any change, and while no other host is migrating.
+    It is safe to repeat, and to run from several hosts at once. `check` may raise to refuse the database. It is called
+    before any change, and while no other host is migrating.
     """
     with _ALEMBIC_IN_USE, ExitStack() as stack:
         project = stack.enter_context(open_project(app_migrations)) if app_migrations else None
         engine = sync_engine(url)
         stack.callback(engine.dispose)
-        with engine.connect() as lock, _one_at_a_time(lock):
+        with engine.connect() as lock, _migration_lock(lock):
             with engine.connect() as connection:
                 if check:
                     check(connection)
@@ -60,15 +62,18 @@ def migrate(
 
 
 @contextmanager
-def _one_at_a_time(connection: Connection) -> Iterator[None]:
-    # A transaction's lock, since PgBouncer keeps no session. Polled, since a waiting statement holds a snapshot
-    # that the holder's CREATE INDEX CONCURRENTLY would wait for in turn.
+def _migration_lock(connection: Connection) -> Iterator[None]:
+    """Keep other hosts from migrating until the block ends.
+
+    The lock belongs to a transaction, since PgBouncer keeps no session. It is polled, since a waiting statement holds
+    a snapshot, and the holder's CREATE INDEX CONCURRENTLY would wait for that snapshot in turn.
+    """
     while True:
         connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
-        if connection.exec_driver_sql(f"SELECT pg_try_advisory_xact_lock({_LOCK})").scalar():
+        if connection.exec_driver_sql(f"SELECT pg_try_advisory_xact_lock({_ADVISORY_LOCK_ID})").scalar():
             break
         connection.rollback()
-        time.sleep(0.1)
+        time.sleep(_LOCK_POLL_SECONDS)
     connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = 0")
     yield
     connection.rollback()

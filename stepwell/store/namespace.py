@@ -1,4 +1,4 @@
-"""Which Temporal namespace the tables serve. Only within one is a workflow id unique."""
+"""Record which Temporal namespace the tables serve. A workflow id is unique only within one namespace."""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -19,7 +19,7 @@ class Namespace:
 
 @dataclass(frozen=True)
 class RecentSaga:
-    """A saga whose workflow the right namespace is likely to have."""
+    """A recent saga. Finding its workflow in a namespace is evidence that the tables belong to that namespace."""
 
     id: str
     workflow_type: str
@@ -29,12 +29,13 @@ class RecentSaga:
 
 
 def read(connection: Connection) -> Namespace | None:
+    """Return the namespace that the tables serve, or `None` if none is recorded yet."""
     row = connection.exec_driver_sql("SELECT namespace, namespace_id FROM stepwell.installation").first()
     return Namespace(*row) if row else None
 
 
 def bind(connection: Connection, namespace: Namespace) -> Namespace:
-    """Record whatever is not recorded yet, and return the namespace that the tables then serve."""
+    """Record the namespace's name and id where they are missing, commit, and return the recorded namespace."""
     row = connection.exec_driver_sql(
         """
         INSERT INTO stepwell.installation AS bound (namespace, namespace_id) VALUES (%s, %s)
@@ -50,7 +51,10 @@ def bind(connection: Connection, namespace: Namespace) -> Namespace:
 
 
 def move(connection: Connection, namespace: Namespace) -> None:
-    """The installation keeps its own id, which is in the idempotency keys that providers have seen."""
+    """Replace the recorded namespace, and commit.
+
+    The installation keeps its own id, which is part of the idempotency keys that providers have seen.
+    """
     connection.exec_driver_sql(
         """
         INSERT INTO stepwell.installation (namespace, namespace_id) VALUES (%s, %s)
@@ -62,7 +66,7 @@ def move(connection: Connection, namespace: Namespace) -> None:
 
 
 def recent_sagas(connection: Connection, count: int) -> list[RecentSaga]:
-    """The newest that are open, and as many of the newest that are not."""
+    """Return the `count` newest open sagas, and the `count` newest others."""
     newest = """(
         SELECT id, workflow_type, {0}, created_at, updated_at FROM stepwell.sagas
         WHERE archive IS NULL AND (status IN ('running', 'undoing')) = {0} ORDER BY created_at DESC LIMIT %(count)s
@@ -72,5 +76,6 @@ def recent_sagas(connection: Connection, count: int) -> list[RecentSaga]:
 
 
 def count_open_sagas(connection: Connection) -> int:
+    """Return the number of sagas that are running or being undone."""
     query = "SELECT count(*) FROM stepwell.sagas WHERE archive IS NULL AND status IN ('running', 'undoing')"
     return int(connection.exec_driver_sql(query).scalar_one())

@@ -1,4 +1,4 @@
-"""Writing events."""
+"""Write events to `stepwell.outbox`. The relay's queries are in `lanes.py`, and the operators' are in `backlog.py`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +12,8 @@ from stepwell.protocol.values import Json
 
 @dataclass(frozen=True)
 class OutboxRow:
+    """An event to be inserted. The columns up to `payload` are those that Debezium's outbox router expects."""
+
     id: UUID
     aggregatetype: str
     aggregateid: str
@@ -21,11 +23,12 @@ class OutboxRow:
 
 
 def events_parameter(events: Sequence[OutboxRow]) -> str:
-    """For the function `stepwell.emit`."""
+    """Return the events as the JSON argument of the SQL function `stepwell.emit`."""
     return to_json(events).decode()
 
 
 def insert(connection: Connection, events: Sequence[OutboxRow]) -> None:
-    # Through `text`, because a service's own engine may have any driver.
+    """Add events to the outbox, in order, in the connection's transaction."""
+    # This uses `text()`, because a service's own engine may have any driver.
     query = text("SELECT stepwell.emit(CAST(CAST(:events AS text) AS jsonb))")
     connection.execute(query, {"events": events_parameter(events)})

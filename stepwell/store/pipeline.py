@@ -1,6 +1,6 @@
-"""Several statements in one round trip, and without a cursor, which would cost more than they do.
+"""Send several statements in one round trip, with libpq's pipeline mode.
 
-It leans on the insides of psycopg and SQLAlchemy.
+It uses no cursor, which would cost more than the statements do. It relies on internals of psycopg and SQLAlchemy.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ COMMIT = ("COMMIT",)
 
 
 def exchange(connection: Connection, statements: Sequence[Statement]) -> str | None:
-    """Gives the first value of the last statement that has a row. After an error, the rest are not run."""
+    """Run the statements, and return the first value of the last one that gave a row. An error skips the rest."""
     if not connection.in_transaction():
         connection.begin()
     driver: Any = connection.connection.driver_connection
@@ -28,23 +28,23 @@ def exchange(connection: Connection, statements: Sequence[Statement]) -> str | N
         pgconn, encoding = driver.pgconn, driver.info.encoding
         commands = [[None if part is None else part.encode(encoding) for part in statement] for statement in statements]
         if is_idle(driver):
-            commands.insert(0, [_begin(driver.isolation_level, driver.read_only, driver.deferrable)])
-        waiting = driver.wait(_converse(pgconn, commands))
-        outcome = await_(waiting) if isinstance(driver, psycopg.AsyncConnection) else waiting
-        if outcome and outcome.status == pq.ExecStatus.FATAL_ERROR:
-            raise psycopg.errors.error_from_result(outcome, encoding)
+            commands.insert(0, [_begin_statement(driver.isolation_level, driver.read_only, driver.deferrable)])
+        pending = driver.wait(_run_pipeline(pgconn, commands))
+        result = await_(pending) if isinstance(driver, psycopg.AsyncConnection) else pending
+        if result and result.status == pq.ExecStatus.FATAL_ERROR:
+            raise psycopg.errors.error_from_result(result, encoding)
     except BaseException as error:
-        # It wraps the error as it does any other, and throws away a connection that is lost or was interrupted.
+        # SQLAlchemy wraps and raises the error as usual, and discards a connection that was lost or interrupted.
         connection._handle_dbapi_exception(error, "; ".join(sql for sql, *_ in statements), None, None, None)
     if statements[-1] is COMMIT:
-        connection.commit()  # which only takes note of it
-    value: bytes | None = outcome and outcome.get_value(0, 0)
+        connection.commit()  # The server has committed already. This only updates SQLAlchemy's state.
+    value: bytes | None = result and result.get_value(0, 0)
     return None if value is None else value.decode(encoding)
 
 
 @cache
-def _begin(level: psycopg.IsolationLevel | None, read_only: bool | None, deferrable: bool | None) -> bytes:
-    """The statement for what was set on the driver's connection. `None` leaves a mode to the server."""
+def _begin_statement(level: psycopg.IsolationLevel | None, read_only: bool | None, deferrable: bool | None) -> bytes:
+    """Return a `BEGIN` with the modes set on the driver's connection. `None` leaves a mode to the server."""
     modes = [
         level and f"ISOLATION LEVEL {level.name.replace('_', ' ')}",
         {True: "READ ONLY", False: "READ WRITE", None: None}[read_only],
@@ -53,8 +53,8 @@ def _begin(level: psycopg.IsolationLevel | None, read_only: bool | None, deferra
     return " ".join(["BEGIN", *(mode for mode in modes if mode)]).encode()
 
 
-def _converse(pgconn: pq.abc.PGconn, commands: list[list[Any]]) -> PQGen[pq.abc.PGresult | None]:
-    """Gives the first error, or else the last result with a row."""
+def _run_pipeline(pgconn: pq.abc.PGconn, commands: list[list[Any]]) -> PQGen[pq.abc.PGresult | None]:
+    """Send the commands, and return the first error, or else the last result that has a row."""
     pgconn.enter_pipeline_mode()
     for sql, *values in commands:
         pgconn.send_query_params(sql, values)
@@ -71,10 +71,12 @@ def _converse(pgconn: pq.abc.PGconn, commands: list[list[Any]]) -> PQGen[pq.abc.
                 raise psycopg.OperationalError("the connection is lost")
         pgconn.exit_pipeline_mode()
     except psycopg.OperationalError:
-        if not error:  # with which the server said why it was hanging up
+        # If the server sent an error before it closed the connection, that error is the better explanation.
+        if not error:
             raise
     return error or rows
 
 
 def is_idle(driver: Any) -> bool:
+    """Return whether a psycopg connection is outside any transaction."""
     return bool(driver.pgconn.transaction_status == pq.TransactionStatus.IDLE)

@@ -1,4 +1,4 @@
-"""Sagas as operators see them. Nothing here writes."""
+"""Read-only queries about sagas, for the commands, recovery and the gauges."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -12,11 +12,13 @@ from stepwell.store.keys import PayloadCipher
 from stepwell.timing.throttle import throttled
 
 Position = tuple[str, str]
-"""A saga's place in the order of age: its time of creation, and its id."""
+"""A pagination cursor over sagas: one saga's time of creation and its id."""
 
 
 @dataclass(frozen=True)
 class SagaSummary:
+    """A row of the view `stepwell.saga_summaries`, whose `status` may also be `waiting` or `needs_attention`."""
+
     id: str
     workflow_type: str
     status: str
@@ -29,7 +31,10 @@ class SagaSummary:
 
 @dataclass(frozen=True)
 class Origin:
-    """How a saga was started, and how it stands. A workflow that only mirrors checkpoints has no task queue here."""
+    """How a saga was started, and its current status.
+
+    A workflow that only mirrors checkpoints has no `task_queue` here.
+    """
 
     id: str
     workflow_type: str
@@ -50,7 +55,7 @@ _IS_UNFINISHED = "archive IS NULL AND (saga.status IN ('running', 'undoing') OR 
 
 
 def summaries(connection: Connection, *, status: str | None = None, limit: int) -> list[SagaSummary]:
-    """Newest first."""
+    """Return the newest sagas, newest first, optionally only those with one status."""
     rows = connection.exec_driver_sql(
         _SUMMARIES + "WHERE status = coalesce(%s, status) ORDER BY created_at DESC LIMIT %s", (status, limit)
     )
@@ -58,6 +63,7 @@ def summaries(connection: Connection, *, status: str | None = None, limit: int) 
 
 
 def summary(connection: Connection, saga_id: str) -> SagaSummary | None:
+    """Return one saga's summary, or `None` if it is unknown."""
     row = connection.exec_driver_sql(_SUMMARIES + "WHERE id = %s", (saga_id,)).first()
     return _summary(connection, row) if row else None
 
@@ -67,13 +73,13 @@ def _summary(connection: Connection, row: Any) -> SagaSummary:
     if saga.cause:
         try:
             saga.cause["detail"] = PayloadCipher(connection).unpack(saga.cause["detail"])
-        except (Forgotten, SetupError) as error:  # a list is of use without the keys
+        except (Forgotten, SetupError) as error:  # A listing is useful even without the encryption keys.
             saga.cause["detail"] = "(forgotten)" if isinstance(error, Forgotten) else "(encrypted)"
     return saga
 
 
 def unfinished_page(connection: Connection, after: Position | None, limit: int) -> list[Position]:
-    """The sagas that are marked or have not ended, newest first."""
+    """Return a page of the sagas that are open or need attention, newest first."""
     at, saga_id = after or ("infinity", "")
     rows = connection.exec_driver_sql(
         f"""
@@ -88,7 +94,7 @@ def unfinished_page(connection: Connection, after: Position | None, limit: int) 
 
 
 def unfinished(connection: Connection, saga_ids: Sequence[str]) -> list[tuple[SagaSummary, bool]]:
-    """Those of these sagas that are marked or have not ended, newest first, each with whether it is open."""
+    """Return those of these sagas that are open or need attention, newest first, each with whether it is open."""
     rows = connection.exec_driver_sql(
         f"""
         SELECT summary.*, saga.status IN ('running', 'undoing')
@@ -102,6 +108,7 @@ def unfinished(connection: Connection, saga_ids: Sequence[str]) -> list[tuple[Sa
 
 
 def origin(connection: Connection, saga_id: str) -> Origin | None:
+    """Return how a saga was started, or `None` if it is unknown. An archived or forgotten saga has no input."""
     row = connection.exec_driver_sql(
         """
         SELECT id, workflow_type, status, no_return, depth, input_digest, task_queue, state_model, input,
@@ -114,17 +121,21 @@ def origin(connection: Connection, saga_id: str) -> Origin | None:
     if row is None:
         return None
     found = Origin(*row)
-    return replace(
-        found, input=PayloadCipher(connection).unpack(found.input) if found.input and not found.retired else None
-    )
+    if not found.input or found.retired:
+        return replace(found, input=None)
+    return replace(found, input=PayloadCipher(connection).unpack(found.input))
 
 
 def namespace(connection: Connection) -> str | None:
+    """Return the name of the Temporal namespace that the tables serve, if one is recorded."""
     return connection.exec_driver_sql("SELECT namespace FROM stepwell.installation").scalar()
 
 
 def sample(connection: Connection, count: int, quiet_for: timedelta) -> list[tuple[str, str, str, dict[str, Any]]]:
-    """Some of the newest sagas and mirrored threads: each one's id, workflow type, status and state."""
+    """Return the id, workflow type, status and state of a random sample of recent sagas and mirrored workflows.
+
+    Only those that have not changed for `quiet_for` are chosen.
+    """
     rows = connection.exec_driver_sql(
         """
         SELECT * FROM (
@@ -139,6 +150,7 @@ def sample(connection: Connection, count: int, quiet_for: timedelta) -> list[tup
 
 
 def ended_among(connection: Connection, saga_ids: Collection[str]) -> set[str]:
+    """Return the ids of those of these sagas that have ended."""
     query = (
         "SELECT id FROM stepwell.sagas WHERE id = ANY(%s::text[]) AND status IN ('completed', 'undone', 'dismissed')"
     )
@@ -146,6 +158,7 @@ def ended_among(connection: Connection, saga_ids: Collection[str]) -> set[str]:
 
 
 def count_marked(connection: Connection, marks: Collection[str]) -> int:
+    """Return the number of sagas that need attention under any of the journal keys in `marks`."""
     query = (
         "SELECT count(*) FROM stepwell.sagas WHERE archive IS NULL AND attention <> '{}' AND attention ?| %s::text[]"
     )
@@ -153,18 +166,20 @@ def count_marked(connection: Connection, marks: Collection[str]) -> int:
 
 
 def has_workflow_type(connection: Connection, workflow_type: str) -> bool:
+    """Return whether any saga has this workflow type."""
     query = "SELECT EXISTS (SELECT FROM stepwell.sagas WHERE workflow_type = %s)"
     return bool(connection.exec_driver_sql(query, (workflow_type,)).scalar())
 
 
 def first_seen(connection: Connection, workflow_type: str) -> datetime:
+    """Return when the oldest saga of a workflow type was created. There must be one."""
     query = "SELECT created_at FROM stepwell.sagas WHERE workflow_type = %s ORDER BY created_at LIMIT 1"
     at: datetime = connection.exec_driver_sql(query, (workflow_type,)).scalar_one()
     return at
 
 
-def levels(connection: Connection) -> dict[str, int]:
-    """What the gauges show, by their names."""
+def gauge_values(connection: Connection) -> dict[str, int]:
+    """Return the values of the gauges for approvals and sagas, by metric name."""
     row = connection.exec_driver_sql(
         """
         SELECT (SELECT count(*) FROM stepwell.approvals WHERE outcome IS NULL) AS approvals_waiting,

@@ -1,4 +1,4 @@
-"""Whether a database is one that this worker may use."""
+"""The start-up check that a database is migrated and that LangGraph's tables can be reached."""
 
 from pathlib import Path
 
@@ -16,9 +16,10 @@ _NOT_MIGRATED = "The database is not migrated. Run `stepwell migrate`."
 
 
 def require_migrated(connection: Connection, app_migrations: str | Path | None = None) -> None:
+    """Raise `SetupError` unless Stepwell's, LangGraph's and the app's tables are up to date."""
     if is_behind(ScriptDirectory(MIGRATIONS), applied_revisions(connection, "stepwell")):
         raise SetupError(_NOT_MIGRATED)
-    # Before the app's check, since a wrong search path hides the app's version table too.
+    # This comes before the app's check, since a wrong search path hides the app's version table too.
     _require_checkpoints(connection)
     if app_migrations:
         with open_project(app_migrations) as (_, scripts):
@@ -27,19 +28,19 @@ def require_migrated(connection: Connection, app_migrations: str | Path | None =
 
 
 def unknown_revisions(connection: Connection) -> set[str]:
-    """Revisions that a newer Stepwell applied."""
+    """Return the revisions that a newer Stepwell has applied."""
     return applied_revisions(connection, "stepwell") - known_revisions(ScriptDirectory(MIGRATIONS))
 
 
 def _require_checkpoints(connection: Connection) -> None:
     named = catalog.tables_named(connection, "checkpoints")
-    langgraphs = [table for table in named if table.is_langgraphs]
-    if not langgraphs:
+    langgraph_tables = [table for table in named if table.is_langgraphs]
+    if not langgraph_tables:
         raise SetupError(_NOT_MIGRATED)
-    if any(table.on_search_path for table in langgraphs):
+    if any(table.on_search_path for table in langgraph_tables):
         return
     path = connection.exec_driver_sql("SELECT current_setting('search_path')").scalar()
-    schemas = " or ".join(table.schema for table in langgraphs)
+    schemas = " or ".join(table.schema for table in langgraph_tables)
     if hiding := next((table for table in named if table.on_search_path), None):
         raise SetupError(
             f"The table {hiding} hides LangGraph's table checkpoints on this connection's search_path ({path}). "

@@ -7,13 +7,14 @@ from sqlalchemy import Connection
 
 
 @lru_cache
-def settings_for(patience: timedelta, for_locks: timedelta | None = None) -> str:
-    """SQL, to be selected."""
-    whole = max(2, round(patience.total_seconds() * 1000))
-    # A wait for a lock ends first, so that it can be told from a step that is too slow.
-    lock = round(for_locks.total_seconds() * 1000) if for_locks else whole * 4 // 5
-    return f"stepwell.set_timeouts({whole}, {lock})"
+def timeouts_sql(timeout: timedelta, lock_timeout: timedelta | None = None) -> str:
+    """Return a SQL expression that sets the current transaction's timeouts when it is selected."""
+    timeout_ms = max(2, round(timeout.total_seconds() * 1000))
+    # The lock timeout is the shorter, so that a blocked step can be told apart from a slow one.
+    lock_timeout_ms = round(lock_timeout.total_seconds() * 1000) if lock_timeout else timeout_ms * 4 // 5
+    return f"stepwell.set_timeouts({timeout_ms}, {lock_timeout_ms})"
 
 
-def set_timeouts(connection: Connection, patience: timedelta = timedelta(seconds=5)) -> None:
-    connection.exec_driver_sql(f"SELECT {settings_for(patience)}")
+def set_timeouts(connection: Connection, timeout: timedelta = timedelta(seconds=5)) -> None:
+    """Set the current transaction's timeouts."""
+    connection.exec_driver_sql(f"SELECT {timeouts_sql(timeout)}")

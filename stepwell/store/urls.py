@@ -41,8 +41,11 @@ _SERVER_SWITCHES = re.compile(r"(?:\s*-(?:\w\s+)?(?:\\.|[^\s\\])++)*\s*")
 
 
 def connection_parameters(url: str | URL) -> dict[str, Any]:
-    """The arguments with which psycopg connects, whichever driver the URL names. Raises `SetupError`."""
-    parameters = _read(url)
+    """Return psycopg's connection arguments, whichever driver the URL names.
+
+    Raise `SetupError` if the URL is malformed. The message never quotes the password.
+    """
+    parameters = _parse(url)
     if "@" in str(parameters.get("host", "")).lstrip("@") or not _are_ports(str(parameters.get("port", ""))):
         raise _unusable("its host or port is malformed")
     prefer_writable_host(parameters)
@@ -50,7 +53,7 @@ def connection_parameters(url: str | URL) -> dict[str, Any]:
 
 
 def sqlalchemy_url(url: str | URL) -> str:
-    """The URL as SQLAlchemy reads it. The driver is psycopg, which serves both its sync and its async engines."""
+    """Return the URL in SQLAlchemy's form, with the driver psycopg, which serves sync and async engines alike."""
     query = {name: str(value) for name, value in connection_parameters(url).items()}
     user, password, database = (query.pop(name, None) for name in ("user", "password", "dbname"))
     if password and not user:
@@ -63,7 +66,7 @@ def sqlalchemy_url(url: str | URL) -> str:
     return written.render_as_string(hide_password=False)
 
 
-def _read(url: str | URL) -> dict[str, Any]:
+def _parse(url: str | URL) -> dict[str, Any]:
     if isinstance(url, URL):
         if not _SCHEME.match(f"{url.drivername}://"):
             raise _unusable("it is not for Postgres")
@@ -75,25 +78,25 @@ def _read(url: str | URL) -> dict[str, Any]:
     if not text:
         raise _unusable("it is empty")
     if not (found := _SCHEME.match(text)):
-        return _read_by_libpq(text)
+        return _parse_with_libpq(text)
 
     scheme, rest = found[1].lower(), text[found.end() :]
-    parts, query = _split_by_sqlalchemy(scheme, rest) or _split_by_libpq(rest)
+    parts, query = _split_with_sqlalchemy(scheme, rest) or _split_with_libpq(rest)
     values = defaultdict[str, list[str]](list)
     for pair in filter(None, query.split("&")):
         name, equals, value = pair.partition("=")
         if not equals:
             raise _unusable("one of its parameters has no value")
         if value:
-            values[unquote(name)].append(_decode(name, value, names_driver="+" in scheme))
+            values[unquote(name)].append(_decode_query_value(name, value, names_driver="+" in scheme))
     return _with_query(parts, values)
 
 
-def _split_by_sqlalchemy(scheme: str, rest: str) -> tuple[dict[str, Any], str] | None:
-    """The parts before the query, and the query. It is `None` for a URL that only libpq reads rightly."""
+def _split_with_sqlalchemy(scheme: str, rest: str) -> tuple[dict[str, Any], str] | None:
+    """Return the parts before the query, and the query, or `None` if only libpq parses this URL correctly."""
     if scheme == "postgres":
         return None
-    with suppress(ValueError):  # from several ports
+    with suppress(ValueError):  # SQLAlchemy raises this for a list of ports.
         url = make_url(f"postgresql://{rest}")
         host = url.host or ""
         is_socket_folder = "%" in host
@@ -107,13 +110,13 @@ def _split_by_sqlalchemy(scheme: str, rest: str) -> tuple[dict[str, Any], str] |
     return None
 
 
-def _split_by_libpq(rest: str) -> tuple[dict[str, Any], str]:
+def _split_with_libpq(rest: str) -> tuple[dict[str, Any], str]:
     before = _BEFORE_QUERY.match(rest)
     assert before
-    return _read_by_libpq(f"postgresql://{before[0]}"), rest[before.end() + 1 :]
+    return _parse_with_libpq(f"postgresql://{before[0]}"), rest[before.end() + 1 :]
 
 
-def _read_by_libpq(text: str) -> dict[str, Any]:
+def _parse_with_libpq(text: str) -> dict[str, Any]:
     try:
         return conninfo_to_dict(text)
     except (psycopg.ProgrammingError, UnicodeError):
@@ -125,22 +128,28 @@ def _parts_of(url: URL) -> dict[str, Any]:
     return {name: str(value) for name, value in url.translate_connect_args(username="user", database="dbname").items()}
 
 
-def _decode(name: str, value: str, *, names_driver: bool) -> str:
-    """To SQLAlchemy a plus is a space, and to libpq it is a plus. It stays one where a space is plainly not meant."""
+def _decode_query_value(name: str, value: str, *, names_driver: bool) -> str:
+    """Percent-decode a value, and read `+` as a space unless a plus is clearly meant.
+
+    SQLAlchemy always reads `+` as a space, and libpq never does.
+    """
     with_plus, with_space = unquote(value), unquote_plus(value)
     if name in ("password", "sslpassword") and not names_driver:
         return with_plus
     if name == "options" and not _SERVER_SWITCHES.fullmatch(with_space):
         return with_plus
-    return with_plus if "/" in with_plus and os.path.exists(with_plus) else with_space  # noqa: PTH110, as Path's may raise
+    # Unlike `Path.exists`, `os.path.exists` never raises.
+    is_existing_path = "/" in with_plus and os.path.exists(with_plus)  # noqa: PTH110
+    return with_plus if is_existing_path else with_space
 
 
 def _with_query(parts: dict[str, Any], query: Query) -> dict[str, Any]:
+    """Return the connection parameters that result from applying a URL's query to its other parts."""
     parameters = dict(parts)
     for given, values in query.items():
         name = _ASYNCPG_NAMES.get(given, given)
         if name in ("dsn", "conninfo"):
-            parameters = _read(values[-1]) | parameters
+            parameters = _parse(values[-1]) | parameters
         elif name in ("host", "hostaddr", "port"):
             parameters[name] = ",".join(values)
         elif name in _LIBPQ_NAMES:
@@ -149,7 +158,7 @@ def _with_query(parts: dict[str, Any], query: Query) -> dict[str, Any]:
             raise _unusable(f"libpq has no parameter {name!r}" if name.isidentifier() else "it cannot be parsed")
 
     # SQLAlchemy's way to list servers: host=one:5432&host=two:5433
-    servers = [_host_and_port(one) for one in query.get("host", ())]
+    servers = [_host_and_port(server) for server in query.get("host", ())]
     if any(port is not None for _, port in servers):
         parameters["host"] = ",".join(host for host, _ in servers)
         if any(port for _, port in servers):

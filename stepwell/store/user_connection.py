@@ -1,4 +1,7 @@
-"""The connection of a user's session. What SQLAlchemy takes for its transaction is a savepoint in Stepwell's."""
+"""The connection behind a user's session. What SQLAlchemy treats as its transaction is a savepoint in Stepwell's.
+
+The private methods override SQLAlchemy's own, to keep a user's code from ending Stepwell's transaction.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,13 +15,17 @@ from stepwell.store.isolation import isolation_level_named
 
 
 class StartOver(BaseException):
-    """The user's function needs another kind of transaction than it was given. It passes their `except Exception`."""
+    """Raised to rerun a user's function in another kind of transaction: on a thread, or at another isolation level.
+
+    It is a `BaseException`, so that the function's own `except Exception` does not catch it.
+    """
 
     def __init__(self, *, blocking: bool | None = None, isolation_level: str | None = None) -> None:
         self.blocking, self.isolation_level = blocking, isolation_level
 
 
 def not_allowed(action: str) -> StepwellError:
+    """Return the error for a step that tries to commit, close or end its transaction."""
     return StepwellError(
         f"a step cannot {action} its transaction; Stepwell commits when it returns. "
         "Use flush() to send writes early, or begin_nested() for a savepoint."
@@ -26,7 +33,10 @@ def not_allowed(action: str) -> StepwellError:
 
 
 class UserConnection(Connection):
-    """It has the listeners and options of the user's engine. `staged` is what must be rolled back with its writes."""
+    """A view of Stepwell's connection that has the listeners and execution options of the user's engine.
+
+    `staged` is the list of changes held in memory, such as events. A rollback removes them along with the writes.
+    """
 
     def __init__(self, store: StoreConnection, staged: list[Any]) -> None:
         super().__init__(store.engine, store.connection, _has_events=False, _allow_revalidate=False)
@@ -36,32 +46,38 @@ class UserConnection(Connection):
         self._staged_before: dict[str, int] = {}
         self._is_read_only = False
         self.on_commit: Callable[[], None] | None = None
-        """Set once the user's function has returned. It makes the real commit."""
+        """The function that makes the real commit. It is set once the user's function has returned."""
         self.start_over: StartOver | None = None
-        """Kept here too, in case the user's code swallows it."""
+        """The `StartOver` that was raised, kept here in case the user's code swallows it."""
 
     def end(self) -> None:
-        """From now on, any use raises."""
+        """Detach from Stepwell's connection, so that any later use raises an error."""
         self._dbapi_connection = None
 
     def stage(self, change: object) -> None:
+        """Add an in-memory change that commits or rolls back with this connection's writes."""
         if self.closed:
             raise InvalidRequestError("This connection's step has ended, so nothing more can be done in it.")
         self._staged.append(change)
 
     def execution_options(self, **options: Any) -> Connection:
-        asked = {name: options.pop(name) for name in list(options) if name in self.dialect.connection_characteristics}  # type: ignore[attr-defined]
-        if asked and self._transaction:
-            return super().execution_options(**options, **asked)  # which raises, as it would without Stepwell
-        if "isolation_level" in asked:
-            self._require_isolation_level(asked["isolation_level"])
-        self._is_read_only = asked.get("postgresql_readonly", self._is_read_only)
+        """Set options as SQLAlchemy does, without changing the driver's connection, which Stepwell shares."""
+        names = self.dialect.connection_characteristics  # type: ignore[attr-defined]
+        characteristics = {name: options.pop(name) for name in list(options) if name in names}
+        if characteristics and self._transaction:
+            return super().execution_options(**options, **characteristics)  # This raises, as it would without Stepwell.
+        if "isolation_level" in characteristics:
+            self._require_isolation_level(characteristics["isolation_level"])
+        self._is_read_only = characteristics.get("postgresql_readonly", self._is_read_only)
         super().execution_options(**options)
-        self._execution_options = self._execution_options.union(asked)
+        self._execution_options = self._execution_options.union(characteristics)
         return self
 
     def _require_isolation_level(self, name: str) -> None:
-        """Postgres takes a level only before the first statement, which was Stepwell's."""
+        """Raise `StartOver` unless the transaction has this level.
+
+        Postgres accepts an isolation level only before the first statement, and Stepwell has already run one.
+        """
         try:
             level = isolation_level_named(name)
         except ValueError as error:
@@ -71,7 +87,7 @@ class UserConnection(Connection):
             raise self.start_over
 
     def in_transaction(self) -> bool:
-        """Always, or a library that is handed this connection would begin and commit one."""
+        """Return true while open. Otherwise a library given this connection would begin and commit its own."""
         return not self.closed
 
     def commit(self) -> None:
@@ -86,10 +102,11 @@ class UserConnection(Connection):
 
     @property
     def url(self) -> URL:
-        """For code that takes its session's bind to be an engine."""
+        """The engine's URL, for code that assumes that its session is bound to an engine."""
         return self.engine.url
 
     def require_alive(self) -> None:
+        """Raise `InvalidRequestError` if Stepwell's connection has been invalidated."""
         if self._store.invalidated:
             raise InvalidRequestError(
                 "the step's connection was lost, or a statement on it was cancelled, and its transaction with it. "
@@ -106,7 +123,7 @@ class UserConnection(Connection):
     def _begin_impl(self, transaction: RootTransaction) -> None:
         super()._begin_impl(transaction)
         if self._is_read_only:
-            self._store.exec_driver_sql("SET TRANSACTION READ ONLY")  # which ends with the savepoint
+            self._store.exec_driver_sql("SET TRANSACTION READ ONLY")  # The setting ends with the savepoint.
 
     def _execute_context(self, *args: Any, **options: Any) -> Any:
         if not self.closed and self._store.has_lost_its_transaction():

@@ -1,1 +1,1 @@
-"""Traces, metrics and logs. All of it does nothing until OpenTelemetry has been set up."""
+"""Traces, metrics and logs. Spans and metrics are no-ops until OpenTelemetry has been set up."""

@@ -1,4 +1,4 @@
-"""OpenTelemetry for Stepwell's own processes, from the standard `OTEL_*` variables."""
+"""Set up OpenTelemetry in Stepwell's own processes, from the standard `OTEL_*` variables."""
 
 import os
 from typing import Any
@@ -18,7 +18,10 @@ _OTLP = {"TRACES": ("trace_exporter", "OTLPSpanExporter"), "METRICS": ("metric_e
 
 
 def start_exporting(*, prometheus: bool = False) -> bool:
-    """Gives whether anything reads the metrics. What is left is sent when the process exits."""
+    """Install the global tracer and meter providers, and return whether anything reads the metrics.
+
+    Whatever is still buffered is sent when the process exits.
+    """
     if exporters := span_exporters():
         provider = TracerProvider(resource=resource())
         for exporter in exporters:
@@ -30,26 +33,32 @@ def start_exporting(*, prometheus: bool = False) -> bool:
     if readers:
         metrics.set_meter_provider(MeterProvider(readers, resource()))
         for counter in meters.COUNTERS:
-            counter.add(0)  # so that an alert sees the first rise
+            counter.add(0)  # An alert can see the first increase only if the series starts at zero.
     return bool(readers)
 
 
 def resource() -> Resource:
+    """Return the resource that describes this process. Its service name defaults to `stepwell`."""
     found = Resource.create()
     is_unnamed = str(found.attributes["service.name"]).startswith("unknown_service")
     return found.merge(Resource({"service.name": "stepwell"})) if is_unnamed else found
 
 
 def span_exporters() -> list[SpanExporter]:
+    """Return the span exporters that the environment asks for."""
     return _exporters("TRACES")
 
 
 def _exporters(signal: str) -> list[Any]:
-    """The standard's default is OTLP to localhost. Here nothing is sent until an endpoint or an exporter is named."""
+    """Return the exporters for `TRACES` or `METRICS`.
+
+    OpenTelemetry's default is OTLP to localhost. Here, nothing is sent until an endpoint or an exporter is named.
+    """
     if _setting("SDK_DISABLED") == "true":
         return []
     has_endpoint = _setting(f"EXPORTER_OTLP_{signal}_ENDPOINT") or _setting("EXPORTER_OTLP_ENDPOINT")
-    names = set((_setting(f"{signal}_EXPORTER") or "otlp" * bool(has_endpoint)).replace(",", " ").split()) - {"none"}
+    chosen = _setting(f"{signal}_EXPORTER") or ("otlp" if has_endpoint else "")
+    names = set(chosen.replace(",", " ").split()) - {"none"}
     if unknown := names - {"otlp", "console"}:
         hint = " For Prometheus, set STEPWELL_STATUS_ADDRESS." if "prometheus" in unknown else ""
         raise SetupError(f"OTEL_{signal}_EXPORTER may be otlp, console or none.{hint}")

@@ -1,4 +1,4 @@
-"""The gauges. They are read from the database, so every process gives the same."""
+"""The gauges. They are read from the database, so every process reports the same values."""
 
 import logging
 import time
@@ -16,7 +16,7 @@ from stepwell.telemetry.meters import meter
 
 _GAUGES = {
     "approvals_waiting": "Approvals that wait for a person",
-    "sagas_needing_attention": "Sagas that are marked for a person",
+    "sagas_needing_attention": "Sagas that need manual action",
     "compensation_depth_current": "The most rounds of undoing among the sagas that are being undone",
     "outbox_lag_seconds": "The age of the oldest event that a sink has not acknowledged",
     "outbox_backlog": "Events that a sink has not acknowledged",
@@ -25,13 +25,16 @@ _GAUGES = {
 
 
 def observe(engine: Engine) -> None:
+    """Register the gauges, which query the database through `engine` whenever metrics are collected."""
+
+    # The cache is keyed by the current second, so that the gauges of one collection share their queries.
     @lru_cache(1)
-    def levels(_second: int) -> dict[str, list[Observation]]:
+    def observations(_second: int) -> dict[str, list[Observation]]:
         found = defaultdict[str, list[Observation]](list)
         try:
             with engine.connect() as connection:
                 set_timeouts(connection)
-                for name, value in queries.levels(connection).items():
+                for name, value in queries.gauge_values(connection).items():
                     found[name].append(Observation(value))
                 for sink in backlog.backlogs(connection):
                     for name in ("lag_seconds", "backlog", "dead_letters"):
@@ -41,7 +44,7 @@ def observe(engine: Engine) -> None:
         return found
 
     def read(name: str, _: CallbackOptions) -> list[Observation]:
-        return levels(int(time.monotonic()))[name]
+        return observations(int(time.monotonic()))[name]
 
     for name, description in _GAUGES.items():
         meter.create_observable_gauge(name, [partial(read, name)], description=description)

@@ -19,6 +19,8 @@ _PASSWORD = re.compile(r"(?<=://)([^/\s:@]*:)[^\s@]*(?=@)|(password=)\S+")
 
 
 class Formatter(logging.Formatter):
+    """Formats a record as text or JSON, with its saga and trace ids, and with passwords masked."""
+
     def __init__(self, *, as_json: bool) -> None:
         super().__init__()
         self._as_json = as_json
@@ -32,23 +34,24 @@ class Formatter(logging.Formatter):
             "message": record.getMessage(),
         }
         parent = traceparent(trace.get_current_span()) or SAGA_TRACE.get()
-        more = {
+        extra_fields = {
             "saga_id": _saga_id(record),
             "trace_id": parent and parent.split("-")[1],
             "error": error and describe(error),
-            "traceback": error and _frames(error),
+            "traceback": error and _format_traceback(error),
         }
-        line |= {name: value for name, value in more.items() if isinstance(value, str) and value}
+        line |= {name: value for name, value in extra_fields.items() if isinstance(value, str) and value}
         line = {name: _PASSWORD.sub(r"\1\2***", value) for name, value in line.items()}
         if self._as_json:
             return json.dumps(line)
-        frames, (time, level, logger, message, *_) = line.pop("traceback", ""), line.values()
-        fields = "".join(f" {name}={line[name]!r}" for name in more if name in line)
-        return f"{time} {level} {logger}: {printable(message, 10_000)}{fields}\n{frames}".rstrip()
+        frames = line.pop("traceback", "")
+        prefix = f"{line['time']} {line['level']} {line['logger']}"
+        fields = "".join(f" {name}={line[name]!r}" for name in extra_fields if name in line)
+        return f"{prefix}: {printable(line['message'], 10_000)}{fields}\n{frames}".rstrip()
 
 
 def _saga_id(record: logging.LogRecord) -> str | None:
-    # The sweep and a recovery speak of other sagas than their own.
+    # A sweep or a recovery logs about other sagas, and names the saga in the record.
     if named := getattr(record, "saga_id", None):
         return str(named)
     if activity.in_activity():
@@ -57,14 +60,15 @@ def _saga_id(record: logging.LogRecord) -> str | None:
     return given.get("workflow_id")
 
 
-def _frames(error: BaseException) -> str:
-    """Where it was first raised. The text of an exception, unlike `describe`, may quote the values at fault."""
+def _format_traceback(error: BaseException) -> str:
+    """Return the frames of the error's root cause, without its text, which may quote users' values."""
     while error.__cause__:
         error = error.__cause__
     return "".join(traceback.format_tb(error.__traceback__))
 
 
 def start_logging(level: int) -> None:
+    """Log to stderr, as `STEPWELL_LOG_FORMAT` and `STEPWELL_LOG_LEVEL` say. `level` is the default level."""
     style = os.environ.get("STEPWELL_LOG_FORMAT", "").strip().lower() or "text"
     chosen = os.environ.get("STEPWELL_LOG_LEVEL", "").strip().upper() or logging.getLevelName(level)
     if style not in ("text", "json") or chosen not in logging.getLevelNamesMapping():

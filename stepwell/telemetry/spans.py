@@ -14,31 +14,36 @@ from stepwell.errors import Refused
 SAGA_ID = "stepwell.saga.id"
 TRACE_CONTEXT = TraceContextTextMapPropagator()
 SAGA_TRACE: ContextVar[str | None] = ContextVar("stepwell_trace", default=None)
-"""The traceparent of the saga that this activity has last locked, for its logs."""
+"""The traceparent of the saga that this activity locked last, for its log lines."""
 
 tracer = trace.get_tracer("stepwell")
 
 
 def are_recorded() -> bool:
+    """Return whether a tracer provider has been installed."""
     return not isinstance(trace.get_tracer_provider(), trace.ProxyTracerProvider)
 
 
 def start(name: str, parent: str | None, attributes: dict[str, str], at: int | None = None) -> Span:
-    """`parent` is a traceparent."""
+    """Start a span under the traceparent `parent`, or in a new trace. `at` is in nanoseconds since the epoch."""
     context = TRACE_CONTEXT.extract({"traceparent": parent}, Context()) if parent else Context()
     return tracer.start_span(name, context, attributes=attributes, start_time=at)
 
 
 def traceparent(span: Span) -> str | None:
+    """Return a span's W3C traceparent, or `None` if it belongs to no trace."""
     ids = span.get_span_context()
     return f"00-{ids.trace_id:032x}-{ids.span_id:016x}-{ids.trace_flags:02x}" if ids.is_valid else None
 
 
 @contextmanager
 def inside(span: Span) -> Iterator[None]:
-    """Makes it current, and ends it on an error. The error's text may hold users' data, so only its type is kept."""
+    """Make a span current for the block. If the block raises any error but `Refused`, end the span as failed.
+
+    Only the error's type is recorded, since its text may hold users' data.
+    """
     try:
-        # With no trace of its own, it must not hide one that Temporal's interceptor has made current.
+        # A span with no trace must not hide the span that Temporal's interceptor has made current.
         is_traced = span.get_span_context().is_valid
         with (
             trace.use_span(span, record_exception=False, set_status_on_exception=False) if is_traced else nullcontext()

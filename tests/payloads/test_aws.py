@@ -13,7 +13,7 @@ import pytest
 from stepwell import Operations, SetupError
 from stepwell.errors import Outage
 from stepwell.payloads.master_keys import open_master
-from stepwell.payloads.object_storage import Objects
+from stepwell.payloads.object_storage import ObjectStorage
 from stepwell.payloads.packing import Vault, WrappedKey
 from stepwell.relay import Message
 from stepwell.relay.brokers import Address, open_sink
@@ -27,7 +27,7 @@ KEYS = f"aws_access_key_id = {ACCESS_KEY}\naws_secret_access_key = {SECRET_KEY}\
 
 @pytest.fixture(autouse=True)
 def aws_folder(monkeypatch, tmp_path):
-    """None of the developer's own settings, and no way to an instance's metadata."""
+    """Hide the developer's own AWS settings, and keep clients away from an instance's metadata service."""
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         monkeypatch.delenv(name)
     with http_server(lambda *_: (404,)) as port:
@@ -70,7 +70,7 @@ class Alias:
         self.kms.create_alias(AliasName=self.name, TargetKeyId=self.key)
 
     def repoint(self):
-        """Gives the key that it pointed to."""
+        """Point the alias to a new key, and return the key that it pointed to before."""
         old, self.key = self.key, self.kms.create_key()["KeyMetadata"]["Arn"]
         self.kms.update_alias(AliasName=self.name, TargetKeyId=self.key)
         return old
@@ -139,7 +139,7 @@ async def test_s3_kms_and_sqs_sign_with_the_same_credentials_and_region(monkeypa
         await open_sink(Address(f"sqs+http://127.0.0.1:{port}/1/q.fifo"), None).send(
             [Message("a", "/test", "Test.v1", "k", None, "x")]
         )
-        Objects("s3://shop").get("a")
+        ObjectStorage("s3://shop").get("a")
 
     assert scopes == {(ACCESS_KEY, region, service) for service in ("s3", "kms", "sqs")}
 
@@ -147,15 +147,15 @@ async def test_s3_kms_and_sqs_sign_with_the_same_credentials_and_region(monkeypa
 async def test_a_real_s3_holds_payloads_and_archives_under_a_profile(s3, stage):
     operations = Operations(stage.client)
     assert await stage.run("Large", 400_000) == 400_000
-    story = await operations.story("test")
+    history = await operations.story("test")
 
     assert await operations.prune(timedelta(0)) == 1
-    assert (await operations.story("test"), (await operations.audit("test")).problem) == (story, None)
+    assert (await operations.story("test"), (await operations.audit("test")).problem) == (history, None)
     assert await operations.restore("test")
 
 
 def test_a_real_s3_takes_an_object_in_parts_and_says_what_is_missing_or_refused(s3, aws_folder, monkeypatch):
-    objects, data = Objects(s3), os.urandom(12_000_000)
+    objects, data = ObjectStorage(s3), os.urandom(12_000_000)
     objects.put("a/b", data)
     assert objects.get("a/b") == data
     objects.delete("a/b")
@@ -164,17 +164,17 @@ def test_a_real_s3_takes_an_object_in_parts_and_says_what_is_missing_or_refused(
 
     (aws_folder / "credentials").write_text(f"[shop]\n{KEYS.replace(SECRET_KEY, 'wrong')}")
     with pytest.raises(SetupError, match="refuses a/b"):
-        Objects(s3).put("a/b", b"x")
+        ObjectStorage(s3).put("a/b", b"x")
 
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", ACCESS_KEY)
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", SECRET_KEY)
-    Objects(s3).put("a/b", b"the environment comes first")
+    ObjectStorage(s3).put("a/b", b"the environment comes first")
     monkeypatch.setenv("AWS_PROFILE", "typo")
     with pytest.raises(SetupError, match=r"profile \(typo\) could not be found"):
-        Objects(s3)
+        ObjectStorage(s3)
 
 
-def test_s3_renews_credentials_that_expire_and_outwaits_a_source_that_fails(s3, aws_folder):
+def test_s3_renews_credentials_that_expire_and_waits_out_a_source_that_fails(s3, aws_folder):
     answer = aws_folder / "answer"
     program = f"{sys.executable} -S -c \"print(open('{answer}').read())\""
     (aws_folder / "credentials").unlink()
@@ -186,7 +186,7 @@ def test_s3_renews_credentials_that_expire_and_outwaits_a_source_that_fails(s3, 
             json.dumps({"Version": 1, "AccessKeyId": ACCESS_KEY, "SecretAccessKey": secret, "Expiration": expiry})
         )
 
-    objects = Objects(s3)
+    objects = ObjectStorage(s3)
     with pytest.raises(Outage, match="retrieving credentials"):
         objects.put("a", b"x")
     issue("revoked")
@@ -200,7 +200,7 @@ def test_s3_renews_credentials_that_expire_and_outwaits_a_source_that_fails(s3, 
 
 def test_s3_takes_its_endpoint_from_the_profile(s3_server, aws_folder):
     (aws_folder / "config").write_text(f"[profile shop]\nendpoint_url = {s3_server}\n")
-    objects = Objects("s3://shop")
+    objects = ObjectStorage("s3://shop")
     assert objects._store.config["endpoint"] == s3_server  # first, or a failure would send a request to AWS
 
     objects.put("a", b"x")

@@ -59,7 +59,7 @@ async def test_a_marker_is_in_no_table_and_no_history_unless_encryption_is_off(s
 
     assert [await handles[ending].result() for ending in endings[:3]] == [MARKER] * 3
     assert all([MARKER in (await failure_of(handles[ending])).message for ending in endings[3:]])
-    runs = [(ending, run_id) for ending, one in handles.items() for run_id in (one.first_execution_run_id, None)]
+    runs = [(ending, run_id) for ending, handle in handles.items() for run_id in (handle.first_execution_run_id, None)]
     tables, histories = tables_with_the_marker(stage.database), await histories_with_the_marker(stage, runs)
     if settings:
         assert (tables, histories) == (set(), set())
@@ -131,8 +131,8 @@ async def test_forgetting_destroys_one_sagas_data_and_keeps_the_record_of_its_st
 
     assert (await stepwell(stage, "forget", "test", "--yes")).stdout == "Forgotten: test\n"
 
-    story = await operations.story("test")
-    assert (MARKER in str(story), story.journal[0].result) == (False, FORGOTTEN)
+    history = await operations.story("test")
+    assert (MARKER in str(history), history.journal[0].result) == (False, FORGOTTEN)
     assert database.journal("test") == [*steps, "saga:forgotten"]
     assert (await operations.audit("test")).problem is None
     assert (await operations.story("other")).state["short"] == MARKER
@@ -182,7 +182,7 @@ def test_scheduled_workflows_share_one_key():
 
 
 @pytest.mark.parametrize("given", ["too short", "file:/nowhere", "z" * 64])
-def test_a_master_key_that_is_none_is_refused_and_not_quoted(given):
+def test_a_malformed_master_key_is_refused_and_not_quoted(given):
     with pytest.raises(SetupError, match="master key") as caught:
         Stepwell("postgresql://127.0.0.1/unused", master_keys=[given])
 

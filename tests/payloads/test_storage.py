@@ -78,15 +78,15 @@ async def test_s3_and_kms_hold_payloads_archives_and_keys_and_their_outage_passe
         assert "object storage" in await retrying(handle)
         aws.restore()
         assert await handle.result() == 400_000
-    story = await operations.story("test")
+    history = await operations.story("test")
 
     assert await operations.prune(AT_ONCE) == 1
-    assert (await operations.story("test"), (await operations.audit("test")).problem) == (story, None)
+    assert (await operations.story("test"), (await operations.audit("test")).problem) == (history, None)
     assert stage.database.value("SELECT master FROM stepwell.keys").startswith("awskms:arn:")
 
 
 @pytest.mark.parametrize("settings", ["encrypted"], indirect=True)
-async def test_archiving_and_restoring_give_back_the_same_show(stage, tmp_path):
+async def test_archiving_and_restoring_do_not_change_what_show_prints(stage, tmp_path):
     handle = await stage.start("Private", MARKER, "ask")
     await stage.waiting()
     await handle.signal("reject", {"by": "ops", "reason": "no"})
@@ -94,14 +94,14 @@ async def test_archiving_and_restoring_give_back_the_same_show(stage, tmp_path):
 
     async def shown():
         done = await asyncio.gather(stepwell(stage, "show", "test"), stepwell(stage, "show", "test", "--json"))
-        return [one.stdout for one in done]
+        return [result.stdout for result in done]
 
     before = await shown()
     assert json.loads(before[1])["state"]["short"] == f"dropped {MARKER}"
     assert await Operations(stage.client).prune() == 0
 
     assert (await stepwell(stage, "prune", "--keep-days", 0)).stdout == "Moved to object storage: 1.\n"
-    assert [stage.database.value(f"SELECT count(*) FROM {table}") for table in archive._MOVED] == [0] * 8
+    assert [stage.database.value(f"SELECT count(*) FROM {table}") for table in archive._ARCHIVED_TABLES] == [0] * 8
     assert await shown() == before
 
     assert "is back in Postgres" in (await stepwell(stage, "restore", "test")).stdout
@@ -113,7 +113,7 @@ async def test_archiving_and_restoring_give_back_the_same_show(stage, tmp_path):
     assert objects_in(tmp_path) == []
 
 
-async def test_pruning_takes_nothing_open_or_marked_and_a_reused_id_repeats_nothing(stage):
+async def test_pruning_takes_nothing_open_or_needing_attention_and_a_reused_id_repeats_nothing(stage):
     operations, database = Operations(stage.client), stage.database
     await stage.run("Play", ["add a"], id="completed")
     await paused(await stage.start("Play", ["add b", "pause"], id="open"))
@@ -138,8 +138,8 @@ async def test_a_prune_that_is_killed_loses_nothing_and_the_next_goes_on(stage, 
     operations, database, ids = Operations(stage.client), stage.database, ["a", "b", "c"]
     for saga_id in ids:
         await stage.run("Play", [f"add {saga_id}"], id=saga_id)
-    stories = [await operations.story(saga_id) for saga_id in ids]
-    # The second is held with its object written and its rows not yet gone.
+    histories = [await operations.story(saga_id) for saga_id in ids]
+    # Block the prune of the second saga after its archive is written, and before its rows are deleted.
     database.sql("""
         CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(100); RETURN NULL; END';
         CREATE TRIGGER hold AFTER DELETE ON stepwell.starts
@@ -153,9 +153,9 @@ async def test_a_prune_that_is_killed_loses_nothing_and_the_next_goes_on(stage, 
     database.sql("SELECT pg_terminate_backend(%s, 10000)", backend)
     database.sql("DROP TRIGGER hold ON stepwell.starts")
 
-    assert ([await operations.story(saga_id) for saga_id in ids], len(objects_in(tmp_path))) == (stories, 2)
+    assert ([await operations.story(saga_id) for saga_id in ids], len(objects_in(tmp_path))) == (histories, 2)
     assert await operations.prune(AT_ONCE) == 2
-    assert ([await operations.story(saga_id) for saga_id in ids], len(objects_in(tmp_path))) == (stories, 3)
+    assert ([await operations.story(saga_id) for saga_id in ids], len(objects_in(tmp_path))) == (histories, 3)
 
     for path in objects_in(tmp_path):
         path.write_bytes(path.read_bytes()[:-1] + b"?")

@@ -12,7 +12,7 @@ from stepwell.testing import Database
 
 
 class Project:
-    """Has one revision, `a1`, which creates the table `widgets`."""
+    """An Alembic project with one revision, `a1`, which creates the table `widgets`."""
 
     def __init__(self, root, template="generic"):
         self.root, self.migrations = root, root / "migrations"

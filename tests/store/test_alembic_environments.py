@@ -103,7 +103,7 @@ def test_configured_paths_apply_from_any_current_folder(empty, tmp_path, templat
     assert sys.path == path
 
 
-def test_another_environments_configuration_is_passed_over(empty, project):
+def test_another_environments_configuration_is_ignored(empty, project):
     project.replace("alembic.ini", "%(here)s/migrations\n", "%(here)s/other\nversion_locations = other/versions\n")
 
     migrate(empty.url, project.migrations)
@@ -111,7 +111,7 @@ def test_another_environments_configuration_is_passed_over(empty, project):
     assert "public.widgets" in tables_in(empty)
 
 
-def test_a_broken_configuration_is_not_passed_over(empty, project):
+def test_a_broken_configuration_is_not_ignored(empty, project):
     project.replace("alembic.ini", "prepend_sys_path = .", "not an option")
 
     with pytest.raises(SetupError, match=r"cannot be read.*alembic\.ini"):
@@ -131,9 +131,9 @@ def test_env_does_not_silence_the_process(empty, project, caplog, how):
         (project.root / "alembic.ini").unlink()
 
     migrate(empty.url, project.migrations)
-    logger.warning("still heard")
+    logger.warning("still logged")
 
-    assert "still heard" in caplog.messages
+    assert "still logged" in caplog.messages
 
 
 @pytest.mark.parametrize(

@@ -55,10 +55,12 @@ def test_a_bad_database_url_is_refused_without_showing_its_password(url):
     ],
 )
 def test_a_url_means_what_it_means_to_sqlalchemy(url):
-    _, theirs = dialect().create_connect_args(make_url(url))
+    _, sqlalchemy_args = dialect().create_connect_args(make_url(url))
 
     for ours in map(connection_parameters, (url, make_url(url), sqlalchemy_url(url))):
-        assert {name: _each(ours[name]) for name in theirs} == {name: _each(one) for name, one in theirs.items()}
+        assert {name: _each(ours[name]) for name in sqlalchemy_args} == {
+            name: _each(value) for name, value in sqlalchemy_args.items()
+        }
 
 
 def _each(value):

@@ -43,9 +43,9 @@ def read(connection):
 
 
 def fill_pool(connection):
-    """With more connections than an attempt has retries."""
-    for one in [connection.engine.connect() for _ in range(12)]:
-        one.close()
+    """Fill the pool with more connections than an attempt has retries."""
+    for pooled in [connection.engine.connect() for _ in range(12)]:
+        pooled.close()
 
 
 async def test_every_kind_of_pool_moves_to_the_new_primary_whether_it_reads_or_writes(servers):
@@ -69,7 +69,7 @@ async def test_every_kind_of_pool_moves_to_the_new_primary_whether_it_reads_or_w
             await servers.caught_up()
             await servers.promote(demote=True)
 
-            # A reader hears of the demotion with its first answer, and a pool may hold connections that have not heard.
+            # A connection learns of the demotion only with its next result, and a pool may hold unused ones.
             for work, database, blocking in pools:
                 for _ in range(13 if work is read else 0):
                     await attempt(database, read, blocking=blocking)

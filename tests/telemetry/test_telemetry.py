@@ -38,7 +38,7 @@ def stepwell_app():
 
 @pytest.fixture
 def receiver():
-    """Speaks OTLP over HTTP."""
+    """A collector that receives OTLP over HTTP."""
 
     class Receiver:
         spans, metrics, raw = [], set(), bytearray()
@@ -60,13 +60,13 @@ def receiver():
 
 @pytest.fixture
 def start(empty_stage, background, receiver, provider):
-    """Starts `stepwell worker` or `stepwell relay`, with probes and telemetry."""
+    """Return a function that starts `stepwell worker` or `stepwell relay`, with probes and telemetry."""
 
-    def start(name, *words, **settings):
+    def start(name, *arguments, **settings):
         port = free_port()
         given = {"STEPWELL_APP": "tests.apps.watched:app", "STEPWELL_STATUS_ADDRESS": str(port)}
         given |= servers_of(empty_stage) | receiver.settings | {"STEPWELL_LOG_FORMAT": "json"} | settings
-        process = background(BIN / "stepwell", name, *words, cwd=ROOT, **given)
+        process = background(BIN / "stepwell", name, *arguments, cwd=ROOT, **given)
         process.url = f"http://127.0.0.1:{port}"
         return process
 
@@ -95,7 +95,7 @@ async def stop(*processes):
 
 
 def tree_of(spans, saga_id):
-    """Each span of the saga's trace, as its name and its parent's."""
+    """Return each span of the saga's trace, as its name and its parent's."""
     [trace] = {span.trace_id for span in spans if any(a.value.string_value == saga_id for a in span.attributes)}
     names = {span.span_id: span.name for span in spans if span.trace_id == trace} | {b"": None}
     return Counter((span.name, names[span.parent_span_id]) for span in spans if span.trace_id == trace)
@@ -121,14 +121,14 @@ async def test_one_trace_follows_a_saga_through_replay_undo_outbox_and_handler(e
     tree = Counter([("saga Play", None), *((name, "saga Play") for name in commits), *handled])
     assert tree_of(receiver.spans, "order") == tree
     assert [count for (name, _), count in tree_of(receiver.spans, "agent").items() if name == "chat gpt-4o"] == [2]
-    asked = {one.key for span in receiver.spans if span.name == "chat gpt-4o" for one in span.attributes}
+    asked = {attribute.key for span in receiver.spans if span.name == "chat gpt-4o" for attribute in span.attributes}
     assert {"gen_ai.operation.name", "gen_ai.request.model", "gen_ai.usage.input_tokens"} <= asked
     assert {"checkpoint_commit_latency_seconds", "approvals_waiting"} <= receiver.metrics
     assert MARKER.encode() not in receiver.raw
 
     logs = worker.log.read_text() + second.log.read_text() + relay.log.read_text()
     [refusal] = [line for line in map(json.loads, logs.splitlines()) if line["message"] == "decline#1: refused"]
-    assert (refusal["saga_id"], refusal["trace_id"] in {one.trace_id.hex() for one in receiver.spans}) == (
+    assert (refusal["saga_id"], refusal["trace_id"] in {span.trace_id.hex() for span in receiver.spans}) == (
         "refused",
         True,
     )
@@ -169,11 +169,11 @@ async def test_every_metric_moves_and_no_label_is_an_id(empty_stage, start, prov
         relay = start("relay", "--tries", 1, "--sink", f"http://127.0.0.1:{port}/#secret=whsec_c2VjcmV0")
         await eventually(lambda: database.value("SELECT count(*) FROM stepwell.lanes WHERE due_at = 'infinity'"))
 
-    histograms = [f"checkpoint_{one}_latency_seconds" for one in ("commit", "buffer_drain")] + [
+    histograms = [f"checkpoint_{kind}_latency_seconds" for kind in ("commit", "buffer_drain")] + [
         "recovery_duration_seconds"
     ]
     counters = ["recovery_attempts", "effect_validation_failures", "memory_scope_violations", "repeats_absorbed"]
-    names = [*(f"{one}_count" for one in histograms), *(f"{one}_total" for one in [*counters, "saga_attention"])]
+    names = [*(f"{name}_count" for name in histograms), *(f"{name}_total" for name in [*counters, "saga_attention"])]
     names += gauges._GAUGES
 
     async def moved():
@@ -227,6 +227,6 @@ async def test_promtool_accepts_the_rules_and_each_alert_fires(tmp_path):
     }
     (tmp_path / "test.yml").write_text(yaml.safe_dump(test))
 
-    for words in (["check", "rules", RULES], ["test", "rules", tmp_path / "test.yml"]):
-        done = await command(shutil.which("promtool"), *words)
+    for arguments in (["check", "rules", RULES], ["test", "rules", tmp_path / "test.yml"]):
+        done = await command(shutil.which("promtool"), *arguments)
         assert done.returncode == 0, done.stdout + done.stderr

@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 
-.PHONY: run test test-lowest soak bench lint constraints
+.PHONY: run test test-lowest soak bench lint docs constraints
 
 run: $(VENV)/.local-web
 	@exec $(BIN)/stepwell dev $(ARGS)
@@ -28,6 +28,13 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
+# A broken link or anchor fails it. Typer writes the commands' help, which docs/reference/commands.md includes.
+docs: $(VENV)/.docs
+	@mkdir -p build
+	$(BIN)/typer stepwell.cli.main utils docs --name stepwell --output build/help.md
+	@sed 's/^#/##/' build/help.md >build/commands.md
+	$(BIN)/zensical build --clean --strict
+
 # Needs uv. Add ARGS=--upgrade to move the pins on.
 constraints:
 	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 --no-header --no-annotate \
@@ -40,7 +47,7 @@ $(BIN)/python:
 
 # Each of these marks that the extras in its name are installed.
 COMMA := ,
-$(VENV)/.local-web $(VENV)/.dev $(VENV)/.debezium: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.local-web $(VENV)/.dev $(VENV)/.debezium $(VENV)/.docs: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into $(VENV)…"
 	@if command -v uv >/dev/null; then uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt -e '.[$(subst -,$(COMMA),$*)]'; \
 	else $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$(subst -,$(COMMA),$*)]'; fi

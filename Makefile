@@ -29,10 +29,11 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports --no-logo
 
 # A broken link or anchor fails it. Typer writes the commands' help, which docs/reference/commands.md includes.
+# sed drops its summary of them, and makes its headings subheadings.
 docs: $(VENV)/.docs
 	@mkdir -p build
 	$(BIN)/typer stepwell.cli.main utils docs --name stepwell --output build/help.md
-	@sed 's/^#/##/' build/help.md >build/commands.md
+	@sed -n '/^## /,$$ { s/^#/##/; p; }' build/help.md >build/commands.md
 	$(BIN)/zensical build --clean --strict
 
 # Needs uv. Add ARGS=--upgrade to move the pins on.
@@ -51,7 +52,7 @@ $(VENV)/.local-web $(VENV)/.dev $(VENV)/.debezium $(VENV)/.docs: $(VENV)/.%: pyp
 	@echo "Installing into $(VENV)…"
 	@if command -v uv >/dev/null; then uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt -e '.[$(subst -,$(COMMA),$*)]'; \
 	else $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$(subst -,$(COMMA),$*)]'; fi
-	@touch $@ $(VENV)/.local-web
+	@touch $@ $(if $(filter dev debezium,$*),$(VENV)/.local-web)
 
 # Only uv can choose lowest versions. The tests' own tools come second, and must fit around what it chose.
 UV = $$(command -v uv || echo $(BIN)/uv)

@@ -1,8 +1,6 @@
 # The site is built by Zensical, the successor of Material for MkDocs, which reads this format. Run `make docs`.
 site_name: Stepwell
 site_description: A Temporal workflow step as one Postgres commit.
-# Pages are files, so that the site also opens from a folder.
-use_directory_urls: false
 
 theme:
   font: false
@@ -23,6 +21,7 @@ markdown_extensions:
 
 plugins:
   - search
+  - offline # The site opens from a folder, with no server.
   - mkdocstrings:
       handlers:
         python:

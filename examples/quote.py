@@ -1,4 +1,4 @@
-"""A quote: a workflow that is worth forking, since it reads its state and turns on it.
+"""A workflow that prices a quote. It branches on its state, so a fork with a changed state takes another path.
 
 stepwell dev --app examples.quote:app
 temporal workflow execute --type QuoteWorkflow --task-queue quotes --workflow-id quote-1 --input 40

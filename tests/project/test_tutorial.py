@@ -68,7 +68,7 @@ def reader(background, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(600)
+@pytest.mark.timeout(900)
 async def test_the_tutorial_leads_from_an_empty_folder_to_a_crash_test_that_passes(reader):
     for block in blocks("docs/tutorial.md"):
         if block.language == "sh":

@@ -27,6 +27,11 @@ plugins:
         python:
           paths: [.]
           options:
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+            docstring_section_style: list
             docstring_style: google
             filters: ["!^_", "^__(call|aenter|aexit)__$"]
             heading_level: 3

@@ -321,27 +321,7 @@ class _UndoEffect(Effect[*tuple[Any, ...], Any]):
 
 
 class _EffectDecorator:
-    """Make a function an effect: a call to the outside world, which is never repeated blindly.
-
-    Use it bare, or with options. The function takes an `Attempt` first, and may be `async` or plain.
-
-    Args:
-        name: The effect's name in the journal. By default it is the function's.
-        version: Recorded with each outcome, for people who read the journal.
-        point_of_no_return: Once it may have happened, the saga only goes forward.
-        key_lifetime: How long the provider remembers `attempt.key`. By default it does not.
-        settling: How long after its deadline an attempt may still arrive at the provider. The default is 5 minutes.
-        timeout: How long one attempt may take. The default is 30 seconds.
-        irreversible: It cannot be undone. Undoing its saga skips it, and reports that.
-        repeatable: Doing it twice is harmless, so an unknown outcome is simply tried again.
-
-    Returns:
-        The `Effect`.
-
-    Raises:
-        TypeError: The function cannot be an effect, or it is both irreversible and repeatable.
-        ValueError: The name or a length of time is not valid.
-    """
+    """The type of `effect`, which works both bare and with options."""
 
     def __init__(self, **options: Any) -> None:
         self._options = options
@@ -371,3 +351,24 @@ class _EffectDecorator:
 
 
 effect = _EffectDecorator()
+"""Make a function an effect: a call to the outside world, which is never repeated blindly.
+
+Use it bare, or with options. The function takes an `Attempt` first, and may be `async` or plain.
+
+Args:
+    name: The effect's name in the journal. By default it is the function's.
+    version: Recorded with each outcome, for people who read the journal.
+    point_of_no_return: Once it may have happened, the saga only goes forward.
+    key_lifetime: How long the provider remembers `attempt.key`. By default it does not.
+    settling: How long after its deadline an attempt may still arrive at the provider. The default is 5 minutes.
+    timeout: How long one attempt may take. The default is 30 seconds.
+    irreversible: It cannot be undone. Undoing its saga skips it, and reports that.
+    repeatable: Doing it twice is harmless, so an unknown outcome is simply tried again.
+
+Returns:
+    The `Effect`.
+
+Raises:
+    TypeError: The function cannot be an effect, or it is both irreversible and repeatable.
+    ValueError: The name or a length of time is not valid.
+"""

@@ -83,8 +83,8 @@ async def find_loss(
 ) -> Loss | None:
     """Compare the saga's histories with the database, and return a loss that is not recorded yet. It writes nothing.
 
-    `sent` adds the attempts that only the calling activity knows of. Earlier runs are read only back to one that has a commit
-    in the database, unless `every_run` is set, which also finds a loss that a new start of the id has covered up.
+    `sent` adds the attempts that only the calling activity knows of. Earlier runs are read only back to one that has a
+    commit in the database, unless `every_run` is set, which also finds a loss that a new start of the id has hidden.
     """
     runs = []
     # Each history is read before the database, which is therefore never behind it unless commits were lost.

@@ -1,4 +1,4 @@
-"""Events, delivered at least once and in order for each key, and handled once behind the inbox."""
+"""Deliver events at least once and in order for each key, and handle each of them once behind the inbox."""
 
 from stepwell.relay.message import Message
 from stepwell.relay.routes import Route

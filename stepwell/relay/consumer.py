@@ -1,74 +1,87 @@
-"""Feed handlers from a broker, and acknowledge only after their commits."""
+"""Feed handlers from a broker, and acknowledge events only after the handlers have committed."""
 
 import asyncio
 import logging
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 
-from stepwell.relay.backoff import backoff, keep_going
-from stepwell.relay.batch import explain
-from stepwell.relay.brokers import Received, Source
-from stepwell.relay.inbox import Inbox, may_pass
+from stepwell.relay.cancellation import raise_if_cancelled
+from stepwell.relay.failures import describe_failure
+from stepwell.relay.inbox import Inbox, is_transient
 from stepwell.relay.message import Message
+from stepwell.relay.source import Received, Source
 from stepwell.text.escaping import printable
+from stepwell.timing.retry import Backoff, retry
+
+BROKER_OUTAGE = Backoff(0.2, 5, jitter=0.5)
+"""Between a consumer's tries at reaching its broker."""
+CONSUMED_EVENT = Backoff(0.2, 10, jitter=0.5)
+"""Between a consumer's tries at an event whose handler fails."""
 
 logger = logging.getLogger("stepwell")
 
 
 async def consume(source: Source, inbox: Inbox, skip: Collection[str] = ()) -> None:
-    """Runs until cancelled. An event that cannot be handled stops the consumer where it is, until it is in `skip`."""
-    failures = 0
+    """Pass events from `source` to `inbox` until cancelled.
+
+    An event that cannot be handled blocks the consumer, unless its id is in `skip`.
+    """
+
+    async def consume_batch() -> None:
+        raise_if_cancelled()
+        if batch := await source.receive():
+            await _handle_batch(batch, inbox, skip)
+            await source.acknowledge(batch)
+
+    def log_outage(error: Exception) -> None:
+        logger.warning("The broker is unavailable, and will be tried again: %s", describe_failure(error))
+
     try:
-        while keep_going():
-            try:
-                if batch := await source.receive():
-                    await _handle(batch, inbox, skip)
-                    await source.acknowledge(batch)
-                failures = 0
-            except Exception as error:
-                failures += 1
-                logger.warning("The broker is unavailable, and will be tried again: %s", explain(error))
-                await asyncio.sleep(backoff(failures, longest=5))
+        while True:
+            await retry(consume_batch, BROKER_OUTAGE, when=lambda _: True, on_retry=log_outage)
     finally:
         await source.close()
 
 
-async def _handle(batch: Sequence[Received], inbox: Inbox, skip: Collection[str]) -> None:
-    """Keys side by side, and each key's events in turn."""
+async def _handle_batch(batch: Sequence[Received], inbox: Inbox, skip: Collection[str]) -> None:
+    """Handle different keys concurrently, and each key's events in order."""
     by_key = defaultdict[str, list[Message]](list)
     for received in batch:
         try:
             message = Message.parse(received.body)
         except ValueError as error:
-            # It has no id or key to go by, and no fix to a handler could make it readable.
-            logger.error("Passing over the message at %s, since %s", printable(received.place), error)
+            # The message has no id to skip it by, and no fix to a handler could make it readable.
+            logger.error("Passing over the message at %s, since %s", printable(received.location), error)
             continue
         by_key[message.key].append(message)
     slots = asyncio.Semaphore(inbox.concurrency)
 
-    async def in_turn(messages: list[Message]) -> None:
+    async def handle_in_order(messages: list[Message]) -> None:
         for message in messages:
-            await _until_handled(message, inbox, slots, is_skipped=message.id in skip)
+            await _handle_with_retries(message, inbox, slots, may_skip=message.id in skip)
 
-    await asyncio.gather(*map(in_turn, by_key.values()))
+    await asyncio.gather(*map(handle_in_order, by_key.values()))
 
 
-async def _until_handled(message: Message, inbox: Inbox, slots: asyncio.Semaphore, *, is_skipped: bool) -> None:
-    failures = 0
-    while keep_going():
-        try:
-            async with slots:
-                await inbox.receive(message)
-            return
-        except Exception as error:
-            # Even one that is skipped is tried, since only the handlers that fail are to pass over it.
-            if is_skipped and not may_pass(error):
-                logger.warning("Passing over the event %r. %s", message.id, explain(error))
-                return
-            failures += 1
-            logger.error(
-                "The event %r is not handled, and will be tried again. `--skip` with its id passes over it. %s",
-                message.id,
-                explain(error),
-            )
-            await asyncio.sleep(backoff(failures, longest=10))
+async def _handle_with_retries(message: Message, inbox: Inbox, slots: asyncio.Semaphore, *, may_skip: bool) -> None:
+    """Try an event until it is handled. One that may be skipped is tried too, for the handlers that do not fail."""
+
+    async def handle() -> None:
+        raise_if_cancelled()
+        async with slots:
+            await inbox.receive(message)
+
+    def should_retry(error: Exception) -> bool:
+        return not may_skip or is_transient(error)
+
+    def log_failure(error: Exception) -> None:
+        logger.error(
+            "The event %r is not handled, and will be tried again. `--skip` with its id passes over it. %s",
+            message.id,
+            describe_failure(error),
+        )
+
+    try:
+        await retry(handle, CONSUMED_EVENT, when=should_retry, on_retry=log_failure)
+    except Exception as error:
+        logger.warning("Passing over the event %r. %s", message.id, describe_failure(error))

@@ -1,12 +1,13 @@
-"""The relay: route new events, claim the lanes that are due, send them, and settle what came of it."""
+"""The relay's main loop: route new events, claim the lanes that are due, send them, and save the outcomes.
+
+A lane is the queue of one key's undelivered events for one sink. One relay at a time holds a lane, under a lease.
+"""
 
 import asyncio
 import logging
-import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import partial
 from uuid import uuid4
@@ -16,227 +17,229 @@ from sqlalchemy import Connection
 from stepwell.definitions.event import source_for
 from stepwell.errors import SetupError
 from stepwell.execution.transactions import attempt
-from stepwell.relay.backoff import backoff, keep_going
-from stepwell.relay.batch import Claimed, explain, send_lanes
+from stepwell.relay.batch import ClaimedLane, send_lanes
+from stepwell.relay.cancellation import raise_if_cancelled
+from stepwell.relay.failures import describe_failure
 from stepwell.relay.message import Message
-from stepwell.relay.sink import Gone, Sink
+from stepwell.relay.subscription import Subscription
 from stepwell.store import lanes
 from stepwell.store.database import Database
-from stepwell.store.lanes import Report
+from stepwell.timing.retry import Backoff, retry
 
-# A relay that dies or freezes loses its lanes after this long. One that is alive renews them.
+# A relay that dies or freezes loses its lanes after this long. A live relay renews its leases.
 LEASE = timedelta(seconds=4)
-KEEP_DELIVERED = timedelta(days=7)
-TRIES = 5
+DEFAULT_RETENTION = timedelta(days=7)
+DEFAULT_TRIES = 5
 
-# It polls, because NOTIFY in a business transaction would make all such commits take turns.
-_QUICKEST_POLL, _SLOWEST_POLL = 0.01, 0.4
-_EVENTS_AT_ONCE = 5000
-_PRUNE_EVERY_SECONDS = 600
-_FINISHING_SECONDS = 10
+RELAY_POLL = Backoff(0.01, 0.4, factor=1.15)
+"""Between an idle relay's polls. It polls, because NOTIFY would make all business transactions' commits take turns."""
+RELAY_DATABASE_OUTAGE = Backoff(0.2, 2, jitter=0.5)
+"""Between a relay's tries at using the database."""
+
+_MAX_EVENTS_PER_READ = 5000
+_MAX_EVENTS_PER_LANE = 25
+_PRUNE_INTERVAL_SECONDS = 600
+_SHUTDOWN_TIMEOUT_SECONDS = 10
 
 logger = logging.getLogger("stepwell")
 
 
-@dataclass
-class Outlet:
-    """A sink, and what this relay has in hand for it."""
-
-    name: str
-    types: Sequence[str]
-    sink: Sink
-    register: Callable[[Connection], Sequence[str]] | None = None
-    """Called when the relay starts. It gives the types."""
-    kept: Sequence["Outlet"] = ()
-    """The sinks in which other relays keep what they cannot deliver for this one. Nothing is routed to them."""
-    sending: dict[asyncio.Task[None], list[Claimed]] = field(default_factory=dict)
-    reports: list[Report] = field(default_factory=list)
-    outages: int = 0
-    """Failures of the whole sink in a row. Calls that were in flight together count as one."""
-    pause_count: int = 0
-    """Incremented with `outages` and never reset, so that a call can tell whether the sink failed after it began."""
-    allowed_calls: int | None = None
-    """After an outage, the most calls at once. It starts at one, and each call that gets through adds one."""
-    pause: tuple[float, str | None] | None = None
-    """What the other relays have yet to be told. An infinite pause disables the sink."""
-
-
 class Relay:
-    """Any number may run on one database. `async with relay:` runs it in the background; `run` until cancelled."""
+    """Delivers the outbox's events to sinks. Any number of relays may run on one database.
 
-    def __init__(self, database: Database, outlets: Sequence[Outlet]) -> None:
-        self.outlets = {outlet.name: outlet for outlet in outlets}
-        self._served = {one.name: one for outlet in outlets for one in (outlet, *outlet.kept)}
-        self.tries = TRIES
-        self.keep = KEEP_DELIVERED
+    `async with relay:` runs it in the background, and `await relay.run()` runs it until it is cancelled.
+
+    Attributes:
+        outlets: The relay's subscriptions, by the name of their sink.
+        tries: How many times an event may be `Undeliverable` before it becomes a dead letter.
+        keep: How long delivered events stay in the outbox.
+    """
+
+    def __init__(self, database: Database, subscriptions: Sequence[Subscription]) -> None:
+        self.outlets = {subscription.name: subscription for subscription in subscriptions}
+        self.tries = DEFAULT_TRIES
+        self.keep = DEFAULT_RETENTION
         self._database = database
+        self._served = {
+            served.name: served for subscription in subscriptions for served in (subscription, *subscription.backlogs)
+        }
         self._stopping = asyncio.Event()
-        self._news = asyncio.Event()
-        self._renewed_at = 0.0
+        self._batch_finished = asyncio.Event()
+        self._leases_renewed_at = 0.0
         self._is_registered = False
 
     async def __aenter__(self) -> "Relay":
         await self._register()
-        self._running = asyncio.create_task(self.run())
+        self._task = asyncio.create_task(self.run())
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._running.cancel()
-        await asyncio.wait([self._running])
-        if not self._running.cancelled():
-            self._running.result()
+        self._task.cancel()
+        await asyncio.wait([self._task])
+        if not self._task.cancelled():
+            self._task.result()
 
     async def stopped(self) -> None:
-        """Inside `async with`: returns only if the relay has failed."""
-        await asyncio.wait([self._running])
+        """Wait, inside `async with`, until the relay fails. Leaving the block then raises its error."""
+        await asyncio.wait([self._task])
 
     async def run(self) -> None:
-        """When cancelled, it finishes the calls in flight and gives its lanes back."""
-        pruning = asyncio.create_task(self._prune_now_and_then())
+        """Deliver events until cancelled, then finish the calls in flight and release the claimed lanes.
+
+        Raises:
+            SetupError: The relay is misconfigured, as when its handlers would replace another app's.
+        """
+        pruning = asyncio.create_task(self._prune_periodically())
         try:
-            await self._poll()
+            await self._poll_forever()
         finally:
             pruning.cancel()
-            await self._finish()
+            await self._shut_down()
 
     async def _register(self) -> None:
-        for outlet in self.outlets.values():
-            if outlet.register:
-                outlet.types = await attempt(self._database, outlet.register)
-        types = {name: outlet.types for name, outlet in self.outlets.items()}
+        """Store which event types each sink takes."""
+        for subscription in self.outlets.values():
+            if subscription.register:
+                subscription.types = await attempt(self._database, subscription.register)
+        types = {name: subscription.types for name, subscription in self.outlets.items()}
         await attempt(self._database, partial(lanes.register, types_by_sink=types))
         self._is_registered = True
 
-    async def _poll(self) -> None:
-        interval, failures = _QUICKEST_POLL, 0
-        while keep_going():
-            self._news.clear()
-            try:
-                if not self._is_registered:
-                    await self._register()
-                busy = await attempt(self._database, self._tick)
-            except SetupError:
-                raise
-            except Exception as error:
-                failures += 1
-                logger.warning("The relay cannot use the database, and will try again: %s", explain(error))
-                await asyncio.sleep(backoff(failures, longest=2))
-                continue
-            failures, interval = 0, _QUICKEST_POLL if busy else min(_SLOWEST_POLL, interval * 1.15)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(interval):
-                    await self._news.wait()
+    async def _poll_forever(self) -> None:
+        async def poll() -> bool:
+            raise_if_cancelled()
+            self._batch_finished.clear()
+            if not self._is_registered:
+                await self._register()
+            return await attempt(self._database, self._poll_once)
 
-    def _tick(self, connection: Connection) -> bool:
-        """Runs on the event loop, which goes on with the sends while it waits for the database."""
-        busy = self._settle(connection)
-        if time.monotonic() - self._renewed_at > LEASE.total_seconds() / 4:
-            self._renewed_at = time.monotonic()
-            for outlet in self._served.values():
-                if held := [claimed.lane for batch in outlet.sending.values() for claimed in batch]:
-                    lanes.renew(connection, outlet.name, held, LEASE)
+        def should_retry(error: Exception) -> bool:
+            return not isinstance(error, SetupError)
+
+        def log_outage(error: Exception) -> None:
+            logger.warning("The relay cannot use the database, and will try again: %s", describe_failure(error))
+
+        idle_polls = 0
+        while True:
+            found_work = await retry(poll, RELAY_DATABASE_OUTAGE, when=should_retry, on_retry=log_outage)
+            idle_polls = 0 if found_work else idle_polls + 1
+            with suppress(TimeoutError):
+                async with asyncio.timeout(RELAY_POLL.delay(idle_polls + 1)):
+                    await self._batch_finished.wait()
+
+    def _poll_once(self, connection: Connection) -> bool:
+        """Save finished batches and start new ones, and return whether there were any.
+
+        This runs on the event loop, so the sending tasks go on whenever it waits for the database.
+        """
+        found_work = self._save_outcomes(connection)
+        self._renew_leases(connection)
         for name in lanes.route(connection):
             if name in self._served:
-                busy |= self._claim(connection, self._served[name])
-        return busy
+                found_work |= self._start_batches(connection, self._served[name])
+        return found_work
 
-    def _settle(self, connection: Connection) -> bool:
-        settled = False
-        for outlet in self._served.values():
-            if pause := outlet.pause:
-                lanes.pause(connection, outlet.name, *pause)
-                outlet.pause = None if outlet.pause is pause else outlet.pause
-            if reports := list(outlet.reports):
-                lanes.settle(connection, outlet.name, reports)
-                del outlet.reports[: len(reports)]
-                settled = True
-        return settled
+    def _save_outcomes(self, connection: Connection) -> bool:
+        """Store the pauses and lane reports that the sending tasks left, and return whether there were reports."""
+        had_reports = False
+        for subscription in self._served.values():
+            # A task may add a pause or a report during these writes, so only what was written is cleared.
+            if pause := subscription.unsaved_pause:
+                lanes.pause(connection, subscription.name, *pause)
+                if subscription.unsaved_pause is pause:
+                    subscription.unsaved_pause = None
+            if reports := list(subscription.unsaved_reports):
+                lanes.settle(connection, subscription.name, reports)
+                del subscription.unsaved_reports[: len(reports)]
+                had_reports = True
+        return had_reports
 
-    def _claim(self, connection: Connection, outlet: Outlet) -> bool:
-        sink = outlet.sink
-        room = (outlet.allowed_calls or sink.concurrency) - len(outlet.sending)
-        if room <= 0 or outlet.pause:
+    def _renew_leases(self, connection: Connection) -> None:
+        if time.monotonic() - self._leases_renewed_at <= LEASE.total_seconds() / 4:
+            return
+        self._leases_renewed_at = time.monotonic()
+        for subscription in self._served.values():
+            if held := [claimed.lane for batch in subscription.in_flight.values() for claimed in batch]:
+                lanes.renew(connection, subscription.name, held, LEASE)
+
+    def _start_batches(self, connection: Connection, subscription: Subscription) -> bool:
+        """Claim lanes that are due and start a task for each batch of them. Return whether any were due."""
+        if subscription.free_slots <= 0 or subscription.unsaved_pause:
             return False
-        pause_count = outlet.pause_count  # now, since a call may fail while this waits for the database
-        claims = lanes.claim(connection, outlet.name, uuid4(), room * sink.batch_size, LEASE)
-        if not claims:
-            return False
-        claimed = {lane.lane: Claimed(lane) for lane in claims}
-        per_lane = max(1, min(_EVENTS_AT_ONCE // len(claims), _EVENTS_AT_ONCE if sink.atomic else 25))
-        for due in lanes.read(connection, outlet.name, claims, per_lane):
-            due.headers.pop("needs", None)
-            source, at = source_for(due.aggregatetype), datetime.fromisoformat(due.created_at)
-            message = Message(due.id, source, due.type, due.aggregateid, at, due.payload, due.headers)
-            claimed[due.lane].unsent.append((due.position, message))
-        waiting = list(claimed.values())
-        for start in range(0, len(waiting), sink.batch_size):
-            batch = waiting[start : start + sink.batch_size]
-            outlet.sending[asyncio.create_task(self._send(outlet, batch, pause_count))] = batch
-        return True
+        # The count is read first, because a call may fail while the claim waits for the database.
+        outages_before = subscription.total_outages
+        claimed = _claim_lanes(connection, subscription)
+        batch_size = subscription.sink.batch_size
+        for start in range(0, len(claimed), batch_size):
+            batch = claimed[start : start + batch_size]
+            task = asyncio.create_task(self._send_batch(subscription, batch, outages_before))
+            subscription.in_flight[task] = batch
+        return bool(claimed)
 
-    async def _send(self, outlet: Outlet, batch: list[Claimed], pause_count: int) -> None:
-        def is_unpaused() -> bool:
-            return outlet.pause_count == pause_count
+    async def _send_batch(self, subscription: Subscription, batch: list[ClaimedLane], outages_before: int) -> None:
+        def has_had_outage() -> bool:
+            return subscription.total_outages != outages_before
 
+        def may_send() -> bool:
+            return not has_had_outage() and not self._stopping.is_set()
+
+        sink = subscription.sink
         try:
-            outage = await send_lanes(outlet.sink, batch, lambda: is_unpaused() and not self._stopping.is_set())
-            if outage:
-                _record_outage(outlet, outage, is_new=is_unpaused())
-            elif is_unpaused():
-                _record_success(outlet)
+            if outage := await send_lanes(sink, batch, may_send):
+                subscription.record_outage(outage, is_new=not has_had_outage())
+            elif not has_had_outage():
+                subscription.record_success()
         finally:
-            outlet.reports += [claimed.report(outlet.name, outlet.sink, self.tries) for claimed in batch]
-            outlet.sending = {task: held for task, held in outlet.sending.items() if held is not batch}
-            self._news.set()
+            subscription.unsaved_reports += [claimed.report(subscription.name, sink, self.tries) for claimed in batch]
+            subscription.in_flight = {task: held for task, held in subscription.in_flight.items() if held is not batch}
+            self._batch_finished.set()
 
-    async def _finish(self) -> None:
+    async def _shut_down(self) -> None:
         self._stopping.set()
-        if sending := [task for outlet in self._served.values() for task in outlet.sending]:
-            await asyncio.wait(sending, timeout=_FINISHING_SECONDS)
-            for task in sending:
+        if tasks := [task for subscription in self._served.values() for task in subscription.in_flight]:
+            await asyncio.wait(tasks, timeout=_SHUTDOWN_TIMEOUT_SECONDS)
+            for task in tasks:
                 task.cancel()
-            await asyncio.wait(sending)
+            await asyncio.wait(tasks)
         try:
-            await attempt(self._database, self._settle)
+            await attempt(self._database, self._save_outcomes)
         except Exception as error:
-            logger.warning("The relay stops with events unmarked, which will be sent again: %s", explain(error))
-        for outlet in self._served.values():
-            await outlet.sink.close()
+            reason = describe_failure(error)
+            logger.warning("The relay stops with events unmarked, which will be sent again: %s", reason)
+        for subscription in self._served.values():
+            await subscription.sink.close()
 
-    async def _prune_now_and_then(self) -> None:
-        while keep_going():
+    async def _prune_periodically(self) -> None:
+        while True:
+            raise_if_cancelled()
             try:
                 await prune(self._database, self.keep)
             except Exception as error:
-                logger.warning("The relay could not prune the outbox: %s", explain(error))
-            await asyncio.sleep(_PRUNE_EVERY_SECONDS)
+                logger.warning("The relay could not prune the outbox: %s", describe_failure(error))
+            await asyncio.sleep(_PRUNE_INTERVAL_SECONDS)
 
 
-def _record_outage(outlet: Outlet, outage: Exception, *, is_new: bool) -> None:
-    if is_new:
-        outlet.outages += 1
-        outlet.pause_count += 1
-        outlet.allowed_calls = 1
-    why = explain(outage)
-    if isinstance(outage, Gone):
-        seconds = math.inf
-        logger.error("%s is disabled, and keeps its events until `stepwell outbox enable`: %s", outlet.name, why)
-    else:
-        seconds = backoff(outlet.outages, longest=outlet.sink.longest_pause, error=outage)
-        logger.warning("%s is unavailable, and is paused for %.1f s: %s", outlet.name, seconds, why)
-    if not outlet.pause or seconds > outlet.pause[0]:
-        outlet.pause = (seconds, why)
+def _claim_lanes(connection: Connection, subscription: Subscription) -> list[ClaimedLane]:
+    """Claim as many due lanes as the sink has room for, and read their next events."""
+    sink = subscription.sink
+    claims = lanes.claim(connection, subscription.name, uuid4(), subscription.free_slots * sink.batch_size, LEASE)
+    if not claims:
+        return []
 
-
-def _record_success(outlet: Outlet) -> None:
-    if outlet.outages:
-        outlet.outages, outlet.pause = 0, outlet.pause or (0, None)
-    if outlet.allowed_calls:
-        outlet.allowed_calls = min(outlet.allowed_calls + 1, outlet.sink.concurrency)
+    events_per_lane = max(1, _MAX_EVENTS_PER_READ // len(claims))
+    if not sink.atomic:
+        events_per_lane = min(events_per_lane, _MAX_EVENTS_PER_LANE)
+    claimed = {lane.lane: ClaimedLane(lane) for lane in claims}
+    for row in lanes.read(connection, subscription.name, claims, events_per_lane):
+        row.headers.pop("needs", None)  # Only the routing in this database reads this header.
+        source, created_at = source_for(row.aggregatetype), datetime.fromisoformat(row.created_at)
+        message = Message(row.id, source, row.type, row.aggregateid, created_at, row.payload, row.headers)
+        claimed[row.lane].unsent.append((row.position, message))
+    return list(claimed.values())
 
 
 async def prune(database: Database, older_than: timedelta, progress: Callable[[int], None] = lambda _: None) -> int:
-    """Delete the delivered events that are older than this, in batches. Gives how many."""
+    """Delete old delivered events in batches, and return their number. `progress` is given the running total."""
     total = 0
     after: int | None = 0
     while after is not None:

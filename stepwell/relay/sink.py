@@ -1,4 +1,4 @@
-"""What the relay needs of a destination."""
+"""The interface through which the relay sends events to a destination, and the errors that a sink reports."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -7,11 +7,19 @@ from stepwell.relay.message import Message
 
 
 class Undeliverable(Exception):
-    """Something about this event is wrong, so that waiting will not help. It counts towards the dead letters."""
+    """Reports that an event itself is wrong, so that waiting will not help.
+
+    After a few tries (`stepwell relay --tries`) the event becomes a dead letter, which blocks its key.
+    """
 
 
 class Unavailable(Exception):
-    """Try again later, and not before `retry_after` seconds. Any other exception means the same, without the time."""
+    """Asks the relay to try again later. Any other exception from a sink means the same, without `retry_after`.
+
+    Args:
+        why: The reason, which is logged and shown by `stepwell outbox`.
+        retry_after: The least number of seconds to wait. A wait of more than a day is cut to a day.
+    """
 
     def __init__(self, why: str, *, retry_after: float | None = None) -> None:
         super().__init__(why)
@@ -23,31 +31,44 @@ class Gone(Exception):
 
 
 class Sink(ABC):
-    """Gets every event of its route at least once, and each key's in order. Only `send` must be written."""
+    """A destination that gets every event of its route at least once, and each key's events in order.
+
+    A subclass must implement `send`, and may override `close` and the attributes.
+
+    Attributes:
+        batch_size: The most keys in one call of `send`.
+        concurrency: The most calls of `send` at once, in one relay.
+        atomic: Whether `send` delivers either all of its messages, in order, or none. If not, a call has at most one
+            message of each key.
+        timeout: The seconds after which a call of `send` is cancelled, to be tried again later.
+        retry_delays: The seconds between the tries of an event that fails while the sink is up. After the last try,
+            the event is a dead letter. With no delays, it is tried every few seconds for ever, unless it is
+            `Undeliverable`.
+        longest_pause: The most seconds between the calls that find out whether the sink is back after an outage.
+    """
 
     batch_size = 1
-    """The most keys in one call of `send`."""
     concurrency = 16
-    """The most calls of `send` at once, in one relay."""
     atomic = False
-    """Whether `send` takes all of its messages, in order, or none. Otherwise it is given one of each key at a time."""
     timeout = 30.0
-    """The seconds after which a call of `send` is cancelled, to be tried again later."""
     retry_delays: Sequence[float] = ()
-    """The seconds between the tries of an event that fails while the sink is up. After the last, it is a dead letter.
-
-    With none, it is tried every few seconds for ever, unless it is `Undeliverable`.
-    """
     longest_pause = 5.0
-    """The most seconds between the calls that find out whether the sink is back after an outage."""
 
     @abstractmethod
     async def send(self, messages: Sequence[Message]) -> Mapping[str, Exception] | None:
-        """Return only when the destination has acknowledged them.
+        """Send events, and return only when the destination has acknowledged them.
 
-        To fail some and hold up only their keys, return their errors by message id. To fail them all, raise:
-        `Undeliverable` counts against the events, and anything else pauses the whole sink for a while.
+        Args:
+            messages: The events, oldest first.
+
+        Returns:
+            The errors of the events that failed, by message id, or `None` if all were delivered. An error that is
+            returned holds up only its event's key.
+
+        Raises:
+            Undeliverable: An event is wrong. If there were several, the relay sends them singly to find it.
+            Exception: The destination is down. The relay pauses the whole sink for a while.
         """
 
     async def close(self) -> None:  # noqa: B027 - optional
-        """Called once, when the relay stops."""
+        """Release the sink's connections. The relay calls this once, when it stops."""

@@ -115,24 +115,24 @@ async def test_a_late_commit_is_not_skipped_and_an_open_transaction_stalls_nothi
     assert database.value("SELECT aggregateid FROM stepwell.outbox ORDER BY position") == "late0"
 
 
-@pytest.mark.parametrize("strike", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
-async def test_another_relay_takes_over_from_one_that_published_and_never_marked(service, database, fork, strike):
+@pytest.mark.parametrize("stop_signal", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
+async def test_another_relay_takes_over_from_one_that_published_and_never_marked(service, database, fork, stop_signal):
     received, victim = [], []
 
-    def strike_on_receipt(body):
+    def signal_on_receipt(body):
         received.append(json.loads(body)["data"])
         if len(received) == 3:
-            os.kill(victim[0].pid, strike)
+            os.kill(victim[0].pid, stop_signal)
         return (200,)
 
-    with brokers.webhook(strike_on_receipt) as broker:
+    with brokers.webhook(signal_on_receipt) as broker:
         words = ["relay", "--app", "tests.apps.counting:bare", "--sink", broker.url]
         victim.append(fork(*words, **servers_of(service)))
         emit_numbers(database, 10)
         await eventually(lambda: len(received) >= 3)
         successor = fork(*words, **servers_of(service))
         await drained(database)
-        if strike is signal.SIGSTOP:
+        if stop_signal is signal.SIGSTOP:
             successor.kill()
             os.kill(victim[0].pid, signal.SIGCONT)
         emit_numbers(database, 20, start=10)

@@ -79,11 +79,11 @@ async def test_a_refusal_is_final_and_leaves_no_writes(inbox, database):
     assert database.value("SELECT outcome FROM stepwell.inbox WHERE consumer = 'handler:echo'") == "refused"
 
 
-@pytest.mark.parametrize(("number", "words"), [(66, "a bug"), (99, "cannot commit")])
-async def test_a_handler_that_fails_commits_nothing_and_the_others_are_not_repeated(inbox, database, number, words):
+@pytest.mark.parametrize(("number", "expected"), [(66, "a bug"), (99, "cannot commit")])
+async def test_a_handler_that_fails_commits_nothing_and_the_others_are_not_repeated(inbox, database, number, expected):
     for _ in range(2):
         [error] = (await inbox.send([counted(number)])).values()
-        assert isinstance(error, Undeliverable) and words in str(error)
+        assert isinstance(error, Undeliverable) and expected in str(error)
 
     assert (handled(database), database.events()) == ({"k": [number]}, [])
 

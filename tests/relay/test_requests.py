@@ -1,4 +1,4 @@
-"""Ask and wait, on the example in examples/checkout.py."""
+"""Requests and their replies, on the example in examples/checkout.py."""
 
 import asyncio
 from contextlib import asynccontextmanager

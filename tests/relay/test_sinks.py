@@ -27,7 +27,7 @@ SIZES = [(400, 20, 2), pytest.param(10_000, 100, 10, marks=pytest.mark.soak)]
 
 
 async def under_faults(database, start_relay, broker, count, keys, rounds):
-    """Each round's kill and outage strike while its events are on their way."""
+    """Each round's kill and outage happen while its events are being delivered."""
     rng, relays = random.Random(1), [start_relay() for _ in range(3)]
     waiting = "SELECT (SELECT count(*) FROM stepwell.unrouted) + (SELECT count(*) FROM stepwell.deliveries)"
     each = count // rounds
@@ -63,16 +63,18 @@ async def test_every_event_arrives_in_order_and_is_handled_once(
     stepwell_client, stepwell_postgres, fork, tmp_path, kind, count, keys, rounds
 ):
     with ExitStack() as stack:
-        theirs = stack.enter_context(stepwell_postgres.clone(counting.app))
-        theirs.sql(counting.TABLE)
+        consumer_database = stack.enter_context(stepwell_postgres.clone(counting.app))
+        consumer_database.sql(counting.TABLE)
         if kind == "webhook":
-            engine = sync_engine(theirs.url)
+            engine = sync_engine(consumer_database.url)
             stack.callback(engine.dispose)
             broker = stack.enter_context(brokers.webhook(partial(receive_webhook, engine)))
         else:
             broker = stack.enter_context(getattr(brokers, kind)(tmp_path))
             source = broker.url.replace("message.timeout.ms=2000", "session.timeout.ms=6000&heartbeat.interval.ms=500")
-            consume = partial(fork, "consume", source, "--app", "tests.apps.counting:app", DATABASE_URL=theirs.url)
+            consume = partial(
+                fork, "consume", source, "--app", "tests.apps.counting:app", DATABASE_URL=consumer_database.url
+            )
             consumer = consume()
         words = ["relay", "--app", "tests.apps.counting:bare", "--sink", broker.url]
 
@@ -80,14 +82,14 @@ async def test_every_event_arrives_in_order_and_is_handled_once(
             stepwell_client.database, partial(fork, *words, **servers_of(stepwell_client)), broker, count, keys, rounds
         )
         if kind != "webhook":
-            await eventually(lambda: theirs.value("SELECT count(*) FROM handled"))
+            await eventually(lambda: consumer_database.value("SELECT count(*) FROM handled"))
             consumer.kill()
             consumer = consume()
             stack.callback(consumer.kill)
         everything = "SELECT count(*) >= %s FROM handled WHERE key LIKE 'k%%'"
-        await eventually(lambda: theirs.value(everything, count), within=60 + count / 10)
+        await eventually(lambda: consumer_database.value(everything, count), within=60 + count / 10)
 
-        assert without_probes(handled(theirs)) == in_order(count, keys)
+        assert without_probes(handled(consumer_database)) == in_order(count, keys)
 
 
 def receive_webhook(engine, body):

@@ -95,7 +95,7 @@ async def test_crossing_transfers_under_faults_conserve_the_total_and_match_the_
     shop, rng, names = stepwell_client, random.Random(1), "abcd"
     database = shop.database
     database.sql("INSERT INTO accounts (id, balance) SELECT unnest(%s::text[]), 100", list(names))
-    # Some are so impatient that their timeout races their handler.
+    # Some have a timeout so short that it races their handler.
     transfers = [
         transfer(
             str(n),
@@ -107,7 +107,7 @@ async def test_crossing_transfers_under_faults_conserve_the_total_and_match_the_
     ]
     window, finished = asyncio.Semaphore(20), []
 
-    async def one(planned):
+    async def run_transfer(planned):
         async with window:
             result = await shop.run(
                 "TransferWorkflow", planned, id=planned["reference"], task_timeout=timedelta(seconds=4)
@@ -116,13 +116,13 @@ async def test_crossing_transfers_under_faults_conserve_the_total_and_match_the_
         return result
 
     with Proxy(port_of(database.url)) as to_postgres, Proxy(int(stepwell_temporal.rpartition(":")[2])) as to_temporal:
-        ways = {
+        through_proxies = {
             "DATABASE_URL": by_way_of(database.url, to_postgres.port),
             "TEMPORAL_ADDRESS": f"127.0.0.1:{to_temporal.port}",
         }
-        start_relay = partial(fork, "relay", **servers_of(shop) | ways)
+        start_relay = partial(fork, "relay", **servers_of(shop) | through_proxies)
         relays, worker = [start_relay() for _ in range(3)], spawn(shop, relay=False)
-        running = asyncio.gather(*map(one, transfers))
+        running = asyncio.gather(*map(run_transfer, transfers))
         for number, progress in enumerate(range(5, count - 15, 25)):
             await eventually(lambda progress=progress: len(finished) >= progress)
             relays.pop(rng.randrange(3)).kill()

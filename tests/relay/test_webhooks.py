@@ -96,7 +96,7 @@ async def test_a_410_disables_the_endpoint_until_it_is_enabled_and_no_event_is_l
 
             receiver.answer = lambda _: (204,)
             done = await asyncio.gather(outbox(service, "enable", "hook"), outbox(service, "enable", "typo"))
-            assert ([one.returncode for one in done], "no sink typo" in done[1].stderr) == ([0, 1], True)
+            assert ([result.returncode for result in done], "no sink typo" in done[1].stderr) == ([0, 1], True)
             await eventually(lambda: is_drained(database))
 
     assert by_key(receiver.taken) == in_order(9, keys=3)
@@ -107,7 +107,7 @@ async def test_an_event_that_always_gets_a_500_is_tried_for_days_and_is_then_a_d
     with brokers.webhook(receiver) as broker:
         emit_numbers(database, 4, keys=2)
         async with service.relay(Route(broker.url)):
-            await skip_waits(database, until_failures=3)  # which are so short that they could end before they are read
+            await skip_waits(database, until_failures=3)  # The first waits could end before they are read.
             for failures in range(3, 13):
                 waits.append(await wait_after(database, failures))
                 skip_the_wait(database)

@@ -1,115 +1,56 @@
-"""Sinks and sources by URL. Each broker's client is imported only when its URL is used."""
+"""The built-in sinks and sources, which are chosen by the scheme of a URL.
 
-import hashlib
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+A sink for one application needs no change here: subclass `stepwell.relay.Sink` and pass an instance to `Route`.
+
+To add a built-in sink, say for `nats://` URLs, change these places:
+
+1. Write `nats.py` in this folder, with a subclass of `Sink` whose constructor takes an `Address`, and end the module
+   with `open_sink = NatsSink`. For `stepwell consume`, also subclass `Source`, set `open_source` to that class, and
+   add the scheme to the error message of `open_source` below. `redis.py` is a short example of both.
+2. Add the scheme to `MODULE_BY_SCHEME` in `address.py`. If a query parameter chooses the destination, as `stream`
+   does for Redis, add it to `_DESTINATION_OPTIONS` there, so that it becomes part of the sink's name.
+3. In `pyproject.toml`, add an extra with the module's name for the client library, and list it in the extra `all`.
+   Pin the library in `constraints.txt`.
+4. Add a test server to `tests/faults/brokers.py`, and its name to the kinds in `tests/relay/test_sinks.py`.
+5. Add the URL to the table of sinks in the docs.
+
+A broker's module is imported by name, and only when its URL is used, because its client library is optional.
+import-linter cannot see that import. So a broker's module imports from `address.py` and never from this module, and
+`tests/relay/test_broker_modules.py` checks that no cycle results.
+"""
+
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, cast
-from urllib.parse import unquote, urlsplit
+from types import ModuleType
+from typing import cast
 
 from stepwell.errors import MissingExtra, SetupError
+from stepwell.relay.brokers.address import MODULE_BY_SCHEME, Address
+from stepwell.relay.brokers.temporal import Connect, TemporalSink
 from stepwell.relay.sink import Sink
-from stepwell.text.escaping import printable
+from stepwell.relay.source import Source
 
-if TYPE_CHECKING:
-    from stepwell.relay.brokers.temporal import Connect
-
-# The module here, which is also the name of the extra that it needs.
-_MODULES = {
-    "kafka": "kafka",
-    "redis": "redis",
-    "rediss": "redis",
-    "sqs": "sqs",
-    "sqs+http": "sqs",
-    "http": "webhooks",
-    "https": "webhooks",
-    "temporal": "temporal",
-}
-_TARGETS = ("stream", "task_queue", "workflow_id")
-_NOTES = ("name", "types", "secret", "retries")
+__all__ = ["Address", "client_module", "open_sink", "open_source"]
 
 
-class Address:
-    """A sink's or a source's URL. What follows `#` is for Stepwell, and is never sent anywhere."""
-
-    def __init__(self, url: str) -> None:
-        try:
-            self.parts = urlsplit(url.strip().strip("'\""))
-        except ValueError:
-            raise SetupError("A sink's URL cannot be parsed.") from None
-        self.scheme = self.parts.scheme
-        self.host = self.parts.netloc.rpartition("@")[2]
-        self.path = unquote(self.parts.path).strip("/")
-        notes = _pairs(self.parts.fragment)
-        self.options, self.notes = dict(_pairs(self.parts.query)), dict(notes)
-        self.secrets = [value for name, value in notes if name == "secret" and value]
-        if self.scheme not in _MODULES:
-            raise SetupError(
-                f"There is no sink for {printable(self.scheme)!r} URLs. Use one of: {', '.join(_MODULES)}."
-            )
-        if not self.notes.keys() <= set(_NOTES):
-            raise SetupError(f"After # in a sink's URL, only these can be set: {', '.join(_NOTES)}.")
-        if "retries" in self.notes and _MODULES[self.scheme] != "webhooks":
-            raise SetupError("After # in a sink's URL, retries can be set only for a webhook.")
-
-    @property
-    def name(self) -> str:
-        """Without credentials, since it is stored and shown. A webhook's path can be one, so that is hashed."""
-        path = self.parts.path
-        if self.scheme in ("http", "https") and (path.strip("/") or self.parts.query):
-            path = "/…" + hashlib.sha256(f"{path}?{self.parts.query}".encode()).hexdigest()[:8]
-        target = "&".join(f"{name}={self.options[name]}" for name in _TARGETS if name in self.options)
-        return printable(
-            self.notes.get("name") or f"{self.scheme}://{self.host}{path}?{target}".removesuffix("?"), limit=200
-        )
-
-    def wrong(self, example: str) -> SetupError:
-        return SetupError(f"The URL {self.name} is incomplete or malformed. Write it as {example}")
-
-
-@dataclass(frozen=True)
-class Received:
-    body: bytes
-    place: str
-    """Where it is in the broker, for a person."""
-    receipt: Any
-
-
-class Source(ABC):
-    @abstractmethod
-    async def receive(self) -> Sequence[Received]:
-        """The next messages, oldest first, or none after a short wait. What is not acknowledged comes again."""
-
-    @abstractmethod
-    async def acknowledge(self, batch: Sequence[Received]) -> None: ...
-
-    @abstractmethod
-    async def close(self) -> None: ...
-
-
-def open_sink(address: Address, temporal: "Connect") -> Sink:
-    module = client_module(address)
-    return cast(
-        Sink, module.open_sink(address, temporal) if address.scheme == "temporal" else module.open_sink(address)
-    )
+def open_sink(address: Address, temporal: Connect) -> Sink:
+    """Create the sink for a URL. Only a `temporal:` sink uses `temporal`."""
+    if address.scheme == "temporal":
+        return TemporalSink(address, temporal)
+    return cast(Sink, client_module(address).open_sink(address))
 
 
 def open_source(address: Address, group: str) -> Source:
-    if not hasattr(module := client_module(address), "open_source"):
+    """Create the source for a URL, as a member of a consumer group."""
+    module = client_module(address)
+    if not hasattr(module, "open_source"):
         raise SetupError(f"Events cannot be consumed from {address.scheme}: URLs. Use kafka:, redis: or sqs:.")
     return cast(Source, module.open_source(address, group))
 
 
-def client_module(address: Address) -> Any:
-    name = _MODULES[address.scheme]
+def client_module(address: Address) -> ModuleType:
+    """Import the module for a URL's broker, or raise `MissingExtra` if its client library is not installed."""
+    name = MODULE_BY_SCHEME[address.scheme]
     try:
         return import_module(f"{__name__}.{name}")
     except ModuleNotFoundError:
         raise MissingExtra(name, f"The URL {address.name}") from None
-
-
-def _pairs(text: str) -> list[tuple[str, str]]:
-    # Not `parse_qsl`, which would turn the + in a base64 secret into a space.
-    pairs = (part.partition("=") for part in text.split("&") if part)
-    return [(unquote(name), unquote(value)) for name, _, value in pairs]

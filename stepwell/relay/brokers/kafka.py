@@ -1,4 +1,7 @@
-"""Kafka: `kafka://host:9092,other:9092/topic`, with librdkafka's settings after `?`. Records have the event's key."""
+"""The sink and the source for Kafka. A record's key is its event's key.
+
+The URL is `kafka://host:9092,other:9092/topic`, with librdkafka's settings after `?`.
+"""
 
 import asyncio
 import logging
@@ -12,32 +15,41 @@ from typing import Any
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer, TopicPartition
 
 from stepwell.errors import SetupError
-from stepwell.relay.brokers import Address, Received, Source
+from stepwell.relay.brokers.address import Address
 from stepwell.relay.message import CONTENT_TYPE, Message
 from stepwell.relay.sink import Sink, Unavailable, Undeliverable
+from stepwell.relay.source import Received, Source
 
-_ABOUT_THE_EVENT = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.INVALID_RECORD)
+_EVENT_ERRORS = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.INVALID_RECORD)
 
 
-def _client(kind: Any, address: Address, defaults: dict[str, Any], fixed: dict[str, Any]) -> Any:
+def _create_client(client_class: Any, address: Address, defaults: dict[str, Any], overrides: dict[str, Any]) -> Any:
+    """Create a producer or a consumer. The URL's settings replace `defaults`, and cannot replace `overrides`."""
     if not address.host or not address.path or "@" in address.parts.netloc:
-        raise address.wrong("kafka://host:9092/topic?sasl.username=...")
+        raise address.malformed_error("kafka://host:9092/topic?sasl.username=...")
     try:
-        settings = defaults | address.options | fixed | {"bootstrap.servers": address.host}
-        return kind(settings, logger=logging.getLogger("stepwell.kafka"))
+        settings = defaults | address.options | overrides | {"bootstrap.servers": address.host}
+        return client_class(settings, logger=logging.getLogger("stepwell.kafka"))
     except KafkaException as error:
         raise SetupError(f"The settings of {address.name} are not usable: {error.args[0].str()}") from None
 
 
 class KafkaSink(Sink):
+    """Produces events to one topic, and waits for all in-sync replicas to acknowledge them."""
+
     batch_size = 200
     concurrency = 4
 
     def __init__(self, address: Address) -> None:
-        # murmur2, so that a key goes to the partition that Java's clients, and so Debezium, would choose.
-        defaults = {"enable.idempotence": True, "linger.ms": 2, "message.timeout.ms": 10_000}
-        defaults |= {"partitioner": "murmur2_random", "reconnect.backoff.max.ms": 2000}  # type: ignore[dict-item]
-        self._connect = partial(_client, Producer, address, defaults, {"acks": "all"})
+        defaults = {
+            "enable.idempotence": True,
+            "linger.ms": 2,
+            "message.timeout.ms": 10_000,
+            # A key must go to the partition that Java's clients, and so Debezium, would choose.
+            "partitioner": "murmur2_random",
+            "reconnect.backoff.max.ms": 2000,
+        }
+        self._connect = partial(_create_client, Producer, address, defaults, {"acks": "all"})
         self._producer = self._connect()
         self._topic = address.path
         self._closed = threading.Event()
@@ -46,15 +58,17 @@ class KafkaSink(Sink):
     async def send(self, messages: Sequence[Message]) -> Mapping[str, Exception]:
         producer = self._producer
         results = await asyncio.gather(*(asyncio.wrap_future(self._produce(producer, message)) for message in messages))
-        if producer is self._producer and any(
-            error and (error.fatal() or error.code() == KafkaError._FATAL) for error in results
-        ):
-            self._producer = self._connect()  # an idempotent producer never recovers from these
-        errors = {
-            message.id: (Undeliverable if error.code() in _ABOUT_THE_EVENT else Unavailable)(error.str())
-            for message, error in zip(messages, results, strict=True)
-            if error
-        }
+        is_fatal = any(error and (error.fatal() or error.code() == KafkaError._FATAL) for error in results)
+        if is_fatal and producer is self._producer:
+            # An idempotent producer never recovers from a fatal error.
+            self._producer = self._connect()
+
+        errors: dict[str, Exception] = {}
+        for message, error in zip(messages, results, strict=True):
+            if error:
+                error_class = Undeliverable if error.code() in _EVENT_ERRORS else Unavailable
+                errors[message.id] = error_class(error.str())
+        # If every event of several failed for a reason that is not its own, the cluster is down.
         if len(errors) == len(messages) > 1 and all(isinstance(error, Unavailable) for error in errors.values()):
             raise errors[messages[0].id]
         return errors
@@ -76,7 +90,7 @@ class KafkaSink(Sink):
 
     def _serve_callbacks(self) -> None:
         while not self._closed.is_set():
-            with suppress(KafkaException):  # `send` hears of it through each message
+            with suppress(KafkaException):  # `send` gets the error through each message's callback.
                 self._producer.poll(0.5)
 
     async def close(self) -> None:
@@ -84,18 +98,23 @@ class KafkaSink(Sink):
 
 
 class KafkaSource(Source):
+    """Reads one topic in a consumer group. All calls of the blocking client run on one thread."""
+
     def __init__(self, address: Address, group: str) -> None:
         defaults = {"group.id": group, "auto.offset.reset": "earliest", "session.timeout.ms": 10_000}
-        self._consumer = _client(Consumer, address, defaults, {"enable.auto.commit": False})
+        self._consumer = _create_client(Consumer, address, defaults, {"enable.auto.commit": False})
         self._consumer.subscribe([address.path])
         self._thread = ThreadPoolExecutor(1)
 
     async def receive(self) -> Sequence[Received]:
-        found = await asyncio.wrap_future(self._thread.submit(self._poll))
-        records = [record for record in found if not record.error()]
-        if found and not records:
-            raise Unavailable(found[0].error().str())
-        return [Received(r.value() or b"", f"{r.topic()} [{r.partition()}] offset {r.offset()}", r) for r in records]
+        polled = await asyncio.wrap_future(self._thread.submit(self._poll))
+        records = [record for record in polled if not record.error()]
+        if polled and not records:
+            raise Unavailable(polled[0].error().str())
+        return [
+            Received(record.value() or b"", f"{record.topic()} [{record.partition()}] offset {record.offset()}", record)
+            for record in records
+        ]
 
     def _poll(self) -> Any:
         # `consume` alone would wait for a full batch.
@@ -103,8 +122,9 @@ class KafkaSource(Source):
         return [] if first is None else [first, *self._consumer.consume(199, 0)]
 
     async def acknowledge(self, batch: Sequence[Received]) -> None:
-        after = {(one.receipt.topic(), one.receipt.partition()): one.receipt.offset() + 1 for one in batch}
-        offsets = [TopicPartition(topic, partition, offset) for (topic, partition), offset in after.items()]
+        records = (received.receipt for received in batch)
+        next_offsets = {(record.topic(), record.partition()): record.offset() + 1 for record in records}
+        offsets = [TopicPartition(topic, partition, offset) for (topic, partition), offset in next_offsets.items()]
         await asyncio.wrap_future(self._thread.submit(self._consumer.commit, offsets=offsets, asynchronous=False))
 
     async def close(self) -> None:
@@ -112,4 +132,5 @@ class KafkaSource(Source):
         self._thread.shutdown()
 
 
-open_sink, open_source = KafkaSink, KafkaSource
+open_sink = KafkaSink
+open_source = KafkaSource

@@ -1,4 +1,4 @@
-"""HTTP webhooks, signed as Standard Webhooks says: `https://example.com/events#secret=whsec_...`."""
+"""The sink for HTTP webhooks, signed as Standard Webhooks specifies: `https://example.com/events#secret=whsec_...`."""
 
 import os
 import re
@@ -12,22 +12,22 @@ from pydantic import TypeAdapter, ValidationError
 from standardwebhooks.webhooks import EmptyWebhookSecretError, Webhook
 
 from stepwell.errors import SetupError
-from stepwell.relay.brokers import Address
+from stepwell.relay.brokers.address import Address
 from stepwell.relay.message import CONTENT_TYPE, Message
 from stepwell.relay.sink import Gone, Sink, Unavailable, Undeliverable
 from stepwell.timing.durations import Duration
 
-_ABOUT_THE_EVENT = (400, 413, 415, 422)
-# These say that the receiver is away or is set up wrongly, which is no reason to give up on an event.
-_ABOUT_THE_SERVER = (401, 403, 404, 405, 503)
-_OVERLOADED = (429, 502, 504)
-_OVERLOADED_SECONDS = 1.0
-# About three days in all. The first come soon, because the later events of the key wait meanwhile.
-_RETRIES = "1s,5s,30s,5m,30m,2h,5h,10h,14h,20h,24h"
+_BAD_EVENT_STATUSES = (400, 413, 415, 422)
+# These statuses say that the receiver is down or misconfigured, which is no reason to give up on an event.
+_OUTAGE_STATUSES = (401, 403, 404, 405, 503)
+_OVERLOAD_STATUSES = (429, 502, 504)
+_OVERLOAD_PAUSE_SECONDS = 1.0
+# The schedule lasts about three days. The first retries come soon, because the key's later events wait meanwhile.
+_DEFAULT_RETRY_SCHEDULE = "1s,5s,30s,5m,30m,2h,5h,10h,14h,20h,24h"
 
 
 class WebhookSink(Sink):
-    """One request for each event, since a signature covers one id. Keys go side by side."""
+    """Posts one request for each event, since a signature covers one id. Different keys are sent concurrently."""
 
     timeout = 15.0
     longest_pause = 300.0
@@ -38,9 +38,9 @@ class WebhookSink(Sink):
         try:
             self._url = httpx.URL(address.parts._replace(fragment="").geturl())
         except httpx.InvalidURL:
-            raise address.wrong("https://example.com/events") from None
+            raise address.malformed_error("https://example.com/events") from None
         if not self._url.host:
-            raise address.wrong("https://example.com/events")
+            raise address.malformed_error("https://example.com/events")
         self._client = httpx.AsyncClient(timeout=httpx.Timeout(None, connect=5))
 
     async def send(self, messages: Sequence[Message]) -> Mapping[str, Exception] | None:
@@ -58,27 +58,27 @@ class WebhookSink(Sink):
         response = await self._client.post(self._url, content=message.body, headers=headers)
         if response.is_success:
             return None
-        status, retry_after = response.status_code, _seconds(response.headers.get("retry-after", ""))
-        why = f"the receiver answered {status}"
+        status, retry_after = response.status_code, _parse_retry_after(response.headers.get("retry-after", ""))
+        reason = f"the receiver answered {status}"
         if status == HTTPStatus.GONE:
-            raise Gone(why)
-        if status in _OVERLOADED:
-            raise Unavailable(why, retry_after=retry_after or _OVERLOADED_SECONDS)
-        if status in _ABOUT_THE_SERVER:
-            raise Unavailable(why, retry_after=retry_after)
-        if status in _ABOUT_THE_EVENT:
-            return {message.id: Undeliverable(why)}
-        return {message.id: Unavailable(why, retry_after=retry_after)}
+            raise Gone(reason)
+        if status in _OVERLOAD_STATUSES:
+            raise Unavailable(reason, retry_after=retry_after or _OVERLOAD_PAUSE_SECONDS)
+        if status in _OUTAGE_STATUSES:
+            raise Unavailable(reason, retry_after=retry_after)
+        if status in _BAD_EVENT_STATUSES:
+            return {message.id: Undeliverable(reason)}
+        return {message.id: Unavailable(reason, retry_after=retry_after)}
 
     async def close(self) -> None:
         await self._client.aclose()
 
 
 def _signers(address: Address) -> list[Webhook]:
-    """One for each secret. During a rotation there are two, and the receiver accepts either signature."""
-    given = ",".join(address.secrets) or os.environ.get("STEPWELL_WEBHOOK_SECRET", "")
-    # Not at every space, since a long secret in base64 may be wrapped over lines.
-    secrets = re.split(r"\s*,\s*|\s+(?=whsec_)", given.strip())
+    """Return a signer for each secret. During a rotation there are two, and the receiver accepts either signature."""
+    configured = ",".join(address.secrets) or os.environ.get("STEPWELL_WEBHOOK_SECRET", "")
+    # A space separates secrets only before `whsec_`, since a long secret in base64 may be wrapped over lines.
+    secrets = re.split(r"\s*,\s*|\s+(?=whsec_)", configured.strip())
     try:
         return [Webhook(secret) for secret in secrets]
     except (EmptyWebhookSecretError, ValueError):
@@ -90,14 +90,16 @@ def _signers(address: Address) -> list[Webhook]:
 
 def _retry_delays(address: Address) -> list[float]:
     try:
-        delays = TypeAdapter(list[Duration]).validate_python(address.notes.get("retries", _RETRIES).split(","))
+        delays = TypeAdapter(list[Duration]).validate_python(
+            address.settings.get("retries", _DEFAULT_RETRY_SCHEDULE).split(",")
+        )
     except ValidationError:
-        raise address.wrong("https://example.com/events#retries=5s,5m,2h") from None
+        raise address.malformed_error("https://example.com/events#retries=5s,5m,2h") from None
     return [delay.total_seconds() for delay in delays]
 
 
-def _seconds(retry_after: str) -> float | None:
-    """The header is a number of seconds, or a date."""
+def _parse_retry_after(retry_after: str) -> float | None:
+    """Return the seconds that a Retry-After header asks for, as a number or a date, or `None` if it is neither."""
     try:
         if retry_after.replace(".", "", 1).isdigit():
             return float(retry_after)

@@ -1,4 +1,4 @@
-"""An agent's run, as its workflow drives it. It sees which tools to call, and never the transcript or their results."""
+"""The agent loop, which runs in workflow code. It sees which tools to call, but no transcript and no tool results."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import BaseModel
 from temporalio import workflow
 
-from stepwell.agents.turns import FOR_THE_WORKFLOW, TURN_PREFIX, Answer, Ask, Call, Turn, turn_key
+from stepwell.agents.turns import FIELDS_FOR_WORKFLOW, TURN_PREFIX, ToolCall, ToolOutcome, Turn, TurnRequest, turn_key
 from stepwell.definitions.effect import Effect
 from stepwell.errors import Refused, StepwellError
 from stepwell.protocol.keys import given_key, reply_key
@@ -16,91 +16,123 @@ from stepwell.protocol.values import Written, check_size, digest
 from stepwell.saga.run_state import current_run
 from stepwell.saga.saga import Saga
 
-# Short of Temporal's limits of 51,200 events and 50 MB, with room left to undo the saga.
-_MOST_EVENTS = 40_000
-_MOST_BYTES = 40_000_000
+# These are below Temporal's limits of 51,200 events and 50 MB, to leave room for undoing the saga.
+_MAX_HISTORY_EVENTS = 40_000
+_MAX_HISTORY_BYTES = 40_000_000
 
 
 @dataclass(frozen=True)
 class Limits:
+    """The budgets of one run of an agent, and how long a tool call waits for approval."""
+
     turns: int
     tokens: int
     approval_timeout: timedelta | None
 
 
-class _Cursor(BaseModel):
-    """Where a run stands. It is all that goes across continue-as-new."""
+class _Progress(BaseModel):
+    """All of a run's state that is carried across continue-as-new. The field names are stored in histories."""
 
-    ask: Ask
+    ask: TurnRequest
+    """The request of the next turn."""
     began_with: str
+    """A digest of the run's prompt and deps."""
     tokens: int = 0
 
 
 async def run_agent(
-    saga: Saga, name: str, first: Ask, key: object, limits: Limits, continue_with: Callable[[], Sequence[Any]] | None
+    saga: Saga,
+    name: str,
+    first_request: TurnRequest,
+    key: object,
+    limits: Limits,
+    continue_with: Callable[[], Sequence[Any]] | None,
 ) -> Written:
-    run, slot = current_run(), f"{name}@{'' if key is None else key}"
-    if slot in run.paused_agents:
-        cursor = _Cursor.model_validate(run.paused_agents.pop(slot))
-        if cursor.began_with != digest([first.prompt, first.deps]):
-            why = f"A run of {name} was under way when the workflow continued as new, with another prompt or deps."
-            raise StepwellError(why, type="ArgumentMismatch")
-    else:
-        # Short whatever the key, since it goes into the key of every turn and tool call.
-        run_id = run.key_for(f"agent:{name}").partition("#")[2] if key is None else digest(str(key))[7:23]
-        cursor = _Cursor(ask=first.model_copy(update={"run": run_id}), began_with=digest([first.prompt, first.deps]))
-
+    """Call the model and then its tools, again and again, until the model produces an output. Return it as JSON."""
+    run = current_run()
+    progress = _start_or_resume(name, first_request, key)
     run.running_agents += 1
     try:
         while True:
-            ask = cursor.ask
-            turn = await _take_turn(saga, name, ask)
-            cursor.tokens += turn.input_tokens + turn.output_tokens
+            request = progress.ask
+            turn = await _call_model(saga, name, request)
+            progress.tokens += turn.input_tokens + turn.output_tokens
             if turn.is_last:
                 return Written(turn.output, turn.output_notes)
-            _require_room(name, turn, ask.number, cursor.tokens, limits)
-            keys = (f"{name}.{turn_key(ask.run, ask.number)}.{place}" for place in range(len(turn.calls)))
-            answers = [await _answer(saga, call, one, limits) for call, one in zip(turn.calls, keys, strict=True)]
-            cursor.ask = Ask(run=ask.run, number=ask.number + 1, answers=answers)
-            # Not beside another agent or under a lease, neither of which would be there in the next run.
-            is_free = (
-                run.running_agents == 1 and run.calls and not run.calls.open_leases and workflow.all_handlers_finished()
-            )
-            if continue_with and is_free and workflow.info().is_continue_as_new_suggested():
-                run.paused_agents[slot], run.next_arguments = cursor.model_dump(mode="json"), continue_with
+
+            # The run stops before its tools are called, because the model would never see their results.
+            if turn.failure:
+                raise StepwellError(f"The agent {name} failed: {turn.failure}", type="AgentFailed")
+            _check_budgets(name, request.number, progress.tokens, limits)
+
+            key_prefix = f"{name}.{turn_key(request.run, request.number)}"
+            outcomes = [
+                await _call_tool(saga, call, f"{key_prefix}.{index}", limits) for index, call in enumerate(turn.calls)
+            ]
+            progress.ask = TurnRequest(run=request.run, number=request.number + 1, answers=outcomes)
+            if continue_with and _should_continue_as_new():
+                run.paused_agents[_pause_key(name, key)] = progress.model_dump(mode="json")
+                run.next_arguments = continue_with
                 workflow.continue_as_new()
     finally:
         run.running_agents -= 1
 
 
-async def _take_turn(saga: Saga, name: str, ask: Ask) -> Turn:
-    plain = [ask.model_dump(mode="json", exclude_defaults=True)]
-    check_size(plain, f"The prompt of {name}")
-    summary = f"Ask the model: {name}, turn {ask.number}"
-    key = turn_key(ask.run, ask.number)
-    reply = await saga._run_plain(TURN_PREFIX + name, Written(plain), key, summary, only=FOR_THE_WORKFLOW)
+def _start_or_resume(name: str, first_request: TurnRequest, key: object) -> _Progress:
+    """Return the progress that was carried across continue-as-new, or else that of a new run."""
+    run = current_run()
+    input_digest = digest([first_request.prompt, first_request.deps])
+    if (paused := run.paused_agents.pop(_pause_key(name, key), None)) is not None:
+        progress = _Progress.model_validate(paused)
+        if progress.began_with != input_digest:
+            reason = f"A run of {name} was under way when the workflow continued as new, with another prompt or deps."
+            raise StepwellError(reason, type="ArgumentMismatch")
+        return progress
+
+    # The id is short whatever the key is, because it is part of the key of every turn and tool call.
+    run_id = run.key_for(f"agent:{name}").partition("#")[2] if key is None else digest(str(key))[7:23]
+    return _Progress(ask=first_request.model_copy(update={"run": run_id}), began_with=input_digest)
+
+
+def _pause_key(name: str, key: object) -> str:
+    return f"{name}@{'' if key is None else key}"
+
+
+def _should_continue_as_new() -> bool:
+    run = current_run()
+    # Neither another agent that is running nor a lease would survive into the next workflow run.
+    if run.running_agents != 1 or not run.calls or run.calls.open_leases:
+        return False
+    return workflow.all_handlers_finished() and workflow.info().is_continue_as_new_suggested()
+
+
+async def _call_model(saga: Saga, name: str, request: TurnRequest) -> Turn:
+    arguments = [request.model_dump(mode="json", exclude_defaults=True)]
+    check_size(arguments, f"The prompt of {name}")
+    summary = f"Ask the model: {name}, turn {request.number}"
+    key = turn_key(request.run, request.number)
+    reply = await saga._run_plain(TURN_PREFIX + name, Written(arguments), key, summary, only=FIELDS_FOR_WORKFLOW)
     return Turn.model_validate(reply.result)
 
 
-def _require_room(name: str, turn: Turn, turns: int, tokens: int, limits: Limits) -> None:
-    """Before the turn's tools run, since the model would never hear what came of them."""
+def _check_budgets(name: str, turns: int, tokens: int, limits: Limits) -> None:
     info = workflow.info()
-    if turn.failure:
-        raise StepwellError(f"The agent {name} failed: {turn.failure}", type="AgentFailed")
     if turns >= limits.turns:
-        why = f"it has not finished in {limits.turns} turns"
+        reason = f"it has not finished in {limits.turns} turns"
     elif tokens >= limits.tokens:
-        why = f"it has used {tokens:,} tokens, and may use {limits.tokens:,}"
-    elif info.get_current_history_length() > _MOST_EVENTS or info.get_current_history_size() > _MOST_BYTES:
-        why = "its workflow's history is nearly full. Give the run continue_with="
+        reason = f"it has used {tokens:,} tokens, and may use {limits.tokens:,}"
+    elif (
+        info.get_current_history_length() > _MAX_HISTORY_EVENTS or info.get_current_history_size() > _MAX_HISTORY_BYTES
+    ):
+        reason = "its workflow's history is nearly full. Give the run continue_with="
     else:
         return
-    raise StepwellError(f"The agent {name} was stopped: {why}.", type="BudgetExceeded")
+    raise StepwellError(f"The agent {name} was stopped: {reason}.", type="BudgetExceeded")
 
 
-async def _answer(saga: Saga, call: Call, key: str, limits: Limits) -> Answer:
+async def _call_tool(saga: Saga, call: ToolCall, key: str, limits: Limits) -> ToolOutcome:
     if call.error or not call.step:
-        return Answer(error=call.error)
+        return ToolOutcome(error=call.error)
     step = current_run().registry.step(call.step)
     try:
         if call.needs_approval:
@@ -108,9 +140,11 @@ async def _answer(saga: Saga, call: Call, key: str, limits: Limits) -> Answer:
             await saga.approval(call.tool, about=about, timeout=limits.approval_timeout, require_id=True, key=key)
         await saga._run_plain(step.name, Written(call.arguments, call.notes), key, None, only=[])
     except StepwellError as error:
-        # After these the saga is sound, and the model may do better. Any other error ends the agent.
-        if not isinstance(error, Refused) and error.type != "Unstorable":
-            raise
-        return Answer(error=f"{'Refused' if isinstance(error, Refused) else 'Failed'}: {error.message}")
+        # These two errors leave the saga able to go on, and the model may do better. Any other ends the agent.
+        if isinstance(error, Refused):
+            return ToolOutcome(error=f"Refused: {error.message}")
+        if error.type == "Unstorable":
+            return ToolOutcome(error=f"Failed: {error.message}")
+        raise
     journal_key = given_key(step.name, key)
-    return Answer(key=reply_key(journal_key) if isinstance(step, Effect) else journal_key)
+    return ToolOutcome(key=reply_key(journal_key) if isinstance(step, Effect) else journal_key)

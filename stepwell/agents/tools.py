@@ -1,4 +1,4 @@
-"""A step or an effect, as a model may call it."""
+"""Tools: the steps and effects that a model may call."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, create_model
 from pydantic.fields import FieldInfo
 
-from stepwell.agents.turns import Call
+from stepwell.agents.turns import ToolCall
 from stepwell.definitions.callables import doc_of
 from stepwell.definitions.definition import AnyDefinition, Definition
 from stepwell.errors import problems
@@ -17,10 +17,25 @@ from stepwell.protocol.values import Unstorable, holds_nul
 
 
 class Tool:
-    """A step or an effect that a model may call. Its docstring and its parameters' types are what the model is told.
+    """A step or an effect that a model may call, with options that a bare step in `tools=[...]` does not have.
 
-    - `from_deps`: parameters that the model neither sees nor chooses. They are read from the run's `deps`, by name.
-    - `approval`: `True`, or a rule that is given the arguments as attributes and says whether a person must approve.
+    The model is shown the step's docstring and the types of its parameters.
+
+    Args:
+        step: The step or the effect.
+        from_deps: The parameters that the model neither sees nor chooses. They are read from the run's `deps`, by name.
+        approval: Whether a person must approve each call. It may be a function, which is given an object that has the
+            call's arguments as attributes.
+        name: The name that the model sees. The default is the step's.
+
+    Attributes:
+        step: The step or the effect.
+        name: The name that the model sees.
+        description: The description that the model sees.
+
+    Raises:
+        TypeError: `step` is not a step or an effect, has a `Field` as a default, or lacks a parameter in `from_deps`.
+        ValueError: The name is not 1 to 64 ASCII letters, digits, underscores and hyphens.
     """
 
     def __init__(
@@ -33,47 +48,58 @@ class Tool:
     ) -> None:
         if not isinstance(step, Definition):
             raise TypeError(f"{step!r} is not a step or an effect, so it cannot be a tool. Decorate it with @step.")
-        self.step, self.name = step, name or step.name
+        self.step = step
+        self.name = name or step.name
         self.description = doc_of(step.function) or step.summary
-        self._from_deps, self._approval = [from_deps] if isinstance(from_deps, str) else list(from_deps), approval
+        self._from_deps = [from_deps] if isinstance(from_deps, str) else list(from_deps)
+        self._approval = approval
         if not re.fullmatch(r"[\w-]{1,64}", self.name, re.ASCII):
             raise ValueError(f"Providers refuse {self.name!r} as a tool's name. Give one with Tool(..., name=).")
-        if any(isinstance(one.default, FieldInfo) for one in step.signature.parameters.values()):
+        if any(isinstance(parameter.default, FieldInfo) for parameter in step.signature.parameters.values()):
             raise TypeError(f"{step.name} has a Field as a default, which would check nothing. Use Annotated.")
-        if unknown := [one for one in self._from_deps if one not in step.signature.parameters]:
+        if unknown := [parameter for parameter in self._from_deps if parameter not in step.signature.parameters]:
             raise TypeError(f"{step.name} has no parameter {unknown[0]} to take from the deps.")
 
     @cached_property
     def arguments(self) -> type[BaseModel]:
-        # By alias, since a parameter may have a name, such as `json` or `copy`, that a model's field cannot.
-        fields: dict[str, Any] = {
-            f"field_{name}": (
-                self.step.hints.get(name, Any),
-                Field(... if one.default is one.empty else one.default, alias=name),
-            )
-            for name, one in self.step.signature.parameters.items()
-            if name not in self._from_deps
-        }
+        """The Pydantic model of the arguments that the model chooses."""
+        fields: dict[str, Any] = {}
+        for name, parameter in self.step.signature.parameters.items():
+            if name not in self._from_deps:
+                default = ... if parameter.default is parameter.empty else parameter.default
+                # The name is an alias, because a parameter may have a name, such as `json`, that a field cannot.
+                fields[f"field_{name}"] = (self.step.hints.get(name, Any), Field(default, alias=name))
         return create_model(self.name, __config__=ConfigDict(extra="forbid"), **fields)
 
-    def check(self, call_id: str, text: str, deps: object) -> Call:
-        """`text` is the JSON that the model wrote."""
+    def check(self, call_id: str, text: str, deps: object) -> ToolCall:
+        """Validate a call that the model made. The agent does this before it runs the tool.
+
+        Args:
+            call_id: The model's id for the call.
+            text: The JSON arguments that the model wrote.
+            deps: The run's deps, which supply the parameters in `from_deps`.
+
+        Returns:
+            The call, either with all of the step's arguments or with an error to show the model.
+        """
         try:
-            values = self._values(self.arguments.model_validate_json(text), deps)
+            values = self._step_arguments(self.arguments.model_validate_json(text), deps)
             plain, notes = self.step.encode_arguments(list(values.values()))
         except ValidationError as error:
-            return self._invalid(call_id, problems(error))
+            return self._invalid_call(call_id, problems(error))
         except Unstorable as error:
-            return self._invalid(call_id, error.message)
+            return self._invalid_call(call_id, error.message)
         if holds_nul(plain):
-            return self._invalid(call_id, "they hold the character NUL")
+            return self._invalid_call(call_id, "they hold the character NUL")
         rule = self._approval
         needs_approval = rule if isinstance(rule, bool) else bool(rule(SimpleNamespace(**values)))
-        return Call(
+        return ToolCall(
             id=call_id, tool=self.name, step=self.step.name, arguments=plain, notes=notes, needs_approval=needs_approval
         )
 
-    def _values(self, chosen: BaseModel, deps: Any) -> dict[str, Any]:
+    def _step_arguments(self, chosen: BaseModel, deps: Any) -> dict[str, Any]:
+        """Return all of the step's arguments by name, from the model's choices and the deps."""
+
         def value_of(name: str) -> Any:
             if name not in self._from_deps:
                 return getattr(chosen, f"field_{name}")
@@ -81,5 +107,18 @@ class Tool:
 
         return {name: value_of(name) for name in self.step.signature.parameters}
 
-    def _invalid(self, call_id: str, why: str) -> Call:
-        return Call(id=call_id, tool=self.name, error=f"Not run, because the arguments are invalid: {why}")
+    def _invalid_call(self, call_id: str, reason: str) -> ToolCall:
+        return ToolCall(id=call_id, tool=self.name, error=f"Not run, because the arguments are invalid: {reason}")
+
+
+class RememberTool(Tool):
+    """The tool `remember`. Its parameters are the working memory's fields, and it writes only those that are given."""
+
+    def __init__(self, write: AnyDefinition, schema: type[BaseModel]) -> None:
+        super().__init__(write, name="remember")
+        self.description = "Set fields of your working memory. Those that you leave out stay as they are."
+        fields: dict[str, Any] = {name: (field.annotation, field) for name, field in schema.model_fields.items()}
+        self.arguments = create_model("remember", __config__=ConfigDict(extra="forbid"), **fields)
+
+    def _step_arguments(self, chosen: BaseModel, deps: Any) -> dict[str, Any]:
+        return {"changes": chosen.model_dump(mode="json", exclude_unset=True)}

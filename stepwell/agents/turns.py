@@ -1,52 +1,57 @@
-"""What the journal records of one turn. Those rows are the transcript, so only ever add a field, with a default."""
+"""The journal's record of an agent's turn, which is one request to the model and its reply.
+
+These rows are the transcript, and old ones must stay readable: only ever add a field, and give it a default.
+"""
 
 from typing import Any
 
 from pydantic import BaseModel
 
 TURN_PREFIX = "agent."
-CHARACTERS_IN_A_TOKEN = 4
+CHARACTERS_PER_TOKEN = 4
 
 
 def turn_key(run: str, number: int) -> str:
+    """Return the idempotency key of one turn of a run."""
     return f"{run}.{number}"
 
 
-class Answer(BaseModel):
-    """What became of one tool call: the journal key that holds its result, or else what to tell the model."""
+class ToolOutcome(BaseModel):
+    """The outcome of one tool call: the journal key that holds its result, or else an error to show the model."""
 
     key: str | None = None
     error: str | None = None
 
 
-class Ask(BaseModel):
-    """`answers` are to the calls of the turn before. Only the first turn has the prompt and the deps."""
+class TurnRequest(BaseModel):
+    """The input of one turn. Only the first turn of a run has the prompt and the deps."""
 
     run: str
     number: int
     prompt: str | None = None
     deps: Any = None
-    answers: list[Answer] = []
+    answers: list[ToolOutcome] = []
+    """The outcomes of the previous turn's tool calls."""
 
 
-class Call(BaseModel):
-    """One tool call, as checked. With an `error` it is never run."""
+class ToolCall(BaseModel):
+    """A tool call that the model made, after validation. A call that has an `error` is never run."""
 
     id: str
     tool: str
     error: str | None = None
     step: str | None = None
     arguments: list[Any] = []
-    """All of the step's, in order, those from the deps too."""
+    """All of the step's arguments in order, including those from the deps."""
     notes: Any = None
-    """What the JSON of the arguments leaves out."""
+    """The type details that the JSON of the arguments leaves out."""
     needs_approval: bool = False
 
 
 class Turn(BaseModel):
-    """One reply of the model, and what follows from it."""
+    """One reply of the model: the tools to call, or the run's output, or why the reply was unusable."""
 
-    calls: list[Call] = []
+    calls: list[ToolCall] = []
     is_last: bool = False
     output: Any = None
     output_notes: Any = None
@@ -54,7 +59,7 @@ class Turn(BaseModel):
     input_tokens: int = 0
     output_tokens: int = 0
     messages: list[Any] = []
-    """In pydantic-ai's format. The workflow is not sent these."""
+    """The turn's messages in pydantic-ai's format. They are not sent to the workflow."""
 
 
-FOR_THE_WORKFLOW = [name for name in Turn.model_fields if name != "messages"]
+FIELDS_FOR_WORKFLOW = [name for name in Turn.model_fields if name != "messages"]

@@ -1,4 +1,4 @@
-"""Memory in three scopes."""
+"""An agent's system context, working memory and trace."""
 
 from stepwell import Operations
 from stepwell.agents import memory_at

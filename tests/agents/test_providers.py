@@ -42,7 +42,7 @@ async def test_a_call_that_is_cut_off_invalid_or_unknown_is_never_run(stage, pro
     assert (await stage.run("Ask", "clerk"), lines(stage.database)) == ("done", [])
 
     expected = ["cut off", "cut off", "amount", "customer", "Not run", "Unknown tool", "NUL"]
-    assert [word in told for word, told in zip(expected, provider.requests[-1].results, strict=True)] == [True] * 7
+    assert [word in result for word, result in zip(expected, provider.requests[-1].results, strict=True)] == [True] * 7
 
 
 async def test_odd_text_and_huge_results_do_no_harm(stage, provider):

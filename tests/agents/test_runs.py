@@ -38,13 +38,15 @@ async def test_a_refusal_goes_back_to_the_model(stage, provider):
     assert (lines(stage.database), "Refused: switched_off" in provider.requests[1].results[0]) == (["+b"], True)
 
 
-@pytest.mark.parametrize(("agent", "asked", "says"), [("clerk", 6, "in 6 turns"), ("thrifty", 2, "used 220 tokens")])
-async def test_a_runaway_agent_is_stopped_and_undone_newest_first(stage, provider, agent, asked, says):
+@pytest.mark.parametrize(
+    ("agent", "asked", "expected"), [("clerk", 6, "in 6 turns"), ("thrifty", 2, "used 220 tokens")]
+)
+async def test_a_runaway_agent_is_stopped_and_undone_newest_first(stage, provider, agent, asked, expected):
     provider.script = lambda request: call("add", name=str(len(request.results)))
 
     failure = await failure_of(stage.run("Ask", agent))
 
-    assert (failure.type, says in failure.message, len(provider.requests)) == ("BudgetExceeded", True, asked)
+    assert (failure.type, expected in failure.message, len(provider.requests)) == ("BudgetExceeded", True, asked)
     done = range(asked - 1)
     assert lines(stage.database) == [f"+{n}" for n in done] + [f"-{n}" for n in reversed(done)]
 
@@ -77,7 +79,7 @@ async def test_an_approval_holds_for_its_own_arguments_and_must_be_named(empty_s
     assert (lines(database), "too much" in provider.requests[-1].results[-1]) == (["ada 5", "ada 500"], True)
 
 
-async def test_it_continues_as_new_and_loses_no_signal(database, provider, stepwell_app):
+async def test_an_agent_continues_as_new_and_loses_no_signal(database, provider, stepwell_app):
     sent = []
     provider.script = lambda _: "done" if len(sent) > 1 and sent[-1] is None else call("add", name="a")
     with running_temporal("--dynamic-config-value", "limit.historyCount.suggestContinueAsNew=40") as temporal:
@@ -102,7 +104,7 @@ async def test_it_continues_as_new_and_loses_no_signal(database, provider, stepw
 
 
 @pytest.mark.parametrize("turns", [5, pytest.param(50, marks=pytest.mark.soak)])
-async def test_ten_times_the_turns_take_about_ten_times_the_room(stage, provider, turns):
+async def test_ten_times_the_turns_take_about_ten_times_the_storage(stage, provider, turns):
     async def cost(saga_id, count):
         provider.script, provider.requests = [*[call("echo", size=20_000)] * (count - 1), "done"], []
         handle = await stage.start("Long", [], id=saga_id)
@@ -147,12 +149,12 @@ async def test_instructions_see_the_prompt_in_every_turn(stage, provider):
 
 
 @pytest.mark.parametrize(
-    ("agent", "says"), [("unfaithful", "could not be read back"), ("mistyped", "deps"), ("armed", "own tools")]
+    ("agent", "expected"), [("unfaithful", "could not be read back"), ("mistyped", "deps"), ("armed", "own tools")]
 )
-async def test_what_can_never_succeed_fails_at_once(stage, provider, agent, says):
+async def test_what_can_never_succeed_fails_at_once(stage, provider, agent, expected):
     provider.script = [call("final_result", amount=2)]
 
-    assert says in (await failure_of(stage.run("Ask", agent))).message
+    assert expected in (await failure_of(stage.run("Ask", agent))).message
 
 
 async def test_a_wrong_key_for_every_fallback_fails_at_once(empty_stage, monkeypatch):

@@ -24,15 +24,15 @@ async def started(team, saga_id):
 async def test_they_are_dispatched_in_one_commit_and_no_result_is_lost(team):
     names = [*"abcdefg", "h@elsewhere"]
     async with team.worker(task_queue="elsewhere"):
-        said = await team.run("Lead", {name: [f"add {name[0]}"] for name in names})
+        results = await team.run("Lead", {name: [f"add {name[0]}"] for name in names})
 
-    assert (sorted(said), len(lines(team.database))) == (list("ABCDEFGH"), 8)
+    assert (sorted(results), len(lines(team.database))) == (list("ABCDEFGH"), 8)
     commits = "SELECT count(DISTINCT xmin::text), count(*) FROM stepwell.outbox WHERE type = 'SubtaskDispatched.v1'"
     assert team.database.sql(commits) == [(1, 8)]
     assert (await team.client.get_workflow_handle("test/h@elsewhere").describe()).task_queue == "elsewhere"
 
 
-async def test_one_that_fails_undoes_those_that_have_finished_and_those_at_work(team):
+async def test_a_subtask_that_fails_undoes_those_that_have_finished_and_those_at_work(team):
     scripts = {"done": ["add a"], "busy": ["add b", "pause"], "failing": ["add c", "pause", "refuse"]}
     handle = await team.start("Lead", scripts)
     await eventually(lambda: len(lines(team.database)) == 3 and team.database.status("test/done") == "completed")
@@ -60,17 +60,17 @@ async def test_recovery_undoes_a_stranded_parents_subtasks(team):
     assert lines(team.database) == ["+a", "-a"]
 
 
-async def test_one_past_its_point_of_no_return_makes_its_undone_parent_need_attention(team):
+async def test_a_subtask_past_its_point_of_no_return_makes_its_undone_parent_need_attention(team):
     handle = await team.start("Lead", {"one": ["add a", "seal"]}, "go on", start_signal="reject")
 
     assert ((await failure_of(handle)).type, lines(team.database)) == ("NeedsAttention", ["+a", "sealed"])
 
 
-async def test_each_starts_once_wherever_the_worker_dies(crash_test):
+async def test_each_subtask_starts_once_wherever_the_worker_dies(crash_test):
     def check(database, outcome):
         written = lines(database)
-        standing = sorted(line for line in written if line[0] == "+" and f"-{line[1]}" not in written)
-        assert (len(set(written)), standing) == (len(written), ["+a"] * (outcome.status == "completed"))
+        not_undone = sorted(line for line in written if line[0] == "+" and f"-{line[1]}" not in written)
+        assert (len(set(written)), not_undone) == (len(written), ["+a"] * (outcome.status == "completed"))
 
     await crash_test(
         app, "Lead", {"one": ["add a"]}, setup=create_tables, check=check, sample=1, refusals=crash_test.ignore_sample
@@ -104,7 +104,7 @@ async def test_a_parent_whose_subtask_can_no_longer_answer_is_found_and_can_be_c
     assert (team.database.status("test"), lines(team.database)) == ("undone", ["+a", "-a"])
 
 
-async def test_a_reducer_that_keeps_failing_is_put_to_a_person(stage):
+async def test_a_reducer_that_keeps_failing_is_marked_as_needing_attention(stage):
     await stage.start("Play", ["mirror-lines oops"])
 
     await eventually(lambda: stage.database.status("test") == "needs_attention")

@@ -1,1 +1,1 @@
-"""`stepwell serve`: the approvals page, its API, and the codec for Temporal's tools."""
+"""The web app behind `stepwell serve`: the approvals page, its API, and a codec server for Temporal's tools."""

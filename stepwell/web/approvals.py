@@ -1,4 +1,4 @@
-"""What the page and the API both do. None of it needs Temporal or a worker."""
+"""The reads and the decisions that the pages and the API share. None of them needs Temporal or a worker."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,43 +21,54 @@ from stepwell.web.access import Access
 
 Result = TypeVar("Result")
 
-LONGEST_REASON = 2000
+MAX_REASON_LENGTH = 2000
 
 Offset = Annotated[int, Query(ge=0, le=10**9)]
 
 
 @dataclass(frozen=True)
 class Desk:
+    """The web app's access to sagas and approvals, with its settings."""
+
     runtime: WorkerRuntime
     access: Access
     temporal_ui: str | None
+    """The URL of Temporal's web UI, which the pages link to and which may call the codec."""
 
     async def run(self, work: Callable[[Connection], Result]) -> Result:
+        """Call `work` with a database connection."""
         return await attempt(self.runtime.database, work)
 
     async def waiting(self, limit: int, offset: int) -> list[ApprovalRow]:
+        """Return the approvals that wait for a decision, oldest first."""
         return await self.run(partial(approvals.waiting, limit=limit, offset=offset))
 
     async def sagas(self, status: str | None, limit: int) -> list[SagaSummary]:
+        """Return the newest sagas, of any status unless one is given."""
         return await self.run(partial(queries.summaries, status=status and history.storable(status), limit=limit))
 
-    async def story(self, saga_id: str) -> Story:
+    async def saga_history(self, saga_id: str) -> Story:
+        """Return a saga's history, or raise `NotFound`."""
         return await self.run(partial(history.story_of, saga_id=saga_id))
 
     async def decide(self, saga_id: str, approval_id: str, approved: bool, by: str, reason: str | None) -> Decision:
-        return await self.run(lambda c: deciding.decide(c, self.runtime, saga_id, approval_id, approved, by, reason))
+        """Record a person's decision on an approval."""
+        return await self.run(
+            lambda connection: deciding.decide(connection, self.runtime, saga_id, approval_id, approved, by, reason)
+        )
 
-    async def history_link(self, saga_id: str) -> str | None:
+    async def temporal_ui_link(self, saga_id: str) -> str | None:
+        """Return the URL of a saga's workflow in Temporal's web UI, if that is configured."""
         if not self.temporal_ui:
             return None
-        bound = await self.run(queries.namespace)
-        namespace = quote(bound or "default", safe="")
+        stored_namespace = await self.run(queries.namespace)
+        namespace = quote(stored_namespace or "default", safe="")
         return f"{self.temporal_ui.rstrip('/')}/namespaces/{namespace}/workflows/{quote(saga_id, safe='')}"
 
 
-async def _desk(request: Request) -> Desk:
-    desk: Desk = request.app.state.desk
-    return desk
+async def _service(request: Request) -> Desk:
+    service: Desk = request.app.state.service
+    return service
 
 
 async def _decider(request: Request) -> str:
@@ -67,5 +78,7 @@ async def _decider(request: Request) -> str:
     return str(person.name)
 
 
-AtDesk = Annotated[Desk, Depends(_desk)]
+Service = Annotated[Desk, Depends(_service)]
+"""A route's parameter that receives the app's service."""
 Decider = Annotated[str, Depends(_decider)]
+"""A route's parameter that receives the user's name. A user who may not decide gets a 403."""

@@ -1,4 +1,4 @@
-"""The pages, which need no script."""
+"""The routes of the HTML pages, which need no JavaScript."""
 
 import hmac
 from functools import partial
@@ -10,17 +10,19 @@ from fastapi.responses import RedirectResponse
 
 from stepwell.store import web_sessions
 from stepwell.web.access import SESSION_COOKIE, SESSION_LIFETIME
-from stepwell.web.approvals import LONGEST_REASON, AtDesk, Decider, Desk, Offset
-from stepwell.web.rendering import FORM_COOKIE, page, set_cookie
+from stepwell.web.approvals import MAX_REASON_LENGTH, Decider, Desk, Offset, Service
+from stepwell.web.rendering import CSRF_COOKIE, render_page, set_cookie
 
-_ON_A_PAGE = 20
+_PAGE_SIZE = 20
 
 router = APIRouter(include_in_schema=False)
 
 
 async def _form(request: Request) -> dict[str, str]:
+    """Parse a posted form, and check its CSRF token against the cookie."""
     form = dict(parse_qsl((await request.body()).decode(errors="replace")))
-    expected, given = (one.get(FORM_COOKIE, "").encode(errors="replace") for one in (request.cookies, form))
+    expected = request.cookies.get(CSRF_COOKIE, "").encode(errors="replace")
+    given = form.get(CSRF_COOKIE, "").encode(errors="replace")
     if not (expected and hmac.compare_digest(expected, given)):
         raise HTTPException(403, "This form is out of date, so nothing was done. Load the page again.")
     return form
@@ -30,59 +32,65 @@ Form = Annotated[dict[str, str], Depends(_form)]
 
 
 @router.get("/")
-async def home(request: Request, desk: AtDesk, offset: Offset = 0) -> Response:
-    waiting = await desk.waiting(_ON_A_PAGE + 1, offset)
-    following = offset + _ON_A_PAGE if len(waiting) > _ON_A_PAGE else None
-    sagas = await desk.sagas(None, _ON_A_PAGE)
-    return page(request, "home", waiting=waiting[:_ON_A_PAGE], following=following, sagas=sagas)
+async def home(request: Request, service: Service, offset: Offset = 0) -> Response:
+    """Show the approvals that are waiting, and the newest sagas."""
+    waiting = await service.waiting(_PAGE_SIZE + 1, offset)
+    next_offset = offset + _PAGE_SIZE if len(waiting) > _PAGE_SIZE else None
+    sagas = await service.sagas(None, _PAGE_SIZE)
+    return render_page(request, "home", waiting=waiting[:_PAGE_SIZE], next_offset=next_offset, sagas=sagas)
 
 
 @router.get("/saga")
-async def saga(request: Request, desk: AtDesk, id: str) -> Response:
-    story = await desk.story(id)
-    return page(request, "saga", story=story, history=await desk.history_link(story.saga.id))
+async def saga(request: Request, service: Service, id: str) -> Response:
+    """Show one saga's open approvals and its timeline."""
+    history = await service.saga_history(id)
+    link = await service.temporal_ui_link(history.saga.id)
+    return render_page(request, "saga", history=history, temporal_ui_link=link)
 
 
 @router.post("/decide")
-async def decide(desk: AtDesk, by: Decider, form: Form) -> Response:
-    # The id is quoted in the form, so that one with odd characters comes back as it was.
-    saga_id, verdict, reason = (
-        unquote(form.get("saga_id", "")),
-        form.get("verdict"),
-        " ".join(form.get("reason", "").split()),
-    )
-    if verdict not in ("approve", "reject") or len(reason) > LONGEST_REASON:
-        raise HTTPException(422, f"Approve or reject, with a reason of at most {LONGEST_REASON:,} characters.")
-    await desk.decide(saga_id, form.get("id", ""), verdict == "approve", by, reason)
+async def decide(service: Service, by: Decider, form: Form) -> Response:
+    """Record the decision in an approval's form."""
+    # The id is quoted in the form, so that an id with unusual characters comes back unchanged.
+    saga_id = unquote(form.get("saga_id", ""))
+    verdict = form.get("verdict")
+    reason = " ".join(form.get("reason", "").split())
+    if verdict not in ("approve", "reject") or len(reason) > MAX_REASON_LENGTH:
+        raise HTTPException(422, f"Approve or reject, with a reason of at most {MAX_REASON_LENGTH:,} characters.")
+    await service.decide(saga_id, form.get("id", ""), verdict == "approve", by, reason)
     return RedirectResponse(f"/saga?{urlencode({'id': saga_id})}", 303)
 
 
 @router.get("/login")
-async def follow_link(request: Request, desk: AtDesk, token: str = "") -> Response:
-    found = desk.access.token(token.strip())
-    if not found:
+async def log_in_by_link(request: Request, service: Service, token: str = "") -> Response:
+    """Start a session for the token in the URL."""
+    known_token = service.access.token(token.strip())
+    if not known_token:
         raise HTTPException(401, "That token is not valid.")
-    await _end_session(request, desk)  # the browser is about to lose that cookie, and could not sign it out later
-    session = found.session()
-    await desk.run(partial(web_sessions.start, session_id=session.id, lifetime=SESSION_LIFETIME))
-    response = RedirectResponse("/", 303)  # which also takes the token out of the address bar
+    # The browser is about to lose its old cookie, and could not sign that session out later.
+    await _end_session(request, service)
+    session = known_token.session()
+    await service.run(partial(web_sessions.start, session_id=session.id, lifetime=SESSION_LIFETIME))
+    response = RedirectResponse("/", 303)  # The redirect also takes the token out of the address bar.
     set_cookie(request, response, SESSION_COOKIE, session.cookie, int(SESSION_LIFETIME.total_seconds()))
     return response
 
 
 @router.post("/login")
-async def log_in(request: Request, desk: AtDesk, form: Form) -> Response:
-    return await follow_link(request, desk, form.get("token", ""))
+async def log_in(request: Request, service: Service, form: Form) -> Response:
+    """Start a session for the token in the sign-in form."""
+    return await log_in_by_link(request, service, form.get("token", ""))
 
 
 @router.post("/logout")
-async def log_out(request: Request, desk: AtDesk, _: Form) -> Response:
-    await _end_session(request, desk)
+async def log_out(request: Request, service: Service, _: Form) -> Response:
+    """End the browser's session."""
+    await _end_session(request, service)
     response = RedirectResponse("/", 303)
     response.delete_cookie(SESSION_COOKIE)
     return response
 
 
-async def _end_session(request: Request, desk: Desk) -> None:
-    if session := desk.access.session(request):
-        await desk.run(partial(web_sessions.end, session_id=session.id))
+async def _end_session(request: Request, service: Desk) -> None:
+    if session := service.access.session(request):
+        await service.run(partial(web_sessions.end, session_id=session.id))

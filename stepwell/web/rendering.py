@@ -1,8 +1,9 @@
-"""Pages and refusals. Every value is escaped as it goes into a template."""
+"""Render pages and error responses. Every value is escaped as it goes into a template."""
 
 import base64
 import hashlib
 import json
+import logging
 import secrets
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,72 +15,87 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, Response
 
 from stepwell.errors import Outage
-from stepwell.execution.transactions import logger
 from stepwell.ops import formatting
 from stepwell.store.errors import describe
 from stepwell.text.escaping import printable
 
-FORM_COOKIE = "stepwell_form"
-OUTAGES = (SQLAlchemyError, Outage, TimeoutError)
+CSRF_COOKIE = "stepwell_form"
+OUTAGE_ERRORS = (SQLAlchemyError, Outage, TimeoutError)
+
+logger = logging.getLogger("stepwell")
 
 _TEMPLATES = Path(__file__).parent / "templates"
 _STYLE = (_TEMPLATES / "style.css").read_text(encoding="utf-8")
 STYLE_HASH = f"sha256-{base64.b64encode(hashlib.sha256(_STYLE.encode()).digest()).decode()}"
 
 
-def _as_text(value: object) -> object:
-    """A character that is invisible, or turns text around, could make a subject look like another."""
+def _escape_invisible(value: object) -> object:
+    """Escape invisible and bidirectional characters, which could make one subject look like another."""
     if type(value) is not str:
         return value
     return "\n".join(printable(line, limit=len(line) * 10 + 1) for line in value.split("\n"))
 
 
-def _in_utc(at: datetime) -> str:
+def _format_utc(at: datetime) -> str:
     return f"{at.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
 
 
-def _columns(rows: list[object]) -> list[str]:
-    """Those of a list of flat objects that are all alike, which reads best as a table."""
+def _table_columns(rows: list[object]) -> list[str]:
+    """Return the column names if the rows are flat objects with the same keys, which read best as a table."""
     names = list(rows[0]) if isinstance(rows[0], dict) else []
-    is_flat = all(
-        isinstance(row, dict) and list(row) == names and not any(isinstance(one, dict | list) for one in row.values())
-        for row in rows
-    )
-    return names if is_flat else []
+    for row in rows:
+        if not isinstance(row, dict) or list(row) != names:
+            return []
+        if any(isinstance(value, dict | list) for value in row.values()):
+            return []
+    return names
 
 
 _environment = Environment(
-    loader=FileSystemLoader(_TEMPLATES), autoescape=True, undefined=StrictUndefined, finalize=_as_text, trim_blocks=True
+    loader=FileSystemLoader(_TEMPLATES),
+    autoescape=True,
+    undefined=StrictUndefined,
+    finalize=_escape_invisible,
+    trim_blocks=True,
 )
-_environment.filters |= {"utc": _in_utc, "parsed": json.loads, "json": json.dumps, "columns": _columns}
-_environment.globals |= {"formatting": formatting, "style": Markup(_STYLE)}
+_environment.filters |= {"utc": _format_utc, "parsed": json.loads, "json": json.dumps, "columns": _table_columns}
+_environment.globals |= {
+    "describe_status": formatting.why,
+    "describe_entry": formatting.what_happened,
+    "describe_outcome": formatting.outcome_of,
+    "style": Markup(_STYLE),
+}
 
 
-def page(request: Request, name: str, status: int = 200, **values: object) -> Response:
-    form_token = request.cookies.get(FORM_COOKIE) or secrets.token_hex(16)
+def render_page(request: Request, name: str, status: int = 200, **values: object) -> Response:
+    """Render a template, and set the cookie that its forms' CSRF token is checked against."""
+    csrf_token = request.cookies.get(CSRF_COOKIE) or secrets.token_hex(16)
     text = _environment.get_template(f"{name}.html").render(
-        person=request.state.person, has_session=request.state.has_session, form_token=form_token, **values
+        person=request.state.person, has_session=request.state.has_session, csrf_token=csrf_token, **values
     )
     response = HTMLResponse(text, status)
-    set_cookie(request, response, FORM_COOKIE, form_token)
+    set_cookie(request, response, CSRF_COOKIE, csrf_token)
     return response
 
 
 def set_cookie(request: Request, response: Response, name: str, value: str, seconds: int | None = None) -> None:
+    """Set a cookie that scripts cannot read. It is marked secure if the request came over HTTPS."""
     is_https = "https" in (request.scope["scheme"], request.headers.get("x-forwarded-proto"))
     response.set_cookie(name, value, seconds, secure=is_https, httponly=True, samesite="lax")
 
 
-def unavailable(request: Request, error: Exception) -> Response:
+def outage_response(request: Request, error: Exception) -> Response:
+    """Log an outage, and return a 503 that reveals nothing about it."""
     logger.warning("%s cannot be served: %s", request.scope["path"], describe(error))
-    return refusal(request, 503, "The data cannot be reached just now. It is safe to try again.")
+    return error_response(request, 503, "The data cannot be reached just now. It is safe to try again.")
 
 
-def refusal(request: Request, status: int, why: str) -> Response:
+def error_response(request: Request, status: int, reason: str) -> Response:
+    """Return an error as a page for a browser, and as JSON for any other client."""
     if "text/html" in request.headers.get("accept", ""):
-        response = page(request, "login" if status == 401 else "refusal", status, why=why)
+        response = render_page(request, "login" if status == 401 else "error", status, reason=reason)
     else:
-        response = JSONResponse({"detail": printable(why)}, status)
+        response = JSONResponse({"detail": printable(reason)}, status)
     if status == 401:
         response.headers["www-authenticate"] = "Bearer"
     return response

@@ -1,6 +1,7 @@
 """The web app, and the server that runs it."""
 
 import asyncio
+import logging
 import socket
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
@@ -13,18 +14,20 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from stepwell.errors import NotFound, SetupError, Unconfigured
-from stepwell.execution.transactions import logger
 from stepwell.store import keys, queries
 from stepwell.store.errors import describe
 from stepwell.web import api, pages
-from stepwell.web.approvals import AtDesk, Desk
-from stepwell.web.middleware import Gate
-from stepwell.web.rendering import OUTAGES, refusal, unavailable
+from stepwell.web.approvals import Desk, Service
+from stepwell.web.middleware import SecurityMiddleware
+from stepwell.web.rendering import OUTAGE_ERRORS, error_response, outage_response
+
+logger = logging.getLogger("stepwell")
 
 
-def create_app(desk: Desk) -> ASGIApp:
+def create_app(service: Desk) -> ASGIApp:
+    """Build the ASGI app: the API, the pages and the health checks, behind the security middleware."""
     app = FastAPI(title="Stepwell", version=version("stepwell"), docs_url=None, redoc_url=None)
-    app.state.desk = desk
+    app.state.service = service
     app.include_router(api.router)
     app.include_router(pages.router)
 
@@ -33,47 +36,51 @@ def create_app(desk: Desk) -> ASGIApp:
         return "ok"
 
     @app.get("/readyz")
-    async def is_ready(desk: AtDesk) -> str:
-        await desk.run(queries.namespace)
+    async def is_ready(service: Service) -> str:
+        await service.run(queries.namespace)
         return "ok"
 
-    for kind in (HTTPException, RequestValidationError, SetupError, *OUTAGES):
-        app.add_exception_handler(kind, _explain)
-    return Gate(app, desk)
+    for error_class in (HTTPException, RequestValidationError, SetupError, *OUTAGE_ERRORS):
+        app.add_exception_handler(error_class, _handle_error)
+    return SecurityMiddleware(app, service)
 
 
-async def _explain(request: Request, error: Exception) -> Response:
+async def _handle_error(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
-        return refusal(request, error.status_code, error.detail)
+        return error_response(request, error.status_code, error.detail)
     if isinstance(error, RequestValidationError):
-        return refusal(request, 422, "; ".join(f"{one['loc'][-1]}: {one['msg']}" for one in error.errors()))
+        problems = (f"{problem['loc'][-1]}: {problem['msg']}" for problem in error.errors())
+        return error_response(request, 422, "; ".join(problems))
     if isinstance(error, Unconfigured):
-        return refusal(request, 503, f"The server lacks a setting. {error}")
+        return error_response(request, 503, f"The server lacks a setting. {error}")
     if isinstance(error, SetupError):
-        return refusal(request, 404 if isinstance(error, NotFound) else 409, str(error))
-    return unavailable(request, error)
+        return error_response(request, 404 if isinstance(error, NotFound) else 409, str(error))
+    return outage_response(request, error)
 
 
 class _Server(uvicorn.Server):
+    """A uvicorn server that leaves signals alone, because the command decides when to stop."""
+
     @contextmanager
     def capture_signals(self) -> Iterator[None]:
-        yield  # the command decides when to stop
+        yield
 
 
-async def _make_shared_key(desk: Desk) -> None:
-    """A token that may only read makes no key, and needs this one to send a query's input through the codec."""
+async def _make_shared_key(service: Desk) -> None:
+    """Create the key that a read-only token needs to encode a query's input, since such a token may create none."""
     try:
-        await desk.run(keys.make_shared)
-    except (SetupError, *OUTAGES) as error:  # the pages are of use without it
+        await service.run(keys.make_shared)
+    except (SetupError, *OUTAGE_ERRORS) as error:  # The pages work without the key.
         logger.warning("The codec's shared key cannot be made yet: %s", describe(error))
 
 
 @asynccontextmanager
-async def serving(desk: Desk, listener: socket.socket) -> AsyncIterator[None]:
-    await _make_shared_key(desk)
-    # No access log, since a link may hold a token. No proxy headers, since the peer's address is what is trusted.
+async def serving(service: Desk, listener: socket.socket) -> AsyncIterator[None]:
+    """Serve the app on a listening socket for the length of the block."""
+    await _make_shared_key(service)
+    # The access log is off because a link may hold a token. Proxy headers are off because trust goes by peer address.
     config = uvicorn.Config(
-        create_app(desk),
+        create_app(service),
         log_config=None,
         access_log=False,
         proxy_headers=False,

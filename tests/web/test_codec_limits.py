@@ -66,20 +66,24 @@ async def test_a_server_under_a_cap_on_memory_refuses_what_is_too_much_and_serve
 
     async with httpx.AsyncClient(base_url=url, trust_env=False, timeout=120) as client:
 
-        async def size_of_answer():
-            async with client.stream("POST", "/codec/decode", content=body_of(largest), headers=bearer(READ)) as answer:
-                return answer.status_code, sum([len(piece) async for piece in answer.aiter_raw()]) // MIB
+        async def response_size():
+            async with client.stream(
+                "POST", "/codec/decode", content=body_of(largest), headers=bearer(READ)
+            ) as response:
+                return response.status_code, sum([len(piece) async for piece in response.aiter_raw()]) // MIB
 
-        answers = await asyncio.gather(*(post(client, "decode", body) for body in too_much.values()))
-        assert dict(zip(too_much, (one.status_code for one in answers), strict=True)) == dict.fromkeys(too_much, 413)
-        assert await asyncio.gather(*(size_of_answer() for _ in range(4))) == [(200, 85)] * 4
+        responses = await asyncio.gather(*(post(client, "decode", body) for body in too_much.values()))
+        assert dict(zip(too_much, (response.status_code for response in responses), strict=True)) == dict.fromkeys(
+            too_much, 413
+        )
+        assert await asyncio.gather(*(response_size() for _ in range(4))) == [(200, 85)] * 4
 
     peak = int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]) // 1024
     assert peak < 768
 
 
 async def test_what_is_fetched_counts_even_if_its_key_is_gone(stepwell_client, monkeypatch):
-    monkeypatch.setattr("stepwell.web.codec.MOST_UNPACKED_BYTES", MIB)
+    monkeypatch.setattr("stepwell.web.codec.MAX_UNPACKED_BYTES", MIB)
     async with served(stepwell_client) as client:
         encoded = await post(client, "encode", body_of(Payload(data=noise(600_000).encode())), DECIDE)
         [stored] = json_format.Parse(encoded.text, Payloads()).payloads
@@ -87,7 +91,7 @@ async def test_what_is_fetched_counts_even_if_its_key_is_gone(stepwell_client, m
 
         two, four = [await post(client, "decode", body_of(*[stored] * count)) for count in (2, 4)]
 
-    assert [base64.b64decode(one["data"]) for one in two.json()["payloads"]] == [b'"(forgotten)"'] * 2
+    assert [base64.b64decode(payload["data"]) for payload in two.json()["payloads"]] == [b'"(forgotten)"'] * 2
     assert four.status_code == 413
 
 
@@ -123,7 +127,7 @@ async def test_payloads_come_back_as_they_were_and_bad_ones_are_refused(stepwell
         assert [(await post(client, "decode", body)).status_code for body in bodies] == [400] * len(bodies)
 
 
-async def test_two_requests_run_at_once_and_the_rest_wait_unread_or_are_turned_away(stepwell_client):
+async def test_two_requests_run_at_once_and_the_rest_wait_unread_or_are_rejected(stepwell_client):
     being_read, release = [], asyncio.Event()
 
     async def held_body():
@@ -133,21 +137,21 @@ async def test_two_requests_run_at_once_and_the_rest_wait_unread_or_are_turned_a
 
     async with served(stepwell_client) as client:
         requests = [asyncio.create_task(post(client, "decode", held_body())) for _ in range(203)]
-        await eventually(lambda: len(being_read) > 2 or any(one.done() for one in requests))
+        await eventually(lambda: len(being_read) > 2 or any(request.done() for request in requests))
         assert len(being_read) == 2
         assert (await client.get("/api/sagas", headers=bearer(READ))).status_code == 200
         release.set()
 
-        assert sorted(one.status_code for one in await asyncio.gather(*requests)) == [200] * 202 + [503]
+        assert sorted(response.status_code for response in await asyncio.gather(*requests)) == [200] * 202 + [503]
 
 
-async def test_a_client_that_stalls_loses_its_turn(stepwell_client, monkeypatch):
+async def test_a_client_that_stalls_loses_its_slot(stepwell_client, monkeypatch):
     async def endless_body():
         yield b"{"
         await asyncio.Future()
 
     async with served(stepwell_client) as client:
         with monkeypatch.context() as patch:
-            patch.setattr("stepwell.web.codec.TURN_SECONDS", 0)
+            patch.setattr("stepwell.web.codec.REQUEST_TIMEOUT_SECONDS", 0)
             assert [(await post(client, "decode", endless_body())).status_code for _ in range(3)] == [408] * 3
         assert (await post(client, "decode", "{}")).status_code == 200

@@ -87,7 +87,7 @@ async def test_orders_are_approved_and_rejected_in_a_browser_with_temporal_out_o
         complaints = []
         page.on("dialog", complaints.append)
 
-        async def look(name):
+        async def check_layout(name):
             for device, width in (("phone", 375), ("desktop", 1100)):
                 await page.set_viewport_size({"width": width, "height": 640})
                 assert await page.evaluate("document.documentElement.scrollWidth") <= width
@@ -98,7 +98,7 @@ async def test_orders_are_approved_and_rejected_in_a_browser_with_temporal_out_o
         await page.get_by_role("button", name="Sign in").click()
         await expect(page.locator("article")).to_have_count(2)
         page.on("console", complaints.append)
-        await look("approvals")
+        await check_layout("approvals")
         card = page.locator("article").last
         await expect(card.locator("td").first).to_have_text(HTML)
         await card.get_by_label("Reason").fill(HTML)
@@ -111,14 +111,14 @@ async def test_orders_are_approved_and_rejected_in_a_browser_with_temporal_out_o
 
         assert decisions(shop) == [("order-1001", "approved", "ops", None), (odd_id, "rejected", "ops", HTML)]
         async with shop.worker(), shop.relay():
-            assert [(await one.result())["status"] for one in (plain, odd)] == ["completed", "cancelled"]
+            assert [(await handle.result())["status"] for handle in (plain, odd)] == ["completed", "cancelled"]
         await page.reload()
         link = await page.get_by_text("History in Temporal").get_attribute("href")
         assert link == f"{UI}/namespaces/{shop.client.namespace}/workflows/order-1001"
         await page.get_by_text("All approvals").click()
         await page.get_by_role("link", name=odd_id).click()
         await expect(page.locator(".timeline")).to_contain_text("PaymentRefunded.v1")
-        await look("timeline")
+        await check_layout("timeline")
         assert complaints == []
         await page.get_by_role("button", name="Sign out").click()
         await expect(page.get_by_label("Token")).to_be_visible()
@@ -132,7 +132,7 @@ async def test_orders_are_approved_and_rejected_in_a_browser_with_temporal_out_o
 async def test_each_route_refuses_a_missing_or_wrong_credential_and_deciding_refuses_a_reader(shop):
     _, approval = await waiting(shop, large_order())
     routes = [(method, route.path) for route in api.router.routes + pages.router.routes for method in route.methods]
-    ruling = {"saga_id": "test", "id": approval, "approved": True}
+    decision = {"saga_id": "test", "id": approval, "approved": True}
     form = {"saga_id": "test", "id": approval, "verdict": "approve", "stepwell_form": "f"}
     strangers = [{}, bearer("wrong"), bearer(""), {"cookie": "stepwell_session=99999999999.00"}, {"x-user": "ops"}]
 
@@ -141,12 +141,12 @@ async def test_each_route_refuses_a_missing_or_wrong_credential_and_deciding_ref
             url = path.replace("{saga_id:path}", "test").replace("{action}", "decode")
             for headers in strangers:
                 cookie = f"stepwell_form=f; {headers.get('cookie', '')}"
-                answer = await client.request(method, url, headers=headers | {"cookie": cookie}, data=form)
-                assert answer.status_code == 401, (method, path, headers)
+                response = await client.request(method, url, headers=headers | {"cookie": cookie}, data=form)
+                assert response.status_code == 401, (method, path, headers)
         assert [(await client.get(path)).status_code for path in ("/healthz", "/readyz")] == [200, 200]
 
         reader = bearer(READ) | {"cookie": "stepwell_form=f"}
-        assert (await client.post("/api/decisions", headers=reader, json=ruling)).status_code == 403
+        assert (await client.post("/api/decisions", headers=reader, json=decision)).status_code == 403
         assert (await client.post("/decide", headers=reader, data=form)).status_code == 403
         assert "Approve<" not in (await client.get("/", headers=reader)).text
         [listed] = (await client.get("/api/approvals", headers=reader)).json()
@@ -159,12 +159,12 @@ async def test_each_route_refuses_a_missing_or_wrong_credential_and_deciding_ref
 async def test_a_forged_form_or_a_bad_request_decides_nothing_and_a_decision_counts_once(shop):
     handle, approval = await waiting(shop, large_order())
     form = {"saga_id": "test", "id": approval, "verdict": "approve"}
-    ruling = {"saga_id": "test", "id": approval, "approved": False, "reason": "nul \0 and \x1b[2J"}
+    decision = {"saga_id": "test", "id": approval, "approved": False, "reason": "nul \0 and \x1b[2J"}
 
     async with served(shop) as client:
 
         async def status_of(**changes):
-            return (await client.post("/api/decisions", headers=bearer(DECIDE), json=ruling | changes)).status_code
+            return (await client.post("/api/decisions", headers=bearer(DECIDE), json=decision | changes)).status_code
 
         await client.get("/login", params={"token": DECIDE}, follow_redirects=True)
         signed = form | {"stepwell_form": client.cookies["stepwell_form"]}
@@ -179,7 +179,7 @@ async def test_a_forged_form_or_a_bad_request_decides_nothing_and_a_decision_cou
         assert decisions(shop) == [("test", None, None, None)]
 
         assert [await status_of(), await status_of(), await status_of(approved=True)] == [200, 200, 409]
-    await handle.signal("approve")  # which reaches the workflow before the relay's word
+    await handle.signal("approve")  # which reaches the workflow before the relay's signal
 
     async with shop.worker():
         assert (await handle.result())["reason"] == "rejected"
@@ -188,7 +188,7 @@ async def test_a_forged_form_or_a_bad_request_decides_nothing_and_a_decision_cou
 
 async def test_a_proxys_header_counts_only_from_the_proxy_and_names_who_decided(shop):
     _, approval = await waiting(shop, large_order())
-    ruling = {"saga_id": "test", "id": approval, "approved": True}
+    decision = {"saga_id": "test", "id": approval, "approved": True}
     proxy = {
         "STEPWELL_PROXY_HEADER": "X-User",
         "STEPWELL_PROXY_READERS": "*",
@@ -198,7 +198,7 @@ async def test_a_proxys_header_counts_only_from_the_proxy_and_names_who_decided(
     async def status_of(*names, **settings):
         async with served(shop, **proxy | settings) as client:
             return (
-                await client.post("/api/decisions", headers=[("x-user", n) for n in names], json=ruling)
+                await client.post("/api/decisions", headers=[("x-user", n) for n in names], json=decision)
             ).status_code
 
     assert await status_of("ada@shop.test", STEPWELL_PROXY_FROM="10.0.0.0/8") == 401
@@ -207,25 +207,25 @@ async def test_a_proxys_header_counts_only_from_the_proxy_and_names_who_decided(
 
 
 async def sign_in(client, secret=DECIDE):
-    """Gives the headers of a browser that is signed in."""
-    answer = await client.get("/login", params={"token": secret})
+    """Return the headers of a browser that is signed in."""
+    response = await client.get("/login", params={"token": secret})
     client.cookies.clear()
-    return {"cookie": f"stepwell_form=f; stepwell_session={answer.cookies['stepwell_session']}"}
+    return {"cookie": f"stepwell_form=f; stepwell_session={response.cookies['stepwell_session']}"}
 
 
 async def test_signing_out_ends_that_session_and_no_other_on_every_server(shop):
-    async with served(shop) as one, served(shop) as other:
+    async with served(shop) as first, served(shop) as other:
 
         async def statuses(browser):
-            return [(await client.get("/api/sagas", headers=browser)).status_code for client in (one, other)]
+            return [(await client.get("/api/sagas", headers=browser)).status_code for client in (first, other)]
 
-        laptop, phone = await sign_in(one), await sign_in(one)
+        laptop, phone = await sign_in(first), await sign_in(first)
         assert await statuses(laptop) == [200, 200]
 
         assert (await other.post("/logout", headers=laptop, data={"stepwell_form": "f"})).status_code == 303
         assert (await statuses(laptop), await statuses(phone)) == ([401, 401], [200, 200])
 
-        await one.get("/login", params={"token": READ}, headers=phone)
+        await first.get("/login", params={"token": READ}, headers=phone)
         assert await statuses(phone) == [401, 401]
 
 
@@ -234,7 +234,7 @@ async def test_a_session_ends_with_its_time_or_its_token_and_its_id_alone_signs_
         browser = await sign_in(client)
         only_id = {"cookie": f"stepwell_session={shop.database.value('SELECT id FROM stepwell.web_sessions')}."}
         asked = [(client, browser), (withdrawn, browser), (client, only_id)]
-        assert [(await one.get("/", headers=headers)).status_code for one, headers in asked] == [200, 401, 401]
+        assert [(await web.get("/", headers=headers)).status_code for web, headers in asked] == [200, 401, 401]
 
         shop.database.sql("UPDATE stepwell.web_sessions SET expires_at = expires_at - interval '12 hours'")
         assert (await client.get("/", headers=browser)).status_code == 401
@@ -247,9 +247,9 @@ async def test_a_sign_out_that_cannot_be_recorded_says_so(shop):
         browser = await sign_in(client)
         shop.database.sql("ALTER TABLE stepwell.web_sessions RENAME TO out_of_reach")
 
-        answer = await client.post("/logout", headers=browser, data={"stepwell_form": "f"})
+        response = await client.post("/logout", headers=browser, data={"stepwell_form": "f"})
 
-        assert (answer.status_code, "set-cookie" in answer.headers) == (503, False)
+        assert (response.status_code, "set-cookie" in response.headers) == (503, False)
         assert (await client.get("/healthz", headers=browser)).status_code == 200
 
 

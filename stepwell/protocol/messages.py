@@ -53,6 +53,10 @@ class Receipt:
     keys: list[str] = field(default_factory=list)
     """The journal keys that the activity committed."""
     sent: dict[str, SentAttempt] = field(default_factory=dict)
+    channels: dict[str, Any] = field(default_factory=dict)
+    """The values at this commit of the channels in `SagaRef.watch`, with their notes."""
+    oversized: list[str] = field(default_factory=list)
+    """The watched channels that were too large to include."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +76,8 @@ class SagaRef:
     """Checkpoints that the workflow has heard of. The call commits only if the database has them."""
     sent: dict[str, SentAttempt] = field(default_factory=dict)
     """Likewise the attempts of the effect that the call is for, which have no checkpoints."""
+    watch: list[str] = field(default_factory=list)
+    """The channels whose values the reply's receipt is to include."""
 
 
 @dataclass(frozen=True)

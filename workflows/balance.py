@@ -1,4 +1,4 @@
-"""One credit or debit."""
+"""A change to the balance of one account."""
 
 from temporalio import workflow
 
@@ -9,6 +9,8 @@ from stepwell import Saga
 
 @workflow.defn
 class BalanceWorkflow:
+    """Credits or debits an account, once."""
+
     @workflow.run
     async def run(self, change: BalanceChange) -> BalanceResult:
         async with Saga(change) as saga:

@@ -15,6 +15,8 @@ from workflows.meeting_tasks import BookSlotWorkflow, DraftEmailWorkflow, Record
 
 @workflow.defn
 class MeetingWorkflow:
+    """Arranges a meeting from a request in free text, or undoes what it can and says why."""
+
     def __init__(self) -> None:
         self.refused: list[RefusedRecipient] = []
 
@@ -39,14 +41,14 @@ class MeetingWorkflow:
 
     async def arrange(self, saga: Saga, request: MeetingRequest) -> Work:
         now, approve_within = await saga.run(open_request)
-        plan = checked(await planner.run(saga, request.model_dump_json(exclude_defaults=True)), request)
+        plan = check_plan(await planner.run(saga, request.model_dump_json(exclude_defaults=True)), request)
         brief = Brief(**dict(plan), now=now)
 
         booked, drafted = await saga.delegate(
             Subtask("calendar", BookSlotWorkflow.run, brief, into="work"),
             Subtask("draft", DraftEmailWorkflow.run, brief, into="work"),
         )
-        email = invitation(plan, booked | drafted)
+        email = invitation_email(plan, booked | drafted)
         await saga.approval("invitation", about=email, timeout=approve_within, require_id=True)
         refused = await saga.run(send_email, email)
         self.refused = refused or []
@@ -55,28 +57,29 @@ class MeetingWorkflow:
         return (await saga.state(MeetingState)).work
 
     async def invite_deferred(self, saga: Saga, email: Email) -> None:
-        """Send it again to those for whom the server said to try later. Each round reaches at least one of them."""
-        while deferred := [one.address for one in self.refused if one.is_temporary]:
+        """Send the invitation again to recipients that the server deferred. Each round reaches at least one."""
+        while deferred := [recipient.address for recipient in self.refused if recipient.is_temporary]:
             if not workflow.patched("shop-invite-deferred"):
                 return
             try:
-                again = await saga.run(send_email, email.model_copy(update={"to": deferred}))
+                refused_again = await saga.run(send_email, email.model_copy(update={"to": deferred}))
             except Refused:
-                return  # the others have their invitation, so the meeting stands
-            self.refused = [one for one in self.refused if not one.is_temporary] + (again or [])
+                return  # The others have their invitation, so the meeting goes ahead.
+            permanent = [recipient for recipient in self.refused if not recipient.is_temporary]
+            self.refused = permanent + (refused_again or [])
 
 
-def checked(plan: Plan, request: MeetingRequest) -> Plan:
-    """Mail goes only to addresses that a person gave."""
+def check_plan(plan: Plan, request: MeetingRequest) -> Plan:
+    """Return the plan with its final invitees. Mail goes only to addresses that a person gave."""
     given = {word.strip(".'").lower() for word in re.findall(r"[\w.+'-]+@[\w.-]+", request.request)}
-    if made_up := [address for address in plan.invitees if address.lower() not in given and not request.invitees]:
-        raise Refused("unknown_invitee", made_up[0])
+    if invented := [address for address in plan.invitees if address.lower() not in given and not request.invitees]:
+        raise Refused("unknown_invitee", invented[0])
     if not (invitees := request.invitees or plan.invitees):
         raise Refused("no_invitees", "give their email addresses")
     return plan.model_copy(update={"invitees": invitees, "organizer": request.organizer or plan.organizer})
 
 
-def invitation(plan: Plan, work: Work) -> Email:
+def invitation_email(plan: Plan, work: Work) -> Email:
     assert work.slot and work.draft
     when = f"{work.slot.starts_at:%Y-%m-%d %H:%M} to {work.slot.ends_at:%H:%M} (UTC{work.slot.starts_at:%z})"
     return Email(to=plan.invitees, subject=work.draft.subject, body=f"{work.draft.body}\n\nWhen: {when}\n")

@@ -12,30 +12,37 @@ from stepwell.agents import DurableAgent
 
 @workflow.defn
 class BookSlotWorkflow:
+    """Books a slot, under a lease on the organizer's calendar."""
+
     @workflow.run
     async def run(self, brief: Brief) -> Work:
         async with Saga(brief, state=Work) as saga, saga.lease(f"calendar:{brief.organizer.lower()}"):
-            return await carried_out(saga, scheduler, brief, or_else="no_slot")
+            return await run_agent(saga, scheduler, brief, refusal_reason="no_slot")
 
 
 @workflow.defn
 class DraftEmailWorkflow:
+    """Drafts the invitation."""
+
     @workflow.run
     async def run(self, brief: Brief) -> Work:
         async with Saga(brief, state=Work) as saga:
-            return await carried_out(saga, drafter, brief, or_else="no_draft")
+            return await run_agent(saga, drafter, brief, refusal_reason="no_draft")
 
 
 @workflow.defn
 class RecordMeetingWorkflow:
+    """Records the meeting in the CRM."""
+
     @workflow.run
     async def run(self, brief: Brief) -> Work:
         async with Saga(brief, state=Work) as saga:
-            return await carried_out(saga, recorder, brief, or_else="no_crm_record")
+            return await run_agent(saga, recorder, brief, refusal_reason="no_crm_record")
 
 
-async def carried_out(saga: Saga, agent: DurableAgent[Any, str], brief: Brief, *, or_else: str) -> Work:
-    said = await agent.run(saga, brief.model_dump_json(), deps=brief)
+async def run_agent(saga: Saga, agent: DurableAgent[Any, str], brief: Brief, *, refusal_reason: str) -> Work:
+    """Run an agent, and return what its tools committed. Refuse with `refusal_reason` if they committed nothing."""
+    answer = await agent.run(saga, brief.model_dump_json(), deps=brief)
     if (work := await saga.state(Work)) == Work():
-        raise Refused(or_else, said)
+        raise Refused(refusal_reason, answer)
     return work

@@ -15,6 +15,8 @@ from stepwell import Refused, Saga
 
 @workflow.defn
 class RefundWorkflow:
+    """Refunds items of an order, after approval if the amount is large or a model chose them."""
+
     @workflow.run
     async def run(self, request: RefundRequest) -> RefundResult:
         try:
@@ -39,13 +41,13 @@ class RefundWorkflow:
 
         destination = await self.pay_back(saga, refund)
         if reserved.email:
-            with suppress(Refused):  # the money has gone back, whether or not the customer can be told
-                await saga.run(send_email, confirmation(reserved.email, refund, destination))
+            with suppress(Refused):  # The money has gone back, whether or not the customer can be told.
+                await saga.run(send_email, confirmation_email(reserved.email, refund, destination))
         await saga.run(note_refund, refund)
         return refund
 
     async def pay_back(self, saga: Saga, refund: Refund) -> str:
-        """Gives where the money went, in the words of the confirmation."""
+        """Pay the refund, and return where the money went, in the words of the confirmation email."""
         if not (refund.intent and refund.amount):
             await saga.run(credit_account, refund)
             return "your card" if refund.intent else "your account"
@@ -59,6 +61,6 @@ class RefundWorkflow:
         return "your card"
 
 
-def confirmation(address: str, refund: Refund, destination: str) -> Email:
+def confirmation_email(address: str, refund: Refund, destination: str) -> Email:
     body = f"We have refunded {refund.amount} to {destination}."
     return Email(to=[address], subject=f"Your refund for order {refund.order_id}", body=body)

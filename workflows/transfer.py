@@ -1,4 +1,4 @@
-"""A transfer. The workflow touches no balance: it asks a handler, and sleeps until that answers."""
+"""A transfer. The workflow touches no balance: it asks a handler, and waits for the reply."""
 
 from datetime import timedelta
 
@@ -11,11 +11,13 @@ from stepwell import Refused, Saga
 
 @workflow.defn
 class TransferWorkflow:
+    """Moves money between two accounts by a request to a handler."""
+
     @workflow.run
     async def run(self, transfer: Transfer) -> TransferResult:
         try:
             async with Saga(transfer) as saga:
-                done = await saga.request(
+                completed = await saga.request(
                     TransferRequested(**transfer.model_dump()),
                     reply=TransferCompleted,
                     timeout=timedelta(seconds=transfer.timeout_seconds),
@@ -23,4 +25,4 @@ class TransferWorkflow:
                 )
         except Refused as refusal:
             return TransferResult(reference=transfer.reference, status="failed", reason=refusal.reason)
-        return TransferResult(reference=transfer.reference, status="completed", transfer_id=done.transfer_id)
+        return TransferResult(reference=transfer.reference, status="completed", transfer_id=completed.transfer_id)

@@ -1,7 +1,7 @@
-"""What one activity knows to have been committed, which a failover may take away again."""
+"""The commits that one activity knows of, and the receipt that reports them. A failover may still lose them."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 from pydantic import TypeAdapter
@@ -10,6 +10,8 @@ from temporalio.client import AsyncActivityCancelledError
 from temporalio.converter import WorkflowSerializationContext
 
 from stepwell.protocol.messages import Receipt, SagaRef, SentAttempt
+from stepwell.protocol.values import Json
+from stepwell.protocol.watching import select_channels
 from stepwell.store.journal import SagaRow
 
 RECEIPT = TypeAdapter(Receipt)
@@ -17,7 +19,7 @@ RECEIPT = TypeAdapter(Receipt)
 
 @dataclass
 class KnownCommits:
-    """Each transaction of the activity requires these commits, and the reply's receipt reports the latest."""
+    """The commits that each of an activity's transactions requires. The reply's receipt reports the latest."""
 
     from_workflow: list[str] = field(default_factory=list)
     sent: dict[str, SentAttempt] = field(default_factory=dict)
@@ -26,11 +28,14 @@ class KnownCommits:
     """Checkpoints that were written in a transaction which may yet roll back."""
     _latest: Receipt | None = None
     _keys: list[str] = field(default_factory=list)
+    _saga: SagaRef = field(default_factory=SagaRef)
+    _state: dict[str, Json] = field(default_factory=dict)
+    """The saga's state at the latest commit, if the workflow may watch it."""
 
     @classmethod
     def of_activity(cls, saga: SagaRef) -> Self:
-        """From the call, and from the last heartbeat of an earlier attempt, whose worker may have died."""
-        known = cls(list(saga.known), dict(saga.sent))
+        """Collect the commits from the call, and from the last heartbeat of an earlier attempt that may have died."""
+        known = cls(list(saga.known), dict(saga.sent), _saga=saga)
         for receipt in map(RECEIPT.validate_python, activity.info().heartbeat_details):
             known.from_workflow.append(receipt.checkpoint)
             known.sent |= receipt.sent
@@ -39,23 +44,31 @@ class KnownCommits:
 
     @property
     def checkpoints(self) -> list[str]:
+        """The ids of the checkpoints that the database must have."""
         return [*self.from_workflow, self._latest.checkpoint] if self._latest else self.from_workflow
 
     def observe(self, saga_row: SagaRow, committed: Sequence[str] = ()) -> None:
-        """Note the saga's row as it is in the database, and the keys that this activity has just committed."""
+        """Record the saga's row as it is in the database, and the keys that this activity has just committed."""
         self._keys += committed
         if saga_row.checkpoint_id and saga_row.checkpoint_id not in self.uncommitted:
             installation = short_id(saga_row.installation)
             self._latest = Receipt(
                 saga_row.checkpoint_id, saga_row.seq, installation, saga_row.no_return, self._keys, self.sent
             )
+            # A workflow that reuses an id with other input must not show the first saga's state as its own.
+            is_same_saga = self._saga.opening in (None, saga_row.input_digest)
+            self._state = saga_row.state if is_same_saga else {}
 
     def receipt(self) -> dict[str, Any] | None:
-        """As JSON, without its empty fields."""
-        return {name: value for name, value in asdict(self._latest).items() if value} if self._latest else None
+        """Return the reply's receipt as JSON, with the values of the channels that the workflow watches."""
+        if self._latest is None:
+            return None
+        channels, oversized = select_channels(self._state, self._saga.watch)
+        return _without_empty_fields(replace(self._latest, channels=channels, oversized=oversized))
 
     def heartbeat_details(self) -> list[Any]:
-        return [self.receipt()] if self.sent and self._latest else []
+        """Return the receipt for a heartbeat to carry, once an effect may have been sent. It has no channels."""
+        return [_without_empty_fields(self._latest)] if self.sent and self._latest else []
 
     async def save_in_temporal(self) -> None:
         """Return once Temporal has the receipt, so that it outlasts this worker and the database together."""
@@ -69,9 +82,13 @@ class KnownCommits:
         try:
             await handle.with_context(context).heartbeat(*details)
         except AsyncActivityCancelledError:
-            return  # it was saved all the same
+            return  # The heartbeat was saved all the same.
+
+
+def _without_empty_fields(receipt: Receipt) -> dict[str, Any]:
+    return {name: value for name, value in asdict(receipt).items() if value}
 
 
 def short_id(installation: str | None) -> str | None:
-    """Enough to tell apart the databases that share a namespace."""
+    """Return enough of an installation's id to tell apart the databases that share a namespace."""
     return installation[:8] if installation else None

@@ -1,4 +1,4 @@
-"""Keeps a saga's activities within Temporal's limits, by having calls wait their turn inside the workflow."""
+"""Keep a saga's activities within Temporal's limits, by queueing calls inside the workflow."""
 
 import asyncio
 from collections import deque
@@ -14,32 +14,35 @@ from stepwell.protocol.names import BEGIN_UNDO, CONFIRM, LEASE
 from stepwell.protocol.values import MAX_BYTES, SIZE_LIMIT
 
 # Temporal allows 2,000 pending activities. The rest is left to the workflow's own, and to cancelled ones that linger.
-MOST_IN_FLIGHT = 200
+MAX_IN_FLIGHT = 200
 # The activities that one workflow task starts go to Temporal in one message of at most 4 MB, with its local results.
-MOST_BYTES_IN_FLIGHT = 1_500_000
-_MOST_PAYLOAD_BYTES = 2 * 1024 * 1024
+MAX_BYTES_IN_FLIGHT = 1_500_000
+_MAX_PAYLOAD_BYTES = 2 * 1024 * 1024
 # Object storage takes whatever is larger out of the history.
-_MOST_BYTES_WITH_STORAGE = 256 * 1024
+_MAX_BYTES_WITH_STORAGE = 256 * 1024
 # A cancel must get past calls that keep failing, and a lease must not run out behind them.
 _NEVER_QUEUED = (BEGIN_UNDO, CONFIRM, LEASE)
 
 
 class CallQueue:
-    """First come, first served. These limits decide what a history holds, so changing one takes a new patch id."""
+    """Limits the number and the size of the activities in flight, and admits waiting calls in order of arrival.
+
+    The limits decide what a history holds, so changing one takes a new patch id.
+    """
 
     def __init__(self) -> None:
         self._in_flight = self._bytes = 0
         self._waiting: deque[tuple[asyncio.Future[None], int]] = deque()
 
     @asynccontextmanager
-    async def turn(self, activity: str, call: object) -> AsyncIterator[None]:
-        """Wait until there is room for this call. Raises `StepwellError` if it is too large for Temporal to take."""
+    async def slot(self, activity: str, call: object) -> AsyncIterator[None]:
+        """Wait for room for a call, and hold it. Raise `StepwellError` if the call is too large for Temporal."""
         size = _size_of(call)
         saga = saga_of(call)
-        whole = size + (len(saga.start.input or "") if saga and saga.start else 0)
-        if whole > _MOST_PAYLOAD_BYTES and workflow.patched("stepwell-call-queue"):
+        size_with_input = size + (len(saga.start.input or "") if saga and saga.start else 0)
+        if size_with_input > _MAX_PAYLOAD_BYTES and workflow.patched("stepwell-call-queue"):
             raise StepwellError(
-                f"The call of {activity} has {whole:,} bytes, and Temporal takes 2 MiB at most. "
+                f"The call of {activity} has {size_with_input:,} bytes, and Temporal takes 2 MiB at most. "
                 "Send less at once, or turn on object storage."
             )
         must_wait = activity not in _NEVER_QUEUED and (self._waiting or not self._has_room(size))
@@ -65,7 +68,7 @@ class CallQueue:
             raise
 
     def _has_room(self, size: int) -> bool:
-        fits = self._in_flight < MOST_IN_FLIGHT and self._bytes + size <= MOST_BYTES_IN_FLIGHT
+        fits = self._in_flight < MAX_IN_FLIGHT and self._bytes + size <= MAX_BYTES_IN_FLIGHT
         return fits or not self._in_flight
 
     def _admit(self, size: int) -> None:
@@ -89,7 +92,7 @@ class CallQueue:
 
 
 def _size_of(call: object) -> int:
-    """Of the user's values alone, so that a field which a later version adds does not change how a history replays."""
+    """Return the size of a call's user values alone, so that a field added later does not change a replay."""
     match call:
         case StepCall():
             values: object = [call.args, call.notes]
@@ -104,4 +107,4 @@ def _size_of(call: object) -> int:
         case _:
             return 0
     size = len(to_json(values))
-    return size if SIZE_LIMIT.get() == MAX_BYTES else min(size, _MOST_BYTES_WITH_STORAGE)
+    return size if SIZE_LIMIT.get() == MAX_BYTES else min(size, _MAX_BYTES_WITH_STORAGE)

@@ -1,7 +1,7 @@
-"""A saga's calls to its journal, and what a cancel does to those in flight."""
+"""Track a saga's calls while they are in flight, and decide what a cancellation does to them."""
 
 import asyncio
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -13,130 +13,166 @@ from stepwell.protocol.messages import BeginUndoCall, SagaRef, UndoPlan
 from stepwell.protocol.names import BEGIN_UNDO
 from stepwell.protocol.values.notes import Notes
 from stepwell.saga.causes import CANCELLED, error_for
-from stepwell.saga.dispatch import despite_cancels, forget_cancel, start
+from stepwell.saga.dispatch import despite_cancels, start, uncancel_current_task
 from stepwell.saga.run_state import RunState
 from stepwell.text.escaping import printable
 
-Answer = TypeVar("Answer")
+Result = TypeVar("Result")
 
-# Their keys. For each task, so that one branch's lease is no condition on another's steps.
+# The keys of the leases that the current task holds. One branch's lease is no condition on another branch's steps.
 ENCLOSING_LEASES: ContextVar[tuple[str, ...]] = ContextVar("stepwell_leases", default=())
 
 
 class CallTracker:
+    """Tracks each call of one saga, from `ref` through `track` to `record_reply`.
+
+    `despite_forks` and `even_if_completed` let a recovery undo a saga that its own workflow could not.
+    """
+
     def __init__(
-        self, run: RunState, state: str | None, *, despite_forks: bool = False, even_if_completed: bool = False
+        self,
+        run: RunState,
+        state_name: str | None,
+        *,
+        watch: Sequence[str] = (),
+        despite_forks: bool = False,
+        even_if_completed: bool = False,
     ) -> None:
         self.run = run
         self.stopped: Cause | None = None
-        self.open_leases = 0
+        """Set once a reply has said that this run may not go on."""
         self.has_completed = False
-        self._overriding = {"despite_forks": despite_forks, "even_if_completed": even_if_completed}
-        self._state = state
+        """Set once a last step has completed the saga in its own commit."""
+        self._state_name = state_name
+        self._watch = list(watch)
+        self._despite_forks = despite_forks
+        self._even_if_completed = even_if_completed
         self._in_flight: dict[asyncio.Task[Any], bool] = {}
+        """The task of each call, and whether it only waits for a person or a lease."""
         self._fencing: asyncio.Task[UndoPlan] | None = None
-        self._leaving = False
-
-    def count_in_flight(self) -> int:
-        return sum(not task.done() for task in self._in_flight)
-
-    def ref(self) -> SagaRef:
-        # There is no call that only opens a saga: whichever comes first does that too.
-        opening = self.run.input_digest if self.run.stage == "new" else None
-        began = self.run.start if opening else None
-        # The input goes only with the first, since many calls at once would each carry all of it.
-        self.run.start = replace(began, input=None) if began else None
-        seed, leases = str(workflow.random_seed()), list(ENCLOSING_LEASES.get())
-        return SagaRef(opening, self._state, seed, leases, began, self.run.position())
+        self._is_closed = False
 
     def check_open(self) -> None:
+        """Raise unless the saga may make another call."""
         if self.stopped or self.run.dispatcher.lost:
-            # It has been told once, and caught that. This gets out of a loop that retries on every exception.
+            # The workflow has caught the first error. A cancellation gets out of a loop that retries every exception.
             raise asyncio.CancelledError
-        if self._leaving:
+        if self._is_closed:
             raise error_for(Cause("failed", "SagaEnded", "This saga has ended: call it inside `async with`."))
 
-    def heard(self, cause: Cause | None, notes: Notes | None = None) -> None:
-        """Take note of a reply, and raise its cause if it has one."""
-        if cause and cause.kind == "stopped":
-            self.stopped = cause  # catching the error does not let the run go on
-        elif self.run.stage == "new" and not cause:  # a call that fails may have committed nothing
-            self.run.stage = "opened"
-        if cause:
-            raise error_for(cause, notes)
+    def ref(self) -> SagaRef:
+        """Return the description of the saga that goes with its next call."""
+        run = self.run
+        # No call only opens a saga. Whichever call reaches the database first does that too.
+        opening = run.input_digest if run.stage == "new" else None
+        workflow_start = run.start if opening else None
+        # Only the first call has the input, or many calls at once would each carry all of it.
+        run.start = replace(workflow_start, input=None) if workflow_start else None
+        return SagaRef(
+            opening=opening,
+            state=self._state_name,
+            seed=str(workflow.random_seed()),
+            leases=list(ENCLOSING_LEASES.get()),
+            start=workflow_start,
+            position=run.position(),
+            watch=self._watch,
+        )
 
-    async def guard(
+    async def track(
         self,
-        work: Coroutine[Any, Any, Answer],
+        call: Coroutine[Any, Any, Result],
         *,
-        waits: bool = False,
-        give_up: Callable[[], Coroutine[Any, Any, Answer]] | None = None,
-    ) -> Answer:
-        """Run one call. A cancel of the workflow gets through only once the database has fenced the saga.
+        only_waits: bool = False,
+        give_up: Callable[[], Coroutine[Any, Any, Result]] | None = None,
+    ) -> Result:
+        """Run one call in a task, and return its result.
 
-        The journal can be ahead of the workflow, so only it knows whether the point of no return is past. Likewise
-        when the workflow cancels this one call, as a timeout does: `give_up` finds out whether it is too late.
+        A cancellation of the workflow gets through only once the database has fenced the saga. The journal can be
+        ahead of the workflow, so only the journal knows whether the point of no return has passed.
+
+        When the workflow cancels just this call, as a timeout does, `give_up` makes sure that it never commits. If it
+        has committed already, its result is returned. A call that `only_waits` is cancelled when the saga closes.
         """
-        task = self._track(work, waits)
+        task = self._start(call, only_waits)
         while not task.done():
             try:
                 await workflow.wait([task])
             except asyncio.CancelledError:
-                is_the_workflows = self.cancel_is_pending() and not self._leaving
-                if is_the_workflows and await self.too_late_to_cancel():
-                    forget_cancel()
+                workflow_is_cancelled = self.cancel_is_pending() and not self._is_closed
+                if workflow_is_cancelled and await self.too_late_to_cancel():
+                    uncancel_current_task()
                     continue
                 task.cancel()
-                if give_up and not (is_the_workflows or self._leaving):
-                    answer = await self.outlast(self._track(give_up(), waits=False))
-                    if getattr(answer, "cause", None) is None:
-                        forget_cancel()
-                        return answer
+                if give_up and not (workflow_is_cancelled or self._is_closed):
+                    reply = await self.shield(self._start(give_up(), only_waits=False))
+                    if getattr(reply, "cause", None) is None:
+                        uncancel_current_task()
+                        return reply
                 raise
         return task.result()
 
-    async def outlast(self, task: asyncio.Task[Answer]) -> Answer:
-        """Wait for `task` whatever is cancelled, unless that is the workflow, and in time to undo it."""
+    def record_reply(self, cause: Cause | None, notes: Notes | None = None) -> None:
+        """Record what a reply says about the saga, and raise the reply's cause if it has one."""
+        if cause is None:
+            # Only a success counts, since a call that fails may have committed nothing.
+            if self.run.stage == "new":
+                self.run.stage = "opened"
+            return
+        if cause.kind == "stopped":
+            self.stopped = cause  # Catching the error must not let the run go on.
+        raise error_for(cause, notes)
+
+    def count_in_flight(self) -> int:
+        """Return the number of calls that have not finished."""
+        return sum(not task.done() for task in self._in_flight)
+
+    async def shield(self, task: asyncio.Task[Result]) -> Result:
+        """Wait for `task` through any cancellation, except one of the workflow that comes in time to undo the saga."""
         while not task.done():
             try:
                 await workflow.wait([task])
             except asyncio.CancelledError:
-                if self.cancel_is_pending() and not self._leaving and not await self.too_late_to_cancel():
+                if self.cancel_is_pending() and not self._is_closed and not await self.too_late_to_cancel():
                     raise
-                forget_cancel()
+                uncancel_current_task()
         return task.result()
 
-    def _track(self, work: Coroutine[Any, Any, Answer], waits: bool) -> asyncio.Task[Answer]:
-        task = start(work)
-        self._in_flight[task] = waits
-        task.add_done_callback(self._in_flight.pop)
-        return task
-
     def cancel_is_pending(self) -> bool:
+        """Return whether the workflow has been cancelled and the database has not yet answered that."""
         return workflow.cancellation_reason() is not None and not (self._fencing and self._fencing.done())
 
     async def too_late_to_cancel(self) -> bool:
+        """Fence the saga for a cancellation, and return whether it was past its point of no return instead."""
         self._fencing = self._fencing or start(self.fence(CANCELLED, may_go_on=True))
         if (await despite_cancels(self._fencing)).standing != "too_late":
             return False
-        self.run.answers.look_again()  # what made it too late may be an answer that is still being waited for
+        # The point of no return may be a request whose reply the workflow is still waiting for.
+        self.run.answers.wake_calls()
         workflow.logger.warning("The cancel came after the point of no return, so the saga goes on.")
         return True
 
     async def fence(self, cause: Cause, *, may_go_on: bool = False, before: int | None = None) -> UndoPlan:
-        """Stop all forward steps, unless it is too late, and learn what there is to undo."""
+        """Stop all forward steps from committing, unless it is too late, and return what there is to undo."""
         if may_go_on:
             summary = "Cancel requested: undo, unless past the point of no return"
+        elif before is None:
+            summary = printable(f"Begin undoing: {cause}", limit=100)
         else:
-            summary = printable(f"Begin undoing: {cause}" if before is None else "Find more to undo", limit=100)
-        call = BeginUndoCall(self.ref(), cause, may_go_on, before, **self._overriding)
+            summary = "Find more to undo"
+        call = BeginUndoCall(self.ref(), cause, may_go_on, before, self._despite_forks, self._even_if_completed)
         return await self.run.dispatcher.call(BEGIN_UNDO, call, UndoPlan, summary)
 
-    async def leave(self, *, finish_steps: bool) -> None:
-        """Take no more calls, and give up waiting for people. Steps in flight finish, or are left to the fence."""
-        self._leaving = True
-        for task, waits in list(self._in_flight.items()):
-            if waits or not finish_steps:
+    async def close(self, *, finish_steps: bool) -> None:
+        """Accept no more calls, and cancel those that only wait. Steps in flight finish, or are left to the fence."""
+        self._is_closed = True
+        for task, only_waits in list(self._in_flight.items()):
+            if only_waits or not finish_steps:
                 task.cancel()
         if self._in_flight:
             await workflow.wait(list(self._in_flight))
+
+    def _start(self, call: Coroutine[Any, Any, Result], only_waits: bool) -> asyncio.Task[Result]:
+        task = start(call)
+        self._in_flight[task] = only_waits
+        task.add_done_callback(self._in_flight.pop)
+        return task

@@ -1,4 +1,4 @@
-"""Exceptions as the journal records them, and back."""
+"""Convert between exceptions and the causes that the journal records."""
 
 import asyncio
 
@@ -15,21 +15,22 @@ CANCELLED = Cause("cancelled", "cancelled")
 
 
 def ends_the_workflow(error: BaseException) -> bool:
-    """False for a bug that fails only the workflow task, for cache eviction and for continue-as-new."""
+    """Return whether an error ends the workflow, unlike a bug that fails a task, an eviction or continue-as-new."""
     return isinstance(error, asyncio.CancelledError) or workflow.is_failure_exception(error)
 
 
-def first_ending(error: BaseException) -> BaseException:
-    """What an `asyncio.TaskGroup` ended with, provided that none of its tasks met a bug."""
+def unwrap_group(error: BaseException) -> BaseException:
+    """Return the first error in an `asyncio.TaskGroup`'s exception group, or the whole group if it holds a bug."""
     if isinstance(error, BaseExceptionGroup):
-        inner = [first_ending(one) for one in error.exceptions]
-        failures = [one for one in inner if not isinstance(one, workflow.ContinueAsNewError)]
-        if all(ends_the_workflow(one) for one in failures):
+        inner = [unwrap_group(member) for member in error.exceptions]
+        failures = [member for member in inner if not isinstance(member, workflow.ContinueAsNewError)]
+        if all(ends_the_workflow(member) for member in failures):
             return (failures or inner)[0]
     return error
 
 
 def cause_of(error: BaseException) -> Cause:
+    """Return the cause that the journal records for an exception."""
     if isinstance(error, Refused):
         return error.as_cause()
     if is_cancelled_exception(error):
@@ -43,6 +44,7 @@ def cause_of(error: BaseException) -> Cause:
 
 
 def error_for(cause: Cause, notes: Notes | None = None) -> BaseException:
+    """Return the exception that a recorded cause is raised as in the workflow."""
     if cause.kind != "cancelled":
         return with_error_notes(cause.as_error(), notes)
     if workflow.cancellation_reason() is not None:

@@ -6,20 +6,24 @@ from temporalio import workflow
 
 from stepwell.saga.run_state import RunState
 
-_STARTERS = (workflow.start_child_workflow.__code__, workflow.execute_child_workflow.__code__)
+_START_FUNCTIONS = (workflow.start_child_workflow.__code__, workflow.execute_child_workflow.__code__)
 
 
 def child_id(run: RunState, given: str, workflow_type: str) -> str:
-    """With the SDK's random id, a child would be another saga after each retry, reset or recovery of its parent."""
-    if not (run.has_open_saga and _was_made_up() and workflow.patched("stepwell-child-ids")):
+    """Return the id for a child workflow: the caller's, or else one that is derived from the saga's id.
+
+    With the SDK's random id, a child would be another saga after each retry, reset or recovery of its parent.
+    """
+    if not (run.has_open_saga and _id_was_generated() and workflow.patched("stepwell-child-ids")):
         return given
-    run.counts[name := f"child:{workflow_type}"] += 1
+    name = f"child:{workflow_type}"
+    run.counts[name] += 1
     return f"{workflow.info().workflow_id}/{workflow_type}#{run.counts[name]}"
 
 
-def _was_made_up() -> bool:
-    """The SDK fills the id in before any interceptor runs, so only the call itself shows that none was given."""
+def _id_was_generated() -> bool:
+    # The SDK fills the id in before any interceptor runs, so only the call's own frame shows that none was given.
     frame = inspect.currentframe()
-    while frame and frame.f_code not in _STARTERS:
+    while frame and frame.f_code not in _START_FUNCTIONS:
         frame = frame.f_back
     return frame is not None and not frame.f_locals["id"]

@@ -1,4 +1,4 @@
-"""The payload converter of a client that has none of its own: Temporal's default and Pydantic's, each where it belongs.
+"""The payload converter for a client that has none of its own. It combines Temporal's default with Pydantic's.
 
 A saga's workflow reads and writes with Pydantic. All else keeps Temporal's default format, and uses Pydantic only for
 what that cannot carry, so that adding the plugin changes nothing for code that worked without it.
@@ -38,21 +38,25 @@ _DEFAULT = JSONPlainPayloadConverter()
 
 
 class JsonConverter(PydanticJSONPlainPayloadConverter):
+    """Converts JSON payloads, choosing between Pydantic's format and Temporal's default for each value."""
+
     for_saga: bool | None = None
-    """`None` in a client and in an activity."""
+    """Whether the converter's workflow has a saga. It is `None` in a client and in an activity."""
 
     def to_payload(self, value: Any) -> Payload | None:
-        if self.for_saga or is_stepwells(type(value)):
-            return self._by_pydantic(value)
+        if self.for_saga or is_stepwell_type(type(value)):
+            return self._encode_with_pydantic(value)
         parts = list(_values_in(value))
         # An iterator could be read only once, and the default would list each address of a network.
-        if any(_is_pydantics(type(part)) or isinstance(part, Iterator | _NETWORKS) for part in parts):
-            return self._by_pydantic(value)
+        if any(_is_pydantic_type(type(part)) or isinstance(part, Iterator | _NETWORKS) for part in parts):
+            return self._encode_with_pydantic(value)
         try:
             payload = _DEFAULT.to_payload(value)
         except (TypeError, ValueError):
             return super().to_payload(value)
-        keeps_order = self.for_saga is None and any(isinstance(p, dict) and list(p) != sorted(p) for p in parts)
+        keeps_order = self.for_saga is None and any(
+            isinstance(part, dict) and list(part) != sorted(part) for part in parts
+        )
         if payload is None or not (keeps_order or len(payload.data) > _LARGE_BYTES):
             return payload
         text = json.dumps(
@@ -61,7 +65,7 @@ class JsonConverter(PydanticJSONPlainPayloadConverter):
         metadata = {"encoding": JSON_ENCODING} | ({_UNSORTED: b""} if keeps_order else {})
         return Payload(metadata=metadata, data=text.encode(errors="backslashreplace"))
 
-    def _by_pydantic(self, value: Any) -> Payload | None:
+    def _encode_with_pydantic(self, value: Any) -> Payload | None:
         try:
             return super().to_payload(value)
         except PydanticSerializationError:
@@ -72,14 +76,14 @@ class JsonConverter(PydanticJSONPlainPayloadConverter):
     def from_payload(self, payload: Payload, type_hint: type | None = None) -> Any:
         if self.for_saga is False and _UNSORTED in payload.metadata:
             payload = Payload(data=json.dumps(json.loads(payload.data), sort_keys=True).encode())
-        hints = [] if self.for_saga or is_stepwells(type_hint) else list(_hints_in(type_hint, set()))
-        if not hints or not all(map(_suits_default, hints)):
+        hints = [] if self.for_saga or is_stepwell_type(type_hint) else list(_hints_in(type_hint, set()))
+        if not hints or not all(map(_default_can_read, hints)):
             try:
                 return super().from_payload(payload, type_hint)
             except Exception:
                 with suppress(Exception):
-                    is_model = _is_pydantics(type_hint)
-                    if not is_model and _is_whole(value := _DEFAULT.from_payload(payload, type_hint), payload):
+                    is_model = _is_pydantic_type(type_hint)
+                    if not is_model and _is_lossless(value := _DEFAULT.from_payload(payload, type_hint), payload):
                         return value
                 raise
         try:
@@ -87,33 +91,34 @@ class JsonConverter(PydanticJSONPlainPayloadConverter):
         except Exception:
             return super().from_payload(payload, type_hint)
         # The default takes a union's first member that fits at all, which makes 1 of 1.5 under `int | float`.
-        if any(get_origin(hint) in (Union, UnionType) for hint in hints) and not _is_whole(value, payload):
+        if any(get_origin(hint) in (Union, UnionType) for hint in hints) and not _is_lossless(value, payload):
             with suppress(Exception):
-                if _is_whole(exact := super().from_payload(payload, type_hint), payload):
+                if _is_lossless(exact := super().from_payload(payload, type_hint), payload):
                     return exact
         return value
 
 
 class PayloadConverter(PydanticPayloadConverter):
-    """A subclass of Pydantic's, or pydantic-ai's plugin would replace it."""
+    """Stepwell's payload converter. It subclasses Pydantic's, or pydantic-ai's plugin would replace it."""
 
     def __init__(self) -> None:
         super().__init__()
         self.converters = {**self.converters, JSON_ENCODING: JsonConverter()}
 
 
-def is_stepwells(kind: object) -> bool:
+def is_stepwell_type(kind: object) -> bool:
+    """Return whether a class is one of Stepwell's own, such as a call or a reply."""
     return getattr(kind, "__module__", "").startswith("stepwell.")
 
 
-def _is_pydantics(kind: object) -> bool:
+def _is_pydantic_type(kind: object) -> bool:
     return hasattr(kind, "__pydantic_validator__")
 
 
-def _suits_default(hint: Any) -> bool:
-    """Whether the default reads this type, leaving aside its parts, as a value of that type."""
+def _default_can_read(hint: Any) -> bool:
+    """Return whether the default reads this type, leaving aside its parts, as a value of that type."""
     kind = get_origin(hint) or hint
-    if kind is Annotated or _is_pydantics(kind):
+    if kind is Annotated or _is_pydantic_type(kind):
         return False
     if not isinstance(kind, type) or kind in _DEFAULT_TYPES or kind.__module__ == "collections.abc":
         return True
@@ -121,8 +126,8 @@ def _suits_default(hint: Any) -> bool:
     return is_dataclass(kind) or is_typed_dict or (issubclass(kind, Enum) and issubclass(kind, int | str))
 
 
-def _is_whole(value: object, payload: Payload) -> bool:
-    """Whether reading `payload` as `value` lost nothing. It may have added defaults."""
+def _is_lossless(value: object, payload: Payload) -> bool:
+    """Return whether reading `payload` as `value` lost nothing. It may have added defaults."""
     with suppress(TypeError, ValueError):
         return contains(json.loads(json.dumps(value, cls=AdvancedJSONEncoder)), json.loads(payload.data))
     return False
@@ -143,9 +148,10 @@ def _values_in(value: Any) -> Iterator[Any]:
 
 
 def _hints_in(hint: Any, seen: set[type]) -> Iterator[Any]:
-    yield hint.__mro__[0] if hasattr(hint, "__mro__") and not get_origin(hint) else hint  # without a sandbox's proxy
+    # The first class of the MRO is the class itself, without a sandbox's proxy.
+    yield hint.__mro__[0] if hasattr(hint, "__mro__") and not get_origin(hint) else hint
     inner = list(get_args(hint))
-    if isinstance(hint, type) and hint not in seen and not _is_pydantics(hint):
+    if isinstance(hint, type) and hint not in seen and not _is_pydantic_type(hint):
         seen.add(hint)
         if is_dataclass(hint) or hasattr(hint, "__required_keys__"):
             with suppress(NameError):

@@ -1,4 +1,4 @@
-"""Decisions as people send them, before any of them counts."""
+"""Parse a decision as a person sends it, by signal or by update."""
 
 import json
 from dataclasses import dataclass
@@ -8,46 +8,55 @@ from temporalio import workflow
 from temporalio.common import RawValue
 
 from stepwell.errors import StepwellError
-from stepwell.protocol.messages import Verdict
+from stepwell.protocol.messages import Approval, Verdict
 from stepwell.text.escaping import printable
 
-_LONGEST = {"by": 200, "reason": 2000, "id": 100}
+_MAX_LENGTHS = {"by": 200, "reason": 2000, "id": 100}
 
 
-class VoteRefused(StepwellError):
-    def __init__(self, why: str) -> None:
-        super().__init__(why, type="DecisionRefused")
+class DecisionRefused(StepwellError):
+    """A submitted decision does not count, and the message says why."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message, type="DecisionRefused")
 
 
 @dataclass(frozen=True)
-class Vote:
+class SubmittedDecision:
+    """A decision that has been sent to the workflow and not yet recorded. Its fields are stored in headers."""
+
     verdict: Verdict
     id: str | None
 
+    def is_for(self, approval: Approval) -> bool:
+        """Return whether this decision names the approval, or names none where the approval allows that."""
+        return self.id == approval.id or (self.id is None and approval.takes_unnamed)
 
-def read_vote(args: tuple[Any, ...], approved: bool | None = None) -> Vote:
-    """A signal's name says whether it approves. The update says so in its field `approved`."""
-    fields = _read_object(args)
+
+def parse_decision(args: tuple[Any, ...], approved: bool | None = None) -> SubmittedDecision:
+    """Parse the arguments of a signal or an update, or raise `DecisionRefused`.
+
+    A signal's name gives `approved`. The update has it as a field.
+    """
+    fields = _parse_object(args)
     if approved is None:
         approved = fields.pop("approved", None)
         if not isinstance(approved, bool):
-            raise VoteRefused('A decision needs "approved": true or "approved": false.')
+            raise DecisionRefused('A decision needs "approved": true or "approved": false.')
     # A misspelt "id" must not pass for a decision that names no approval.
     for name, value in fields.items():
-        if name not in _LONGEST:
-            raise VoteRefused(f'A decision has no field "{printable(name, 50)}". It takes "by", "reason" and "id".')
+        if name not in _MAX_LENGTHS:
+            raise DecisionRefused(f'A decision has no field "{printable(name, 50)}". It takes "by", "reason" and "id".')
         if not isinstance(value, str | None):
-            raise VoteRefused(f'"{name}" must be a string.')
-    by, reason, approval_id = (
-        None if fields.get(name) is None else printable(fields[name], limit) for name, limit in _LONGEST.items()
-    )
-    verdict = Verdict("approved" if approved else "rejected", by, reason)
-    return Vote(verdict, None if approval_id is None else approval_id.strip().lower())
+            raise DecisionRefused(f'"{name}" must be a string.')
+    escaped = {name: printable(value, _MAX_LENGTHS[name]) for name, value in fields.items() if value is not None}
+    verdict = Verdict("approved" if approved else "rejected", escaped.get("by"), escaped.get("reason"))
+    return SubmittedDecision(verdict, escaped["id"].strip().lower() if "id" in escaped else None)
 
 
-def _read_object(args: tuple[Any, ...]) -> dict[str, Any]:
+def _parse_object(args: tuple[Any, ...]) -> dict[str, Any]:
     if len(args) > 1:
-        raise VoteRefused("A decision takes one JSON object, or nothing.")
+        raise DecisionRefused("A decision takes one JSON object, or nothing.")
     value = args[0] if args else None
     if isinstance(value, RawValue):
         try:
@@ -57,7 +66,7 @@ def _read_object(args: tuple[Any, ...]) -> dict[str, Any]:
             else:
                 value = workflow.payload_converter().from_payload(value.payload)
         except (ValueError, KeyError, RuntimeError):
-            raise VoteRefused("A decision must be valid JSON.") from None
+            raise DecisionRefused("A decision must be valid JSON.") from None
     if not isinstance(value, dict | None):
-        raise VoteRefused('A decision must be a JSON object, such as {"by": "ops"}.')
+        raise DecisionRefused('A decision must be a JSON object, such as {"by": "ops"}.')
     return value or {}

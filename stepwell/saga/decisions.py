@@ -1,25 +1,29 @@
-"""Where decisions wait, in the order they came, until an approval takes one."""
+"""The queue in which submitted decisions wait, in order of arrival, until an approval takes one."""
 
-import asyncio
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import Any, TypeVar
 
 from temporalio import workflow
 from temporalio.common import RawValue
 
 from stepwell.protocol.messages import Approval, Decision, Verdict
-from stepwell.saga.decision_input import Vote, VoteRefused, read_vote
+from stepwell.saga.decision_input import DecisionRefused, SubmittedDecision, parse_decision
+from stepwell.saga.wakeups import Wakeups
 
-MOST_KEPT = 100
+# The most decisions to keep for approvals that are not waiting. Past this, the oldest is refused.
+MAX_UNMATCHED = 100
 
 Handler = TypeVar("Handler", bound=Callable[..., Any])
 
 
-def _undecoded(handler: Handler) -> Handler:
-    """Have the SDK pass a single argument on as it came. It ignores hints on `*args`, which a stray extra needs."""
+def _takes_raw_value(handler: Handler) -> Handler:
+    """Have the SDK pass a handler's argument on undecoded.
+
+    The handler needs `*args` to survive an extra argument, and the SDK ignores type hints on those.
+    """
 
     def declared(self: Any, decision: RawValue) -> Any: ...
 
@@ -29,148 +33,157 @@ def _undecoded(handler: Handler) -> Handler:
 
 
 @dataclass(eq=False)
-class Ballot:
-    """A vote, and in time the answer for the update that brought it."""
+class _Entry:
+    """A queued decision, and later the response for the update that brought it."""
 
-    vote: Vote
-    answer: dict[str, Any] | VoteRefused | None = None
+    submitted: SubmittedDecision
+    response: dict[str, Any] | DecisionRefused | None = None
 
 
-@dataclass
-class Mailbox:
-    ballots: list[Ballot] = field(default_factory=list)
-    waiting: dict[str, Approval] = field(default_factory=dict)
-    asking: int = 0
-    """Approvals whose ids the database may have announced before this workflow has heard them."""
-    takes_unnamed: bool = True
-    """False once the saga's first approval is over."""
-    listening: bool = False
-    _decided: dict[str, Decision] = field(default_factory=dict)
-    _closed: str | None = None
-    _carried_over: bool = False
-    _news: asyncio.Event = field(default_factory=asyncio.Event)
+class DecisionQueue:
+    """Receives decisions by signal and by update, and keeps each until it is recorded or refused."""
+
+    def __init__(self, wakeups: Wakeups) -> None:
+        self.waiting: dict[str, Approval] = {}
+        """The approvals that are waiting for a decision, by id."""
+        self.asks_in_flight = 0
+        """The number of approvals whose ids the database may have announced before the workflow has received them."""
+        self.accepts_unnamed = True
+        """Whether a decision may leave out the approval's id. It is False once the saga's first approval is over."""
+        self.is_listening = False
+        self._wakeups = wakeups
+        self._entries: list[_Entry] = []
+        self._recorded: dict[str, Decision] = {}
+        self._closed_because: str | None = None
+        self._is_carried_over = False
 
     def listen(self) -> None:
-        """Take the signals `approve` and `reject` and the update `decide`, unless the workflow has its own."""
-        if self.listening or any(map(workflow.get_signal_handler, ("approve", "reject"))):
+        """Handle the signals `approve` and `reject` and the update `decide`, unless the workflow has its own."""
+        if self.is_listening or any(map(workflow.get_signal_handler, ("approve", "reject"))):
             return
-        self.listening = True
+        self.is_listening = True
         workflow.set_signal_handler("approve", self._approve)
         workflow.set_signal_handler("reject", self._reject)
         if not workflow.get_update_handler("decide"):
             workflow.set_update_handler("decide", self._decide, validator=self._validate)
 
-    def ballot_for(self, approval: Approval) -> Ballot | None:
-        return next((ballot for ballot in self.ballots if _is_for(ballot.vote, approval)), None)
+    def first_for(self, approval: Approval) -> SubmittedDecision | None:
+        """Return the earliest queued decision for an approval, if there is one."""
+        return next((entry.submitted for entry in self._entries if entry.submitted.is_for(approval)), None)
 
-    def settle(self, approval: Approval, decision: Decision) -> None:
-        """Answer every ballot for this approval: the recorded decision stands, whichever run made it."""
-        self._decided[approval.id] = decision
-        self.takes_unnamed &= not approval.takes_unnamed
-        stands = Verdict(decision.outcome, decision.by, decision.reason)
-        for ballot in [ballot for ballot in self.ballots if _is_for(ballot.vote, approval)]:
-            self._answer(ballot, asdict(decision) if ballot.vote.verdict == stands else _already(decision))
+    def resolve(self, approval: Approval, decision: Decision) -> None:
+        """Respond to everything queued for an approval. The recorded decision counts, whichever run made it."""
+        self._recorded[approval.id] = decision
+        if approval.takes_unnamed:
+            self.accepts_unnamed = False
+        recorded = Verdict(decision.outcome, decision.by, decision.reason)
+        for entry in [entry for entry in self._entries if entry.submitted.is_for(approval)]:
+            is_recorded = entry.submitted.verdict == recorded
+            self._respond(entry, asdict(decision) if is_recorded else _already_decided(decision))
 
-    def demand_ids(self) -> None:
-        self.takes_unnamed = False
-        for ballot in [ballot for ballot in self.ballots if ballot.vote.id is None]:
-            self._answer(ballot, self._needs_id())
+    def require_ids(self) -> None:
+        """Refuse decisions that name no approval, both those that are queued and those to come."""
+        self.accepts_unnamed = False
+        for entry in [entry for entry in self._entries if entry.submitted.id is None]:
+            self._respond(entry, self._missing_id())
 
-    def close(self, why: str) -> None:
-        if self._carried_over:
+    def close(self, reason: str) -> None:
+        """Refuse all decisions, queued and to come, unless they have been carried over to the next run."""
+        if self._is_carried_over:
             return
-        self._closed = self._closed or why
-        for ballot in list(self.ballots):
-            self._answer(ballot, VoteRefused(self._closed))
+        self._closed_because = self._closed_because or reason
+        for entry in list(self._entries):
+            self._respond(entry, DecisionRefused(self._closed_because))
 
-    def carry_over(self) -> list[Vote]:
-        """The votes for the next run, after continue-as-new. An update cannot wait across that."""
-        self._carried_over = True
-        self.wake()
-        return [ballot.vote for ballot in self.ballots]
+    def carry_over(self) -> list[SubmittedDecision]:
+        """Return the queued decisions for the next run, and end their updates, which cannot wait across runs."""
+        self._is_carried_over = True
+        self._wakeups.notify()
+        return [entry.submitted for entry in self._entries]
 
-    def wake(self) -> None:
-        self._news.set()
-        self._news = asyncio.Event()
+    def restore(self, decisions: Iterable[SubmittedDecision], *, accepts_unnamed: bool) -> None:
+        """Queue the decisions that the previous run carried over."""
+        self._entries = [_Entry(submitted) for submitted in decisions]
+        self.accepts_unnamed = accepts_unnamed
 
-    async def until(self, condition: Callable[[], object]) -> None:
-        # Not `wait_condition`, which raises for a cancel that a saga past its point of no return must outlive.
-        while not condition():
-            await self._news.wait()
-
-    @_undecoded
+    @_takes_raw_value
     def _approve(self, *args: RawValue) -> None:
-        self._take_signal(args, approved=True)
+        self._on_signal(args, approved=True)
 
-    @_undecoded
+    @_takes_raw_value
     def _reject(self, *args: RawValue) -> None:
-        self._take_signal(args, approved=False)
+        self._on_signal(args, approved=False)
 
-    def _take_signal(self, args: tuple[Any, ...], *, approved: bool) -> None:
+    def _on_signal(self, args: tuple[Any, ...], *, approved: bool) -> None:
         try:
-            self._keep(self._admit(args, approved))
-        except VoteRefused as refusal:
+            self._enqueue(self._parse_and_check(args, approved))
+        except DecisionRefused as refusal:
             workflow.logger.warning("A signal decided nothing: %s", refusal.message)
 
     def _validate(self, *args: RawValue) -> None:
-        self._admit(args)
+        self._parse_and_check(args)
 
-    @_undecoded
+    @_takes_raw_value
     async def _decide(self, *args: RawValue) -> dict[str, Any]:
-        ballot = self._keep(self._admit(args))
-        await self.until(lambda: ballot.answer or self._carried_over or self._names_nothing(ballot.vote))
-        if ballot.answer is None and not self._carried_over:
-            self._answer(ballot, self._unknown(ballot.vote))
-        if isinstance(ballot.answer, VoteRefused):
-            raise ballot.answer
-        return ballot.answer or {"outcome": "kept"}
+        entry = self._enqueue(self._parse_and_check(args))
+        await self._wakeups.wait_until(
+            lambda: entry.response or self._is_carried_over or self._has_unknown_id(entry.submitted)
+        )
+        if entry.response is None and not self._is_carried_over:
+            self._respond(entry, self._unknown_id(entry.submitted))
+        if isinstance(entry.response, DecisionRefused):
+            raise entry.response
+        return entry.response or {"outcome": "kept"}
 
-    def _admit(self, args: tuple[Any, ...], approved: bool | None = None) -> Vote:
-        vote = read_vote(args, approved)
-        if vote.id in self._decided:
-            raise _already(self._decided[vote.id])
-        if vote.id is None and not self.takes_unnamed:
-            first = next(iter(self._decided.values()), None)
-            raise _already(first) if first and not self.waiting else self._needs_id()
-        if self._closed:
-            raise VoteRefused(self._closed)
-        if any(ballot.vote.id == vote.id for ballot in self.ballots):
-            raise VoteRefused("An earlier decision is waiting to be recorded, and the first one stands.")
-        return vote
+    def _parse_and_check(self, args: tuple[Any, ...], approved: bool | None = None) -> SubmittedDecision:
+        submitted = parse_decision(args, approved)
+        if submitted.id in self._recorded:
+            raise _already_decided(self._recorded[submitted.id])
+        if submitted.id is None and not self.accepts_unnamed:
+            first = next(iter(self._recorded.values()), None)
+            raise _already_decided(first) if first and not self.waiting else self._missing_id()
+        if self._closed_because:
+            raise DecisionRefused(self._closed_because)
+        if any(entry.submitted.id == submitted.id for entry in self._entries):
+            raise DecisionRefused("An earlier decision is waiting to be recorded, and the first one stands.")
+        return submitted
 
-    def _keep(self, vote: Vote) -> Ballot:
-        self.ballots.append(ballot := Ballot(vote))
-        strays = [kept for kept in self.ballots if kept.vote.id is not None and kept.vote.id not in self.waiting]
-        if len(strays) > MOST_KEPT:
-            self._answer(strays[0], self._unknown(strays[0].vote))
-        self.wake()
-        return ballot
+    def _enqueue(self, submitted: SubmittedDecision) -> _Entry:
+        added = _Entry(submitted)
+        self._entries.append(added)
+        unmatched = [entry for entry in self._entries if self._is_unmatched(entry.submitted)]
+        if len(unmatched) > MAX_UNMATCHED:
+            self._respond(unmatched[0], self._unknown_id(unmatched[0].submitted))
+        self._wakeups.notify()
+        return added
 
-    def _answer(self, ballot: Ballot, answer: dict[str, Any] | VoteRefused) -> None:
-        ballot.answer = answer
+    def _respond(self, entry: _Entry, response: dict[str, Any] | DecisionRefused) -> None:
+        entry.response = response
         with suppress(ValueError):
-            self.ballots.remove(ballot)
-        if isinstance(answer, VoteRefused):
-            workflow.logger.info("A decision did not count: %s", answer.message)
-        self.wake()
+            self._entries.remove(entry)
+        if isinstance(response, DecisionRefused):
+            workflow.logger.info("A decision did not count: %s", response.message)
+        self._wakeups.notify()
 
-    def _names_nothing(self, vote: Vote) -> bool:
-        return vote.id is not None and vote.id not in self.waiting and not self.asking
+    def _is_unmatched(self, submitted: SubmittedDecision) -> bool:
+        return submitted.id is not None and submitted.id not in self.waiting
 
-    def _unknown(self, vote: Vote) -> VoteRefused:
-        return VoteRefused(f"No approval with the id {vote.id} is waiting. {self._open_ids()}")
+    def _has_unknown_id(self, submitted: SubmittedDecision) -> bool:
+        return self._is_unmatched(submitted) and not self.asks_in_flight
 
-    def _needs_id(self) -> VoteRefused:
-        return VoteRefused(f'This decision must name its approval with "id". {self._open_ids()}')
+    def _unknown_id(self, submitted: SubmittedDecision) -> DecisionRefused:
+        return DecisionRefused(f"No approval with the id {submitted.id} is waiting. {self._describe_waiting()}")
 
-    def _open_ids(self) -> str:
-        return f"Waiting: {', '.join(f'{a.id} ({a.name})' for a in self.waiting.values()) or 'none'}."
+    def _missing_id(self) -> DecisionRefused:
+        return DecisionRefused(f'This decision must name its approval with "id". {self._describe_waiting()}')
+
+    def _describe_waiting(self) -> str:
+        approvals = ", ".join(f"{approval.id} ({approval.name})" for approval in self.waiting.values())
+        return f"Waiting: {approvals or 'none'}."
 
 
-def _is_for(vote: Vote, approval: Approval) -> bool:
-    return vote.id == approval.id or (vote.id is None and approval.takes_unnamed)
-
-
-def _already(decision: Decision) -> VoteRefused:
+def _already_decided(decision: Decision) -> DecisionRefused:
     by = f" by {decision.by}" if decision.by else ""
-    return VoteRefused(f"The approval {decision.id} was already {decision.outcome}{by}, and the first decision stands.")
+    return DecisionRefused(
+        f"The approval {decision.id} was already {decision.outcome}{by}, and the first decision stands."
+    )

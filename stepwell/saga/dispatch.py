@@ -1,4 +1,4 @@
-"""How a workflow reaches Stepwell's activities: the local fast path, and its fall-back."""
+"""Send a call to one of Stepwell's activities: as a local activity where possible, and otherwise as a regular one."""
 
 import asyncio
 from collections.abc import Coroutine
@@ -26,14 +26,16 @@ from stepwell.protocol.messages import (
 from stepwell.protocol.names import CONFIRM, RECEIPT_FIELD
 from stepwell.protocol.values import Json, as_text
 from stepwell.saga.call_queue import CallQueue
-from stepwell.saga.known_commits import HeardCommits
+from stepwell.saga.known_commits import ReportedCommits
+from stepwell.saga.watched import WatchedChannels
+from stepwell.timing.retry import ACTIVITY
 
-Answer = TypeVar("Answer")
+Result = TypeVar("Result")
 
 # Signals wait while a local activity runs, so it gets one short attempt.
 LOCAL_TIMEOUT = timedelta(seconds=2)
-_ONCE = RetryPolicy(maximum_attempts=1)
-_UNTIL_IT_PASSES = RetryPolicy(initial_interval=timedelta(milliseconds=250), maximum_interval=timedelta(seconds=10))
+_ONE_ATTEMPT = RetryPolicy(maximum_attempts=1)
+_RETRY_FOREVER = ACTIVITY.as_retry_policy()
 # An attempt times itself out first, and then has this long to record why.
 _GRACE = timedelta(seconds=3)
 
@@ -42,88 +44,101 @@ _LOCAL_BYTES = 1_000_000
 _MARKER_BYTES = 1_000
 
 # A call that would name more checkpoints than this has them confirmed first, by a call that many can share.
-_MOST_CHECKPOINTS_NAMED = 8
+_MAX_NAMED_CHECKPOINTS = 8
 
 _ADAPTERS: dict[type, TypeAdapter[Any]] = {kind: TypeAdapter(kind) for kind in (Reply, ApprovalReply, UndoPlan)}
 
 
 class ActivityDispatcher:
+    """Sends the calls of one workflow run as activities, and passes on the receipts in their replies."""
+
     def __init__(self) -> None:
-        self._local: asyncio.Future[Any] | None = None
+        self._local_attempt: asyncio.Future[Any] | None = None
         self._local_bytes = 0
         self._queue = CallQueue()
-        self.heard = HeardCommits()
+        self.commits = ReportedCommits()
+        self.watched = WatchedChannels()
         self.lost: Cause | None = None
-        """Set once the database has said that it lacks a commit which this workflow has heard of."""
+        """Set once the database has said that it lacks a commit which was reported to this workflow."""
         self._confirming: asyncio.Task[tuple[int, list[str]]] | None = None
 
     async def call(
         self,
         activity: str,
         call: object,
-        answer_type: type[Answer],
+        reply_type: type[Result],
         summary: str,
         *,
         local: bool = True,
         timeout: timedelta = DEFAULT_TIMEOUT,
         heartbeat: timedelta | None = None,
-    ) -> Answer:
-        """Every one of these activities is harmless to repeat, which is what makes the fast path safe."""
+    ) -> Result:
+        """Run an activity until it replies, and return the reply.
+
+        Every one of Stepwell's activities is harmless to repeat, which is what makes a local attempt safe.
+        """
         required: list[str] = []
         if saga := saga_of(call):
             required = await self._checkpoints_to_require()
-            call = with_saga(call, replace(saga, known=required, sent=self.heard.attempts_for(call)))
-        answer = await self._send(activity, call, summary, local, timeout, heartbeat)
-        self.heard.record(required, call, answer)
-        return _read(answer, answer_type, subject_of(activity, call))
+            call = with_saga(call, replace(saga, known=required, sent=self.commits.attempts_for(call)))
+        reply = await self._send(activity, call, summary, local, timeout, heartbeat)
+        self.commits.record(required, call, reply)
+        self.watched.record(reply.get(RECEIPT_FIELD, {}))
+        return _parse_reply(reply, reply_type, subject_of(activity, call))
 
     async def _checkpoints_to_require(self) -> list[str]:
-        """Checkpoints that stand for every commit that the workflow has heard of by now."""
-        if len(self.heard.checkpoints) <= _MOST_CHECKPOINTS_NAMED or not workflow.patched("stepwell-confirm"):
-            return list(self.heard.checkpoints)
-        replies = self.heard.replies
+        """Return checkpoints whose presence proves every commit that has been reported so far."""
+        if len(self.commits.checkpoints) <= _MAX_NAMED_CHECKPOINTS or not workflow.patched("stepwell-confirm"):
+            return list(self.commits.checkpoints)
+        receipt_count = self.commits.receipt_count
         while True:
             if self._confirming is None or self._confirming.done():
                 self._confirming = start(self._confirm())
             confirming = self._confirming
             await workflow.wait([confirming])
-            replies_covered, checkpoints = confirming.result()
-            if replies_covered >= replies:
+            receipts_covered, checkpoints = confirming.result()
+            if receipts_covered >= receipt_count:
                 return checkpoints
 
     async def _confirm(self) -> tuple[int, list[str]]:
-        """Gives how many replies it covers, and what stands for them."""
-        replies, required = self.heard.replies, list(self.heard.checkpoints)
+        """Confirm the known checkpoints. Return how many receipts that covers, and the checkpoint to name instead."""
+        receipt_count, required = self.commits.receipt_count, list(self.commits.checkpoints)
         call = ConfirmCall(SagaRef(known=required))
-        answer = await self._send(CONFIRM, call, "Confirm the commits so far", True, DEFAULT_TIMEOUT, None)
-        self.heard.record(required, call, answer)
-        return replies, [answer[RECEIPT_FIELD]["checkpoint"]] if RECEIPT_FIELD in answer else []
+        reply = await self._send(CONFIRM, call, "Confirm the commits so far", local=True, timeout=DEFAULT_TIMEOUT)
+        self.commits.record(required, call, reply)
+        return receipt_count, [reply[RECEIPT_FIELD]["checkpoint"]] if RECEIPT_FIELD in reply else []
 
     async def _send(
-        self, activity: str, call: object, summary: str, local: bool, timeout: timedelta, heartbeat: timedelta | None
+        self,
+        activity: str,
+        call: object,
+        summary: str,
+        local: bool,
+        timeout: timedelta,
+        heartbeat: timedelta | None = None,
     ) -> Json:
         # Overlapping local activities can swap results on replay, so only one is in flight.
-        if local and (self._local is None or self._local.done()) and self._local_bytes < _LOCAL_BYTES:
-            self._local = attempt = workflow.start_local_activity(
+        if local and (self._local_attempt is None or self._local_attempt.done()) and self._local_bytes < _LOCAL_BYTES:
+            self._local_attempt = attempt = workflow.start_local_activity(
                 activity,
                 call,
                 summary=summary,
                 start_to_close_timeout=LOCAL_TIMEOUT,
-                retry_policy=_ONCE,
+                retry_policy=_ONE_ATTEMPT,
             )
-            attempt.add_done_callback(_mark_seen)
-            # Not `await attempt`: if the caller is cancelled, the attempt is left to end by itself.
+            attempt.add_done_callback(_retrieve_exception)
+            # Unlike `await attempt`, this leaves the attempt to end by itself if the caller is cancelled.
             await workflow.wait([attempt])
             try:
-                answer = attempt.result()
+                reply = attempt.result()
             except FailureError:
-                pass
+                pass  # Fall back to a regular activity, whose retries show in the web UI.
             else:
-                self._local_bytes += _MARKER_BYTES + len(as_text(answer).encode())
-                return answer
+                self._local_bytes += _MARKER_BYTES + len(as_text(reply).encode())
+                return reply
 
         try:
-            async with self._queue.turn(activity, call):
+            async with self._queue.slot(activity, call):
                 self._local_bytes = 0
                 return await workflow.execute_activity(
                     activity,
@@ -131,7 +146,7 @@ class ActivityDispatcher:
                     summary=summary,
                     start_to_close_timeout=timeout + _GRACE,
                     heartbeat_timeout=heartbeat,
-                    retry_policy=_UNTIL_IT_PASSES,
+                    retry_policy=_RETRY_FOREVER,
                 )
         except ActivityError as error:
             if not isinstance(error.cause, ApplicationError):
@@ -142,39 +157,40 @@ class ActivityDispatcher:
             raise StepwellError(f"{activity} failed: {error.cause.message}") from None
 
 
-def _read(answer: Json, answer_type: type[Answer], subject: str) -> Answer:
+def _parse_reply(reply: Json, reply_type: type[Result], subject: str) -> Result:
     # The SDK matches local activities by their order alone, so swapping two steps would pass one off as the other.
-    if answer["to"] != subject:
+    if reply["to"] != subject:
         raise workflow.NondeterminismError(
-            f"The history has {answer['to']} where this code runs {subject}. Use workflow.patched for the change."
+            f"The history has {reply['to']} where this code runs {subject}. Use workflow.patched for the change."
         )
-    # Not the SDK's `result_type`, for which every workflow run would build its adapters anew.
-    return cast(Answer, _ADAPTERS[answer_type].validate_python(answer))
+    # With the SDK's `result_type`, every workflow run would build its adapters anew.
+    return cast(Result, _ADAPTERS[reply_type].validate_python(reply))
 
 
-def start(work: Coroutine[Any, Any, Answer]) -> asyncio.Task[Answer]:
-    """Run `work` as a task that may outlive whoever waits for it."""
+def start(work: Coroutine[Any, Any, Result]) -> asyncio.Task[Result]:
+    """Run `work` as a task that may outlive the code that waits for it."""
     task = asyncio.create_task(work)
-    task.add_done_callback(_mark_seen)
+    task.add_done_callback(_retrieve_exception)
     return task
 
 
-async def despite_cancels(task: asyncio.Task[Answer]) -> Answer:
+async def despite_cancels(task: asyncio.Task[Result]) -> Result:
     """Wait for `task` to end, however often the waiter is cancelled. Cache eviction cancels `task` too."""
     while not task.done():
         try:
             await workflow.wait([task])
         except asyncio.CancelledError:
-            forget_cancel()
+            uncancel_current_task()
     return task.result()
 
 
-def forget_cancel() -> None:
+def uncancel_current_task() -> None:
+    """Tell asyncio that the current task has handled its cancellation and goes on."""
     if task := asyncio.current_task():
         task.uncancel()
 
 
-def _mark_seen(task: asyncio.Future[Any]) -> None:
-    # Or asyncio logs the exception of a task that nobody waits for any more.
+def _retrieve_exception(task: asyncio.Future[Any]) -> None:
+    # Otherwise asyncio logs the exception of a task that nobody waits for any more.
     if not task.cancelled():
         task.exception()

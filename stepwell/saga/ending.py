@@ -1,4 +1,4 @@
-"""The two ways in which a saga ends."""
+"""The calls that end a saga, by completing it or by undoing it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,21 +9,24 @@ from stepwell.protocol.messages import CloseCall, Reply, Undoable, UndoCall, Und
 from stepwell.protocol.names import CLOSE
 from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.dispatch import start
-from stepwell.saga.settle import waiting_on
+from stepwell.saga.steps import describe_wait
 from stepwell.saga.wakeups import OVERDUE_SECONDS
 
 
 @dataclass(frozen=True)
 class Undoing:
+    """The result of undoing a saga. `undone` and `standing` are named as in the reply that closes it."""
+
     cause: Cause
-    """What the workflow must end with."""
+    """The cause that the workflow must end with."""
     is_done: bool = False
     undone: Sequence[str] = ()
     standing: Sequence[str] = ()
+    """The names of the irreversible effects that remain."""
 
 
 async def complete(calls: CallTracker) -> Cause | None:
-    """Close the saga as completed. If the journal says that it cannot be, give the reason."""
+    """Close the saga as completed. If the journal says that it cannot be, return the reason."""
     if calls.has_completed:
         return None
     call = CloseCall(calls.ref(), "completed", calls.run.path())
@@ -31,7 +34,7 @@ async def complete(calls: CallTracker) -> Cause | None:
 
 
 async def undo(calls: CallTracker, cause: Cause) -> Undoing:
-    """Undo what the journal says has committed, newest first."""
+    """Fence the saga, undo what the journal says has committed, newest first, and close the saga as undone."""
     plan = await calls.fence(cause)
     if plan.standing != "undoing":
         return Undoing(plan.cause or cause)
@@ -44,6 +47,7 @@ async def undo(calls: CallTracker, cause: Cause) -> Undoing:
 
 
 async def undo_all(calls: CallTracker, plan: UndoPlan) -> None:
+    """Undo every step of a plan and of its further pages. Undos that wait for a person come last."""
     in_batches, stalled = plan.more, list[Undoable]()
     while True:
         await _undo_each(calls, plan.steps, in_batches=in_batches, set_aside=stalled)
@@ -51,20 +55,23 @@ async def undo_all(calls: CallTracker, plan: UndoPlan) -> None:
             break
         assert plan.cause
         plan = await calls.fence(plan.cause, before=plan.steps[-1].seq)
-    # Side by side, or one that waits for a person would hold up another that only waits for its provider.
-    waits = [start(_undo_each(calls, [step], in_batches=False, set_aside=None)) for step in stalled]
-    for wait in waits:
-        await wait
+    # These run concurrently, or an undo that waits for a person would hold up one that only waits for its provider.
+    tasks = [start(_undo_each(calls, [step], in_batches=False, set_aside=None)) for step in stalled]
+    for task in tasks:
+        await task
 
 
 async def _undo_each(
     calls: CallTracker, steps: list[Undoable], *, in_batches: bool, set_aside: list[Undoable] | None
 ) -> None:
-    """A long saga goes in batches, or undoing it could outgrow one run's history. Each undo is still its own commit."""
-    overdue, answers = False, calls.run.answers
+    """Undo steps in order. If `set_aside` is a list, an undo that waits for a person is moved to it.
+
+    A long saga goes in batches, or undoing it could outgrow one run's history. Each undo is still its own commit.
+    """
+    overdue, wakeups = False, calls.run.answers
     while steps:
         batch = steps if in_batches else steps[:1]
-        first, wakeup_count = batch[0], answers.wakeup_count
+        first, wakeup_count = batch[0], wakeups.wakeup_count
         heartbeat = max(step.heartbeat_seconds or 0 for step in batch)
         reply = await calls.run.dispatcher.call(
             first.activity,
@@ -75,13 +82,13 @@ async def _undo_each(
             timeout=timedelta(seconds=max(step.timeout_seconds for step in batch)),
             heartbeat=timedelta(seconds=heartbeat) if heartbeat else None,
         )
-        steps, was_overdue, overdue = steps[reply.result :], overdue, False
+        steps = steps[reply.result :]  # The result is the number of steps that are finished.
+        was_overdue, overdue = overdue, False
         if reply.stalled and set_aside is not None:
             set_aside.append(steps[0])
             steps = steps[1:]
         elif reply.awaiting and reply.seconds_left is not None:
-            await answers.wait(reply.awaiting, reply.seconds_left, waiting_on(reply), wakeup_count)
+            await wakeups.wait(reply.awaiting, reply.seconds_left, describe_wait(reply), wakeup_count)
         elif reply.awaiting:
-            overdue = not await answers.wait(
-                reply.awaiting, None if was_overdue else OVERDUE_SECONDS, "a reply", wakeup_count
-            )
+            seconds = None if was_overdue else OVERDUE_SECONDS
+            overdue = not await wakeups.wait(reply.awaiting, seconds, "a reply", wakeup_count)

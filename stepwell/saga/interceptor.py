@@ -1,4 +1,4 @@
-"""Gives each workflow run its `RunState`, and carries that across continue-as-new."""
+"""The interceptor that sets Stepwell up for each workflow run, and carries its state across continue-as-new."""
 
 import asyncio
 import json
@@ -12,10 +12,11 @@ from temporalio.api.common.v1 import Payload
 
 from stepwell.definitions.registry import Registry
 from stepwell.protocol.messages import Start
+from stepwell.protocol.values import SIZE_LIMIT
 from stepwell.saga.children import child_id
 from stepwell.saga.inputs import check_argument_count, expect_input, take_input
-from stepwell.saga.run_state import RunState
-from stepwell.saga.saga import close_open_saga
+from stepwell.saga.lifecycle import LIFECYCLE, SagaLifecycle
+from stepwell.saga.run_state import CURRENT_RUN, IN_HANDLER, RunState
 from stepwell.text.escaping import printable
 
 # Where the tracing interceptors of Temporal's SDKs put the caller's context.
@@ -24,19 +25,21 @@ TRACE_HEADER = "_tracer-data"
 
 @dataclass(frozen=True)
 class SagaWorkflows:
-    """A worker's workflows, by their types."""
+    """The types of the workflows that need setting up before their first line runs."""
 
     opening: Collection[str | None]
-    """Those that open a saga, and Stepwell's own."""
+    """The workflows that open a saga, and Stepwell's own."""
     listening: Collection[str | None]
-    """Those that take decisions from their very start."""
+    """The workflows that accept decisions from their very start."""
 
 
 class SagaInterceptor(worker.Interceptor):
-    def __init__(self, registry: Registry, saga_workflows: SagaWorkflows, most_bytes: int) -> None:
+    """Gives each workflow run its `RunState` and its `SagaLifecycle`."""
+
+    def __init__(self, registry: Registry, saga_workflows: SagaWorkflows, size_limit: int) -> None:
         class Inbound(_Inbound):
-            def __init__(self, following: worker.WorkflowInboundInterceptor) -> None:
-                super().__init__(following, RunState(registry, most_bytes), saga_workflows)
+            def __init__(self, next_interceptor: worker.WorkflowInboundInterceptor) -> None:
+                super().__init__(next_interceptor, RunState(registry), saga_workflows, size_limit)
 
         self._inbound = Inbound
 
@@ -47,73 +50,95 @@ class SagaInterceptor(worker.Interceptor):
 
 
 class _Inbound(worker.WorkflowInboundInterceptor):
+    """Wraps the run method and the handlers of one workflow run."""
+
     def __init__(
-        self, following: worker.WorkflowInboundInterceptor, run: RunState, saga_workflows: SagaWorkflows
+        self,
+        next_interceptor: worker.WorkflowInboundInterceptor,
+        run: RunState,
+        saga_workflows: SagaWorkflows,
+        size_limit: int,
     ) -> None:
-        super().__init__(following)
+        super().__init__(next_interceptor)
         self._run = run
+        self._lifecycle = SagaLifecycle(run)
         self._saga_workflows = saga_workflows
+        self._size_limit = size_limit
         self._next_headers: dict[str, Payload] = {}
 
     def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
         super().init(_Outbound(outbound, self._next_headers, self._run))
         info = outbound.info()
-        self._run.take_over(info.headers)
+        self._run.restore(info.headers)
         # A dynamic workflow has no name of its own.
         name = workflow._Runtime.current()._defn.name  # type: ignore[attr-defined]
         expect_input(info, is_saga=name in self._saga_workflows.opening or self._run.has_open_saga)
         # The SDK sorts signals that have no handler yet by name, which loses who decided first.
         if info.workflow_type in self._saga_workflows.listening:
-            self._run.mailbox.listen()
+            self._run.decisions.listen()
 
     async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
-        self._run.start = Start(workflow.info().task_queue, take_input(len(input.args)), _trace_in(input.headers))
+        self._run.start = Start(workflow.info().task_queue, take_input(len(input.args)), _traceparent_in(input.headers))
         if not workflow.info().continued_run_id:
             check_argument_count(input.run_fn, input.args)
-        self._run.enter()
+        self._set_context()
         try:
             return await self._execute(input)
         except workflow.ContinueAsNewError:
-            # Only now, because decisions can still arrive while the exception makes its way out.
+            # This is done only now, because decisions can still arrive while the exception makes its way out.
             self._next_headers.update(self._run.carry_over())
             if self._run.next_arguments:
                 workflow.continue_as_new(args=self._run.next_arguments())
             raise
         finally:
-            self._run.mailbox.close("The workflow has ended, and waits for no decision.")
+            self._run.decisions.close("The workflow has ended, and waits for no decision.")
 
     async def _execute(self, input: worker.ExecuteWorkflowInput) -> Any:
         try:
             result = await super().execute_workflow(input)
         except (Exception, asyncio.CancelledError) as error:
-            await close_open_saga(self._run, error)
+            await self._lifecycle.end_if_open(error)
             raise
-        await close_open_saga(self._run, None)
+        await self._lifecycle.end_if_open(None)
         return result
 
     async def handle_signal(self, input: worker.HandleSignalInput) -> None:
-        self._run.enter(is_handler=True)
+        self._set_context(is_handler=True)
         try:
             await super().handle_signal(input)
         except (Exception, asyncio.CancelledError, workflow.ContinueAsNewError) as error:
-            if self._run.interrupt and not await self._run.interrupt(error):
+            saga = self._lifecycle.entered
+            if saga and not await saga.interrupt(error):
                 return
             if isinstance(error, workflow.ContinueAsNewError):
                 self._next_headers.update(self._run.carry_over())
             else:
-                await close_open_saga(self._run, error)
+                await self._lifecycle.end_if_open(error)
             raise
 
     async def handle_update_handler(self, input: worker.HandleUpdateInput) -> Any:
-        self._run.enter(is_handler=True)
+        self._set_context(is_handler=True)
         return await super().handle_update_handler(input)
+
+    async def handle_query(self, input: worker.HandleQueryInput) -> Any:
+        self._set_context(is_handler=True)
+        return await super().handle_query(input)
+
+    def _set_context(self, *, is_handler: bool = False) -> None:
+        # The run method and each handler begin with a context of their own.
+        CURRENT_RUN.set(self._run)
+        LIFECYCLE.set(self._lifecycle)
+        IN_HANDLER.set(is_handler)
+        SIZE_LIMIT.set(self._size_limit)
 
 
 class _Outbound(worker.WorkflowOutboundInterceptor):
+    """Adds Stepwell's ids and headers to child workflows and to continue-as-new."""
+
     def __init__(
-        self, following: worker.WorkflowOutboundInterceptor, headers: dict[str, Payload], run: RunState
+        self, next_interceptor: worker.WorkflowOutboundInterceptor, headers: dict[str, Payload], run: RunState
     ) -> None:
-        super().__init__(following)
+        super().__init__(next_interceptor)
         self._headers, self._run = headers, run
 
     async def start_child_workflow(self, input: worker.StartChildWorkflowInput) -> Any:
@@ -127,7 +152,7 @@ class _Outbound(worker.WorkflowOutboundInterceptor):
         super().continue_as_new(input)
 
 
-def _trace_in(headers: Mapping[str, Payload]) -> str | None:
+def _traceparent_in(headers: Mapping[str, Payload]) -> str | None:
     with suppress(KeyError, ValueError, TypeError):
         return printable(str(json.loads(headers[TRACE_HEADER].data)["traceparent"]), limit=100)
     return None

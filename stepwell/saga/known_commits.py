@@ -1,4 +1,4 @@
-"""The commits that a workflow has heard of. Each call names them, and the database refuses it if one is missing."""
+"""The commits that a workflow knows of. Each call names them, and the database refuses the call if one is missing."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -8,20 +8,24 @@ from stepwell.protocol.messages import SentAttempt, StepCall, UndoCall
 from stepwell.protocol.names import RECEIPT_FIELD
 
 
-class HeardCommits:
+class ReportedCommits:
+    """The checkpoints and the attempts of effects that receipts have reported to the workflow."""
+
     def __init__(self) -> None:
         self.checkpoints: list[str] = []
-        """The latest one. After calls that overlapped there are several, since a failover may have come between."""
-        self.replies = 0
+        """The latest checkpoint. Overlapping calls leave several, since a failover may have come between them."""
+        self.receipt_count = 0
         self._sent: dict[str, SentAttempt] = {}
 
     def record(self, required: Iterable[str], call: object, reply: dict[str, Any]) -> None:
-        """Take in a reply. Its checkpoint comes after those that the call required, and so stands for them."""
-        if not (receipt := reply.get(RECEIPT_FIELD)):
+        """Record a reply's receipt. Its checkpoint follows those that the call required, and so replaces them."""
+        receipt = reply.get(RECEIPT_FIELD)
+        if not receipt:
             return
         replaced = {*required, receipt["checkpoint"]}
-        self.checkpoints = [*(one for one in self.checkpoints if one not in replaced), receipt["checkpoint"]]
-        self.replies += 1
+        self.checkpoints = [checkpoint for checkpoint in self.checkpoints if checkpoint not in replaced]
+        self.checkpoints.append(receipt["checkpoint"])
+        self.receipt_count += 1
         if reply.get("awaiting"):
             self._sent |= {key: SentAttempt(**attempt) for key, attempt in receipt.get("sent", {}).items()}
         else:
@@ -29,6 +33,11 @@ class HeardCommits:
                 del self._sent[key]
 
     def attempts_for(self, call: object) -> dict[str, SentAttempt]:
-        """The attempts, still without an outcome, of the effects that this call works on."""
-        keys = [call.key] if isinstance(call, StepCall) else call.keys if isinstance(call, UndoCall) else []
+        """Return the attempts that have no outcome yet, of the effects that a call runs or undoes."""
+        if isinstance(call, StepCall):
+            keys = [call.key]
+        elif isinstance(call, UndoCall):
+            keys = call.keys
+        else:
+            return {}
         return {key: attempt for key, attempt in self._sent.items() if (undone_by(key) or key) in keys}

@@ -1,4 +1,4 @@
-"""Checkpoints from workflow code."""
+"""`mirror_checkpoint`, which writes a checkpoint from workflow code."""
 
 from contextlib import nullcontext
 
@@ -8,34 +8,39 @@ from temporalio import workflow
 from stepwell.protocol.messages import MirrorCall, Reply
 from stepwell.protocol.names import MIRROR
 from stepwell.protocol.values import write_value
-from stepwell.saga.run_state import RunState, current_run
+from stepwell.saga.lifecycle import current_lifecycle
+from stepwell.saga.run_state import current_run
 from stepwell.text.escaping import printable
 
 
 async def mirror_checkpoint(
     state: type[BaseModel] | None = None, /, *, buffered: bool = False, **channels: object
 ) -> None:
-    """Append one checkpoint with these changes to the workflow's LangGraph thread, once. It needs no saga.
+    """Append one checkpoint to the workflow's LangGraph thread, once. The workflow needs no saga for this.
 
-    `state` is the model whose reducers and validation apply. Inside a saga, it is the saga's by default.
-    With `buffered`, this returns before the checkpoint is written, so a crash can lose it. Let nothing depend on one.
+    Args:
+        state: The model whose reducers and validation apply. Inside a saga, the default is the saga's model.
+        buffered: Return before the checkpoint is written. A crash can then lose it, so let nothing depend on it.
+        **channels: The changes to the state, by channel.
+
+    Raises:
+        StepwellError: A value cannot be stored, the new state is not valid, or the saga may not go on.
+        SetupError: The worker lacks the plugin, or does not know `state`.
     """
     run = current_run()
-    # One at a time, or they could arrive in any order, and each that was overtaken would be dropped.
-    async with run.buffering if buffered else nullcontext():
-        await _mirror(run, state, channels, buffered)
-
-
-async def _mirror(run: RunState, state: type[BaseModel] | None, channels: dict[str, object], buffered: bool) -> None:
-    name = run.registry.require_state(state)
-    update, notes = write_value(channels, "The checkpoint", was_checked=False)
-    summary = printable(f"Checkpoint: {', '.join(channels)}", limit=100)
-    if calls := run.calls:
-        calls.check_open()
-        call = MirrorCall(update, name, run.key_for("mirror"), calls.ref(), buffered, notes=notes)
-        calls.heard((await calls.guard(run.dispatcher.call(MIRROR, call, Reply, summary))).cause)
-    else:
-        # With no saga, an id that is used again is a new story on the same thread, and not a repeat of the old one.
-        key = f"{workflow.info().first_execution_run_id}:{run.key_for('mirror')}"
-        call = MirrorCall(update, name, key, None, buffered, run.position(), notes)
-        await run.dispatcher.call(MIRROR, call, Reply, summary)
+    # Buffered checkpoints go one at a time, or they could arrive in any order, and overtaken ones would be dropped.
+    async with run.buffered_checkpoint_lock if buffered else nullcontext():
+        state_name = run.registry.require_state(state)
+        update, notes = write_value(channels, "The checkpoint", was_checked=False)
+        summary = printable(f"Checkpoint: {', '.join(channels)}", limit=100)
+        if saga := current_lifecycle().entered:
+            calls = saga.calls
+            calls.check_open()
+            call = MirrorCall(update, state_name, run.key_for("mirror"), calls.ref(), buffered, notes=notes)
+            reply = await calls.track(run.dispatcher.call(MIRROR, call, Reply, summary))
+            calls.record_reply(reply.cause)
+        else:
+            # Without a saga, a workflow id that is used again adds to the same thread, and repeats nothing.
+            key = f"{workflow.info().first_execution_run_id}:{run.key_for('mirror')}"
+            call = MirrorCall(update, state_name, key, None, buffered, run.position(), notes)
+            await run.dispatcher.call(MIRROR, call, Reply, summary)

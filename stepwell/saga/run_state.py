@@ -1,12 +1,12 @@
-"""What Stepwell keeps for one run of a workflow, and hands on across continue-as-new."""
+"""The state that Stepwell keeps for one run of a workflow, and carries across continue-as-new."""
 
 import asyncio
 import json
 from collections import Counter
-from collections.abc import Awaitable, Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
-from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import asdict
+from typing import Any, Literal, Self
 
 from temporalio import workflow
 from temporalio.api.common.v1 import Payload
@@ -15,128 +15,134 @@ from stepwell.definitions.registry import Registry
 from stepwell.errors import SetupError, StepwellError
 from stepwell.protocol.keys import given_key, numbered_key
 from stepwell.protocol.messages import Path, Start, Verdict
-from stepwell.protocol.values import SIZE_LIMIT
-from stepwell.saga.decision_input import Vote
-from stepwell.saga.decisions import Ballot, Mailbox
+from stepwell.saga.decision_input import SubmittedDecision
+from stepwell.saga.decisions import DecisionQueue
 from stepwell.saga.dispatch import ActivityDispatcher
 from stepwell.saga.wakeups import Wakeups
+from stepwell.saga.watched import WatchedChannels
 from stepwell.text.escaping import printable
 
-if TYPE_CHECKING:
-    pass
-
-if TYPE_CHECKING:
-    from stepwell.saga.call_tracker import CallTracker
-
-LONGEST_KEY = 200
-# They go into the header of continue-as-new. Past this many, a step that is given keys is never taken for a stray.
-MOST_KEYS_TRACKED = 1000
-_HEADER = "stepwell-carried"
-# On a run that a recovery starts: the checkpoint that records the recovery.
+MAX_KEY_LENGTH = 200
+# Callers' keys go into the header of continue-as-new. Past this many, only the step's name is kept, and no call of
+# that step with a key is then reported as being off the workflow's path.
+MAX_TRACKED_KEYS = 1000
+_CARRIED_HEADER = "stepwell-carried"
+# On a run that a recovery starts, this header holds the checkpoint that records the recovery.
 KNOWN_HEADER = "stepwell-known"
 
 
-@dataclass
 class RunState:
-    registry: Registry
-    most_bytes: int
-    dispatcher: ActivityDispatcher = field(default_factory=ActivityDispatcher)
-    mailbox: Mailbox = field(default_factory=Mailbox)
-    answers: Wakeups = field(default_factory=Wakeups)
-    buffering: asyncio.Lock = field(default_factory=asyncio.Lock)
-    counts: Counter[str] = field(default_factory=Counter)
-    calls_made: int = 0
-    given: set[str] = field(default_factory=set)
-    start: Start | None = None
-    headers_for_children: dict[str, Payload] = field(default_factory=dict)
-    running_agents: int = 0
-    paused_agents: dict[str, Any] = field(default_factory=dict)
-    next_arguments: Callable[[], Sequence[Any]] | None = None
-    """Set by an agent that continues as new. It is called last of all, so that it sees every signal."""
-    interrupted: dict[str, list[str]] = field(default_factory=dict)
-    """The keys of approvals that were left undecided, by name and subject, so that asking again resumes them."""
-    stage: Literal["new", "opened", "ended"] = "new"
-    input_digest: str | None = None
-    calls: "CallTracker | None" = None
-    interrupt: Callable[[BaseException], Awaitable[bool]] | None = None
-    abandon: Callable[[BaseException | None], Awaitable[None]] | None = None
-    """These three are set while the workflow is inside its saga."""
+    """The state of one workflow run, shared by its run method and its handlers. It makes no calls itself."""
 
-    def enter(self, *, is_handler: bool = False) -> None:
-        """The run method and each handler begin with a context of their own."""
-        CURRENT.set(self)
-        IN_HANDLER.set(is_handler)
-        SIZE_LIMIT.set(self.most_bytes)
+    def __init__(self, registry: Registry) -> None:
+        self.registry = registry
+        self.dispatcher = ActivityDispatcher()
+        self.answers = Wakeups()
+        self.decisions = DecisionQueue(self.answers)
+        self.buffered_checkpoint_lock = asyncio.Lock()
+        self.start: Start | None = None
+        self.headers_for_children: dict[str, Payload] = {}
+        self.open_leases = 0
+        self.running_agents = 0
+        self.next_arguments: Callable[[], Sequence[Any]] | None = None
+        """Set by an agent that continues as new. It is called last of all, so that it sees every signal."""
+
+        # The rest is carried across continue-as-new.
+        self.stage: Literal["new", "opened", "ended"] = "new"
+        """The saga is `new` until a reply shows that the database has accepted it."""
+        self.input_digest: str | None = None
+        self.counts: Counter[str] = Counter()
+        """How often each name has been called without a key."""
+        self.paused_agents: dict[str, Any] = {}
+        self.interrupted_approvals: dict[str, list[str]] = {}
+        """The keys of undecided approvals, by a digest of name and subject, so that asking again resumes them."""
+        self._calls_made = 0
+        self._given_keys: set[str] = set()
+
+    @property
+    def calls(self) -> Self | None:
+        return self if self.has_open_saga else None
+
+    @property
+    def has_open_saga(self) -> bool:
+        """Whether a saga has been opened, in this run or an earlier one, and has not ended."""
+        return self.input_digest is not None and self.stage != "ended"
 
     def key_for(self, name: str, given: object = None) -> str:
-        self.calls_made += 1
+        """Count a call of `name`, and return its journal key: made from the caller's key, or else from its number."""
+        self._calls_made += 1
         if given is None:
             self.counts[name] += 1
             return numbered_key(name, self.counts[name])
         key = str(given)
-        if not key or key != printable(key, LONGEST_KEY):
-            raise StepwellError(f"The key given to {name} must be 1 to {LONGEST_KEY} printable characters.")
-        self.given.add(given_key(name, key if len(self.given) < MOST_KEYS_TRACKED else ""))
+        if not key or key != printable(key, MAX_KEY_LENGTH):
+            raise StepwellError(f"The key given to {name} must be 1 to {MAX_KEY_LENGTH} printable characters.")
+        self._given_keys.add(given_key(name, key if len(self._given_keys) < MAX_TRACKED_KEYS else ""))
         return given_key(name, key)
 
-    @property
-    def has_open_saga(self) -> bool:
-        """In this run, or carried over from the one before."""
-        return self.input_digest is not None and self.stage != "ended"
-
     def position(self) -> list[int]:
-        return [round(workflow.info().workflow_start_time.timestamp() * 1000), self.calls_made]
+        """Return when this run began, in milliseconds, and how many calls the workflow has made."""
+        return [round(workflow.info().workflow_start_time.timestamp() * 1000), self._calls_made]
 
     def path(self) -> Path:
-        return Path(dict(self.counts), sorted(self.given))
+        """Return the calls that the workflow has made, which the journal is compared with on completion."""
+        return Path(dict(self.counts), sorted(self._given_keys))
 
     def carry_over(self) -> dict[str, Payload]:
-        """The header for the next run. There is none if this one never used Stepwell."""
-        votes = self.mailbox.carry_over()
-        if not (votes or self.counts or self.input_digest):
+        """Return the headers for the next run. There are none if this run never used Stepwell."""
+        decisions = self.decisions.carry_over()
+        if not (decisions or self.counts or self.input_digest):
             return {}
+        # These names are stored in histories, so none may change.
         carried = {
             "counts": self.counts,
-            "calls_made": self.calls_made,
-            "given": sorted(self.given),
-            "interrupted": self.interrupted,
+            "calls_made": self._calls_made,
+            "given": sorted(self._given_keys),
+            "interrupted": self.interrupted_approvals,
             "paused_agents": self.paused_agents,
             "stage": self.stage,
             "input_digest": self.input_digest,
-            "votes": [asdict(vote) for vote in votes],
-            "takes_unnamed": self.mailbox.takes_unnamed,
-            "known": self.dispatcher.heard.checkpoints,
+            "votes": [asdict(decision) for decision in decisions],
+            "takes_unnamed": self.decisions.accepts_unnamed,
+            "known": self.dispatcher.commits.checkpoints,
         }
-        return {_HEADER: json_payload(carried)}
+        if self.dispatcher.watched.seq:
+            carried["watched"] = asdict(self.dispatcher.watched)
+        return {_CARRIED_HEADER: json_payload(carried)}
 
-    def take_over(self, headers: Mapping[str, Payload]) -> None:
+    def restore(self, headers: Mapping[str, Payload]) -> None:
+        """Take up what the previous run, or a recovery, put in this run's headers."""
         if KNOWN_HEADER in headers:
-            self.dispatcher.heard.checkpoints = json.loads(headers[KNOWN_HEADER].data)
-        if _HEADER not in headers:
+            self.dispatcher.commits.checkpoints = json.loads(headers[KNOWN_HEADER].data)
+        if _CARRIED_HEADER not in headers:
             return
-        carried = json.loads(headers[_HEADER].data)
+        carried = json.loads(headers[_CARRIED_HEADER].data)
         self.counts.update(carried["counts"])
-        self.calls_made = carried.get("calls_made", 0)
-        self.given.update(carried["given"])
-        self.dispatcher.heard.checkpoints = carried.get("known", [])
+        self._calls_made = carried.get("calls_made", 0)
+        self._given_keys.update(carried["given"])
+        self.interrupted_approvals = carried["interrupted"]
         self.paused_agents = carried["paused_agents"]
-        self.interrupted, self.stage = carried["interrupted"], carried["stage"]
+        self.stage = carried["stage"]
         self.input_digest = carried["input_digest"]
-        self.mailbox.ballots = [Ballot(Vote(Verdict(**vote["verdict"]), vote["id"])) for vote in carried["votes"]]
-        self.mailbox.takes_unnamed = carried["takes_unnamed"]
+        decisions = [SubmittedDecision(Verdict(**plain["verdict"]), plain["id"]) for plain in carried["votes"]]
+        self.decisions.restore(decisions, accepts_unnamed=carried["takes_unnamed"])
+        self.dispatcher.commits.checkpoints = carried.get("known", [])
+        self.dispatcher.watched = WatchedChannels(**carried.get("watched", {}))
 
 
 def json_payload(value: object) -> Payload:
+    """Return a value as the JSON payload of a header."""
     return Payload(metadata={"encoding": b"json/plain"}, data=json.dumps(value).encode())
 
 
-CURRENT: ContextVar[RunState] = ContextVar("stepwell_run")
+CURRENT_RUN: ContextVar[RunState] = ContextVar("stepwell_run")
 IN_HANDLER = ContextVar("stepwell_in_handler", default=False)
 
 
 def current_run() -> RunState:
+    """Return the state of the current workflow run, or raise `SetupError` if its worker lacks the plugin."""
     try:
-        return CURRENT.get()
+        return CURRENT_RUN.get()
     except LookupError:
         raise SetupError(
             "This must be called in a workflow whose worker has the plugin: "

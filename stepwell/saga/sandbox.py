@@ -17,34 +17,33 @@ _LIBRARIES = ("stepwell", "sqlalchemy", "psycopg", "asyncpg", "annotated_types",
 
 
 def passing_through(runner: WorkflowRunner, registry: Registry, workflows: Iterable[type]) -> WorkflowRunner:
-    """Share the modules of steps, states and the types they use. One that defines a workflow stays sandboxed."""
+    """Return a runner that passes through the modules of steps, states and their types, but none with a workflow."""
     if not isinstance(runner, SandboxedWorkflowRunner):
         return runner
     seen: set[type] = set()
     for step in registry.steps.values():
-        _collect(step.hints.values(), seen)
-    _collect(registry.states.values(), seen)
-    _collect((model for one in registry.handlers.values() for model in (one.event, one.reply)), seen)
-    modules = {kind.__module__ for kind in seen} | {
-        innermost(step.function).__module__ for step in registry.steps.values()
-    }
+        _collect_types(step.hints.values(), seen)
+    _collect_types(registry.states.values(), seen)
+    _collect_types((model for handler in registry.handlers.values() for model in (handler.event, handler.reply)), seen)
+    modules = {kind.__module__ for kind in seen}
+    modules |= {innermost(step.function).__module__ for step in registry.steps.values()}
     modules |= {module for bundle in registry.bundles for module in bundle.modules}
     sandboxed = {workflow.__module__ for workflow in workflows} | {"__main__"}
     shared = {
         module
         for module in modules
         # A package is shared with all that is under it.
-        if module in sys.modules and not any(f"{own}.".startswith(f"{module}.") for own in sandboxed)
+        if module in sys.modules and not any(f"{name}.".startswith(f"{module}.") for name in sandboxed)
     }
     return replace(runner, restrictions=runner.restrictions.with_passthrough_modules(*_LIBRARIES, *shared))
 
 
-def _collect(hints: Iterable[Any], seen: set[type]) -> None:
+def _collect_types(hints: Iterable[Any], seen: set[type]) -> None:
     for hint in hints:
-        _collect(get_args(hint), seen)
+        _collect_types(get_args(hint), seen)
         if inspect.isclass(hint) and not get_args(hint) and hint not in seen:
             seen.add(hint)
             if issubclass(hint, BaseModel):
-                _collect((field.annotation for field in hint.model_fields.values()), seen)
+                _collect_types((field.annotation for field in hint.model_fields.values()), seen)
             elif is_dataclass(hint):
-                _collect((field.type for field in fields(hint)), seen)
+                _collect_types((field.type for field in fields(hint)), seen)

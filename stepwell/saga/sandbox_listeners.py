@@ -16,12 +16,12 @@ _listen = api.listen
 
 
 def ignore_listeners_in_sandboxes() -> None:
-    """Outside a sandbox, `event.listen` does just what it did."""
+    """Patch SQLAlchemy's `event.listen` to skip listeners that a sandbox adds. Elsewhere it works as before."""
     api.listen = event.listen = _listen_unless_sandboxed
 
 
 def _listen_unless_sandboxed(target: Any, identifier: str, fn: Any, *args: Any, **options: Any) -> None:
-    if not (_is_sandboxed() and _caller_is_users() and not _is_sandboxes_own(target)):
+    if not (_is_sandboxed() and _is_called_by_user_code() and not _is_defined_in_sandbox(target)):
         _listen(target, identifier, fn, *args, **options)
 
 
@@ -30,15 +30,15 @@ def _is_sandboxed() -> bool:
     return workflow.unsafe.in_sandbox() and not hasattr(sys.modules["__main__"], "__builtins__")
 
 
-def _caller_is_users() -> bool:
+def _is_called_by_user_code() -> bool:
     frame = inspect.currentframe()
     while frame and frame.f_globals["__name__"] in (__name__, api.__name__):
         frame = frame.f_back
     return frame is not None and not frame.f_globals["__name__"].startswith("sqlalchemy.")
 
 
-def _is_sandboxes_own(target: Any) -> bool:
-    """A mapped class, or an attribute of one, from the module that this sandbox is running for itself."""
+def _is_defined_in_sandbox(target: Any) -> bool:
+    """Return whether a target is a mapped class, or an attribute of one, from the module that the sandbox runs."""
     owner, frame = getattr(target, "class_", target), inspect.currentframe()
     while frame and frame.f_code.co_name != "<module>":
         frame = frame.f_back

@@ -21,14 +21,23 @@ from stepwell.saga.request import await_reply
 Input = TypeVar("Input")
 Output = TypeVar("Output")
 
-MOST_AT_ONCE = 100
+MAX_SUBTASKS = 100
 
 
 class Subtask(Generic[Output]):
-    """A workflow with a saga of its own, which is started once and undone with the saga that delegated it.
+    """A workflow with a saga of its own, which `Saga.delegate` starts once and undoes with the delegating saga.
 
-    `run` is the workflow's run method. Its id is its parent's, a slash and `name`, which no other subtask of the
-    saga may have. Its result is merged into the channel `into` of its parent's state, by that channel's reducer.
+    Args:
+        name: A name that no other subtask of the saga has. The subtask's workflow id is its parent's, a slash and
+            this name.
+        run: The run method of the subtask's workflow.
+        input: The argument of `run`.
+        into: A channel of the parent's state. The result is merged into it by the channel's reducer.
+        task_queue: The task queue to run on. The default is the parent's.
+
+    Attributes:
+        name: The subtask's name.
+        into: The channel that its result is merged into, if any.
     """
 
     def __init__(
@@ -42,52 +51,56 @@ class Subtask(Generic[Output]):
     ) -> None:
         definition = workflow._Definition.must_from_run_fn(run)
         self.name, self.into = name, into
-        self._where = {"name": name, "task_queue": task_queue or workflow.info().task_queue}
-        self._type, self._returns = definition.name, definition.ret_type or Any
+        self._address = {"name": name, "task_queue": task_queue or workflow.info().task_queue}
+        self._workflow_type, self._result_type = definition.name, definition.ret_type or Any
         self._input = as_text(to_plain(input, f"The input of the subtask {name}", by_alias=True))
 
-    def call(self, calls: CallTracker) -> RequestCall:
-        dispatch = plain_event(SubtaskDispatched(**self._where, workflow_type=self._type, input=self._input))
+    def _build_request(self, calls: CallTracker) -> RequestCall:
+        dispatch = plain_event(SubtaskDispatched(**self._address, workflow_type=self._workflow_type, input=self._input))
         key = calls.run.key_for("request:subtask", self.name)
+        recall = plain_event(SubtaskRecalled(**self._address))
         return RequestCall(
-            calls.ref(), key, dispatch, plain_event(SubtaskRecalled(**self._where)), None, False, into=self.into
+            calls.ref(), key, dispatch, recall, timeout_seconds=None, point_of_no_return=False, into=self.into
         )
 
-    def read(self, result: object) -> Output:
-        return TypeAdapter(self._returns).validate_json(as_text(result), by_name=True)
+    def _parse_result(self, result: object) -> Output:
+        return TypeAdapter(self._result_type).validate_json(as_text(result), by_name=True)
 
 
 async def delegate(calls: CallTracker, subtasks: Sequence[Subtask[Any]]) -> list[Any]:
-    if len({subtask.name for subtask in subtasks}) < len(subtasks) or len(subtasks) > MOST_AT_ONCE:
-        raise StepwellError(f"Delegate at most {MOST_AT_ONCE} subtasks at once, each with a name of its own.")
-    requests = [subtask.call(calls) for subtask in subtasks]
-    given_up = [replace(request, give_up=True) for request in requests]
-    reply = await calls.guard(_dispatched(calls, requests), give_up=lambda: _gathered(calls, given_up))
-    calls.heard(reply.cause)
-    return [subtask.read(result) for subtask, result in zip(subtasks, reply.result, strict=True)]
+    """Dispatch subtasks and return their results, as `Saga.delegate` describes."""
+    has_duplicates = len({subtask.name for subtask in subtasks}) < len(subtasks)
+    if has_duplicates or len(subtasks) > MAX_SUBTASKS:
+        raise StepwellError(f"Delegate at most {MAX_SUBTASKS} subtasks at once, each with a name of its own.")
+    requests = [subtask._build_request(calls) for subtask in subtasks]
+    withdrawals = [replace(request, give_up=True) for request in requests]
+    reply = await calls.track(_dispatch(calls, requests), give_up=lambda: _gather(calls, withdrawals))
+    calls.record_reply(reply.cause)
+    return [subtask._parse_result(result) for subtask, result in zip(subtasks, reply.result, strict=True)]
 
 
-async def _dispatched(calls: CallTracker, requests: list[RequestCall]) -> Reply:
-    reply = await calls.run.dispatcher.call(
-        DISPATCH, DispatchCall(requests), Reply, f"Dispatch {len(requests)} subtasks"
-    )
-    return reply if reply.cause else await _gathered(calls, requests)
+async def _dispatch(calls: CallTracker, requests: list[RequestCall]) -> Reply:
+    summary = f"Dispatch {len(requests)} subtasks"
+    reply = await calls.run.dispatcher.call(DISPATCH, DispatchCall(requests), Reply, summary)
+    return reply if reply.cause else await _gather(calls, requests)
 
 
-async def _gathered(calls: CallTracker, requests: list[RequestCall]) -> Reply:
-    """The first failure withdraws those that are still at work, and is the answer once they have stopped."""
+async def _gather(calls: CallTracker, requests: list[RequestCall]) -> Reply:
+    """Return all results as one reply. After a failure, withdraw the rest, and return it once they have stopped."""
     tasks = [start(await_reply(calls, request)) for request in requests]
+
+    def has_failed(task: asyncio.Task[Reply]) -> bool:
+        return task.done() and task.result().cause is not None
+
     try:
-        while not all(task.done() for task in tasks) and not any(task.done() and task.result().cause for task in tasks):
-            await workflow.wait([task for task in tasks if not task.done()], return_when=asyncio.FIRST_COMPLETED)
-        failures = [task.result() for task in tasks if task.done() and task.result().cause]
-        unfinished = [
-            replace(request, give_up=True) for request, task in zip(requests, tasks, strict=True) if not task.done()
-        ]
+        while (running := [task for task in tasks if not task.done()]) and not any(map(has_failed, tasks)):
+            await workflow.wait(running, return_when=asyncio.FIRST_COMPLETED)
+        failures = [task.result() for task in tasks if has_failed(task)]
+        unfinished = [request for request, task in zip(requests, tasks, strict=True) if not task.done()]
     finally:
         for task in tasks:
             task.cancel()
     if not failures:
         return Reply([task.result().result for task in tasks])
-    await asyncio.gather(*(await_reply(calls, request) for request in unfinished))
+    await asyncio.gather(*(await_reply(calls, replace(request, give_up=True)) for request in unfinished))
     return failures[0]

@@ -1,6 +1,10 @@
-"""Word that a request has been answered. It is only a reason to look, so a stray or repeated one is harmless."""
+"""Wake the calls and approvals that are waiting, when the database may have something new for them.
+
+A wake-up is only a reason to ask the database again, so a stray or repeated one is harmless.
+"""
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -12,49 +16,86 @@ from stepwell.saga.dispatch import start
 
 # How long an outcome may stay unknown, once the saga wants to withdraw or undo, before a person is told.
 OVERDUE_SECONDS = 300.0
+# Temporal needs a timer to be longer than zero.
+MIN_TIMER_SECONDS = 0.001
 
 
 class Wakeups:
+    """The wake-ups of one workflow run, which come from Stepwell's signal and from resets.
+
+    A waiter reads its count before it asks the database, and does not wait if the count has changed since. The counts
+    are separate because waking one kind of waiter for the other's news would add calls to recorded histories.
+    """
+
     def __init__(self) -> None:
-        self._heard: dict[str, asyncio.Event] = {}
-        self.on_decision: Callable[[], None] = lambda: None
-        """For word that an approval was decided in the database."""
         self.wakeup_count = 0
-        """Rises whenever word may have been lost. Read it before looking, and give it to `wait`."""
+        """Incremented when the signal for a request or an effect may have been missed."""
+        self.approval_wakeup_count = 0
+        """Incremented when the database may hold a decision that the workflow has not received."""
+        self._signalled: defaultdict[str, asyncio.Event] = defaultdict(asyncio.Event)
+        self._changed = asyncio.Event()
 
     def listen(self) -> None:
-        workflow.set_signal_handler(ANSWERED_SIGNAL, self._hear)
-        # The seed changes only on a reset, which may have dropped the signal from the history.
-        workflow.register_random_seed_callback(lambda _seed: self.look_again())
+        """Start handling the wake-up signal and resets."""
+        workflow.set_signal_handler(ANSWERED_SIGNAL, self._on_signal)
+        # The seed changes only on a reset, which may have dropped a signal or a decision from the history.
+        workflow.register_random_seed_callback(self._on_reset)
 
-    def look_again(self) -> None:
-        self.wakeup_count += 1
-        self._hear(*self._heard)
-
-    async def wait(self, request_id: str, seconds: float | None, what: str, wakeup_count: int) -> bool:
-        """False if the time ran out first."""
+    async def wait(self, pending_id: str, seconds: float | None, description: str, wakeup_count: int) -> bool:
+        """Wait for a wake-up for one request or effect. Return False if `seconds` passed first."""
         if wakeup_count != self.wakeup_count:
             return True
-        heard = self._heard.setdefault(request_id, asyncio.Event())
-        waits: list[asyncio.Task[Any]] = []
+        signalled = self._signalled[pending_id]
+        tasks: list[asyncio.Task[Any]] = []
         try:
-            if not heard.is_set():
-                waits.append(start(heard.wait()))
+            if not signalled.is_set():
+                tasks.append(start(signalled.wait()))
                 if seconds is not None:
-                    waits.append(start(workflow.sleep(max(seconds, 0.001), summary=f"Wait for {what}")))
-                await workflow.wait(waits, return_when=asyncio.FIRST_COMPLETED)
-            return heard.is_set()
+                    tasks.append(start_timer(seconds, f"Wait for {description}"))
+                await workflow.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            return signalled.is_set()
         finally:
-            heard.clear()
-            for wait in waits:
-                wait.cancel()
+            signalled.clear()
+            for task in tasks:
+                task.cancel()
 
-    def _hear(self, *request_ids: Any) -> None:
-        for request_id in request_ids:
-            if request_id == LOOK_AGAIN:
-                self.on_decision()
-                self.look_again()
-            elif str(request_id).startswith(DECISION):
-                self.on_decision()
+    async def wait_until(self, condition: Callable[[], object]) -> None:
+        """Wait until `condition` is true. It is checked again after each `notify`."""
+        # `workflow.wait_condition` would raise for a cancellation that a saga past its point of no return must survive.
+        while not condition():
+            await self._changed.wait()
+
+    def notify(self) -> None:
+        """Have every `wait_until` check its condition again."""
+        self._changed.set()
+        self._changed = asyncio.Event()
+
+    def wake_calls(self) -> None:
+        """Have every waiting request and effect ask the database again."""
+        self.wakeup_count += 1
+        for signalled in self._signalled.values():
+            signalled.set()
+
+    def _wake_approvals(self) -> None:
+        self.approval_wakeup_count += 1
+        self.notify()
+
+    # In both handlers, the order of waking decides the order of the calls that follow, which histories have recorded.
+    def _on_reset(self, _seed: int) -> None:
+        self.wake_calls()
+        self._wake_approvals()
+
+    def _on_signal(self, *pending_ids: Any) -> None:
+        for pending_id in map(str, pending_ids):
+            if pending_id == LOOK_AGAIN:
+                self._wake_approvals()
+                self.wake_calls()
+            elif pending_id.startswith(DECISION):
+                self._wake_approvals()
             else:
-                self._heard.setdefault(str(request_id), asyncio.Event()).set()
+                self._signalled[pending_id].set()
+
+
+def start_timer(seconds: float, summary: str) -> asyncio.Task[None]:
+    """Start a Temporal timer in a task of its own."""
+    return start(workflow.sleep(max(seconds, MIN_TIMER_SECONDS), summary=summary))

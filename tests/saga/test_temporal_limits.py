@@ -20,14 +20,14 @@ from tests.apps.play import Play
 from tests.conftest import BIN, ROOT, failure_of, servers_of
 from tests.faults.temporal import events_of, paused
 
-MOST_PENDING, MOST_EVENTS = 250, 3000
+MAX_PENDING, MAX_EVENTS = 250, 3000
 
 
 @pytest.fixture(scope="module")
 def strict_temporal():
     settings = {
-        "limit.numPendingActivities.error": MOST_PENDING,
-        "limit.historyCount.error": MOST_EVENTS,
+        "limit.numPendingActivities.error": MAX_PENDING,
+        "limit.historyCount.error": MAX_EVENTS,
         "frontend.WorkflowPauseEnabled": "true",
         "worker.perNamespaceWorkerCount": 1,
     }
@@ -43,17 +43,17 @@ async def strict(database, stepwell_app, strict_temporal):
 
 async def test_more_steps_at_once_than_temporal_allows_all_commit_and_replay(strict):
     async with strict.worker():
-        handle = await strict.start("Play", [[f"add {n} {n}" for n in range(MOST_PENDING + 20)], "add last"])
+        handle = await strict.start("Play", [[f"add {n} {n}" for n in range(MAX_PENDING + 20)], "add last"])
         assert (await handle.result())[-1] == "LAST"
 
-    assert len(set(lines(strict.database))) == MOST_PENDING + 21
+    assert len(set(lines(strict.database))) == MAX_PENDING + 21
     assert await events_of(handle, "WORKFLOW_TASK_FAILED") == []
     replayer = Replayer(workflows=[Play], plugins=[strict.app.plugin(strict.database.url)])
     await replayer.replay_workflow(await handle.fetch_history())
 
 
 async def test_a_cancel_gets_past_a_full_queue_and_what_waited_never_runs(strict, world, monkeypatch):
-    monkeypatch.setattr(call_queue, "MOST_IN_FLIGHT", 2)
+    monkeypatch.setattr(call_queue, "MAX_IN_FLIGHT", 2)
     reply = asyncio.Event()
     world.scripts["pay 0"], world.scripts["pay 1"] = [reply.wait], [reply.wait]
     async with strict.worker():

@@ -109,7 +109,7 @@ async def test_a_409_means_that_the_attempt_which_timed_out_is_still_running(sho
     assert ((await handle.result())["status"], stripe.books("pi_0")) == ("completed", ONE_CHARGE)
 
 
-async def test_a_stored_500_that_hides_a_charge_is_looked_behind(shop, stripe):
+async def test_a_charge_that_a_stored_500_hides_is_found_by_a_lookup(shop, stripe):
     stripe.faults["confirm"] = [Fault(500, executes=True)]
 
     await shop.run("OrderWorkflow", by_card())
@@ -258,7 +258,7 @@ def test_the_range_is_that_of_the_currency(currency, least, most):
             require_chargeable(Decimal(edge) + beyond, currency)
 
 
-async def test_stripe_has_the_last_word_on_the_range(shop, stripe):
+async def test_an_amount_that_only_stripe_finds_out_of_range_is_refused(shop, stripe):
     stripe.least_cents = 60  # as for an account that is paid out in another currency
     stripe.faults["confirm"] = [Fault(400, code="amount_too_large", is_stored=True)]
 

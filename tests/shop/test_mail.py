@@ -36,7 +36,7 @@ async def test_an_address_that_is_not_one_is_refused(stepwell_database, postbox,
     assert postbox.messages == []
 
 
-async def test_a_try_later_is_tried_later_and_a_refusal_is_final(stepwell_database, postbox):
+async def test_a_temporary_failure_is_retried_and_a_refusal_is_final(stepwell_database, postbox):
     postbox.fates = ["451 Try later", None, "550 No"]
 
     await stepwell_database.run(send_email, HELLO)
@@ -63,7 +63,7 @@ async def test_recipients_that_are_refused_while_others_are_taken_are_recorded(s
 
 
 @pytest.mark.parametrize("fate", ["450 Greylisted", "421 Closing", HANG_UP])
-async def test_trouble_before_the_content_leaves_no_doubt_and_is_tried_again(stepwell_database, postbox, fate):
+async def test_a_failure_before_the_content_counts_as_not_sent_and_is_retried(stepwell_database, postbox, fate):
     postbox.recipient_fates = {"ada@example.com": [fate]}
 
     await stepwell_database.run(send_email, HELLO)
@@ -85,7 +85,7 @@ async def test_a_line_that_begins_with_from_arrives_as_it_was_written(stepwell_d
     assert postbox.messages[0].get_content().strip() == "From nine to ten."
 
 
-async def test_a_server_that_cannot_be_reached_leaves_no_doubt(stepwell_database):
+async def test_a_server_that_cannot_be_reached_counts_as_not_sent(stepwell_database):
     with smtp_server() as gone:
         database = replace(stepwell_database, app=mailing(gone.url))
 
@@ -94,7 +94,7 @@ async def test_a_server_that_cannot_be_reached_leaves_no_doubt(stepwell_database
     assert database.sql("SELECT attempts, unsettled FROM stepwell.effects") == [(5, [])]
 
 
-async def test_an_unknown_email_is_sent_again_only_on_a_persons_word(stepwell_worker, postbox):
+async def test_an_email_whose_outcome_is_unknown_is_sent_again_only_if_a_person_says_so(stepwell_worker, postbox):
     postbox.fates = [HANG_UP]
     handle = await stepwell_worker.start("Greet")
     await eventually(lambda: stepwell_worker.database.status("test") == "needs_attention")

@@ -36,7 +36,7 @@ def tls(certificates):
 
 @pytest.fixture
 def send(stepwell_database, monkeypatch):
-    """Gives whether the message came over TLS, and whether after a login."""
+    """Return whether the message came over TLS, and whether after a login."""
     monkeypatch.setattr("stepwell.execution.run_effect.FAILURES_BEFORE_ATTENTION", 1)
 
     async def send(postbox, query="", *, login=None, scheme="smtp", host="127.0.0.1"):
@@ -113,6 +113,6 @@ async def test_a_certificate_for_another_name_or_from_a_stranger_is_refused(
 
 
 @pytest.mark.parametrize("url", ["smtp://h?starttls=yes", "smtp://h?startls=required", "smtps://h?starttls=off"])
-def test_an_option_that_would_be_passed_over_is_refused(url):
+def test_an_option_that_would_be_ignored_is_refused(url):
     with pytest.raises(ValidationError, match="takes only"):
         Settings(SMTP_URL=url)

@@ -45,7 +45,7 @@ async def test_an_order_shipped_elsewhere_while_it_waits_is_not_refunded_by_a_re
     assert (books(shop.database), shop.database.events("1")) == ((850, 80), [*RESERVED, "OrderCompleted.v1"])
 
 
-async def test_an_order_shipped_elsewhere_while_it_waits_is_put_to_a_person_by_a_cancel(shop):
+async def test_an_order_shipped_elsewhere_while_it_waits_needs_a_person_by_a_cancel(shop):
     handle = await shop.start("OrderWorkflow", large_order())
     await shop.waiting()
     shop.database.sql("UPDATE orders SET status = 'shipped'")

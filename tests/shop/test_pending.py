@@ -101,7 +101,7 @@ async def test_a_refund_that_stays_pending_is_reported_and_never_sent_twice(shop
 
 
 @pytest.mark.parametrize(("end", "word"), [("failed", "done"), ("canceled", "give_up")])
-async def test_a_refund_that_fails_is_put_to_a_person(shop, stripe, postbox, end, word):
+async def test_a_refund_that_fails_needs_a_person(shop, stripe, postbox, end, word):
     handle = await refund_that_begins_as("pending", shop, stripe)
     stripe.refunds[0] |= {"status": end, "failure_reason": "expired_or_canceled_card"}
     await to_its_end(shop, "credit_card#1")

@@ -20,7 +20,7 @@ STAGES = {
 
 
 async def terminate_after(shop, spawn, stage):
-    """The worker dies just after the stage commits, so Temporal never hears of it."""
+    """The worker dies just after the stage commits, so Temporal never receives the reply."""
     stock(shop.database)
     handle = await shop.start("OrderWorkflow", large_order(), start_signal="approve")
     worker = spawn(shop, strike_at=f"after {stage}")

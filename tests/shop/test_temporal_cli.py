@@ -61,8 +61,8 @@ async def test_a_large_order_waits_says_so_and_completes_once_approved(shop, cli
     approval_id = (await shop.waiting("order-1"))["shipment"]
 
     async def waiting():
-        standing = await cli.status()
-        return standing["waiting_for"] and standing
+        status = await cli.status()
+        return status["waiting_for"] and status
 
     assert await eventually(waiting) == {
         "order_id": "1",

@@ -1,0 +1,160 @@
+"""When a workflow's saga opens, and which exits from it complete it, undo it or leave it open."""
+
+import asyncio
+from collections.abc import Sequence
+from contextvars import ContextVar
+from typing import Literal
+
+from temporalio import workflow
+
+from stepwell.errors import Cause, StepwellError
+from stepwell.protocol.messages import LookUpCall, Reply
+from stepwell.protocol.names import LOOK_UP
+from stepwell.protocol.values import digest, to_plain
+from stepwell.saga import ending
+from stepwell.saga.approval import Approvals
+from stepwell.saga.call_tracker import CallTracker
+from stepwell.saga.causes import cause_of, ends_the_workflow, error_for, unwrap_group
+from stepwell.saga.dispatch import despite_cancels, start
+from stepwell.saga.inputs import convert_for_saga
+from stepwell.saga.run_state import RunState
+
+SagaStatus = Literal["running", "completed", "undoing", "undone", "stopped"]
+
+
+class OpenedSaga:
+    """A saga that this run has opened, and how it ended once it has."""
+
+    def __init__(self, calls: CallTracker) -> None:
+        self.calls = calls
+        self.approvals = Approvals(calls)
+        self.status: SagaStatus = "running"
+        self.undo_result: ending.Undoing | None = None
+        self._ending: asyncio.Task[Cause | None] | None = None
+
+    async def exit(self, error: BaseException | None) -> None:
+        """Leave the saga's block: complete the saga, undo it, or leave it open, as `error` calls for.
+
+        This raises only if the workflow must see another exception than `error`, such as the journal's own cause.
+        """
+        calls = self.calls
+        if isinstance(error, GeneratorExit):
+            return  # The worker has gone, and this is the garbage collector.
+        raised = unwrap_group(error) if error else None
+
+        if isinstance(raised, workflow.ContinueAsNewError) and not self._ending:
+            await despite_cancels(start(calls.close(finish_steps=True)))
+            # Temporal does not hand a cancellation on to the next run, so this run must act on it.
+            if not calls.cancel_is_pending() or await calls.too_late_to_cancel():
+                if raised is error:
+                    return
+                raise raised from None
+            raised = asyncio.CancelledError()
+        if raised and not (ends_the_workflow(raised) or self._ending):
+            return  # A bug or a cache eviction leaves the saga open.
+
+        own_cause = cause_of(raised) if raised else None
+        self._ending = self._ending or start(self._end(calls.stopped or own_cause))
+        recorded = await despite_cancels(self._ending)
+        if recorded and (own_cause is None or calls.stopped or str(recorded) != str(own_cause)):
+            raise error_for(recorded) from raised
+        if raised and raised is not error:
+            raise raised from None
+
+    async def interrupt(self, error: BaseException) -> bool:
+        """Exit for a signal handler's exception, which bypasses the block. Return whether to raise it again."""
+        if self._ending and ends_the_workflow(error):
+            return False  # The saga was ending anyway, which is why the handler's call failed.
+        await self.exit(error)
+        return True
+
+    async def abandon(self, error: BaseException | None) -> None:
+        """Undo the saga because the workflow is ending while another of its tasks is still inside the block."""
+        if self._ending:
+            await despite_cancels(self._ending)
+        elif error:
+            await self.exit(error)
+        else:
+            saga_id = workflow.info().workflow_id
+            message = f"{saga_id} returned while its saga was open in another task. Wait for that task."
+            abandoned = StepwellError(message, type="SagaAbandoned")
+            await self.exit(abandoned)
+            raise abandoned
+
+    async def _end(self, cause: Cause | None) -> Cause | None:
+        """End the saga, and return the cause that the workflow must fail with, if there is one."""
+        calls, run = self.calls, self.calls.run
+        await calls.close(finish_steps=cause is None)
+        run.decisions.close("The saga has ended, and waits for no decision.")
+        self.approvals.show_waiting()
+        try:
+            cause = await self._complete_or_undo(cause)
+        except StepwellError:
+            if not run.dispatcher.lost:
+                raise
+            self.status = "stopped"
+            cause = calls.stopped = run.dispatcher.lost
+        run.stage = "ended"
+        return cause
+
+    async def _complete_or_undo(self, cause: Cause | None) -> Cause | None:
+        if lost := self.calls.run.dispatcher.lost:
+            raise lost.as_error()  # The journal no longer lists everything that there is to undo.
+        cause = cause or await ending.complete(self.calls)
+        if cause is None:
+            self.status = "completed"
+            return None
+        self.status = "undoing"
+        self.undo_result = result = await ending.undo(self.calls, cause)
+        self.status = "undone" if result.is_done else "stopped"
+        return result.cause
+
+
+class SagaLifecycle:
+    """Opens the one saga that a workflow run may have, and makes sure that it ends when the workflow does."""
+
+    def __init__(self, run: RunState) -> None:
+        self._run = run
+        self._opened: OpenedSaga | None = None
+
+    @property
+    def entered(self) -> OpenedSaga | None:
+        """The saga, from when this run opens it until it has ended."""
+        return None if self._run.stage == "ended" else self._opened
+
+    def open(self, input: object, state_name: str | None, watch: Sequence[str] = ()) -> OpenedSaga:
+        """Open the saga in the workflow. The database learns of it with the first call."""
+        run = self._run
+        convert_for_saga(True)
+        # Defaults are left out, so that a field added in a later version does not change the digest.
+        run.input_digest = run.input_digest or digest(to_plain(input, "The saga's input", exclude_defaults=True))
+        run.decisions.listen()
+        run.answers.listen()
+        self._opened = OpenedSaga(CallTracker(run, state_name, watch=watch))
+        return self._opened
+
+    async def end_if_open(self, error: BaseException | None) -> None:
+        """End a saga that is still open when the workflow returns, or fails with `error`, outside of its block."""
+        run = self._run
+        if not run.has_open_saga or (error and not ends_the_workflow(unwrap_group(error))):
+            return
+        if not workflow.patched("stepwell-close-open-saga"):
+            return
+        if saga := self.entered:
+            await saga.abandon(error)
+            return
+
+        # Continue-as-new carried the saga over, and this run never entered it. End it as if the run had been inside.
+        call = LookUpCall(workflow.info().workflow_id)
+        found = await despite_cancels(start(run.dispatcher.call(LOOK_UP, call, Reply, "Find the saga that is open")))
+        if run.has_open_saga and not self.entered:
+            state_name = found.result["state_model"] if found.result else None
+            await self.open(None, state_name).exit(error)
+
+
+LIFECYCLE: ContextVar[SagaLifecycle] = ContextVar("stepwell_lifecycle")
+
+
+def current_lifecycle() -> SagaLifecycle:
+    """Return the lifecycle of the current workflow run. Call `current_run` first, which reports a missing plugin."""
+    return LIFECYCLE.get()

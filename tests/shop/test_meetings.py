@@ -50,9 +50,7 @@ async def test_meetings_at_once_get_slots_of_their_own_and_send_what_was_approve
     assert (sorted(sent), rows(shop.database)) == (sorted(approved), [2, 2, 2])
 
 
-async def test_if_the_last_fails_the_draft_and_the_slot_are_undone_and_the_email_stays_sent(
-    shop, provider, postbox, meet
-):
+async def test_if_the_last_subtask_fails_all_but_the_email_is_undone(shop, provider, postbox, meet):
     provider.script = lambda request: Failure(400) if agent_of(request) == "recorder" else play(request)
     async with shop.relay():
         result = await meet()

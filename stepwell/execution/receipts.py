@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
-from pydantic import TypeAdapter
+from pydantic import TypeAdapter, ValidationError
 from temporalio import activity
 from temporalio.client import AsyncActivityCancelledError
 from temporalio.converter import WorkflowSerializationContext
@@ -36,7 +36,11 @@ class KnownCommits:
     def of_activity(cls, saga: SagaRef) -> Self:
         """Collect the commits from the call, and from the last heartbeat of an earlier attempt that may have died."""
         known = cls(list(saga.known), dict(saga.sent), _saga=saga)
-        for receipt in map(RECEIPT.validate_python, activity.info().heartbeat_details):
+        for detail in activity.info().heartbeat_details:
+            try:
+                receipt = RECEIPT.validate_python(detail)
+            except ValidationError:
+                continue  # The user's own code heartbeated before anything was sent.
             known.from_workflow.append(receipt.checkpoint)
             known.sent |= receipt.sent
             known._latest = receipt

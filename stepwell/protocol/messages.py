@@ -1,7 +1,7 @@
-"""What workflows and activities say to each other.
+"""The messages between workflows and activities. A class whose name ends in `Call` is an activity's argument.
 
-These messages, and the activity names, are in the histories of running workflows: only ever add a field, with a
-default. They are dataclasses of plain JSON so that any payload converter can carry them.
+They are in the histories of running workflows, so only ever add a field, with a default. They are dataclasses of plain
+JSON, so that any payload converter can carry them.
 """
 
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ from stepwell.protocol.keys import given_key, is_orphan, step_name_in
 
 
 def subject_of(activity: str, call: object) -> str:
-    """Each reply repeats this in its field `to`, so that a replay cannot hand it to some other call."""
+    """Return what a reply repeats in its field `to`, so that a replay cannot hand the reply to another call."""
     return getattr(call, "key", None) or activity
 
 
@@ -23,11 +23,11 @@ class ActivityResult(dict[str, Any]):
 
 @dataclass(frozen=True)
 class Start:
-    """What it takes to start a saga's workflow again when Temporal has forgotten it."""
+    """What is needed to start a saga's workflow again after Temporal has forgotten it."""
 
     task_queue: str
     input: str | None
-    """The workflow's arguments as `pack_input` gives them, unless they are too large."""
+    """The workflow's arguments as `pack_input` packs them, unless they are too large."""
     trace: str | None = None
     """The traceparent of whatever started it."""
 
@@ -44,7 +44,7 @@ class SentAttempt:
 
 @dataclass(frozen=True)
 class Receipt:
-    """Goes with each reply, as `RECEIPT_FIELD`, and names the saga's latest commit at that moment."""
+    """The saga's latest commit at the time of a reply. It travels in the reply's `RECEIPT_FIELD`."""
 
     checkpoint: str
     seq: int
@@ -61,7 +61,7 @@ class Receipt:
 
 @dataclass(frozen=True)
 class SagaRef:
-    """Sent with every call. The saga's id is not here: an activity takes it from its workflow."""
+    """What every call says about its saga. The saga's id is not here, since an activity takes it from its workflow."""
 
     opening: str | None = None
     """The digest of the saga's input, until a reply shows that the database has accepted it."""
@@ -71,25 +71,29 @@ class SagaRef:
     """The keys of the leases under which this call is made."""
     start: Start | None = None
     position: list[int] | None = None
-    """When its run began, in milliseconds, and how many calls the workflow has made so far."""
+    """When the run began, in milliseconds, and how many calls the workflow has made so far."""
     known: list[str] = field(default_factory=list)
-    """Checkpoints that the workflow has heard of. The call commits only if the database has them."""
+    """The checkpoints that replies have reported. The call commits only if the database has them."""
     sent: dict[str, SentAttempt] = field(default_factory=dict)
-    """Likewise the attempts of the effect that the call is for, which have no checkpoints."""
+    """The attempts that replies have reported of this call's effect. Attempts have no checkpoints."""
     watch: list[str] = field(default_factory=list)
     """The channels whose values the reply's receipt is to include."""
 
 
 @dataclass(frozen=True)
 class Reply:
+    """The answer to most calls: a `result`, a `cause` for why there is none, or something to wait for."""
+
     result: Any = None
     cause: Cause | None = None
     awaiting: str | None = None
-    """The request, effect or lease that has to be waited for. Then make the same call again."""
+    """The request, effect or lease to wait for, after which the workflow makes the same call again."""
     seconds_left: float | None = None
+    """The longest time to wait."""
     why: str | None = None
+    """The reason for the wait, for people."""
     stalled: bool = False
-    """It has been put to a person, so what else there is to undo goes first."""
+    """The effect needs attention, so the saga's other undos should run first."""
     completed: bool = False
     """In the reply to a last step: the saga has completed too."""
     notes: Any = None
@@ -104,7 +108,7 @@ class Path:
     given: list[str]
 
     def without(self, keys: Iterable[str]) -> list[str]:
-        """Those of `keys` that are not on it."""
+        """Return those of `keys` that the workflow has not called."""
         given = set(self.given)
 
         def is_taken(key: str) -> bool:
@@ -120,34 +124,38 @@ class Path:
 
 @dataclass(frozen=True)
 class StepCall:
+    """Runs a step or an effect under a journal key."""
+
     saga: SagaRef
     key: str
     args: list[Any]
     give_up: bool = False
-    """Make sure that it never commits, unless it has already."""
+    """The workflow cancelled this call: make sure that it never commits, unless it has already."""
     only: list[str] | None = None
     """Send back just these fields of the result, to keep the rest out of the workflow's history."""
     completing: Path | None = None
-    """It is the last step, so complete the saga in the same commit if nothing stands in the way."""
+    """Set for a last step, which completes the saga in the same commit if it can."""
     notes: Any = None
     """What the JSON of the arguments leaves out."""
 
 
 @dataclass(frozen=True)
 class PlainEvent:
+    """An event as plain JSON."""
+
     aggregate: str
     type: str
     data: Any
     notes: Any = None
 
     def for_journal(self) -> dict[str, Any]:
-        """Without its notes, which have a column of their own."""
+        """Return the event without its notes, which have a column of their own."""
         return {"aggregate": self.aggregate, "type": self.type, "data": self.data}
 
 
 @dataclass(frozen=True)
 class RequestCall:
-    """Sends the request if that has not been done, and records its answer if there is one."""
+    """Sends a request unless it has been sent, and records its reply if there is one."""
 
     saga: SagaRef
     key: str
@@ -157,18 +165,21 @@ class RequestCall:
     point_of_no_return: bool
     give_up: bool = False
     overdue: bool = False
+    """A withdrawal has had no answer for too long, so the saga needs attention."""
     into: str | None = None
     """The channel that the answer is merged into, in the commit that records it."""
 
 
 @dataclass(frozen=True)
 class DispatchCall:
+    """Sends the requests of several subtasks in one commit."""
+
     requests: list[RequestCall]
 
 
 @dataclass(frozen=True)
 class SubtaskOrder:
-    """Without a `workflow_type`, the subtask is to be undone. `input` is JSON."""
+    """The input of the workflow that runs a subtask, or without a `workflow_type` undoes it. `input` is JSON."""
 
     request_id: str
     saga_id: str
@@ -176,11 +187,13 @@ class SubtaskOrder:
     input: str | None = None
     trace: str | None = None
     is_abandoned: bool = False
-    """The workflow that was to answer this request was terminated, so it is undone, and fails."""
+    """The workflow that was to answer this request was terminated, so the subtask is undone and fails."""
 
 
 @dataclass(frozen=True)
 class AnswerCall:
+    """Records a subtask's outcome as the reply to its request."""
+
     request_id: str
     outcome: Literal["committed", "refused", "failed"]
     result: Any
@@ -188,6 +201,8 @@ class AnswerCall:
 
 @dataclass(frozen=True)
 class LeaseCall:
+    """Acquires, renews or releases a lease."""
+
     saga: SagaRef
     key: str
     name: str
@@ -197,6 +212,8 @@ class LeaseCall:
 
 @dataclass(frozen=True)
 class StateCall:
+    """Reads the saga's state, and records the reading."""
+
     saga: SagaRef
     key: str
 
@@ -210,12 +227,14 @@ class ConfirmCall:
 
 @dataclass(frozen=True)
 class LookUpCall:
+    """Asks whether a saga has anything left to undo."""
+
     saga_id: str
 
 
 @dataclass(frozen=True)
 class MirrorCall:
-    """Without `saga`, the workflow has none. Without `key`, the activity's id tells one call from the next."""
+    """Writes a checkpoint. `saga` is missing if the workflow has none. Without `key`, the activity's id is used."""
 
     update: dict[str, Any] = field(default_factory=dict)
     state: str | None = None
@@ -223,12 +242,14 @@ class MirrorCall:
     saga: SagaRef | None = None
     buffered: bool = False
     position: list[int] | None = None
-    """For a workflow that has no saga."""
+    """As `SagaRef.position`, for a workflow that has no saga."""
     notes: Any = None
 
 
 @dataclass(frozen=True)
 class AskCall:
+    """Asks for an approval. With `takes_unnamed`, a decision that names no approval counts for it."""
+
     saga: SagaRef
     key: str
     name: str
@@ -239,7 +260,7 @@ class AskCall:
 
 @dataclass(frozen=True)
 class Verdict:
-    """How an approval ends, before that is recorded."""
+    """A decision on an approval, before it is recorded."""
 
     outcome: Literal["approved", "rejected", "expired", "withdrawn"]
     by: str | None = None
@@ -248,7 +269,15 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Decision:
-    """The one recorded answer to an approval: who decided, why, and when (ISO 8601, by the database's clock)."""
+    """The recorded decision on an approval.
+
+    Attributes:
+        id: The approval's id.
+        outcome: How it was decided.
+        by: Who decided, as the sender gave it or as the approvals page checked it.
+        reason: Why, if a reason was given.
+        at: When, in ISO 8601, by the database's clock.
+    """
 
     id: str
     outcome: Literal["approved", "rejected", "expired", "withdrawn"]
@@ -259,6 +288,8 @@ class Decision:
 
 @dataclass(frozen=True)
 class DecideCall:
+    """Records a decision on an approval, unless it has one."""
+
     saga: SagaRef
     id: str
     verdict: Verdict
@@ -266,6 +297,8 @@ class DecideCall:
 
 @dataclass(frozen=True)
 class Approval:
+    """An approval as its workflow sees it."""
+
     id: str
     name: str
     takes_unnamed: bool
@@ -275,12 +308,16 @@ class Approval:
 
 @dataclass(frozen=True)
 class ApprovalReply:
+    """The answer to an `AskCall` or a `DecideCall`."""
+
     approval: Approval | None = None
     cause: Cause | None = None
 
 
 @dataclass(frozen=True)
 class BeginUndoCall:
+    """Fences a saga against further steps, and lists what there is to undo."""
+
     saga: SagaRef
     cause: Cause
     may_go_on: bool = False
@@ -289,12 +326,15 @@ class BeginUndoCall:
     """List only the steps before this place in the journal."""
     despite_forks: bool = False
     even_if_completed: bool = False
+    """Set when a completed subtask is undone with its parent."""
     only_strays: bool = False
     """Leave the saga completed, and list only what committed on a path that its workflow did not take."""
 
 
 @dataclass(frozen=True)
 class Undoable:
+    """A step, effect or request to undo, with the activity that undoes it."""
+
     key: str
     seq: int
     activity: str
@@ -306,7 +346,11 @@ class Undoable:
 
 @dataclass(frozen=True)
 class UndoPlan:
-    """With `undoing`, the saga is fenced, `cause` is the first one recorded, and `steps` are newest first."""
+    """The answer to a `BeginUndoCall`.
+
+    When `standing` is `undoing`, the saga is fenced, `cause` is the first cause that was recorded, and `steps` are
+    newest first. `too_late` means that it cannot be undone, and `foreign` that it is not the caller's saga.
+    """
 
     standing: Literal["undoing", "too_late", "foreign"]
     cause: Cause | None = None
@@ -316,6 +360,8 @@ class UndoPlan:
 
 @dataclass(frozen=True)
 class UndoCall:
+    """Undoes the first of these journal keys, and as many more as go quickly."""
+
     saga: SagaRef
     keys: list[str]
     overdue: bool = False
@@ -323,17 +369,20 @@ class UndoCall:
 
 @dataclass(frozen=True)
 class CloseCall:
+    """Ends a saga."""
+
     saga: SagaRef
     status: Literal["completed", "undone"]
     path: Path | None = None
 
 
 def saga_of(call: object) -> SagaRef | None:
-    """The saga for which a call is made, if it is one's own call."""
+    """Return the `SagaRef` in a call, or `None` for a call that no saga makes for itself."""
     return call.requests[0].saga if isinstance(call, DispatchCall) and call.requests else getattr(call, "saga", None)
 
 
 def with_saga(call: Any, saga: SagaRef) -> Any:
+    """Return a copy of the call with another `SagaRef`."""
     if isinstance(call, DispatchCall):
         return DispatchCall([replace(call.requests[0], saga=saga), *call.requests[1:]])
     return replace(call, saga=saga)

@@ -181,7 +181,10 @@ async def test_a_lost_effect_is_undone_if_the_resumed_saga_is_refused_before_it(
 
 async def test_a_lost_effect_that_the_resumed_saga_completes_without_needs_attention(stage, world):
     await stopped(await losing(stage, ["add a"], ["unless-cued pay p"], []))
-    await (await resumed(stage)).result()  # both cues come at once, so it takes the other path
+    await Operations(stage.client).recover("test")
+    await paused(handle := stage.client.get_workflow_handle("test"))
+    await handle.signal("interject", "cue 2")  # With a cue to spare, it takes the other path.
+    await handle.result()
 
     assert stage.database.status("test") == "needs_attention"
     await Operations(stage.client).recover("test", "undo")

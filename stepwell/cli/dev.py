@@ -15,11 +15,13 @@ from typing import TYPE_CHECKING, Any
 from stepwell.app import App, load_app
 from stepwell.cli import welcome
 from stepwell.cli.migrate import migrate_app
-from stepwell.cli.namespace import move_unasked
+from stepwell.cli.namespace import move_without_asking
 from stepwell.cli.relay import routes_of
 from stepwell.cli.servers import DEV_FOLDER, DEV_SERVERS
+from stepwell.cli.shutdown import STOP_SIGNALS, until_told_to_stop
 from stepwell.cli.status import listen
-from stepwell.cli.worker import serving, temporal_settings, until_told_to_stop
+from stepwell.cli.temporal import temporal_settings
+from stepwell.cli.worker import running_worker
 from stepwell.definitions.definition import Bundle
 from stepwell.errors import MissingExtra, SetupError
 from stepwell.local.postgres import Postgres, write_private
@@ -33,52 +35,54 @@ from stepwell.relay.brokers import Address, client_module
 from stepwell.store.migrate import migrate
 from stepwell.telemetry.logs import start_logging
 from stepwell.text.installation import install_command
+from stepwell.timing.polling import poll
 
 if TYPE_CHECKING:
     from stepwell.local.mail import Mailbox
 
 
 def run_dev(app_name: str | None, *, port: int, ui_port: int, web_port: int, samples: bool, move: bool) -> None:
+    """Start the servers that the environment does not name, then a worker, a relay and the approvals page."""
     start_logging(logging.WARNING)
     _on_stop_signals(signal.default_int_handler)
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         url = os.environ.get("DATABASE_URL", "").strip()
         is_users_database = bool(url)
         if not url and not own_postgres():
-            bundled_postgres()  # says what to install, before anything has started
-        mailbox = _mailbox()
+            bundled_postgres()  # Raises with the install command, before anything has started.
+        mailbox = _dev_mailbox()
         app = load_app(app_name)
-        stack.enter_context(_only_one_in_this_folder())
+        stack.enter_context(_lock_folder())
         if mailbox:
             mailbox.start()
             stack.callback(mailbox.stop)
         try:
-            url, settings, ui, servers = _start_servers(stack, url, port, ui_port)
+            url, settings, ui_url, servers = _start_servers(stack, url, port, ui_port)
             if is_users_database:
-                welcome.say(migrate_app(url, app, app_name))
+                welcome.announce(migrate_app(url, app, app_name))
             else:
                 migrate(url, app.migrations)
             if mailbox:
-                welcome.say(f"Mail is not sent, and is kept in {mailbox.folder}/.")
+                welcome.announce(f"Mail is not sent, and is kept in {mailbox.folder}/.")
             # The embedded database is for trying things out, so it follows whichever Temporal is used.
             work = _serve(
-                app, url, settings, ui, servers, web_port, samples=samples, move=move or not is_users_database
+                app, url, settings, ui_url, servers, web_port, samples=samples, move=move or not is_users_database
             )
             asyncio.run(until_told_to_stop(work))
         except WrongNamespace as error:
-            # The servers that the command needs have stopped by the time that this is read.
+            # `stepwell move-namespace` needs these servers, which will have stopped by the time the user reads this.
             raise SetupError(str(error).replace("stepwell move-namespace", "stepwell dev --move-namespace")) from None
         finally:
-            _on_stop_signals(signal.SIG_IGN)  # a second Ctrl-C must not leave a server behind
-            welcome.say("Stopping…")
+            _on_stop_signals(signal.SIG_IGN)  # A second Ctrl-C must not leave a server behind.
+            welcome.announce("Stopping…")
 
 
-def _mailbox() -> "Mailbox | None":
-    """Catches the app's mail, unless the environment names a server. The app reads that as it loads."""
+def _dev_mailbox() -> "Mailbox | None":
+    """Return a mailbox that catches the app's mail, unless `SMTP_URL` is set. Call this before loading the app."""
     if os.environ.get("SMTP_URL", "").strip():
         return None
     if not find_spec("aiosmtpd"):
-        welcome.say(str(MissingExtra("local", "Catching mail")))
+        welcome.announce(str(MissingExtra("local", "Catching mail")))
         return None
     from stepwell.local.mail import Mailbox
 
@@ -90,22 +94,25 @@ def _mailbox() -> "Mailbox | None":
 def _start_servers(
     stack: ExitStack, url: str, port: int, ui_port: int
 ) -> tuple[str, dict[str, Any], str | None, list[Process]]:
-    """Start whichever servers the environment does not name, and leave word of them for other commands."""
+    """Start the servers that the environment does not name, and write their addresses for other commands.
+
+    Return the database's URL, Temporal's settings, the web UI's URL and the processes that were started.
+    """
     DEV_SERVERS.unlink(missing_ok=True)
-    settings, ui, servers, published = temporal_settings(), None, [], {}
+    settings, ui_url, servers = temporal_settings(), None, []
     if not os.environ.get("TEMPORAL_ADDRESS", "").strip():
         find_program("temporal")
         temporal = Temporal(DEV_FOLDER, port, ui_port, settings["namespace"])
         temporal.require_ports()
-        welcome.say("Starting Temporal…")
+        welcome.announce("Starting Temporal…")
         stack.callback(temporal.stop)
         temporal.start()
         settings = {"target_host": temporal.address, "namespace": settings["namespace"]}
-        ui = f"http://127.0.0.1:{ui_port}"
+        ui_url = f"http://127.0.0.1:{ui_port}"
         servers.append(temporal.process)
     if not url:
         postgres = Postgres(DEV_FOLDER)
-        welcome.say("Starting Postgres…")
+        welcome.announce("Starting Postgres…")
         stack.callback(postgres.stop)
         postgres.start()
         url = postgres.url()
@@ -114,18 +121,18 @@ def _start_servers(
         "DATABASE_URL": url,
         "TEMPORAL_ADDRESS": settings["target_host"],
         "SMTP_URL": os.environ.get("SMTP_URL", ""),
-        "STEPWELL_TEMPORAL_UI": ui or "",
+        "STEPWELL_TEMPORAL_UI": ui_url or "",
     }
     write_private(DEV_SERVERS, json.dumps(published))
     stack.callback(DEV_SERVERS.unlink, missing_ok=True)
-    return url, settings, ui, servers
+    return url, settings, ui_url, servers
 
 
 async def _serve(
     app: App,
     url: str,
     settings: dict[str, Any],
-    ui: str | None,
+    ui_url: str | None,
     servers: list[Process],
     web_port: int,
     *,
@@ -133,29 +140,29 @@ async def _serve(
     move: bool,
 ) -> None:
     plugin = app.plugin(url)
-    if move and (moved := await move_unasked(plugin.runtime.database, settings)):
-        welcome.say(moved)
-    _say_what_is_left_out(app)
+    if move and (moved := await move_without_asking(plugin.runtime.database, settings)):
+        welcome.announce(moved)
+    _report_missing_extras(app)
     async with (
-        serving(app, plugin, settings) as client,
+        running_worker(app, plugin, settings) as client,
         app.relay(plugin, client, _usable_routes(app)),
-        _page(plugin, web_port, ui) as page,
+        _approvals_page(plugin, web_port, ui_url) as page,
     ):
         if samples:
-            await welcome.place_samples(app, url, client)
-        welcome.greet(app, url, client, ui, page)
-        while all(server.running for server in servers):
-            await asyncio.sleep(0.5)
-        stopped = next(server for server in servers if not server.running)
+            await welcome.start_samples(app, url, client)
+        welcome.print_welcome(app, url, client, ui_url, page)
+        stopped: Process = await poll(
+            lambda: next((server for server in servers if not server.running), None), every=0.5
+        )
         raise SetupError(f"{stopped.name} has stopped. {stopped.last_words()}")
 
 
-def _say_what_is_left_out(app: App) -> None:
-    lacking = {} if _has_web() else {"web": "the approvals page"}
-    if any(isinstance(one, Bundle) for one in app.steps) and not find_spec("pydantic_ai"):
-        lacking["agents"] = "asking a model"
-    if lacking:
-        welcome.say(f"Left out: {' and '.join(lacking.values())}. To add: {install_command(','.join(lacking))}")
+def _report_missing_extras(app: App) -> None:
+    missing = {} if _has_web() else {"web": "the approvals page"}
+    if any(isinstance(step, Bundle) for step in app.steps) and not find_spec("pydantic_ai"):
+        missing["agents"] = "asking a model"
+    if missing:
+        welcome.announce(f"Left out: {' and '.join(missing.values())}. To add: {install_command(','.join(missing))}")
 
 
 def _has_web() -> bool:
@@ -163,8 +170,8 @@ def _has_web() -> bool:
 
 
 @asynccontextmanager
-async def _page(plugin: Stepwell, port: int, ui: str | None) -> AsyncIterator[str | None]:
-    """Gives a link that signs in, with a token that lasts as long as this process."""
+async def _approvals_page(plugin: Stepwell, port: int, ui_url: str | None) -> AsyncIterator[str | None]:
+    """Serve the approvals page, and yield a sign-in link whose token lasts as long as this process."""
     if not _has_web():
         yield None
         return
@@ -172,7 +179,7 @@ async def _page(plugin: Stepwell, port: int, ui: str | None) -> AsyncIterator[st
 
     token = access.Token(access.Person("dev", may_decide=True), secrets.token_hex(16))
     listener = listen(str(port if is_free(port) else 0), "--web-port")
-    async with server.serving(approvals.Desk(plugin.runtime, access.Access([token]), ui), listener):
+    async with server.serving(approvals.Desk(plugin.runtime, access.Access([token]), ui_url), listener):
         yield f"http://127.0.0.1:{listener.getsockname()[1]}/login?token={token.secret}"
 
 
@@ -184,12 +191,12 @@ def _usable_routes(app: App) -> list[Route]:
                 client_module(Address(route.sink))
             routes.append(route)
         except MissingExtra as missing:
-            welcome.say(f"Left out of the relay: {missing}")
+            welcome.announce(f"Left out of the relay: {missing}")
     return routes
 
 
 @contextmanager
-def _only_one_in_this_folder() -> Iterator[None]:
+def _lock_folder() -> Iterator[None]:
     DEV_FOLDER.mkdir(exist_ok=True)
     (DEV_FOLDER / ".gitignore").write_text("*\n")
     with (DEV_FOLDER / "lock").open("w") as lock:
@@ -201,5 +208,5 @@ def _only_one_in_this_folder() -> Iterator[None]:
 
 
 def _on_stop_signals(handler: Any) -> None:
-    for stop_signal in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for stop_signal in STOP_SIGNALS:
         signal.signal(stop_signal, handler)

@@ -24,6 +24,7 @@ _FOLDERS = ("workflows", "activities", "workers")
 
 
 def create_project(folder: Path) -> None:
+    """Copy the shop and the project templates into `folder`, unless that would overwrite something."""
     taken = [name for name in (*_FOLDERS, *_FILES) if (folder / name).exists()]
     if folder.is_file() or taken:
         raise SetupError(f"{folder} already has {', '.join(taken) or 'a file in its place'}. Nothing was written.")

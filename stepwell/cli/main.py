@@ -20,6 +20,7 @@ for topic in (running, sagas, events, data):
 
 
 def main() -> None:
+    """Run the `stepwell` command."""
     try:
         cli()
     except Exception as error:

@@ -14,7 +14,7 @@ from stepwell.store.alembic_project import open_project
 from stepwell.store.migrate import migrate
 from stepwell.store.revisions import DEFAULT_VERSION_TABLE, applied_revisions, known_revisions
 
-# What the shop's first revision creates. Its id alone proves nothing, since many projects begin with 0001.
+# The shop's first revision creates these. Its id alone proves nothing, since many projects begin with 0001.
 _SHOP_TABLES = {
     *("accounts", "inventory", "orders", "transfers", "refunds"),
     *("crm_records", "calendar_slots", "email_drafts"),
@@ -23,6 +23,7 @@ _TABLES_SHOWN = 3
 
 
 def run_migrate(app_name: str | None, *, no_app: bool) -> None:
+    """Migrate Stepwell's and LangGraph's tables and, unless `no_app` is set, the app's."""
     url = database_url()
     if no_app:
         migrate(url)
@@ -38,19 +39,22 @@ def migrate_app(url: str, app: App, app_name: str | None) -> str:
     if not app.migrations:
         migrate(url)
         return f"Migrated Stepwell's and LangGraph's tables. The app {name} has no migrations."
-    if not app_name and _is_the_shops(folder := Path(app.migrations)):
+    if not app_name and _is_bundled_shop(folder := Path(app.migrations)):
         migrate(url, folder, check=partial(_require_no_other_app, migrations=folder))
         return "Migrated Stepwell's and LangGraph's tables, and those of the bundled shop, since no app was named."
     migrate(url, app.migrations)
     return f"Migrated Stepwell's and LangGraph's tables, and those of the app {name}."
 
 
-def _is_the_shops(migrations: Path) -> bool:
-    """In the installed Stepwell, or in any checkout of it. A copy that `stepwell init` made is the user's own."""
+def _is_bundled_shop(migrations: Path) -> bool:
+    """Return whether these are the shop's migrations, in the installed Stepwell or in any checkout of it.
+
+    A copy that `stepwell init` made is the user's own app.
+    """
     folder = migrations.resolve()
     root = folder.parent.parent
-    is_stepwells = root == starter_folder().resolve() or (root / "stepwell/store/migrate.py").is_file()
-    return is_stepwells and folder == root / "activities/migrations"
+    is_in_stepwell = root == starter_folder().resolve() or (root / "stepwell/store/migrate.py").is_file()
+    return is_in_stepwell and folder == root / "activities/migrations"
 
 
 def _require_no_other_app(connection: Connection, migrations: Path) -> None:

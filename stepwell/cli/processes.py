@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import signal
 import sys
 from typing import NoReturn, Self
 
@@ -11,7 +10,7 @@ from stepwell.errors import SetupError
 
 
 class Siblings:
-    """Each stops when its input closes, so none outlives this process, however it ends."""
+    """The other worker processes. Each stops when its standard input closes, so none outlives this process."""
 
     def __init__(self) -> None:
         self._processes: list[asyncio.subprocess.Process] = []
@@ -24,21 +23,33 @@ class Siblings:
             await process.wait()
 
     async def run(self, app_name: str | None, count: int) -> NoReturn:
-        """Raises if one ends, since whatever restarts this process will restart them all. Cancel it to stop them."""
-        words = ["-P", "-m", "stepwell", "worker", "--until-input-closes", *(["--app", app_name] if app_name else [])]
+        """Start `count` workers, and stop them when cancelled.
+
+        If one exits, this raises `SetupError`, so that whatever supervises this process restarts them all.
+        """
+        arguments = [
+            "-P",
+            "-m",
+            "stepwell",
+            "worker",
+            "--until-input-closes",
+            *(["--app", app_name] if app_name else []),
+        ]
         try:
             for number in range(1, count + 1):
-                probes = {ADDRESS_VARIABLE: offset_port(os.environ.get(ADDRESS_VARIABLE, ""), number)}
+                status_address = {ADDRESS_VARIABLE: offset_port(os.environ.get(ADDRESS_VARIABLE, ""), number)}
                 self._processes.append(
                     await asyncio.create_subprocess_exec(
                         sys.executable,
-                        *words,
+                        *arguments,
                         stdin=asyncio.subprocess.PIPE,
-                        env=os.environ | probes,
-                        start_new_session=True,  # or Ctrl-C would hit one that is still starting
+                        env=os.environ | status_address,
+                        start_new_session=True,  # Ctrl-C must not interrupt a worker that is still starting.
                     )
                 )
-            ended = await next(asyncio.as_completed(map(_ended, self._processes))) if count else await asyncio.Future()
+            if not count:
+                await asyncio.Future()
+            ended = await next(asyncio.as_completed(map(_wait_for_exit, self._processes)))
             raise SetupError(
                 f"The worker process {ended.pid} ended with status {ended.returncode}, so all have stopped."
             )
@@ -48,16 +59,6 @@ class Siblings:
                 process.stdin.close()
 
 
-async def _ended(process: asyncio.subprocess.Process) -> asyncio.subprocess.Process:
+async def _wait_for_exit(process: asyncio.subprocess.Process) -> asyncio.subprocess.Process:
     await process.wait()
     return process
-
-
-def stop_when_input_closes() -> None:
-    loop = asyncio.get_running_loop()
-
-    def stop() -> None:
-        loop.remove_reader(sys.stdin)
-        signal.raise_signal(signal.SIGTERM)
-
-    loop.add_reader(sys.stdin, stop)

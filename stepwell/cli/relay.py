@@ -11,8 +11,9 @@ from temporalio.client import Client
 
 from stepwell.app import App, load_app
 from stepwell.cli.servers import database_url
+from stepwell.cli.shutdown import until_told_to_stop
 from stepwell.cli.status import observed
-from stepwell.cli.worker import temporal_settings, until_told_to_stop
+from stepwell.cli.temporal import temporal_settings
 from stepwell.errors import SetupError
 from stepwell.plugin import Stepwell
 from stepwell.protocol.names import HANDLERS_SINK
@@ -28,16 +29,19 @@ logger = logging.getLogger("stepwell")
 
 
 def routes_of(app: App, urls: Sequence[str] = ()) -> list[Route]:
+    """Return the app's routes, and one for each of `urls` or else for each URL in `STEPWELL_SINKS`."""
     return [*app.routes, *map(Route, urls or os.environ.get("STEPWELL_SINKS", "").split())]
 
 
 def run_relay(app_name: str | None, urls: Sequence[str], *, tries: int, keep_days: float) -> None:
+    """Deliver events until a signal stops the process."""
+
     async def work(app: App, plugin: Stepwell) -> None:
         clients: list[Client] = []
         settings = temporal_settings()
 
         async def temporal() -> Client:
-            # On first use, so that Temporal being away holds up no other sink.
+            # Connect on first use, so that an outage of Temporal delays no other sink.
             if not clients:
                 client = await Client.connect(**settings, plugins=[plugin])
                 await plugin.admit(client)
@@ -58,6 +62,8 @@ def run_relay(app_name: str | None, urls: Sequence[str], *, tries: int, keep_day
 
 
 def run_consumer(app_name: str | None, url: str, group: str | None, skip: Sequence[str]) -> None:
+    """Pass a broker's events to the app's inbox until a signal stops the process."""
+
     async def work(app: App, plugin: Stepwell) -> None:
         address = Address(url)
         inbox = Inbox(plugin.runtime)

@@ -8,7 +8,7 @@ from stepwell.cli.output import print_json, print_table, say
 from stepwell.cli.servers import migrated_database
 from stepwell.ops import history
 from stepwell.ops.formatting import outcome_of, state_change, what_happened, why
-from stepwell.ops.history import Moment, Story
+from stepwell.ops.history import HistoryEntry, Story
 from stepwell.protocol.values import as_text
 from stepwell.store import queries
 from stepwell.store.queries import SagaSummary
@@ -16,12 +16,14 @@ from stepwell.text.escaping import printable
 
 
 def list_sagas(status: str | None, limit: int, *, as_json: bool) -> None:
+    """Print the newest sagas, optionally only those with one status."""
     with migrated_database() as connection:
         sagas = queries.summaries(connection, status=status, limit=limit + 1)
     print_list(sagas, status, limit, as_json=as_json)
 
 
 def print_list(sagas: Sequence[SagaSummary], status: str | None, limit: int, *, as_json: bool) -> None:
+    """Print up to `limit` sagas, and say so if there are more."""
     if as_json:
         print_json(sagas[:limit])
     elif sagas:
@@ -33,72 +35,80 @@ def print_list(sagas: Sequence[SagaSummary], status: str | None, limit: int, *, 
 
 
 def print_summaries(sagas: Sequence[SagaSummary]) -> None:
+    """Print a table with one row for each saga."""
     rows = [(saga.id, saga.workflow_type, saga.status, saga.updated_at, why(saga)) for saga in sagas]
     print_table(["Saga", "Workflow", "Status", "Updated", "Why"], rows, wrap=["Why"])
 
 
 def show_saga(saga_id: str, *, as_json: bool) -> None:
+    """Print a saga's history."""
     with migrated_database() as connection:
-        story = history.story_of(connection, saga_id)
+        recorded = history.story_of(connection, saga_id)
     if as_json:
-        print_json(story)
+        print_json(recorded)
     else:
-        _print_story(story)
+        _print_history(recorded)
 
 
 def export_trace(saga_id: str) -> None:
-    from stepwell.ops.trace_export import export_story
+    """Export a saga's history as an OpenTelemetry trace."""
+    from stepwell.ops.trace_export import export_history
 
     with migrated_database() as connection:
-        story = history.story_of(connection, saga_id)
-    say(f"Exported {len(story.journal)} checkpoints as the trace {export_story(story)}.", err=True)
+        recorded = history.story_of(connection, saga_id)
+    say(f"Exported {len(recorded.journal)} checkpoints as the trace {export_history(recorded)}.", err=True)
 
 
 def show_state(saga_id: str, at: int, *, as_json: bool) -> None:
+    """Print a saga's state at the checkpoint `at`."""
     with migrated_database() as connection:
         state = history.state_at(connection, saga_id, at)
     if as_json:
-        return print_json(state)
+        print_json(state)
+        return
     for name, value in state.items():
         say(f"{name} = {as_text(value)}")
-    return None
 
 
 def show_differences(saga_id: str, at: int | None, *, as_json: bool) -> None:
+    """Print what each checkpoint changed, or only what the checkpoint `at` did."""
     with migrated_database() as connection:
-        differences = history.differences(connection, saga_id, at)[0 if at is None else -1 :]
+        differences = history.differences(connection, saga_id, at)
+    if at is not None:
+        differences = differences[-1:]
     if as_json:
-        return print_json(differences)
-    for one in differences:
-        say(f"{one.seq} {one.key}{'' if one.after else ': no change'}")
-        for name, value in one.after.items():
-            say(f"    {name}: {f'{as_text(one.before[name])} -> ' if name in one.before else ''}{as_text(value)}")
-    return None
+        print_json(differences)
+        return
+    for change in differences:
+        say(f"{change.seq} {change.key}{'' if change.after else ': no change'}")
+        for name, value in change.after.items():
+            before = f"{as_text(change.before[name])} -> " if name in change.before else ""
+            say(f"    {name}: {before}{as_text(value)}")
 
 
-def _print_story(story: Story) -> None:
-    saga = story.saga
+def _print_history(recorded: Story) -> None:
+    saga = recorded.saga
     typer.echo(printable(f"{saga.id} ({saga.workflow_type}): {saga.status}"))
     if reason := why(saga):
         typer.echo(printable(reason))
     typer.echo()
     rows = [
-        (moment.seq, moment.at, what_happened(moment), outcome_of(moment), _events(moment), state_change(moment))
-        for moment in story.journal
+        (entry.seq, entry.at, what_happened(entry), outcome_of(entry), _events(entry), state_change(entry))
+        for entry in recorded.journal
     ]
     print_table(["#", "At", "What", "Outcome", "Events", "Checkpoint"], rows, wrap=["Outcome", "Events", "Checkpoint"])
-    if story.inherited:
-        say(f"Answered from its parent's journal: {', '.join(story.inherited)}")
-    if story.forks:
-        say(f"Forks: {', '.join(story.forks)}")
-    for retry in story.retrying:
+    if recorded.inherited:
+        say(f"Inherited from its parent: {', '.join(recorded.inherited)}")
+    if recorded.forks:
+        say(f"Forks: {', '.join(recorded.forks)}")
+    for retry in recorded.retrying:
         typer.echo(printable(f"{retry['key']} has failed {retry['failures']} times, last with: {retry['message']}"))
-    for approval in story.approvals:
+    for approval in recorded.approvals:
         if approval.outcome is None:
             until = f" until {approval.expires_at.astimezone():%Y-%m-%d %H:%M:%S}" if approval.expires_at else ""
             typer.echo(f"\nThe approval {approval.id} ({approval.name}) waits{until}. It is about:")
             say(f"  {approval.subject}")
 
 
-def _events(moment: Moment) -> str:
-    return ", ".join(event["type"] for event in moment.events)
+def _events(entry: HistoryEntry) -> str:
+    return ", ".join(event["type"] for event in entry.events)

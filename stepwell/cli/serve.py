@@ -5,8 +5,8 @@ import logging
 import os
 
 from stepwell.cli.servers import database_url, setting
+from stepwell.cli.shutdown import until_told_to_stop
 from stepwell.cli.status import listen, observed
-from stepwell.cli.worker import logger, until_told_to_stop
 from stepwell.errors import SetupError
 from stepwell.plugin import Stepwell
 from stepwell.store.readiness import require_migrated
@@ -15,13 +15,16 @@ from stepwell.web.access import Access
 from stepwell.web.approvals import Desk
 from stepwell.web.server import serving
 
+logger = logging.getLogger("stepwell")
+
 
 def run_server(address: str) -> None:
+    """Serve the approvals page, its API and the codec until a signal stops the process."""
     start_logging(logging.INFO)
-    ui, plugin = setting("STEPWELL_TEMPORAL_UI"), Stepwell(database_url())
-    if ui and not ui.startswith(("http://", "https://")):
+    ui_url, plugin = setting("STEPWELL_TEMPORAL_UI"), Stepwell(database_url())
+    if ui_url and not ui_url.startswith(("http://", "https://")):
         raise SetupError("STEPWELL_TEMPORAL_UI must begin with http:// or https://.")
-    desk = Desk(plugin.runtime, Access.configured(os.environ), ui)
+    desk = Desk(plugin.runtime, Access.configured(os.environ), ui_url)
 
     async def work() -> None:
         try:

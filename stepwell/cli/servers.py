@@ -21,6 +21,7 @@ DEV_SERVERS = DEV_FOLDER / "servers.json"
 
 
 def setting(name: str) -> str | None:
+    """Return an environment variable, or else the value that `stepwell dev` wrote for it in this folder."""
     if value := os.environ.get(name, "").strip():
         return value
     try:
@@ -30,6 +31,7 @@ def setting(name: str) -> str | None:
 
 
 def database_url() -> str:
+    """Return the database's URL, or raise `SetupError` if none is configured."""
     if url := setting("DATABASE_URL"):
         return url
     raise SetupError("There is no database to use. Set DATABASE_URL, or start `stepwell dev` in this folder.")
@@ -37,6 +39,7 @@ def database_url() -> str:
 
 @contextmanager
 def migrated_database(url: str | None = None) -> Iterator[Connection]:
+    """Yield a synchronous connection, after checking that Stepwell's tables are up to date."""
     engine = Database(url or database_url()).blocking_engine("A command")
     try:
         with engine.connect() as connection:
@@ -47,6 +50,8 @@ def migrated_database(url: str | None = None) -> Iterator[Connection]:
 
 
 def with_database(work: Callable[[Database], Awaitable[Result]]) -> Result:
+    """Run async `work` with the database, after checking that Stepwell's tables are up to date."""
+
     async def run() -> Result:
         database = Database(database_url())
         try:

@@ -1,4 +1,4 @@
-"""/healthz, /readyz and /metrics, for a worker, a relay or a consumer."""
+"""Serve /healthz, /readyz and /metrics for a long-running command."""
 
 import asyncio
 import os
@@ -16,17 +16,17 @@ from stepwell.telemetry.exporters import start_exporting
 
 ADDRESS_VARIABLE = "STEPWELL_STATUS_ADDRESS"
 
-_PATIENCE_SECONDS = 5
+_CHECK_TIMEOUT_SECONDS = 5
 
 
-def offset_port(address: str, ports: int) -> str:
-    """For an address that `listen` has accepted, or none."""
+def offset_port(address: str, offset: int) -> str:
+    """Add `offset` to the port of an address that `listen` accepts. An empty address and port 0 are unchanged."""
     host, colon, port = address.strip().rpartition(":")
-    return f"{host}{colon}{int(port) and int(port) + ports}" if port else ""
+    return f"{host}{colon}{int(port) and int(port) + offset}" if port else ""
 
 
 def listen(address: str, setting: str) -> socket.socket:
-    """`address` is a port, which is on loopback, or `host:port`."""
+    """Open a listening socket on `host:port`, or on loopback for a bare port. Errors name `setting`."""
     host, colon, port = address.strip().rpartition(":")
     if not (port.isascii() and port.isdigit() and int(port) < 65536):
         raise SetupError(f"{setting} must be a port, or host:port.")
@@ -37,7 +37,9 @@ def listen(address: str, setting: str) -> socket.socket:
         raise SetupError(f"Cannot listen on {address} ({os.strerror(error.errno or 0)}). Change {setting}.") from None
 
 
-class Status:
+class ProcessStatus:
+    """The health of this process. It is ready while `is_working` is set and all its `checks` pass."""
+
     def __init__(self, plugin: Stepwell) -> None:
         self.is_working = False
         self.checks: dict[str, Callable[[], Awaitable[object]]] = {
@@ -45,8 +47,8 @@ class Status:
         }
         self._loop = asyncio.get_running_loop()
 
-    def answer(self, path: str) -> tuple[int, str]:
-        """On a thread, so that an event loop which is stuck is reported."""
+    def respond(self, path: str) -> tuple[int, str]:
+        """Return the HTTP status and body for a path. This runs on a thread, so it can report a stuck event loop."""
         if path == "/metrics":
             if not find_spec("prometheus_client"):
                 return 501, str(MissingExtra("otel"))
@@ -57,24 +59,25 @@ class Status:
             return 404, "There are /healthz, /readyz and /metrics."
         if path == "/readyz" and not self.is_working:
             return 503, "starting or stopping"
-        for name, check in self.checks.items() if path == "/readyz" else [("its event loop", lambda: asyncio.sleep(0))]:
-            checking = asyncio.run_coroutine_threadsafe(_called(check), self._loop)
+        checks = self.checks if path == "/readyz" else {"its event loop": lambda: asyncio.sleep(0)}
+        for name, check in checks.items():
+            future = asyncio.run_coroutine_threadsafe(_as_coroutine(check), self._loop)
             try:
-                checking.result(_PATIENCE_SECONDS)
+                future.result(_CHECK_TIMEOUT_SECONDS)
             except Exception:
-                checking.cancel()
+                future.cancel()
                 return 503, f"no answer from {name}"
         return 200, "ok"
 
 
-async def _called(check: Callable[[], Awaitable[object]]) -> None:
+async def _as_coroutine(check: Callable[[], Awaitable[object]]) -> None:
     await check()
 
 
 @asynccontextmanager
-async def observed(plugin: Stepwell) -> AsyncIterator[Status]:
-    """Export traces and metrics, and answer probes, as far as the environment asks for that."""
-    address, status = os.environ.get(ADDRESS_VARIABLE, "").strip(), Status(plugin)
+async def observed(plugin: Stepwell) -> AsyncIterator[ProcessStatus]:
+    """Export traces and metrics and serve health probes, if the environment configures them."""
+    address, status = os.environ.get(ADDRESS_VARIABLE, "").strip(), ProcessStatus(plugin)
     if start_exporting(prometheus=bool(address and find_spec("prometheus_client"))):
         plugin.observe()
     if not address:
@@ -85,7 +88,7 @@ async def observed(plugin: Stepwell) -> AsyncIterator[Status]:
         timeout = 10
 
         def do_GET(self) -> None:
-            code, text = status.answer(self.path.partition("?")[0])
+            code, text = status.respond(self.path.partition("?")[0])
             self.send_response(code)
             self.send_header("content-type", "text/plain; version=0.0.4; charset=utf-8")
             self.end_headers()

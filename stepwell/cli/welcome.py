@@ -1,15 +1,15 @@
-"""What `stepwell dev` shows a newcomer: the samples, how they stand, and what to type next."""
+"""What `stepwell dev` shows a newcomer: the sample sagas, the servers' addresses and the commands to try next."""
 
-import asyncio
 import itertools
 import json
 import os
 import shutil
 import sysconfig
-import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
+from sqlalchemy import Connection
 from temporalio.client import Client
 from temporalio.common import WorkflowIDReusePolicy
 from temporalio.exceptions import WorkflowAlreadyStartedError
@@ -20,18 +20,23 @@ from stepwell.cli.servers import migrated_database
 from stepwell.protocol.keys import is_approval
 from stepwell.store import queries
 from stepwell.text.commands import command
+from stepwell.timing.polling import poll
 
-_SETTLING_SECONDS = 30
+_SAMPLE_TIMEOUT_SECONDS = 30
 _SAGAS_SHOWN = 10
 
 
-def say(line: str = "") -> None:
-    with suppress(OSError):  # the terminal may be gone, and the servers must still be stopped
+def announce(line: str = "") -> None:
+    """Print a line of `stepwell dev`'s output at once."""
+    with suppress(OSError):  # The terminal may be gone, and the servers must still be stopped.
         print(line, flush=True)  # noqa: T201 - never wrapped, so that commands can be copied
 
 
-async def place_samples(app: App, url: str, client: Client) -> None:
-    """Only where there are no sagas but the samples, so this finishes a first start that was interrupted."""
+async def start_samples(app: App, url: str, client: Client) -> None:
+    """Seed the database and start the app's sample workflows, one after another.
+
+    This does nothing if any other saga exists or all the samples do, so it can finish an interrupted first start.
+    """
     if not app.samples:
         return
     ids = {sample.id for sample in app.samples.first}
@@ -50,16 +55,17 @@ async def place_samples(app: App, url: str, client: Client) -> None:
                     task_queue=app.task_queue,
                     id_reuse_policy=WorkflowIDReusePolicy.REJECT_DUPLICATE,
                 )
-            deadline = time.monotonic() + _SETTLING_SECONDS
-            while time.monotonic() < deadline:
-                saga = queries.summary(connection, sample.id)
-                connection.rollback()
-                if saga and saga.status not in ("running", "undoing"):
-                    break
-                await asyncio.sleep(0.05)
+            await poll(partial(_has_ended_or_waits, connection, sample.id), every=0.05, within=_SAMPLE_TIMEOUT_SECONDS)
 
 
-def greet(app: App, url: str, client: Client, ui: str | None, page: str | None) -> None:
+def _has_ended_or_waits(connection: Connection, saga_id: str) -> bool:
+    saga = queries.summary(connection, saga_id)
+    connection.rollback()
+    return saga is not None and saga.status not in ("running", "undoing")
+
+
+def print_welcome(app: App, url: str, client: Client, ui_url: str | None, approvals_url: str | None) -> None:
+    """Print the newest sagas, the servers' addresses and some commands to try."""
     with migrated_database(url) as connection:
         sagas = queries.summaries(connection, limit=_SAGAS_SHOWN)
         waiting = queries.summaries(connection, status="waiting", limit=_SAGAS_SHOWN)
@@ -67,47 +73,45 @@ def greet(app: App, url: str, client: Client, ui: str | None, page: str | None) 
         example = next((sample for sample in examples if not queries.summary(connection, sample.id)), None)
 
     address = client.service_client.config.target_host
-    where = [] if address in ("127.0.0.1:7233", "localhost:7233") else ["--address", address]
-    where += [] if client.namespace == "default" else ["--namespace", client.namespace]
-    temporal = [_as_typed("temporal"), "workflow"]
+    server_flags = [] if address in ("127.0.0.1:7233", "localhost:7233") else ["--address", address]
+    server_flags += [] if client.namespace == "default" else ["--namespace", client.namespace]
+    temporal = [_program_path("temporal"), "workflow"]
 
-    say()
+    announce()
     if sagas:
         print_summaries(sagas[::-1])
-        say()
-    if page:
-        say(f"Approvals: {page}")
-    if ui:
-        say(f"Web UI:    {ui}")
-    say(f"Temporal:  {address}, task queue {app.task_queue}")
-    say(f"Database:  {'as in DATABASE_URL' if os.environ.get('DATABASE_URL', '').strip() else url}")
+        announce()
+    if approvals_url:
+        announce(f"Approvals: {approvals_url}")
+    if ui_url:
+        announce(f"Web UI:    {ui_url}")
+    announce(f"Temporal:  {address}, task queue {app.task_queue}")
+    announce(f"Database:  {'as in DATABASE_URL' if os.environ.get('DATABASE_URL', '').strip() else url}")
     if example:
-        what = ["--type", example.workflow, "--task-queue", app.task_queue, "--workflow-id", example.id]
-        _offer(
+        flags = ["--type", example.workflow, "--task-queue", app.task_queue, "--workflow-id", example.id]
+        _suggest_command(
             "In a second terminal, start one:",
-            [*temporal, "start", *what, "--input", json.dumps(example.input), *where],
+            [*temporal, "start", *flags, "--input", json.dumps(example.input), *server_flags],
         )
     approvals = [(saga, pending) for saga in waiting for pending in saga.waiting_for if is_approval(pending)]
     for saga, approval_id in approvals[:1]:
         decision = json.dumps({"by": "me", "id": approval_id})
-        what = ["--workflow-id", saga.id, "--name", "approve", "--input", decision]
-        _offer("Approve the one that waits:", [*temporal, "signal", *what, *where])
+        flags = ["--workflow-id", saga.id, "--name", "approve", "--input", decision]
+        _suggest_command("Approve the one that waits:", [*temporal, "signal", *flags, *server_flags])
     if sagas:
-        _offer("See what one committed (from this folder):", [_as_typed("stepwell"), "show", sagas[0].id])
-    say("\nReady. Ctrl-C stops everything, and the next start carries on from there.")
+        _suggest_command("See what one committed (from this folder):", [_program_path("stepwell"), "show", sagas[0].id])
+    announce("\nReady. Ctrl-C stops everything, and the next start carries on from there.")
 
 
-def _offer(what: str, words: list[str]) -> None:
+def _suggest_command(heading: str, words: list[str]) -> None:
     if all(word.isprintable() for word in words):
-        say(f"\n{what}\n  {command(*words)}")
+        announce(f"\n{heading}\n  {command(*words)}")
 
 
-def _as_typed(program: str) -> str:
-    """A second terminal will not have this one's virtual environment on its PATH."""
+def _program_path(program: str) -> str:
+    """Return how to name a program in a second terminal, which will not have this virtual environment on its PATH."""
     scripts = Path(sysconfig.get_path("scripts"))
     elsewhere = os.pathsep.join(folder for folder in os.get_exec_path() if Path(folder) != scripts)
-    return (
-        str(scripts / program)
-        if (scripts / program).exists() and not shutil.which(program, path=elsewhere)
-        else program
-    )
+    if (scripts / program).exists() and not shutil.which(program, path=elsewhere):
+        return str(scripts / program)
+    return program

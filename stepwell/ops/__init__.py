@@ -1,1 +1,1 @@
-"""For operators: find what is stuck, settle it, and go back in time."""
+"""Inspect, recover, fork, audit and archive sagas."""

@@ -1,4 +1,4 @@
-"""Split a sweep or a pruning into short activities, so that orders get the worker's slot between them."""
+"""Split a sweep or a pruning into short activities, so that sagas can use the worker's slot between them."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict, dataclass, field
@@ -14,26 +14,32 @@ UNFINISHED = "unfinished"
 
 @dataclass(frozen=True)
 class Progress:
+    """How far a sweep or a pruning has got, passed from one batch to the next."""
+
     after: tuple[str, str] | None = None
-    """The time of creation and the id of the last saga that was dealt with."""
+    """The creation time and the id of the last saga that was processed."""
     count: int = 0
     recoverable: list[tuple[str, str]] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class SweepBatch(SweepRequest):
+    """The input of one sweep activity."""
+
     progress: Progress | None = None
-    """A workflow that sends none expects the whole job from one activity."""
+    """This is `None` if the workflow predates batches, and expects one activity to do the whole job."""
 
 
 @dataclass(frozen=True)
 class PruneBatch(PruneRequest):
+    """The input of one pruning activity."""
+
     progress: Progress | None = None
-    """A workflow that sends none expects the whole job from one activity."""
+    """This is `None` if the workflow predates batches, and expects one activity to do the whole job."""
 
 
-async def in_batches(call: Callable[[object], Awaitable[Json]], request: SweepRequest | PruneRequest) -> Json:
-    """Workflow code: call the activity until it has finished, and give its last result."""
+async def call_in_batches(call: Callable[[object], Awaitable[Json]], request: SweepRequest | PruneRequest) -> Json:
+    """Call an activity from workflow code until its job is finished, and return its last result."""
     if not workflow.patched("maintenance-in-batches"):
         return await call(request)
     progress: Json = workflow.memo_value(UNFINISHED, {})

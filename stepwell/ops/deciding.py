@@ -1,4 +1,4 @@
-"""A decision that needs neither Temporal nor a worker: it is committed, and the outbox wakes the workflow."""
+"""Record an approval's decision without Temporal or a worker. An outbox event then wakes the workflow."""
 
 from uuid import uuid4
 
@@ -25,7 +25,7 @@ def decide(
     by: str,
     reason: str | None,
 ) -> Decision:
-    """The same decision again gives the first one's record."""
+    """Commit a decision and return it. Repeating the same decision returns the first record."""
     saga_id, approval_id = storable(saga_id), printable(approval_id.strip().lower(), 100)
     if not approvals.find(connection, saga_id, approval_id):
         raise NotFound(f"{printable(saga_id)} has no approval {approval_id}.")
@@ -38,7 +38,7 @@ def decide(
     verdict = Verdict("approved" if approved else "rejected", printable(by, 200), printable(reason or "") or None)
     if row.outcome and (row.outcome, row.decided_by, row.reason) != (verdict.outcome, verdict.by, verdict.reason):
         who = f" by {row.decided_by}" if row.decided_by else ""
-        raise SetupError(f"The approval {row.id} was already {row.outcome}{who}, and that stands.")
+        raise SetupError(f"The approval {row.id} was already {row.outcome}{who}, which cannot be changed.")
     if not row.outcome:
         if row.expires_at and row.expires_at <= commit.saga_row.now:
             raise SetupError(f"The approval {row.id} has expired.")

@@ -1,8 +1,7 @@
-"""A new saga that begins at another's checkpoint."""
+"""Create a new saga that begins at a checkpoint of another."""
 
 import json
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 
 from pydantic import BaseModel
@@ -14,7 +13,7 @@ from stepwell.execution.commit import LOST, SagaCommit, retirement
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.state import apply_updates
 from stepwell.ops import audit, history
-from stepwell.ops.history import Moment, Story
+from stepwell.ops.history import HistoryEntry, Story
 from stepwell.protocol.keys import FORK, reply_key, undone_by
 from stepwell.protocol.messages import SagaRef, Start
 from stepwell.protocol.values import Json
@@ -23,27 +22,35 @@ from stepwell.store.journal import Entry
 from stepwell.store.queries import Origin
 from stepwell.text.commands import stepwell_command
 
-_CALLS = ("step", "reservation", "request")
+_CALL_KINDS = ("step", "reservation", "request")
 
 
 @dataclass(frozen=True)
-class AsTyped:
-    """A value from a command line, where `5` may be a number or a text. The state's model decides."""
+class CommandLineValue:
+    """Text from a command line, where `5` may mean a number or a string. The state's model decides which."""
 
     text: str
 
 
 @dataclass(frozen=True)
 class ForkPlan:
+    """What a fork starts with, and what it may do a second time.
+
+    Attributes:
+        parent_id: The id of the saga that is forked.
+        at: The number of the parent's checkpoint at which the fork begins.
+        saga_id: The fork's id.
+        state: The fork's initial state, with the changes applied.
+        inherited: The journal keys that return the parent's recorded outcome and do not run again.
+        may_repeat: The keys of the parent's later steps, effects and requests, which the fork may run again.
+    """
+
     parent_id: str
     at: int
     saga_id: str
     state: dict[str, Json]
-    """What the fork begins with."""
     inherited: list[str]
-    """The journal keys that are answered as they were for the parent."""
     may_repeat: list[str]
-    """The parent's later steps, effects and requests. The fork may do them again."""
 
 
 def fork(
@@ -55,64 +62,67 @@ def fork(
     *,
     dry_run: bool,
 ) -> tuple[ForkPlan, Origin]:
-    """`caller` is the new saga. Making the same fork again changes nothing."""
-    story = history.story_of(connection, parent_id)
-    if LOST in story.saga.attention:
+    """Commit the first checkpoint of the new saga `caller`, and return the plan and the parent's origin.
+
+    Making the same fork again changes nothing.
+    """
+    recorded = history.story_of(connection, parent_id)
+    if LOST in recorded.saga.attention:
         raise SetupError(SagaLost(parent_id).message)
     state = history.state_at(connection, parent_id, at)
     connection.rollback()
-    forks.hold_still(connection, parent_id)  # or its undoing could begin without seeing this fork
+    # Lock the parent, or it could begin to undo without seeing this fork.
+    forks.hold_still(connection, parent_id)
     origin = queries.origin(connection, parent_id)
     assert origin
-    keys = _inherited(story, at)
+    keys = _inherited_keys(recorded, at)
     _require_forkable(connection, origin, keys)
 
-    state = _changed(caller.runtime.registry.state(origin.state_model), state, changes)
-    later = [moment.key for moment in story.journal if _took_place(moment) and moment.key not in keys]
-    answered = [*story.inherited, *(key for key in keys if not key.startswith("reply:"))]
-    plan = ForkPlan(parent_id, at, caller.saga_id, state, answered, later)
-    parent = {"saga": parent_id, "sequence": at, "checkpoint_id": story.journal[at - 1].checkpoint_id}
+    state = _apply_changes(caller.runtime.registry.state(origin.state_model), state, changes)
+    later = [entry.key for entry in recorded.journal if _is_committed_call(entry) and entry.key not in keys]
+    inherited = [*recorded.inherited, *(key for key in keys if not key.startswith("reply:"))]
+    plan = ForkPlan(parent_id, at, caller.saga_id, state, inherited, later)
+    parent = {"saga": parent_id, "sequence": at, "checkpoint_id": recorded.journal[at - 1].checkpoint_id}
     arguments = {"parent": parent, "changes": {name: state[name] for name in changes}}
 
     assert origin.task_queue
     ref = SagaRef(origin.input_digest, origin.state_model, start=Start(origin.task_queue, origin.input))
     commit = SagaCommit(connection, caller, ref, FORK)
-    if commit.saga_row.seq and not (
-        commit.recorded and commit.recorded.arguments == arguments and commit.saga_row.seq == 1
-    ):
+    is_same_fork = commit.recorded and commit.recorded.arguments == arguments and commit.saga_row.seq == 1
+    if commit.saga_row.seq and not is_same_fork:
         raise SetupError(f"There is a saga {caller.saga_id} already. Give the fork a new id.")
     if not (dry_run or commit.recorded):
         forks.inherit(connection, parent_id, caller.saga_id, list(keys))
-        if origin.no_return in (*keys, *story.inherited):
+        if origin.no_return in (*keys, *recorded.inherited):
             commit.saga_row.no_return = origin.no_return
         commit.saga_row.position = None
-        inheritance = audit.inheritance(history.Reader(connection, caller.saga_id))
+        inheritance = audit.inherited_rows_digest(history.SagaReader(connection, caller.saga_id))
         commit.finish(Entry("fork", parent_id, arguments=arguments, result=inheritance), state=state)
     return plan, origin
 
 
-def _inherited(story: Story, at: int) -> dict[str, None]:
-    """In order, the calls that had their outcome by that checkpoint. The fork makes the others itself."""
-    earlier = story.journal[:at]
-    known = {moment.key for moment in earlier} | {moment.arguments for moment in earlier if moment.kind == "decision"}
+def _inherited_keys(recorded: Story, at: int) -> dict[str, None]:
+    """Return, in order, the keys of the calls that had an outcome by checkpoint `at`. The fork runs the others."""
+    earlier = recorded.journal[:at]
+    known = {entry.key for entry in earlier} | {entry.arguments for entry in earlier if entry.kind == "decision"}
     keys: list[str] = []
     leases: list[str] = []
-    for moment in earlier:
-        if moment.kind == "lease":
-            leases.append(moment.key)
-        elif moment.kind in ("reservation", "request") and moment.outcome == "committed":
-            if reply_key(moment.key) in known and not undone_by(moment.key):
-                keys += [*leases, moment.key, reply_key(moment.key)]
-        elif moment.kind in ("step", "reservation", "state", "checkpoint") or (
-            moment.kind == "approval" and moment.result in known
+    for entry in earlier:
+        if entry.kind == "lease":
+            leases.append(entry.key)
+        elif entry.kind in ("reservation", "request") and entry.outcome == "committed":
+            if reply_key(entry.key) in known and not undone_by(entry.key):
+                keys += [*leases, entry.key, reply_key(entry.key)]
+        elif entry.kind in ("step", "reservation", "state", "checkpoint") or (
+            entry.kind == "approval" and entry.result in known
         ):
-            # With the leases before it: taken anew, they would vouch for answers that are stale by now.
-            keys += [*leases, moment.key]
+            # Earlier leases are inherited too. A lease that was acquired again would make stale results look current.
+            keys += [*leases, entry.key]
     return dict.fromkeys(keys)
 
 
-def _took_place(moment: Moment) -> bool:
-    return moment.kind in _CALLS and moment.outcome == "committed" and not undone_by(moment.key)
+def _is_committed_call(entry: HistoryEntry) -> bool:
+    return entry.kind in _CALL_KINDS and entry.outcome == "committed" and not undone_by(entry.key)
 
 
 def _require_forkable(connection: Connection, origin: Origin, keys: Mapping[str, None]) -> None:
@@ -125,33 +135,37 @@ def _require_forkable(connection: Connection, origin: Origin, keys: Mapping[str,
         recover = stepwell_command("recover", name)
         raise SetupError(f"{name} is being undone. Let that finish, with `{recover}` if need be.")
     if origin.status == "dismissed":
-        raise SetupError(f"{name} was closed by a person, so its journal may not say what still stands.")
+        raise SetupError(f"{name} was closed by a person, so its journal may not say what is still in effect.")
     if undone := forks.undone_among(connection, name, list(keys)):
-        raise SetupError(f"{undone[0]} was undone, so a fork cannot take it as done. Fork from before it.")
+        raise SetupError(f"{undone[0]} was undone, so a fork cannot inherit it. Fork from before it.")
     if origin.input is None:
         raise SetupError(f"The input of {name} was too large to keep, so it cannot be forked.")
 
 
-def _changed(model: type[BaseModel] | None, state: dict[str, Json], changes: Mapping[str, object]) -> dict[str, Json]:
-    """A channel is set, and not merged by its reducer. The state is validated once it has all the changes."""
-    values = {name: _as_meant(model, name, value) for name, value in changes.items()}
+def _apply_changes(
+    model: type[BaseModel] | None, state: dict[str, Json], changes: Mapping[str, object]
+) -> dict[str, Json]:
+    """Overwrite channels without calling their reducers, and validate the state once all changes are applied."""
+    values = {name: _parse_value(model, name, value) for name, value in changes.items()}
     try:
         return apply_updates(model, state, [Update(values, reduces=False)])
     except StepwellError as error:
         raise SetupError(f"The fork is refused: {error.message}") from None
 
 
-def _as_meant(model: type[BaseModel] | None, name: str, value: object) -> object:
-    if not isinstance(value, AsTyped):
+def _parse_value(model: type[BaseModel] | None, name: str, value: object) -> object:
+    """Read command-line text as JSON, unless the channel's type is better served by the text itself."""
+    if not isinstance(value, CommandLineValue):
         return value
-    with suppress(ValueError):
+    try:
         parsed = json.loads(value.text)
-        field = model.model_fields.get(name) if model else None
-        # A model reads numbers from their text, which also keeps `1.10` a decimal and `007` an id.
-        is_scalar = (
-            isinstance(parsed, int | float) and field is not None and not (model and model.model_config.get("strict"))
-        )
-        return (
-            value.text if is_scalar or (field and field.annotation is str and not isinstance(parsed, str)) else parsed
-        )
-    return value.text
+    except ValueError:
+        return value.text
+    if model is None or name not in model.model_fields:
+        return parsed
+    # A lax model parses a number from its text, which keeps `1.10` an exact decimal.
+    if isinstance(parsed, int | float) and not model.model_config.get("strict"):
+        return value.text
+    if model.model_fields[name].annotation is str and not isinstance(parsed, str):
+        return value.text
+    return parsed

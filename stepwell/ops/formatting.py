@@ -1,58 +1,62 @@
-"""A saga's story in words, for the terminal and the page alike."""
+"""Describe a saga and its journal entries in words, for the terminal and the web pages."""
 
 from stepwell.errors import Cause
-from stepwell.ops.history import Moment
+from stepwell.ops.history import HistoryEntry
 from stepwell.payloads.packing import FORGOTTEN
 from stepwell.protocol.keys import is_approval, is_request, lost_effect_in, undone_by
 from stepwell.protocol.values import Json, as_text
 from stepwell.store.queries import SagaSummary
 
 _LONGEST_SHOWN = 200
+_CONFIRMED_BY = {"verify": ", as verify found", "person": ", as a person said"}
 
 
 def why(saga: SagaSummary) -> str:
+    """Return the reason for a saga's status: its problems, what it waits for, or why it was undone."""
     if saga.attention:
         return "; ".join(saga.attention.values())
     if saga.waiting_for:
-        return ", ".join(_wait(key, name) for key, name in saga.waiting_for.items())
-    return _cause(saga.cause) if saga.cause else ""
+        return ", ".join(_describe_wait(key, name) for key, name in saga.waiting_for.items())
+    return _describe_cause(saga.cause) if saga.cause else ""
 
 
-def _wait(key: str, name: str) -> str:
+def _describe_wait(key: str, name: str) -> str:
     if is_approval(key):
         return f"approval of {name} (id {key})"
     return f"a reply to {name}" if is_request(key) else f"the outcome of {name}"
 
 
-def what_happened(moment: Moment) -> str:
-    match moment.kind:
+def what_happened(entry: HistoryEntry) -> str:
+    """Return a short label for a journal entry, such as `step charge`."""
+    match entry.kind:
         case "step":
-            return f"step {moment.key.removesuffix('#1')}"
+            return f"step {entry.key.removesuffix('#1')}"
         case "reservation" | "effect":
-            key = moment.key.removeprefix("reply:")
-            return f"effect {moment.name if undone_by(key) else key.removesuffix('#1')}"
+            key = entry.key.removeprefix("reply:")
+            return f"effect {entry.name if undone_by(key) else key.removesuffix('#1')}"
         case "undo":
-            return f"undo {moment.name} (of {moment.key.removeprefix('undo:').removesuffix('#1')})"
+            return f"undo {entry.name} (of {entry.key.removeprefix('undo:').removesuffix('#1')})"
         case "standing":
-            return f"undo passes over {moment.key.removeprefix('undo:').removesuffix('#1')}"
+            return f"undo skips {entry.key.removeprefix('undo:').removesuffix('#1')}"
         case "reply":
-            return f"reply to {moment.name}"
+            return f"reply to {entry.name}"
         case "resolution":
-            return f"resolve {moment.arguments or 'saga'}"
+            return f"resolve {entry.arguments or 'saga'}"
         case "loss":
-            return f"loss of {moment.name}" if moment.name == "commits" else f"lost effect {_lost_effect(moment)}"
+            return f"loss of {entry.name}" if entry.name == "commits" else f"lost effect {_lost_effect_name(entry)}"
         case "fork":
-            return f"fork of {moment.name}"
-    return "checkpoint" if moment.kind == "checkpoint" else f"{moment.kind} {moment.name}"
+            return f"fork of {entry.name}"
+    return "checkpoint" if entry.kind == "checkpoint" else f"{entry.kind} {entry.name}"
 
 
-def outcome_of(moment: Moment) -> str:
-    result = moment.result
-    if FORGOTTEN in (result, moment.arguments):
-        return moment.outcome
-    if moment.outcome != "committed":
-        return f"{moment.outcome}: {_cause(result)}"
-    match moment.kind:
+def outcome_of(entry: HistoryEntry) -> str:
+    """Return a journal entry's outcome in words, such as `approved by ops`."""
+    result = entry.result
+    if FORGOTTEN in (result, entry.arguments):
+        return entry.outcome
+    if entry.outcome != "committed":
+        return f"{entry.outcome}: {_describe_cause(result)}"
+    match entry.kind:
         case "approval":
             return f"asked, id {result}"
         case "decision":
@@ -63,38 +67,38 @@ def outcome_of(moment: Moment) -> str:
         case "reservation":
             return f"reserved, key {result['key']}"
         case "effect":
-            return "committed" + {"verify": ", as verify found", "person": ", as a person said"}.get(
-                moment.arguments["source"], ""
-            )
+            return "committed" + _CONFIRMED_BY.get(entry.arguments["source"], "")
         case "standing":
-            return "it is irreversible, and stands"
+            return "irreversible, so not undone"
         case "resolution" | "recovery":
-            said = result.get("note") or result.get("why")
-            word = f"{moment.name.replace('_', ' ')}, " if moment.kind == "resolution" else ""
-            return f"{word}by {result['by'] or 'a program'}" + (f": {said}" if said else "")
+            comment = result.get("note") or result.get("why")
+            resolution = f"{entry.name.replace('_', ' ')}, " if entry.kind == "resolution" else ""
+            return f"{resolution}by {result['by'] or 'a program'}" + (f": {comment}" if comment else "")
         case "fork":
-            return f"at its checkpoint {moment.arguments['parent']['sequence']}"
+            return f"at its checkpoint {entry.arguments['parent']['sequence']}"
+        case "loss" if result:
+            return ", ".join(result["keys"])
         case "loss":
-            return ", ".join(result["keys"]) if result else "not needed" if moment.name == "harmless" else "kept"
+            return "not needed" if entry.name == "harmless" else "kept"
         case "attention":
             return str(result)
         case "saga":
-            return _cause(result) if result else ""
+            return _describe_cause(result) if result else ""
     return "committed"
 
 
-def _lost_effect(moment: Moment) -> str:
-    return (lost_effect_in(moment.key) or str(moment.arguments)).removesuffix("#1")
+def _lost_effect_name(entry: HistoryEntry) -> str:
+    return (lost_effect_in(entry.key) or str(entry.arguments)).removesuffix("#1")
 
 
-def _cause(plain: Json) -> str:
+def _describe_cause(plain: Json) -> str:
     cause = Cause(**plain)
     return cause.detail if cause.kind in ("failed", "stopped") else str(cause)
 
 
-def state_change(moment: Moment) -> str:
-    """Only small, plain values are spelt out; `--diff` has them all."""
-    shown = {name: value for name, value in moment.changed.items() if moment.seq > 1 or value is not None}
+def state_change(entry: HistoryEntry) -> str:
+    """Return the channels that an entry changed. Large and nested values are left to `stepwell show --diff`."""
+    shown = {name: value for name, value in entry.changed.items() if entry.seq > 1 or value is not None}
     return " ".join(f"{name}={as_text(value) if _is_small(value) else '…'}" for name, value in shown.items())
 
 

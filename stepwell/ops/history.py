@@ -1,4 +1,4 @@
-"""A saga's story and its past states, whether it is in Postgres or in an archive."""
+"""Read a saga's history and past states, from Postgres or from its archive."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -22,8 +22,22 @@ from stepwell.text.escaping import printable
 
 
 @dataclass(frozen=True)
-class Moment:
-    """One commit: its journal row, its events and its checkpoint."""
+class HistoryEntry:
+    """One commit of a saga: its journal row, its events and its checkpoint.
+
+    Attributes:
+        seq: The commit's number in the saga, counted from 1. It is also the checkpoint's number.
+        at: The time of the commit.
+        key: The journal key, such as `charge#1`.
+        kind: What was recorded, such as `step`, `effect`, `undo` or `decision`.
+        name: The name of the step, effect or approval.
+        outcome: `committed`, `refused` or `failed`.
+        arguments: The recorded arguments, as JSON data.
+        result: The recorded result as JSON data, or the cause of a refusal or a failure.
+        events: The events that the commit emitted, each with its `type`.
+        checkpoint_id: The checkpoint's id in LangGraph's tables.
+        changed: The new value of each channel that the commit changed.
+    """
 
     seq: int
     at: datetime
@@ -36,24 +50,41 @@ class Moment:
     events: list[dict[str, str]]
     checkpoint_id: str
     changed: dict[str, Json]
-    """The channels that it changed, as they then were."""
 
 
 @dataclass(frozen=True)
 class Story:
+    """The recorded history of one saga.
+
+    Attributes:
+        saga: The saga's summary, as `stepwell list` shows it.
+        state: The saga's current state, by channel.
+        journal: The saga's commits, oldest first.
+        approvals: The approvals that the saga asked for, oldest first.
+        retrying: The `key`, number of `failures` and last `message` of each call that is being retried.
+        inherited: In a fork, the journal keys that return the parent's recorded outcome.
+        forks: The ids of the sagas that were forked from this one.
+    """
+
     saga: SagaSummary
     state: dict[str, Json]
-    journal: list[Moment]
+    journal: list[HistoryEntry]
     approvals: list[ApprovalRow]
     retrying: list[dict[str, Any]]
     inherited: list[str]
-    """In a fork, the keys that are answered as they were for its parent."""
     forks: list[str]
 
 
 @dataclass(frozen=True)
 class Difference:
-    """What one checkpoint changed. A channel that it added is not in `before`."""
+    """What one checkpoint changed in a saga's state.
+
+    Attributes:
+        seq: The checkpoint's number.
+        key: The journal key of the commit that wrote the checkpoint.
+        before: The earlier value of each changed channel. A channel that the checkpoint added is absent.
+        after: The new value of each changed channel.
+    """
 
     seq: int
     key: str
@@ -61,8 +92,8 @@ class Difference:
     after: dict[str, Json]
 
 
-class Reader:
-    """Unpacks one saga's dossier. A value whose key has been destroyed reads as `FORGOTTEN`."""
+class SagaReader:
+    """Loads one saga's rows and decodes their values. A value whose key was destroyed reads as `FORGOTTEN`."""
 
     def __init__(self, connection: Connection, saga_id: str) -> None:
         found = archive.load(connection, storable(saga_id))
@@ -70,7 +101,7 @@ class Reader:
             raise no_such_saga(saga_id)
         self.rows: SagaArchive = found
         self.journal = sorted((row for row in found["stepwell.journal"] if row["seq"]), key=lambda row: row["seq"])
-        # A graph that shares the thread has checkpoints there too, with no place in the saga's sequence.
+        # A LangGraph graph may share the thread id. Its checkpoints are not part of the saga's sequence.
         recorded = {row["checkpoint_id"] for row in self.journal}
         self.checkpoints = {
             row["checkpoint_id"]: row
@@ -79,109 +110,124 @@ class Reader:
             and (row["checkpoint_id"] in recorded or "journal_key" in row["metadata"])
         }
         self._blobs = {(row["channel"], row["version"]): row for row in found["checkpoint_blobs"]}
-        self._box = PayloadCipher(connection)
-        self._latest: dict[str, tuple[str, Json]] = {}
+        self._cipher = PayloadCipher(connection)
+        self._last_read_blobs: dict[str, tuple[str, Json]] = {}
 
     def value(self, stored: str) -> Json:
+        """Decode a stored value to JSON data."""
         try:
-            return self._box.load(stored)
+            return self._cipher.load(stored)
         except Forgotten:
             return FORGOTTEN
 
     def text(self, stored: str) -> str:
+        """Decode a stored value to JSON text."""
         try:
-            return self._box.unpack(stored)
+            return self._cipher.unpack(stored)
         except Forgotten:
             return f'"{FORGOTTEN}"'
 
     def channels(self, checkpoint: Row) -> dict[str, Json]:
-        """As LangGraph puts them together."""
+        """Return a checkpoint's state, assembled from its inline values and blobs as LangGraph does it."""
         state = dict(checkpoint.get("channel_values", {}))
         for name, version in checkpoint.get("channel_versions", {}).items():
             if row := self._blobs.get((name, version)):
-                if self._latest.get(name, ("",))[0] != version:
-                    self._latest[name] = version, self._blob(row)
-                state[name] = self._latest[name][1]
+                if self._last_read_blobs.get(name, ("",))[0] != version:
+                    self._last_read_blobs[name] = version, self._blob(row)
+                state[name] = self._last_read_blobs[name][1]
         return state
 
     def _blob(self, row: Row) -> Json:
         try:
-            return read_blob(self._box, Blob(row["channel"], row["type"], bytes.fromhex(row["blob"][2:])))
+            return read_blob(self._cipher, Blob(row["channel"], row["type"], bytes.fromhex(row["blob"][2:])))
         except Forgotten:
             return FORGOTTEN
 
-    def moments(self) -> Iterator[Moment]:
+    def entries(self) -> Iterator[HistoryEntry]:
+        """Yield the saga's commits, oldest first."""
         for row in self.journal:
             stored = self.checkpoints.get(row["checkpoint_id"], {"checkpoint": {}, "metadata": {}})
             state = self.channels(stored["checkpoint"])
-            yield Moment(
-                row["seq"],
-                _time(row["at"]),
-                *(row["key"], row["kind"], row["name"], row["outcome"]),
-                *(self.value(row["arguments"]), self.value(row["result"])),
-                stored["metadata"].get("effects", []),
-                row["checkpoint_id"],
-                {name: state.get(name) for name in stored["checkpoint"].get("updated_channels", [])},
+            yield HistoryEntry(
+                seq=row["seq"],
+                at=_parse_time(row["at"]),
+                key=row["key"],
+                kind=row["kind"],
+                name=row["name"],
+                outcome=row["outcome"],
+                arguments=self.value(row["arguments"]),
+                result=self.value(row["result"]),
+                events=stored["metadata"].get("effects", []),
+                checkpoint_id=row["checkpoint_id"],
+                changed={name: state.get(name) for name in stored["checkpoint"].get("updated_channels", [])},
             )
 
 
 def story_of(connection: Connection, saga_id: str) -> Story:
-    """All that is recorded of one saga, as of one instant."""
+    """Read the whole history of one saga from a single snapshot. This rolls back any open transaction."""
     connection.rollback()
     connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
-    reader = Reader(connection, saga_id)
+    reader = SagaReader(connection, saga_id)
     rows, saga = reader.rows, queries.summary(connection, storable(saga_id))
     assert saga
     inherited = [row for row in rows["stepwell.journal"] if not row["seq"] and row["kind"] not in ("effect", "reply")]
     return Story(
         saga,
         reader.value(rows["stepwell.sagas"][0]["state"]),
-        list(reader.moments()),
-        sorted((_approval(reader, row) for row in rows["stepwell.approvals"]), key=lambda one: one.requested_at),
-        _retrying(rows) if saga.status not in ("completed", "undone", "dismissed") else [],
-        [row["key"] for row in sorted(inherited, key=lambda row: _time(row["at"]))],
+        list(reader.entries()),
+        sorted(
+            (_read_approval(reader, row) for row in rows["stepwell.approvals"]),
+            key=lambda approval: approval.requested_at,
+        ),
+        _calls_being_retried(rows) if saga.status not in ("completed", "undone", "dismissed") else [],
+        [row["key"] for row in sorted(inherited, key=lambda row: _parse_time(row["at"]))],
         forks.of_saga(connection, saga.id),
     )
 
 
-def _approval(reader: Reader, row: Row) -> ApprovalRow:
-    times: Row = {name: _time(value) for name, value in row.items() if name.endswith("_at") and value}
+def _read_approval(reader: SagaReader, row: Row) -> ApprovalRow:
+    times: Row = {name: _parse_time(value) for name, value in row.items() if name.endswith("_at") and value}
     return replace(ApprovalRow(**row | times), subject=reader.text(row["subject"]))
 
 
-def _retrying(rows: SagaArchive) -> list[dict[str, Any]]:
+def _calls_being_retried(rows: SagaArchive) -> list[dict[str, Any]]:
     decided = {row["key"] for row in rows["stepwell.journal"]}
     steps = [
         (row["key"], row["count"], row["message"]) for row in rows["stepwell.failures"] if row["key"] not in decided
     ]
     effects = [(row["key"], row["failures"], row["error"]) for row in rows["stepwell.effects"] if not row["recorded"]]
-    return [{"key": key, "failures": count, "message": why} for key, count, why in sorted(steps + effects) if count]
+    return [
+        {"key": key, "failures": count, "message": message} for key, count, message in sorted(steps + effects) if count
+    ]
 
 
-def _time(text: str) -> datetime:
+def _parse_time(text: str) -> datetime:
     return datetime.fromisoformat(text).astimezone(UTC)
 
 
 def differences(connection: Connection, saga_id: str, through: int | None = None) -> list[Difference]:
-    reader = Reader(connection, saga_id)
+    """Return what each checkpoint changed, up to and including the checkpoint `through`."""
+    reader = SagaReader(connection, saga_id)
     if through is not None and not 1 <= through <= len(reader.journal):
         raise SetupError(f"{printable(saga_id)} has the checkpoints 1 to {len(reader.journal)}, and no {through}.")
     found, state = [], dict[str, Json]()
-    for moment in islice(reader.moments(), through):
-        before = {name: state[name] for name in moment.changed if name in state}
-        found.append(Difference(moment.seq, moment.key, before, moment.changed))
-        state |= moment.changed
+    for entry in islice(reader.entries(), through):
+        before = {name: state[name] for name in entry.changed if name in state}
+        found.append(Difference(entry.seq, entry.key, before, entry.changed))
+        state |= entry.changed
     return found
 
 
 def state_at(connection: Connection, saga_id: str, seq: int) -> dict[str, Json]:
-    return {name: value for one in differences(connection, saga_id, seq) for name, value in one.after.items()}
+    """Return the saga's state at the checkpoint `seq`."""
+    return {name: value for change in differences(connection, saga_id, seq) for name, value in change.after.items()}
 
 
 def storable(saga_id: str) -> str:
-    """An id from a command line may be any bytes."""
+    """Replace the characters that Postgres would reject, since an id from a command line may hold any bytes."""
     return saga_id.encode(errors="replace").decode().replace("\0", "?")
 
 
 def no_such_saga(saga_id: str) -> SetupError:
+    """Return the error for an id that names no saga."""
     return NotFound(f"There is no saga {printable(saga_id)}. Its id is the workflow's; see `stepwell list`.")

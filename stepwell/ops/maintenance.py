@@ -1,4 +1,4 @@
-"""The activities of the sweep and of pruning."""
+"""The activities that sweep for stranded sagas and prune finished ones."""
 
 import time
 from collections.abc import Callable
@@ -20,19 +20,20 @@ from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import logger
 from stepwell.execution.workflow_status import pinned_version
 from stepwell.ops import plans, retention, stranded
-from stepwell.ops.background import background_of
 from stepwell.ops.batches import UNFINISHED, Progress, PruneBatch, SweepBatch
+from stepwell.ops.maintenance_pool import maintenance_pool
 from stepwell.protocol.messages import Reply, SagaRef
 from stepwell.store import queries
 from stepwell.store.queries import SagaSummary
 
-# The rest wait for the next sweep.
-_MOST_RECOVERIES = 200
+# Any further stranded sagas wait for the next sweep.
+_MAX_RECOVERIES_PER_SWEEP = 200
 _PRUNED_IN_A_BATCH = 100
 _BATCH_SECONDS = 2
 
 
 def activities(runtime: WorkerRuntime) -> list[Callable[..., Any]]:
+    """Return the sweep and prune activities, for a worker to register."""
     return [
         define_activity(runtime, plans.SWEEP, SweepBatch, _sweep),
         define_activity(runtime, plans.PRUNE, PruneBatch, _prune),
@@ -42,14 +43,14 @@ def activities(runtime: WorkerRuntime) -> list[Callable[..., Any]]:
 async def _sweep(caller: CallingWorkflow, request: SweepBatch) -> Reply:
     earlier = request.progress or Progress()
     after, count, recoverable = earlier.after, earlier.count, list(earlier.recoverable)
-    async with background_of(caller.database) as background:
+    async with maintenance_pool(caller.database) as pool:
         while True:
-            found, after = await stranded.find_page(background, activity.client(), after)
+            found, after = await stranded.find_page(pool, activity.client(), after)
             count += len(found)
-            # Whatever else needs attention had its event when it was marked.
+            # A saga that needs attention for any other reason emitted its event when it was marked.
             for saga in (saga for saga in found if STRANDED in saga.attention):
-                task_queue = await background.run(partial(_mark_stranded, caller=caller, saga=saga))
-                if request.recover and task_queue and len(recoverable) < _MOST_RECOVERIES:
+                task_queue = await pool.run(partial(_mark_stranded, caller=caller, saga=saga))
+                if request.recover and task_queue and len(recoverable) < _MAX_RECOVERIES_PER_SWEEP:
                     recoverable.append((saga.id, task_queue))
             if after is None:
                 return Reply({"found": count, "recoverable": await _recover_pinned(recoverable)})
@@ -58,14 +59,14 @@ async def _sweep(caller: CallingWorkflow, request: SweepBatch) -> Reply:
 
 
 async def _recover_pinned(recoverable: list[tuple[str, str]]) -> list[tuple[str, str]]:
-    """Start the recovery of each pinned saga on its own build, and give the others back for the workflow to start.
+    """Start the recovery of each pinned saga on its own build, and return the others for the workflow to start.
 
     A child workflow could not do this, since not every server honours a child's versioning override.
     """
-    client, others = activity.client(), []
+    client, unpinned = activity.client(), []
     for saga_id, task_queue in recoverable:
         if not (version := await pinned_version(client, saga_id)):
-            others.append((saga_id, task_queue))
+            unpinned.append((saga_id, task_queue))
             continue
         try:
             await client.start_workflow(
@@ -81,24 +82,24 @@ async def _recover_pinned(recoverable: list[tuple[str, str]]) -> list[tuple[str,
             if error.status is not RPCStatusCode.FAILED_PRECONDITION:
                 raise
             logger.warning("%r is not recovered, since its build %s is gone.", saga_id, version.build_id)
-    return others
+    return unpinned
 
 
 def _mark_stranded(connection: Connection, caller: CallingWorkflow, saga: SagaSummary) -> str | None:
-    """Gives the saga's task queue, if it may still have its one automatic recovery."""
+    """Mark a saga as stranded. Return its task queue, unless it has already had a recovery."""
     origin = queries.origin(connection, saga.id)
     assert origin
-    on_behalf = replace(caller, saga_id=saga.id, workflow_type=saga.workflow_type)
-    ask_for_attention(connection, on_behalf, SagaRef(state=origin.state_model), STRANDED, saga.attention[STRANDED])
+    as_saga = replace(caller, saga_id=saga.id, workflow_type=saga.workflow_type)
+    ask_for_attention(connection, as_saga, SagaRef(state=origin.state_model), STRANDED, saga.attention[STRANDED])
     return None if origin.was_recovered else origin.task_queue
 
 
 async def _prune(caller: CallingWorkflow, request: PruneBatch) -> Reply:
     earlier, keep = request.progress or Progress(), timedelta(seconds=request.keep_seconds)
     count, tried, deadline = earlier.count, 0, time.monotonic() + _BATCH_SECONDS
-    _ = caller.database.vault.objects
-    async with background_of(caller.database) as background:
-        async for position, was_archived in retention.archive_each(background, keep, earlier.after):
+    _ = caller.database.vault.objects  # Raises if no object storage is configured.
+    async with maintenance_pool(caller.database) as pool:
+        async for position, was_archived in retention.archive_each(pool, keep, earlier.after):
             count, tried = count + was_archived, tried + 1
             if request.progress and (tried == _PRUNED_IN_A_BATCH or time.monotonic() > deadline):
                 return Reply({UNFINISHED: asdict(Progress(position, count))})

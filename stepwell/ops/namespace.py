@@ -1,6 +1,6 @@
 """Check that a client is in the Temporal namespace that the tables serve.
 
-Seen from any other, even one of the same name, every open saga looks stranded.
+From any other namespace, even one of the same name, every open saga looks stranded.
 """
 
 from collections.abc import Awaitable, Callable
@@ -18,11 +18,11 @@ from stepwell.execution.workflow_status import is_gone
 from stepwell.store import namespace as stored
 from stepwell.store.namespace import Namespace, RecentSaga
 
-Run = Callable[[Callable[[Connection], Any]], Awaitable[Any]]
-"""Runs a function of a connection, with whatever retries the caller wants."""
+RunTransaction = Callable[[Callable[[Connection], Any]], Awaitable[Any]]
+"""Runs a function in a transaction, with whatever retries the caller wants."""
 
 _RPC_TIMEOUT = timedelta(seconds=10)
-_SAGAS_LOOKED_FOR = 25
+_SAGAS_TO_LOOK_UP = 25
 _CLOCK_SKEW = timedelta(minutes=5)
 _HOW_TO_MOVE = "If the move is deliberate, run `stepwell move-namespace`."
 
@@ -32,7 +32,10 @@ class WrongNamespace(SetupError):
 
 
 async def namespace_of(client: Client) -> Namespace:
-    """The id is the namespace's and not the cluster's, so a replicated namespace keeps it when it fails over."""
+    """Return the client's namespace, with its id if the credentials may read it.
+
+    The id belongs to the namespace and not to the cluster, so a replicated namespace keeps it when it fails over.
+    """
     request = DescribeNamespaceRequest(namespace=client.namespace)
     try:
         described = await client.workflow_service.describe_namespace(request, retry=True, timeout=_RPC_TIMEOUT)
@@ -43,34 +46,37 @@ async def namespace_of(client: Client) -> Namespace:
     return Namespace(client.namespace, described.namespace_info.id or None)
 
 
-async def require_namespace(run: Run, client: Client, *, bind: bool = False) -> Namespace:
-    """Return the client's namespace, or raise `WrongNamespace`. With `bind`, tables that serve none yet take it."""
-    ours = await namespace_of(client)
+async def require_namespace(run: RunTransaction, client: Client, *, bind: bool = False) -> Namespace:
+    """Return the client's namespace, or raise `WrongNamespace`. With `bind`, also bind unbound tables to it."""
+    current = await namespace_of(client)
     bound: Namespace | None = await run(stored.read)
-    require_same(bound, ours)
-    if bound and ours.id and not bound.id:
-        await _require_workflows(client, await run(partial(stored.recent_sagas, count=_SAGAS_LOOKED_FOR)))
+    require_same(bound, current)
+    if bound and current.id and not bound.id:
+        await _require_known_workflow(client, await run(partial(stored.recent_sagas, count=_SAGAS_TO_LOOK_UP)))
     if bind:
-        require_same(await run(partial(stored.bind, namespace=ours)), ours)
-    return ours
+        require_same(await run(partial(stored.bind, namespace=current)), current)
+    return current
 
 
-def require_same(bound: Namespace | None, ours: Namespace) -> None:
-    """Where either id is not known, the names alone are compared."""
-    if bound and bound.name != ours.name:
+def require_same(bound: Namespace | None, current: Namespace) -> None:
+    """Raise `WrongNamespace` if the namespaces differ. If either id is unknown, only the names are compared."""
+    if bound and bound.name != current.name:
         raise WrongNamespace(
-            f"This database serves the Temporal namespace {bound.name!r}, and this client is in {ours.name!r}. "
+            f"This database serves the Temporal namespace {bound.name!r}, and this client is in {current.name!r}. "
             f"Their workflow ids could collide, so give each namespace its own database. {_HOW_TO_MOVE}"
         )
-    if bound and bound.id and ours.id and bound.id != ours.id:
+    if bound and bound.id and current.id and bound.id != current.id:
         raise WrongNamespace(
             f"This database serves the Temporal namespace {bound}, and this client is in another of that name "
-            f"(id {ours.id}): on another cluster, or made anew. Check Temporal's address. {_HOW_TO_MOVE}"
+            f"(id {current.id}): on another cluster, or recreated. Check Temporal's address. {_HOW_TO_MOVE}"
         )
 
 
-async def _require_workflows(client: Client, sagas: list[RecentSaga]) -> None:
-    """For tables that know only a name. Whoever comes first may be on the wrong cluster, so it must show a workflow."""
+async def _require_known_workflow(client: Client, sagas: list[RecentSaga]) -> None:
+    """Raise `WrongNamespace` if there are open sagas and the client finds the workflow of none of `sagas`.
+
+    This is for tables that store only a namespace's name, because the first client to arrive may be on another cluster.
+    """
     if not any(saga.is_open for saga in sagas):
         return
     for saga in sagas:

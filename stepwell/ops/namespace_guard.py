@@ -1,6 +1,7 @@
 """Check the namespace again while a worker or a relay runs.
 
-Its address may come to lead to another cluster, and the SDK reconnects without a word. The tables may be moved, too.
+Temporal's address may start to resolve to another cluster, and the SDK then reconnects silently. The tables may
+also be moved to another namespace.
 """
 
 import asyncio
@@ -27,94 +28,98 @@ from stepwell.store import namespace as stored
 from stepwell.store.errors import describe
 from stepwell.store.namespace import Namespace
 
-# So a busy worker asks Temporal ten times a second, and not once for each workflow.
-_ANSWER_LASTS_SECONDS = 0.1
-_BINDING_LASTS_SECONDS = 5.0
+# With this cache a busy worker asks Temporal ten times a second, and not once for each workflow.
+_DESCRIPTION_TTL_SECONDS = 0.1
+_BINDING_TTL_SECONDS = 5.0
 _REREAD_TIMEOUT = timedelta(seconds=1)
 
 logger = logging.getLogger("stepwell")
 
 
 @dataclass
-class _Checks:
-    """What was last found out for one client."""
+class _ClientCache:
+    """The cached results of the latest checks for one client."""
 
     accepted: Namespace | None = None
     read_at: float = -float("inf")
     described: Namespace | None = None
     described_at: float = -float("inf")
-    describing: asyncio.Lock = field(default_factory=asyncio.Lock)
+    describe_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
     run_ids: set[str] = field(default_factory=set)
     """Runs that came from the accepted namespace. A run never changes its namespace."""
 
 
 class NamespaceGuard:
-    """As `require_namespace`, and cheap enough for each step and each event."""
+    """Runs `require_namespace` behind a cache, so that it is cheap enough for every step and event."""
 
     def __init__(self, runtime: WorkerRuntime) -> None:
         self._runtime = runtime
-        self._checks = WeakKeyDictionary[Client, _Checks]()
+        self._caches = WeakKeyDictionary[Client, _ClientCache]()
 
     def accept(self, client: Client, namespace: Namespace) -> None:
-        """Note that `require_namespace` has just passed."""
-        checks = self._checks_of(client)
-        checks.accepted, checks.read_at = namespace, time.monotonic()
-        checks.run_ids.clear()
+        """Record that `require_namespace` has just passed for this client."""
+        cache = self._cache_for(client)
+        cache.accepted, cache.read_at = namespace, time.monotonic()
+        cache.run_ids.clear()
 
     async def require(self, client: Client, run_id: str | None = None) -> None:
         """Raise `WrongNamespace` unless the client still reaches the namespace that the tables still serve."""
-        checks = self._checks_of(client)
-        if checks.accepted and time.monotonic() - checks.read_at > _BINDING_LASTS_SECONDS:
-            await self._read_again(checks, checks.accepted)
-        if checks.accepted and run_id in checks.run_ids:
+        cache = self._cache_for(client)
+        if cache.accepted and time.monotonic() - cache.read_at > _BINDING_TTL_SECONDS:
+            await self._reread_binding(cache, cache.accepted)
+        if cache.accepted and run_id in cache.run_ids:
             return
-        if await _describe(checks, client) != checks.accepted:
+        if await _describe(cache, client) != cache.accepted:
             self.accept(client, await require_namespace(partial(attempt, self._runtime.database), client))
         if run_id:
-            checks.run_ids.add(run_id)
+            cache.run_ids.add(run_id)
 
     def interceptor(self, activities: Collection[Callable[..., Any]]) -> worker.Interceptor:
-        """It fails these activities while the namespace is wrong. Temporal shows why, and retries them."""
+        """Return an interceptor that fails `activities` while the namespace is wrong. Temporal retries them."""
         return _Interceptor(self, self._runtime, set(activities))
 
-    def _checks_of(self, client: Client) -> _Checks:
-        if client not in self._checks:
-            self._checks[client] = _Checks()
-        return self._checks[client]
+    def _cache_for(self, client: Client) -> _ClientCache:
+        if client not in self._caches:
+            self._caches[client] = _ClientCache()
+        return self._caches[client]
 
-    async def _read_again(self, checks: _Checks, accepted: Namespace) -> None:
-        checks.read_at = time.monotonic()
-        checks.run_ids.clear()
-        # An outage is for the work itself to meet. A buffered checkpoint, for one, does not wait for the database.
+    async def _reread_binding(self, cache: _ClientCache, accepted: Namespace) -> None:
+        cache.read_at = time.monotonic()
+        cache.run_ids.clear()
+        # An outage is left for the activity to handle, because some, such as a buffered checkpoint, can go on in one.
         with suppress(Exception):
             bound = await attempt(self._runtime.database, stored.read, timeout=_REREAD_TIMEOUT)
             try:
                 require_same(bound, accepted)
             except WrongNamespace:
-                checks.accepted = None
+                cache.accepted = None
 
 
-async def _describe(checks: _Checks, client: Client) -> Namespace:
-    oldest = time.monotonic() - _ANSWER_LASTS_SECONDS
-    async with checks.describing:
-        if checks.described is None or checks.described_at < oldest:
-            asked_at = time.monotonic()
-            checks.described = await namespace_of(client)
-            checks.described_at = asked_at
-        return checks.described
+async def _describe(cache: _ClientCache, client: Client) -> Namespace:
+    oldest = time.monotonic() - _DESCRIPTION_TTL_SECONDS
+    async with cache.describe_lock:
+        if cache.described is None or cache.described_at < oldest:
+            requested_at = time.monotonic()
+            cache.described = await namespace_of(client)
+            cache.described_at = requested_at
+        return cache.described
 
 
 @dataclass
 class _Interceptor(worker.Interceptor):
+    """Adds the namespace check to a worker."""
+
     guard: NamespaceGuard
     runtime: WorkerRuntime
     activities: set[Callable[..., Any]]
 
     def intercept_activity(self, next: worker.ActivityInboundInterceptor) -> worker.ActivityInboundInterceptor:
-        return _Inbound(next, self)
+        return _ActivityInterceptor(next, self)
 
 
-class _Inbound(worker.ActivityInboundInterceptor):
+class _ActivityInterceptor(worker.ActivityInboundInterceptor):
+    """Checks the namespace before each of Stepwell's activities."""
+
     def __init__(self, next: worker.ActivityInboundInterceptor, owner: _Interceptor) -> None:
         super().__init__(next)
         self._owner = owner
@@ -134,6 +139,6 @@ class _Inbound(worker.ActivityInboundInterceptor):
         return await super().execute_activity(input)
 
 
-def _is_among(function: Callable[..., Any], ours: set[Callable[..., Any]]) -> bool:
+def _is_among(function: Callable[..., Any], activities: set[Callable[..., Any]]) -> bool:
     # A user's activity may be a callable object that cannot be hashed.
-    return isinstance(function, FunctionType) and function in ours
+    return isinstance(function, FunctionType) and function in activities

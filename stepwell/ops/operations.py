@@ -1,4 +1,4 @@
-"""All that the operator's commands do, for programs."""
+"""The Python API behind the operator's commands."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -10,15 +10,13 @@ from uuid import uuid4
 from sqlalchemy import Connection
 from temporalio import client as temporal
 from temporalio.client import Client
-from temporalio.common import PinnedVersioningOverride
-from temporalio.exceptions import WorkflowAlreadyStartedError
-from temporalio.service import RPCError, RPCStatusCode
+from temporalio.service import RPCError
 
 from stepwell.errors import SetupError
 from stepwell.execution.commit import retirement
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import attempt
-from stepwell.execution.workflow_status import is_gone, pinned_version, workflow_status
+from stepwell.execution.workflow_status import is_gone, workflow_status
 from stepwell.ops import audit, deciding, forking, history, resolving, retention, stranded
 from stepwell.ops.audit import Audit
 from stepwell.ops.forking import ForkPlan
@@ -32,14 +30,14 @@ from stepwell.ops.plans import (
     Recovery,
     RecoveryRequest,
     SweepRequest,
-    recovery_id,
 )
-from stepwell.ops.resolving import Word
-from stepwell.ops.workflows import PruneWorkflow, ReconcileWorkflow, RecoveryWorkflow, SweepWorkflow
+from stepwell.ops.resolving import Resolution, author_of
+from stepwell.ops.schedules import set_schedule
+from stepwell.ops.starting import run_recovery, start_fork
+from stepwell.ops.workflows import PruneWorkflow, ReconcileWorkflow, SweepWorkflow
 from stepwell.protocol.messages import Decision
 from stepwell.protocol.names import ANSWERED_SIGNAL
 from stepwell.protocol.values import SIZE_LIMIT, Json
-from stepwell.protocol.workflow_input import unpack_input
 from stepwell.store import queries
 from stepwell.store.queries import Origin, SagaSummary
 from stepwell.text.escaping import printable
@@ -49,72 +47,142 @@ Result = TypeVar("Result")
 SWEEP_ID = "stepwell-sweep"
 PRUNE_ID = "stepwell-prune"
 RECONCILE_SINCE = timedelta(days=1)
-_LONGEST_ID = 255
+_MAX_ID_LENGTH = 255
 
 
 class Operations:
-    """Finds what is stuck, settles it, and goes back in time. `client` must have the `Stepwell` plugin.
+    """Inspects, recovers, forks, audits and archives sagas, as the `stepwell` commands do.
 
-    What cannot be done raises `SetupError`, which says why, and changes nothing.
+    A method that cannot do what was asked raises `SetupError` with the reason, and changes nothing. Methods that use
+    Temporal also raise it if the client is not in the namespace that the database serves.
+
+    Args:
+        client: A Temporal client that has the `Stepwell` plugin.
+
+    Raises:
+        SetupError: The client does not have the plugin.
     """
 
     def __init__(self, client: Client) -> None:
         self._client, self._runtime = client, runtime_of(client)
 
     async def needing_attention(self) -> list[SagaSummary]:
-        """The sagas that are marked, and those whose workflow has ended before they did. Newest first."""
+        """Find the sagas that are marked as needing attention, or whose workflow ended before they did.
+
+        Returns:
+            The sagas, newest first, each with its problems in `attention`.
+        """
         await self._require_namespace()
         return await stranded.needing_attention(self._runtime.database, self._client)
 
     async def story(self, saga_id: str) -> Story:
-        """All that is recorded of one saga."""
+        """Read a saga's recorded history, from Postgres or from its archive.
+
+        Args:
+            saga_id: The saga's workflow id.
+
+        Returns:
+            The saga's summary, state, journal, approvals and forks, from a single snapshot.
+
+        Raises:
+            SetupError: There is no such saga.
+        """
         return await self._run(partial(history.story_of, saga_id=saga_id))
 
     async def state_at(self, saga_id: str, checkpoint: int) -> dict[str, Json]:
-        """The channels as they were. Checkpoints count from 1."""
+        """Read a saga's state at one checkpoint.
+
+        Args:
+            saga_id: The saga's workflow id.
+            checkpoint: The checkpoint's number, counted from 1.
+
+        Returns:
+            Each channel's value, as JSON data.
+
+        Raises:
+            SetupError: There is no such saga or checkpoint.
+        """
         return await self._run(partial(history.state_at, saga_id=saga_id, seq=checkpoint))
 
     async def differences(self, saga_id: str) -> list[Difference]:
-        """What each checkpoint changed."""
+        """Read what each of a saga's checkpoints changed.
+
+        Args:
+            saga_id: The saga's workflow id.
+
+        Returns:
+            One difference for each checkpoint, oldest first.
+
+        Raises:
+            SetupError: There is no such saga.
+        """
         return await self._run(partial(history.differences, saga_id=saga_id))
 
     async def resolve(
         self,
         saga_id: str,
-        word: Word,
+        word: Resolution,
         *,
         key: str | None = None,
         result: object = None,
         by: str | None = None,
         note: str | None = None,
     ) -> str:
-        """Say what became of an effect, or that a failed undo is `"done"` by hand. Gives the key that was meant.
+        """Record the outcome of an effect that is in doubt, or that a failed undo was done by hand.
 
-        `"done"`: it happened, with `result`. `"retry"` and `"give_up"`: it did not, and what to do about that.
+        Args:
+            saga_id: The saga's workflow id.
+            word: `"done"` if the effect happened or the undo was done. If the effect did not happen, `"retry"`
+                sends it again and `"give_up"` treats it as refused.
+            key: The journal key of the effect or undo. It may be left out if only one can be resolved.
+            result: With `"done"`, the result that the effect would have returned.
+            by: The operator's name, for the journal.
+            note: A comment, for the journal.
+
+        Returns:
+            The journal key that was resolved.
+
+        Raises:
+            SetupError: There is nothing to resolve, or `word`, `key` or `result` does not fit. It is also raised
+                if the workflow cannot be signalled, in which case the resolution has been recorded.
         """
         if word not in ("done", "retry", "give_up"):
             raise SetupError(f'The word must be "done", "retry" or "give_up", and not {word!r}.')
-        with suppress(RPCError):  # a person's word is recorded even while Temporal is away
+        # The resolution is recorded even while Temporal is down.
+        with suppress(RPCError):
             await self._require_namespace()
-        caller = self._caller(saga_id, await self._recorded_origin(saga_id))
+        caller = self._caller(saga_id, await self._read_origin(saga_id))
         key = await self._run(
-            partial(resolving.resolve, caller=caller, key=key, word=word, result=result, who=_who(by, note))
+            partial(
+                resolving.resolve, caller=caller, key=key, resolution=word, result=result, author=author_of(by, note)
+            )
         )
         try:
             await self._client.get_workflow_handle(saga_id).signal(ANSWERED_SIGNAL, key)
         except RPCError as error:
             if not is_gone(error):
                 raise SetupError(
-                    f"It is recorded. Temporal cannot be told, so the saga learns of it late: {error}"
+                    f"It is recorded, but the workflow cannot be signalled, so it will notice later: {error}"
                 ) from None
         return key
 
     async def dismiss(self, saga_id: str, *, by: str | None = None, note: str | None = None) -> None:
-        """Say that a person has dealt with the saga. Its marks are cleared, and if it is open it ends as it stands."""
-        caller = self._caller(saga_id, await self._origin(saga_id))
+        """Record that an operator has dealt with a saga, and clear its problems.
+
+        An open saga ends with the status `dismissed`, and nothing is undone.
+
+        Args:
+            saga_id: The saga's workflow id.
+            by: The operator's name, for the journal.
+            note: A comment, for the journal.
+
+        Raises:
+            SetupError: The saga cannot be found, its workflow is running, or it has ended and needs no attention.
+        """
+        caller = self._caller(saga_id, await self._checked_origin(saga_id))
         if await self.is_running(saga_id):
             raise SetupError(f"The workflow {saga_id} is running. To give it up, terminate it first.")
-        await self._run(partial(resolving.dismiss, caller=caller, who=_who(by, note)))
+        await self._run(partial(resolving.dismiss, caller=caller, author=author_of(by, note)))
 
     async def recover(
         self,
@@ -126,38 +194,51 @@ class Operations:
         by: str | None = None,
         current_version: bool = False,
     ) -> Recovery:
-        """Check the saga's effects, and `"resume"` it or `"undo"` it: by the rules, unless you say which.
+        """Check a stranded saga's effects, then resume it or undo it. This waits for a worker to do so.
 
-        A worker does this, and it returns once the saga is resumed, undone or handed to a person. Under Worker
-        Versioning it is a worker of the version that the saga is pinned to, unless you ask for the `current_version`.
+        Args:
+            saga_id: The saga's workflow id.
+            action: `"resume"` or `"undo"`. By default recovery's rules choose.
+            dry_run: Only make the plan, and change nothing.
+            force: Undo even after two rounds of undoing have failed.
+            by: The operator's name, for the journal.
+            current_version: Under Worker Versioning, use the current build and not the one the saga is pinned to.
+
+        Returns:
+            The plan and its outcome. An action that is not possible has the outcome `"handed_over"`.
+
+        Raises:
+            SetupError: The action is not valid, the saga cannot be found or has only checkpoints, another
+                recovery of it is under way, or its pinned build is gone.
         """
         if action not in (None, "resume", "undo"):
             raise SetupError(f'The action must be "resume" or "undo", and not {action!r}.')
-        try:
-            return await self._client.execute_workflow(
-                RecoveryWorkflow.run,
-                RecoveryRequest(saga_id, action, dry_run, force, _who(by, None)["by"]),
-                id=f"recovery-plan:{uuid4()}:{saga_id}" if dry_run else recovery_id(saga_id),
-                task_queue=await self.task_queue_of(saga_id),
-                execution_timeout=timedelta(hours=1) if dry_run else None,
-                versioning_override=None if current_version else await self._pinning_of(saga_id),
-            )
-        except WorkflowAlreadyStartedError:
-            raise SetupError(f"A recovery of {saga_id} is under way, in the workflow {recovery_id(saga_id)}.") from None
-        except RPCError as error:
-            if error.status is not RPCStatusCode.FAILED_PRECONDITION:
-                raise
-            raise SetupError(
-                f"Temporal refuses to recover {saga_id}: {error.message}. Try --current-version."
-            ) from None
+        request = RecoveryRequest(saga_id, action, dry_run, force, author_of(by)["by"])
+        task_queue = await self.task_queue_of(saga_id)
+        return await run_recovery(self._client, request, task_queue, current_version=current_version)
 
     async def fork(
         self, saga_id: str, at: int, *, new_id: str, changes: Mapping[str, object] | None = None, dry_run: bool = False
     ) -> ForkPlan:
-        """Start the workflow `new_id` from the checkpoint `at`, with these channels changed."""
-        if not new_id.strip() or new_id != printable(new_id, _LONGEST_ID):
-            raise SetupError(f"The id of a fork must be 1 to {_LONGEST_ID} printable characters.")
-        caller = self._caller(new_id, await self._origin(saga_id))
+        """Start a new workflow from a checkpoint of a saga whose workflow has ended.
+
+        Args:
+            saga_id: The workflow id of the saga to fork.
+            at: The number of the checkpoint to begin at, counted from 1.
+            new_id: The new workflow's id.
+            changes: New values for channels of the state. They overwrite, and no reducer is called.
+            dry_run: Only make the plan, and change nothing.
+
+        Returns:
+            The fork's initial state, the calls that it inherits and those that it may repeat.
+
+        Raises:
+            SetupError: `new_id` is not valid or is taken, the changed state is not valid, or the saga cannot be
+                forked there: for example, it is still running, or a step that the fork would inherit was undone.
+        """
+        if not new_id.strip() or new_id != printable(new_id, _MAX_ID_LENGTH):
+            raise SetupError(f"The id of a fork must be 1 to {_MAX_ID_LENGTH} printable characters.")
+        caller = self._caller(new_id, await self._checked_origin(saga_id))
         if await self.is_running(saga_id):
             raise SetupError(f"{saga_id} is still open, and may yet be undone. Fork it once it has ended.")
         if await self.is_running(new_id):
@@ -165,22 +246,19 @@ class Operations:
         plan, origin = await self._run(
             partial(forking.fork, caller=caller, parent_id=saga_id, at=at, changes=changes or {}, dry_run=dry_run)
         )
-        assert origin.input is not None and origin.task_queue
         if not dry_run:
-            args = unpack_input(origin.input)
-            await self._client.start_workflow(
-                origin.workflow_type,
-                args=args,
-                id=new_id,
-                task_queue=origin.task_queue,
-                versioning_override=await self._pinning_of(saga_id),
-            )
+            await start_fork(self._client, origin, new_id)
         return plan
 
     async def reconcile(self, task_queue: str, since: timedelta = RECONCILE_SINCE) -> Reconciliation:
-        """After a failover or a restore, mark each saga that Temporal knows more of than the database does.
+        """Mark the sagas whose commits the database lost in a failover or a restore. This waits for a worker.
 
-        A worker on `task_queue` reads the histories of the workflows that are open, or that closed within `since`.
+        Args:
+            task_queue: The task queue of the worker that reads the workflows' histories.
+            since: Workflows that closed within this time are checked, as well as all open ones.
+
+        Returns:
+            How many workflows were checked, and how many sagas are ahead of the database.
         """
         await self._require_namespace()
         request = ReconcileRequest(since.total_seconds())
@@ -188,14 +266,15 @@ class Operations:
             ReconcileWorkflow.run, request, id=f"{SWEEP_ID}-reconcile-{uuid4()}", task_queue=task_queue
         )
 
-    async def _pinning_of(self, saga_id: str) -> PinnedVersioningOverride | None:
-        version = await pinned_version(self._client, saga_id)
-        return PinnedVersioningOverride(version) if version else None
-
     async def sweep(self, task_queue: str, *, recover: bool = False) -> int:
-        """Mark each stranded saga, with an event, and with `recover` start its one automatic recovery.
+        """Mark each saga whose workflow ended before it did, and emit an event for it. This waits for a worker.
 
-        A worker on `task_queue` does this. Gives how many sagas need attention.
+        Args:
+            task_queue: The task queue of the worker that runs the sweep.
+            recover: Also start an automatic recovery of each such saga that has had no recovery yet.
+
+        Returns:
+            How many sagas need attention.
         """
         await self._require_namespace()
         request = SweepRequest(recover)
@@ -204,78 +283,159 @@ class Operations:
         )
 
     async def schedule_sweep(self, task_queue: str, every: timedelta | None, *, recover: bool = False) -> None:
-        """Have a Temporal Schedule `sweep` this often, in place of any earlier one. `None` removes it."""
+        """Run `sweep` on a Temporal Schedule, replacing any earlier schedule.
+
+        Args:
+            task_queue: The task queue of the workers that run the sweep.
+            every: The interval, or `None` to remove the schedule.
+            recover: Also start automatic recoveries.
+
+        Raises:
+            SetupError: The interval is less than a second.
+        """
         action = temporal.ScheduleActionStartWorkflow(
             SweepWorkflow.run, SweepRequest(recover), id=SWEEP_ID, task_queue=task_queue
         )
-        await self._schedule(action, every)
+        await self._require_namespace()
+        await set_schedule(self._client, action, every)
 
     async def decide(
         self, saga_id: str, approval_id: str, *, approved: bool, by: str, reason: str | None = None
     ) -> Decision:
-        """Commit a decision, even while Temporal and the workers are down. A relay then wakes the workflow."""
-        return await self._run(lambda c: deciding.decide(c, self._runtime, saga_id, approval_id, approved, by, reason))
+        """Approve or reject, even while Temporal and the workers are down. A relay then wakes the workflow.
+
+        Args:
+            saga_id: The saga's workflow id.
+            approval_id: The approval's id.
+            approved: `True` to approve, `False` to reject.
+            by: Who decided.
+            reason: Why they did.
+
+        Returns:
+            The recorded decision. Repeating a decision returns the first record.
+
+        Raises:
+            SetupError: There is no such approval, it has expired, or it already has a different outcome.
+        """
+        return await self._run(
+            lambda connection: deciding.decide(connection, self._runtime, saga_id, approval_id, approved, by, reason)
+        )
 
     async def audit(self, saga_id: str) -> Audit:
-        """Hold a saga's chain of checkpoints against what is stored."""
+        """Verify a saga's hash chain of checkpoints against its stored rows.
+
+        Args:
+            saga_id: The saga's workflow id.
+
+        Returns:
+            The first problem found, if any, and the head of the chain. A missing saga is reported as a problem.
+
+        Raises:
+            SetupError: The master keys or the object storage that the saga needs are not configured.
+        """
         return await audit.audit_in_background(self._runtime.database, saga_id)
 
     async def forget(self, saga_id: str, *, by: str | None = None) -> list[str]:
-        """Destroy the keys of a finished saga and its subtasks, and give their ids. The record of their steps stays."""
+        """Destroy the encryption keys of a finished saga and its subtasks. The record of which steps ran remains.
+
+        Args:
+            saga_id: The saga's workflow id.
+            by: The operator's name, for the journal.
+
+        Returns:
+            The ids of the saga and its subtasks.
+
+        Raises:
+            SetupError: There is no such saga, it was never encrypted, its workflow is running, or it or a related
+                saga is open or needs attention.
+        """
         await self._require_namespace()
         if await self.is_running(saga_id):
             raise SetupError(f"The workflow {saga_id} is running, and needs its key.")
         return await self._run(
-            partial(retention.forget, runtime=self._runtime, saga_id=saga_id, by=_who(by, None)["by"])
+            partial(retention.forget, runtime=self._runtime, saga_id=saga_id, by=author_of(by)["by"])
         )
 
-    async def prune(self, keep: timedelta = retention.KEEP) -> int:
-        """Move the sagas that finished longer ago than this to object storage. Gives how many."""
+    async def prune(self, keep: timedelta = retention.DEFAULT_KEEP) -> int:
+        """Move finished sagas from Postgres to object storage.
+
+        Args:
+            keep: How long a finished saga stays in Postgres.
+
+        Returns:
+            How many sagas were archived.
+
+        Raises:
+            SetupError: No object storage is configured.
+        """
         return await retention.prune(self._runtime.database, keep)
 
     async def restore(self, saga_id: str) -> bool:
-        """Bring an archived saga back into Postgres. False if it was not archived."""
+        """Bring an archived saga back into Postgres.
+
+        Args:
+            saga_id: The saga's workflow id.
+
+        Returns:
+            Whether the saga was archived.
+
+        Raises:
+            SetupError: There is no such saga.
+        """
         return await self._run(partial(retention.restore, saga_id=saga_id))
 
-    async def schedule_prune(self, task_queue: str, every: timedelta | None, keep: timedelta = retention.KEEP) -> None:
-        """Have a Temporal Schedule `prune` this often, in place of any earlier one. `None` removes it."""
+    async def schedule_prune(
+        self, task_queue: str, every: timedelta | None, keep: timedelta = retention.DEFAULT_KEEP
+    ) -> None:
+        """Run `prune` on a Temporal Schedule, replacing any earlier schedule.
+
+        Args:
+            task_queue: The task queue of the workers that prune.
+            every: The interval, or `None` to remove the schedule.
+            keep: How long a finished saga stays in Postgres.
+
+        Raises:
+            SetupError: The interval is less than a second.
+        """
         action = temporal.ScheduleActionStartWorkflow(
             PruneWorkflow.run, PruneRequest(keep.total_seconds()), id=PRUNE_ID, task_queue=task_queue
         )
-        await self._schedule(action, every)
-
-    async def _schedule(self, action: temporal.ScheduleActionStartWorkflow, every: timedelta | None) -> None:
         await self._require_namespace()
-        if every is not None and every < timedelta(seconds=1):
-            raise SetupError("A schedule can run at most once a second.")
-        handle = self._client.get_schedule_handle(action.id)
-        if every is None:
-            try:
-                return await handle.delete()
-            except RPCError as error:
-                if error.status is not RPCStatusCode.NOT_FOUND:
-                    raise
-                return None
-        interval = temporal.ScheduleIntervalSpec(timedelta(seconds=round(every.total_seconds())))
-        schedule = temporal.Schedule(action, temporal.ScheduleSpec(intervals=[interval]))
-        with suppress(temporal.ScheduleAlreadyRunningError):
-            await self._client.create_schedule(action.id, schedule)
-            return None
-        return await handle.update(lambda _: temporal.ScheduleUpdate(schedule))
+        await set_schedule(self._client, action, every)
 
     async def is_running(self, workflow_id: str) -> bool:
+        """Ask Temporal whether a workflow is running.
+
+        Args:
+            workflow_id: The workflow's id.
+
+        Returns:
+            `False` if the workflow has ended or Temporal does not know it.
+        """
         return await workflow_status(self._client, workflow_id) == "running"
 
     async def task_queue_of(self, saga_id: str) -> str:
-        if task_queue := (await self._origin(saga_id)).task_queue:
+        """Look up the task queue that a saga was started on.
+
+        Args:
+            saga_id: The saga's workflow id.
+
+        Returns:
+            The task queue's name.
+
+        Raises:
+            SetupError: The saga cannot be found, is archived or forgotten, or has only checkpoints.
+        """
+        if task_queue := (await self._checked_origin(saga_id)).task_queue:
             return task_queue
         raise SetupError(f"{saga_id} only has checkpoints, and no saga to recover.")
 
-    async def _origin(self, saga_id: str) -> Origin:
+    async def _checked_origin(self, saga_id: str) -> Origin:
+        """Check the client's namespace, then read how the saga was started."""
         await self._require_namespace()
-        return await self._recorded_origin(saga_id)
+        return await self._read_origin(saga_id)
 
-    async def _recorded_origin(self, saga_id: str) -> Origin:
+    async def _read_origin(self, saga_id: str) -> Origin:
         origin = await self._run(partial(queries.origin, saga_id=history.storable(saga_id)))
         if origin is None:
             raise history.no_such_saga(saga_id)
@@ -298,11 +458,8 @@ class Operations:
 
 
 def runtime_of(client: Client) -> WorkerRuntime:
+    """Return the runtime of the client's `Stepwell` plugin, or raise `SetupError` if it has none."""
     for plugin in client.config()["plugins"]:
         if isinstance(runtime := getattr(plugin, "runtime", None), WorkerRuntime):
             return runtime
     raise SetupError("This needs a client with the plugin: Client.connect(..., plugins=[Stepwell(...)]).")
-
-
-def _who(by: str | None, note: str | None) -> dict[str, str | None]:
-    return {"by": by and printable(by, 200), "note": note and printable(note)}

@@ -1,10 +1,9 @@
-"""What recovery finds, and the fixed rules by which it chooses. Recovery's histories hold these: only add fields."""
+"""The names and messages of recovery and maintenance. Workflow histories store them, so only add fields."""
 
 from dataclasses import dataclass, field
 from typing import Literal
 
 from stepwell.errors import Cause
-from stepwell.text.commands import command, stepwell_command
 
 ASSESS = "recovery:assess"
 RECORD = "recovery:record"
@@ -14,15 +13,13 @@ RECONCILE = "recovery:reconcile"
 RECOVERY_WORKFLOW = "StepwellRecovery"
 UNDO_WORKFLOW = "StepwellUndo"
 
-WARNING_DEPTH = 2
-STOPPING_DEPTH = 3
 
 Action = Literal["resume", "undo"]
 
 
 @dataclass(frozen=True)
 class RecoveryRequest:
-    """Without an `action`, the rules choose. `force` goes past the stop at a depth of three."""
+    """The input of the recovery workflow. The fields are the arguments of `Operations.recover`."""
 
     saga_id: str
     action: Action | None = None
@@ -30,12 +27,21 @@ class RecoveryRequest:
     force: bool = False
     by: str | None = None
     is_automatic: bool = False
-    """The sweep started it, and no person has seen the plan."""
+    """Whether the sweep started the recovery, so that no operator has seen the plan."""
 
 
 @dataclass(frozen=True)
 class Check:
-    """One effect, held against the outside world."""
+    """The result of comparing one effect's journal entry with what its `verify` finds.
+
+    Attributes:
+        key: The effect's journal key.
+        verdict: `as_recorded` if the two agree, and `diverged` if they differ. `missing` if the effect has an undo and
+            `verify` does not find it done. `unchecked` if it is recorded and has no `verify`. `unreachable` if `verify`
+            could not be run. `unsettled` if the outcome is not recorded, and the saga can settle it by itself.
+            `unknown` if only an operator can settle it.
+        detail: An explanation of the verdict.
+    """
 
     key: str
     verdict: Literal["as_recorded", "diverged", "missing", "unchecked", "unreachable", "unsettled", "unknown"]
@@ -44,10 +50,31 @@ class Check:
 
 @dataclass(frozen=True)
 class Facts:
+    """What recovery found out about a saga. The lists are cut at 200 items.
+
+    Attributes:
+        saga_id: The saga's id.
+        status: The saga's status in the database.
+        workflow: The workflow's status in Temporal, such as `running`, `terminated` or `timed_out`, or else `gone`.
+        no_return: The key of the point of no return, if the saga has passed one.
+        has_input: Whether the workflow's input was stored, so that recovery can start it again.
+        to_undo: The keys that an undo would compensate, newest first.
+        strays: In a completed saga, the keys of committed steps that the workflow's last run did not take.
+        forks: The ids of the saga's forks.
+        marks: The problems for which the saga needs attention, other than being stranded.
+        checks: The checks of the saga's effects, with those that found a problem first.
+        recoveries: How many recoveries the journal records.
+        depth: How many rounds of undoing the saga has had, its own and those of recoveries.
+        loss: A description of the commits that the database has lost, if it has lost any.
+        lost_requests: The keys of lost requests and subtasks that were handled, if at all, outside this database,
+            so that the failover did not roll them back.
+        is_subtask: Whether the saga is another's subtask. This is filled in only after a loss.
+        is_unreadable: Whether the saga's encryption key was lost too, so that its effects are unknown.
+    """
+
     saga_id: str
     status: str
     workflow: str
-    """How its workflow stands in Temporal: `running`, `terminated`, `timed_out` and so on, or `gone`."""
     no_return: str | None = None
     has_input: bool = True
     to_undo: list[str] = field(default_factory=list)
@@ -57,19 +84,22 @@ class Facts:
     checks: list[Check] = field(default_factory=list)
     recoveries: int = 0
     depth: int = 0
-    """How many rounds of undoing it has had: its own, and each recovery's."""
     loss: str | None = None
-    """What the database has lost, in words, if the saga is ahead of it."""
     lost_requests: list[str] = field(default_factory=list)
-    """The lost requests and subtasks that were carried out, if at all, where the failover did not take them back."""
     is_subtask: bool = False
     is_unreadable: bool = False
-    """The loss took the saga's key, so nothing says which effects it had."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`person` changes nothing, and neither does `nothing`, which means that all is well."""
+    """The action that recovery chose for a saga.
+
+    Attributes:
+        action: `resume` or `undo`, `person` if the saga needs manual action, or `nothing` if it needs no recovery.
+        why: The reason for the action, in sentences for an operator.
+        facts: What the choice was based on.
+        warnings: Risks that do not prevent the action.
+    """
 
     action: Literal["resume", "undo", "person", "nothing"]
     why: str
@@ -79,7 +109,14 @@ class Plan:
 
 @dataclass(frozen=True)
 class Recovery:
-    """What a recovery did. After a resume, the saga's own workflow is running again."""
+    """The result of a recovery.
+
+    Attributes:
+        plan: The plan that recovery made.
+        outcome: `planned` after a dry run, `resumed` once the saga's workflow is running again, `undone`,
+            `handed_over` if the saga needs manual action, or `nothing` if it needed no recovery.
+        detail: For `handed_over`, the reason.
+    """
 
     plan: Plan
     outcome: Literal["planned", "resumed", "undone", "handed_over", "nothing"]
@@ -88,6 +125,8 @@ class Recovery:
 
 @dataclass(frozen=True)
 class RecordCall:
+    """The input of the activity that writes a recovery to the saga's journal."""
+
     saga_id: str
     action: str
     why: str
@@ -97,27 +136,38 @@ class RecordCall:
 
 
 @dataclass(frozen=True)
-class UndoOrder:
+class UndoRequest:
+    """The input of the workflow that undoes a saga from its journal."""
+
     cause: Cause
     state: str | None
     only_strays: bool = False
     is_subtask: bool = False
-    """Then it is undone even if it has completed."""
+    """A subtask is undone even if it has completed."""
 
 
 @dataclass(frozen=True)
 class SweepRequest:
+    """The input of the sweep workflow."""
+
     recover: bool = False
 
 
 @dataclass(frozen=True)
 class ReconcileRequest:
+    """The input of the reconcile workflow."""
+
     since_seconds: float
 
 
 @dataclass(frozen=True)
 class Reconciliation:
-    """How many workflows were `checked`, and how many sagas are now marked as `ahead` of the database."""
+    """The result of comparing Temporal's histories with the database.
+
+    Attributes:
+        checked: How many workflows were checked.
+        ahead: How many sagas are now marked as having commits that the database has lost.
+    """
 
     checked: int
     ahead: int
@@ -125,112 +175,16 @@ class Reconciliation:
 
 @dataclass(frozen=True)
 class PruneRequest:
+    """The input of the prune workflow."""
+
     keep_seconds: float
 
 
 def recovery_id(saga_id: str) -> str:
-    """One for each saga, so that two recoveries cannot overlap."""
+    """Return the id of a saga's recovery workflow. There is one id for each saga, so recoveries cannot overlap."""
     return f"recovery:{saga_id}"
 
 
 def automatic_recovery(saga_id: str) -> RecoveryRequest:
+    """Return the request with which the sweep recovers a saga."""
     return RecoveryRequest(saga_id, by="the sweep", is_automatic=True)
-
-
-def decide(facts: Facts, request: RecoveryRequest) -> Plan:
-    name = facts.saga_id
-    if facts.workflow == "running":
-        advice = "To undo it, cancel it. For an effect whose outcome is unknown, use `stepwell resolve`."
-        if facts.loss:
-            terminate = command("temporal", "workflow", "terminate", "--workflow-id", name)
-            return Plan("person", f"{facts.loss} Its workflow is still running. End it first: `{terminate}`.", facts)
-        return Plan("person", f"The workflow {name} is running, so there is nothing to recover. {advice}", facts)
-    if request.action:
-        action, why = request.action, "A person chose this."
-    elif isinstance(proposal := _propose(facts, request), Plan):
-        return proposal
-    else:
-        action, why = proposal
-
-    if obstacle := _against_resuming(facts) if action == "resume" else _against_undoing(facts, request):
-        return Plan("person", obstacle if request.action else f"{why} {obstacle}", facts)
-    worrying = _with(facts, "missing", *["diverged"] * (action == "resume"))
-    warnings = [f"{check.key} has diverged: {check.detail}" for check in worrying]
-    if facts.loss:
-        warnings.append(f"{facts.loss} The events of those commits may have been delivered.")
-    if action == "undo" and depth_after(facts) >= WARNING_DEPTH:
-        warnings.append(f"This is round {depth_after(facts)} of undoing {name}. Recovery stops at {STOPPING_DEPTH}.")
-    if action == "undo" and facts.forks:
-        warnings.append(f"These forks rest on steps of {name}, and are not undone with it: {', '.join(facts.forks)}.")
-    return Plan(action, why, facts, warnings)
-
-
-def depth_after(facts: Facts) -> int:
-    """Only closing a saga, once a person has done its last undo by hand, is not another round."""
-    return facts.depth + bool(facts.to_undo or facts.strays)
-
-
-def _propose(facts: Facts, request: RecoveryRequest) -> Plan | tuple[Action, str]:
-    diverged = ", ".join(check.key for check in _with(facts, "diverged", "missing"))
-    if facts.status not in ("running", "undoing"):
-        if facts.marks or diverged:
-            why = " ".join([*facts.marks, *([f"{diverged} is not as recorded."] if diverged else [])])
-            return Plan("person", why + (" `--undo` takes back only such steps." if facts.strays else ""), facts)
-        return Plan("nothing", f"{facts.saga_id} is {facts.status}, and needs no recovery.", facts)
-    if facts.loss and (doubt := _doubt_after_loss(facts, request)):
-        return Plan("person", f"{facts.loss} {doubt}", facts)
-    if facts.status == "undoing" and not facts.to_undo:
-        return "undo", "Nothing is left to undo, so it only has to be closed."
-    if unknown := _with(facts, "unknown", "unreachable"):
-        return Plan("person", f"{unknown[0].key} cannot be checked: {unknown[0].detail}", facts)
-    if missing := _with(facts, "missing"):
-        return Plan("person", f"There is no sign of {missing[0].key}, so its undo might take it back twice.", facts)
-    if facts.recoveries and not facts.loss:
-        return Plan("person", "It has been recovered before, so a person must choose `--resume` or `--undo`.", facts)
-    if facts.status == "undoing":
-        return "undo", "It was being undone."
-    if diverged:
-        return "undo", f"{diverged} is not as recorded."
-    if facts.loss and facts.is_subtask:
-        return "undo", "It is a subtask, and the saga that delegated it has been told that it failed."
-    if facts.loss:
-        return "resume", "Its lost steps run again. Its lost effects are taken from its history, or looked up."
-    return "resume", "All is as recorded."
-
-
-def _doubt_after_loss(facts: Facts, request: RecoveryRequest) -> str | None:
-    choose = "Then choose `--resume` or `--undo`."
-    if request.is_automatic:
-        return f"A person must start its recovery, with `{stepwell_command('recover', facts.saga_id)}`."
-    if facts.is_unreadable:
-        return f"Look for its effects at their providers. {choose}"
-    if facts.lost_requests:
-        return f"Find out what became of {', '.join(facts.lost_requests)}. {choose}"
-    return None
-
-
-def _against_resuming(facts: Facts) -> str | None:
-    if facts.status != "running":
-        return f"{facts.saga_id} is {facts.status}, so it cannot go forward."
-    if not facts.has_input and not facts.loss:
-        return "Its input was too large to keep. To resume it, start the same workflow id with the same input."
-    return None
-
-
-def _against_undoing(facts: Facts, request: RecoveryRequest) -> str | None:
-    if facts.status not in ("running", "undoing") and not facts.strays:
-        return f"{facts.saga_id} is {facts.status}, so there is nothing to undo."
-    if facts.no_return and not facts.strays:
-        return f"{facts.saga_id} is past its point of no return, {facts.no_return}, so it can only be resumed."
-    if facts.forks and not request.action:
-        return f"It has forks ({', '.join(facts.forks)}), so only a person may choose `--undo`."
-    if (facts.to_undo or facts.strays) and depth_after(facts) >= STOPPING_DEPTH and not request.force:
-        return (
-            f"Undoing {facts.saga_id} has failed {facts.depth} times, so recovery stops here. Do what is left by hand "
-            "and say so with `stepwell resolve`, or add `--force` once the cause is fixed."
-        )
-    return None
-
-
-def _with(facts: Facts, *verdicts: str) -> list[Check]:
-    return [check for check in facts.checks if check.verdict in verdicts]

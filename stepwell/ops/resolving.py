@@ -1,4 +1,4 @@
-"""A person's word: what became of an effect, that an undo was done by hand, or that a saga needs no more attention."""
+"""Record an operator's resolution: an effect's outcome, an undo that was done by hand, or a dismissed saga."""
 
 from typing import Literal
 
@@ -20,79 +20,85 @@ from stepwell.store.journal import Entry
 from stepwell.text.commands import stepwell_command
 from stepwell.text.escaping import printable
 
-Word = Literal["done", "retry", "give_up"]
+Resolution = Literal["done", "retry", "give_up"]
 
 
 def resolve(
     connection: Connection,
     caller: CallingWorkflow,
     key: str | None,
-    word: Word,
+    resolution: Resolution,
     result: object,
-    who: dict[str, str | None],
+    author: dict[str, str | None],
 ) -> str:
-    """Gives the key that was resolved."""
-    commit = _begin(connection, caller)
+    """Commit the resolution of an effect in doubt or of a failed undo, and return the key that was resolved."""
+    commit = _begin_commit(connection, caller)
     saga_row = commit.saga_row
     in_doubt = [row.key for row in effects.of_saga(connection, saga_row.id) if not row.recorded and row.attempts]
     failed_undos = [mark for mark in saga_row.attention if mark.startswith("undo:")]
-    key = _choose(saga_row.id, key, [*in_doubt, *failed_undos])
+    key = _choose_key(saga_row.id, key, [*in_doubt, *failed_undos])
     if key in failed_undos:
-        if word != "done" or result is not None:
+        if resolution != "done" or result is not None:
             recover = stepwell_command("recover", saga_row.id)
-            raise SetupError(f"For an undo, the only word is that it is done. `{recover}` tries it again.")
-        _record_undo(connection, caller, key, who)
+            raise SetupError(f"An undo can only be resolved as done, with no result. `{recover}` retries it.")
+        _record_manual_undo(connection, caller, key, author)
         return key
 
     row, _ = effects.locked(connection, saga_row.id, key)
     if row.finding:
-        raise SetupError(f"What became of {key} is known already: it {row.finding.outcome}.")
-    if word == "done":
-        plain, notes = _read_result(caller.runtime.registry.effect_at(key), key, result)
+        raise SetupError(f"The outcome of {key} is known already: it {row.finding.outcome}.")
+    if resolution == "done":
+        plain, notes = _validate_result(caller.runtime.registry.effect_at(key), key, result)
         effect_policy.learn(row, Finding("committed", plain, "person", notes and {"result": notes}))
     elif result is not None:
         raise SetupError("Only an effect that is done has a result.")
     else:
-        row.ruling, row.not_before = word, None
+        row.ruling, row.not_before = resolution, None
     row.failures = 0
     effects.save(connection, row)
-    # The mark stays until the outcome is recorded, which a workflow that has ended will not do by itself.
-    commit.finish(Entry("resolution", word, arguments=key, result=who))
+    # The saga needs attention until its workflow records the outcome, which an ended workflow will not do.
+    commit.finish(Entry("resolution", resolution, arguments=key, result=author))
     return key
 
 
-def dismiss(connection: Connection, caller: CallingWorkflow, who: dict[str, str | None]) -> None:
-    commit = _begin(connection, caller)
+def dismiss(connection: Connection, caller: CallingWorkflow, author: dict[str, str | None]) -> None:
+    """Clear a saga's problems and withdraw its approvals. An open saga ends as `dismissed`, with nothing undone."""
+    commit = _begin_commit(connection, caller)
     saga_row = commit.saga_row
     if saga_row.has_ended and not saga_row.attention:
         raise SetupError(f"{saga_row.id} is {saga_row.status}, and needs no attention.")
     events = withdraw_open(commit)
-    saga_row.status, saga_row.attention, saga_row.pending = (
-        saga_row.status if saga_row.has_ended else "dismissed",
-        {},
-        {},
-    )
-    commit.finish(Entry("resolution", "dismissed", result=who), events)
+    if not saga_row.has_ended:
+        saga_row.status = "dismissed"
+    saga_row.attention, saga_row.pending = {}, {}
+    commit.finish(Entry("resolution", "dismissed", result=author), events)
 
 
-def _begin(connection: Connection, caller: CallingWorkflow) -> SagaCommit:
+def author_of(by: str | None, note: str | None = None) -> dict[str, str | None]:
+    """Return an operator's name and note as the journal stores them, escaped and cut to length."""
+    return {"by": by and printable(by, 200), "note": note and printable(note)}
+
+
+def _begin_commit(connection: Connection, caller: CallingWorkflow) -> SagaCommit:
     return SagaCommit(connection, caller, SagaRef(), f"resolution:{caller.run_id}")
 
 
-def _record_undo(connection: Connection, caller: CallingWorkflow, key: str, who: dict[str, str | None]) -> None:
+def _record_manual_undo(
+    connection: Connection, caller: CallingWorkflow, key: str, author: dict[str, str | None]
+) -> None:
     connection.rollback()
     commit, step = SagaCommit(connection, caller, SagaRef(), key), key.removeprefix("undo:")
     if commit.recorded:
         raise SetupError(f"{step} has been undone meanwhile.")
-    # An attempt that is in doubt could still land, on top of what the person did.
+    # An attempt that is in doubt could still take effect, in addition to what the operator did.
     for row in effects.of_saga(connection, caller.saga_id):
         if step in (row.key, undone_by(row.key)) and pending_effect(row.key) in commit.saga_row.pending:
             raise SetupError(f"Resolve {row.key} first: its outcome is not recorded yet.")
     commit.saga_row.attention.pop(reply_key(step), None)
-    commit.finish(Entry("undo", "by hand", arguments=step, result=who))
+    commit.finish(Entry("undo", "by hand", arguments=step, result=author))
 
 
-def _choose(saga_id: str, given: str | None, keys: list[str]) -> str:
+def _choose_key(saga_id: str, given: str | None, keys: list[str]) -> str:
     if not keys:
         raise SetupError(f"{printable(saga_id)} has no effect in doubt, and no undo that has failed.")
     if given is None and len(keys) == 1:
@@ -103,7 +109,7 @@ def _choose(saga_id: str, given: str | None, keys: list[str]) -> str:
     raise SetupError(f"Say which of these you mean: {', '.join(keys)}")
 
 
-def _read_result(effect: AnyEffect | None, key: str, result: object) -> Written:
+def _validate_result(effect: AnyEffect | None, key: str, result: object) -> Written:
     if effect is None:
         raise SetupError(f"This app does not know the effect of {key}. Name the one that does, with --app.")
     try:
@@ -114,7 +120,9 @@ def _read_result(effect: AnyEffect | None, key: str, result: object) -> Written:
     except ValidationError as error:
         schema = effect.result_adapter.json_schema()
         shape = f"an object with {', '.join(schema['properties'])}" if "properties" in schema else schema.get("type")
-        why = "none was given" if result is None else problems(error)
-        raise SetupError(f"{key} needs the result that it would have returned ({shape or 'as JSON'}): {why}.") from None
+        problem = "none was given" if result is None else problems(error)
+        raise SetupError(
+            f"{key} needs the result that it would have returned ({shape or 'as JSON'}): {problem}."
+        ) from None
     except Unstorable as error:
         raise SetupError(error.message) from None

@@ -1,4 +1,4 @@
-"""What becomes of a finished saga: it is archived, restored, or forgotten."""
+"""Archive, restore and forget finished sagas, and rotate the master key."""
 
 from collections.abc import AsyncIterator, Callable
 from dataclasses import replace
@@ -12,7 +12,7 @@ from stepwell.errors import SetupError
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.ops import history
-from stepwell.ops.background import Background, background_of
+from stepwell.ops.maintenance_pool import MaintenancePool, maintenance_pool
 from stepwell.payloads.packing import Vault
 from stepwell.protocol.messages import SagaRef
 from stepwell.store import archive, keys, queries
@@ -21,33 +21,35 @@ from stepwell.store.journal import Entry
 from stepwell.store.keys import PayloadCipher
 from stepwell.store.queries import Position
 
-KEEP = timedelta(days=7)
-_PAGE = 100
+DEFAULT_KEEP = timedelta(days=7)
+_PAGE_SIZE = 100
 
 
 async def prune(database: Database, keep: timedelta, progress: Callable[[int], None] = lambda _: None) -> int:
-    """Archive the sagas that finished longer ago than this, each in a commit of its own. Gives how many."""
-    _ = database.vault.objects
+    """Archive the sagas that finished more than `keep` ago, each in its own commit, and return how many."""
+    _ = database.vault.objects  # Raises if no object storage is configured.
     total = 0
-    async with background_of(database) as background:
-        async for _position, was_archived in archive_each(background, keep):
-            progress(total := total + was_archived)
+    async with maintenance_pool(database) as pool:
+        async for _position, was_archived in archive_each(pool, keep):
+            total += was_archived
+            progress(total)
     return total
 
 
 async def archive_each(
-    background: Background, keep: timedelta, after: Position | None = None
+    pool: MaintenancePool, keep: timedelta, after: Position | None = None
 ) -> AsyncIterator[tuple[Position, bool]]:
-    """Try each saga that is old enough, oldest first. Gives its position, and whether it was archived."""
-    while page := await background.run(partial(archive.old_enough, age=keep, after=after, limit=_PAGE)):
+    """Try to archive each saga that is old enough, oldest first. Yield its position and whether it was archived."""
+    while page := await pool.run(partial(archive.old_enough, age=keep, after=after, limit=_PAGE_SIZE)):
         for position in page:
-            yield position, await background.run(partial(archive.archive, saga_id=position[1]))
+            yield position, await pool.run(partial(archive.archive, saga_id=position[1]))
         after = page[-1]
 
 
 def restore(connection: Connection, saga_id: str) -> bool:
-    """False if it was not archived."""
-    path = archive.restore(connection, saga_id := _known(connection, saga_id))
+    """Bring an archived saga back into Postgres. Return `False` if it was not archived."""
+    saga_id = _require_saga(connection, saga_id)
+    path = archive.restore(connection, saga_id)
     connection.commit()
     if path:
         archive.discard(connection, saga_id, path)
@@ -55,8 +57,9 @@ def restore(connection: Connection, saga_id: str) -> bool:
 
 
 def forget(connection: Connection, runtime: WorkerRuntime, saga_id: str, by: str | None) -> list[str]:
-    """Destroy the keys of a saga and of its subtasks, in one commit. Gives their ids."""
-    family = archive.with_subtasks(connection, saga_id := history.storable(saga_id))
+    """Destroy the encryption keys of a saga and its subtasks in one commit, and return the sagas' ids."""
+    saga_id = history.storable(saga_id)
+    family = archive.with_subtasks(connection, saga_id)
     archives, destroyed, was_forgotten = {}, False, False
     for member in family:
         if origin := queries.origin(connection, member):
@@ -66,14 +69,14 @@ def forget(connection: Connection, runtime: WorkerRuntime, saga_id: str, by: str
                 connection, CallingWorkflow(runtime, member, "", str(uuid4())), SagaRef(), "saga:forgotten"
             )
             if unfinished := archive.unfinished_around(connection, member):
-                relation = "" if unfinished == saga_id else f", and is bound up with {saga_id}"
+                relation = "" if unfinished == saga_id else f", and is related to {saga_id}"
                 raise SetupError(f"{unfinished} is open or needs attention{relation}, so nothing was forgotten.")
             if not commit.saga_row.retired:
-                _close(commit, by)
-        # A workflow that never began a saga has a key too, for its history. The empty id has the shared one.
+                _record_forgotten(commit, by)
+        # A workflow that never began a saga has a key too, for its history. The empty id names the shared key.
         destroyed |= bool(member) and keys.destroy(connection, member)
     if not (destroyed or was_forgotten):
-        raise SetupError(f"{_known(connection, saga_id)} was never encrypted, so it has no key to destroy.")
+        raise SetupError(f"{_require_saga(connection, saga_id)} was never encrypted, so it has no key to destroy.")
     connection.commit()
     for member, path in archives.items():
         if path:
@@ -81,8 +84,8 @@ def forget(connection: Connection, runtime: WorkerRuntime, saga_id: str, by: str
     return family
 
 
-def _close(commit: SagaCommit, by: str | None) -> None:
-    """The chain says that the key was destroyed, so that a key which is merely missing fails an audit."""
+def _record_forgotten(commit: SagaCommit, by: str | None) -> None:
+    """Record in the chain that the key was destroyed, so that a key which is merely missing fails an audit."""
     saga_row = commit.saga_row
     saga_row.cipher = PayloadCipher(commit.connection, vault=Vault())
     saga_row.state, saga_row.stored_state, saga_row.channel_versions = {}, "{}", {}
@@ -92,18 +95,19 @@ def _close(commit: SagaCommit, by: str | None) -> None:
 
 
 async def rotate(database: Database, progress: Callable[[int], None] = lambda _: None) -> int:
-    """Wrap every saga's key with the first master key. Gives how many were not."""
+    """Wrap every saga's key with the first master key, and return how many keys were rewrapped."""
     if not database.vault.masters:
         raise SetupError("Set STEPWELL_MASTER_KEYS to the new master key, followed by the old ones.")
     total, after = 0, UUID(int=0)
-    async with background_of(database) as background:
-        while done := await background.run(partial(keys.rewrap, after=after)):
-            progress(total := total + len(done))
-            after = done[-1]
+    async with maintenance_pool(database) as pool:
+        while rewrapped := await pool.run(partial(keys.rewrap, after=after)):
+            total += len(rewrapped)
+            progress(total)
+            after = rewrapped[-1]
     return total
 
 
-def _known(connection: Connection, saga_id: str) -> str:
+def _require_saga(connection: Connection, saga_id: str) -> str:
     if not queries.summary(connection, history.storable(saga_id)):
         raise history.no_such_saga(saga_id)
     return history.storable(saga_id)

@@ -1,4 +1,4 @@
-"""A saga's checkpoints as a trace, after the fact."""
+"""Export a saga's recorded checkpoints as an OpenTelemetry trace."""
 
 from datetime import datetime
 
@@ -14,45 +14,49 @@ from stepwell.ops.history import Story
 from stepwell.telemetry.exporters import resource, span_exporters
 from stepwell.telemetry.spans import SAGA_ID
 
-_AT_ONCE = 500
+_SPANS_PER_EXPORT = 500
 
 
-def export_story(story: Story) -> str:
-    """Gives the trace's id. Each span lasts from the checkpoint before, and links to it; an undo also to its step."""
+def export_history(history: Story) -> str:
+    """Export one span for each checkpoint, and return the trace's id.
+
+    A span starts at the previous checkpoint and links to it. An undo's span also links to its step's.
+    """
     if not (exporters := span_exporters()):
         raise SetupError(
-            "There is nowhere to send it. Set OTEL_EXPORTER_OTLP_ENDPOINT, or OTEL_TRACES_EXPORTER=console."
+            "No trace exporter is configured. Set OTEL_EXPORTER_OTLP_ENDPOINT, or OTEL_TRACES_EXPORTER=console."
         )
-    provider, made = TracerProvider(ALWAYS_ON, resource()), InMemorySpanExporter()
-    provider.add_span_processor(SimpleSpanProcessor(made))
-    tracer, saga = provider.get_tracer("stepwell"), story.saga
-    began = _nanoseconds(saga.created_at)
-    root = tracer.start_span(f"saga {saga.workflow_type}", attributes={SAGA_ID: saga.id}, start_time=began)
+    provider, collector = TracerProvider(ALWAYS_ON, resource()), InMemorySpanExporter()
+    provider.add_span_processor(SimpleSpanProcessor(collector))
+    tracer, saga = provider.get_tracer("stepwell"), history.saga
+    start_time = _nanoseconds(saga.created_at)
+    root = tracer.start_span(f"saga {saga.workflow_type}", attributes={SAGA_ID: saga.id}, start_time=start_time)
     links: dict[str, trace.Link] = {}
-    for before, moment in zip([None, *story.journal], story.journal, strict=False):
-        related = dict.fromkeys([before.key if before else "", moment.key.removeprefix("undo:")])
+    for previous, entry in zip([None, *history.journal], history.journal, strict=False):
+        related = dict.fromkeys([previous.key if previous else "", entry.key.removeprefix("undo:")])
         span = tracer.start_span(
-            what_happened(moment),
+            what_happened(entry),
             trace.set_span_in_context(root),
             attributes={
                 SAGA_ID: saga.id,
-                "stepwell.key": moment.key,
-                "stepwell.outcome": moment.outcome,
-                "stepwell.sequence": moment.seq,
-                "stepwell.checkpoint.id": moment.checkpoint_id,
-                "stepwell.events": [event["type"] for event in moment.events],
+                "stepwell.key": entry.key,
+                "stepwell.outcome": entry.outcome,
+                "stepwell.sequence": entry.seq,
+                "stepwell.checkpoint.id": entry.checkpoint_id,
+                "stepwell.events": [event["type"] for event in entry.events],
             },
             links=[links[key] for key in related if key in links],
-            start_time=began,
+            start_time=start_time,
         )
-        span.end(began := max(began, _nanoseconds(moment.at)))
-        links[moment.key] = trace.Link(span.get_span_context())
-    root.end(began)
+        start_time = max(start_time, _nanoseconds(entry.at))
+        span.end(start_time)
+        links[entry.key] = trace.Link(span.get_span_context())
+    root.end(start_time)
 
-    spans = made.get_finished_spans()
+    spans = collector.get_finished_spans()
     for exporter in exporters:
-        for first in range(0, len(spans), _AT_ONCE):
-            if exporter.export(spans[first : first + _AT_ONCE]) is not SpanExportResult.SUCCESS:
+        for first in range(0, len(spans), _SPANS_PER_EXPORT):
+            if exporter.export(spans[first : first + _SPANS_PER_EXPORT]) is not SpanExportResult.SUCCESS:
                 raise SetupError("The trace was not accepted. Is OTEL_EXPORTER_OTLP_ENDPOINT right?")
     return f"{root.get_span_context().trace_id:032x}"
 

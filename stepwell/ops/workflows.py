@@ -1,5 +1,6 @@
 """Stepwell's own workflows, which every worker that runs sagas also runs."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import timedelta
@@ -13,7 +14,7 @@ from temporalio.workflow import ParentClosePolicy
 
 from stepwell.errors import Cause, StepwellError
 from stepwell.ops import plans
-from stepwell.ops.batches import in_batches
+from stepwell.ops.batches import call_in_batches
 from stepwell.ops.plans import (
     Facts,
     Plan,
@@ -24,8 +25,9 @@ from stepwell.ops.plans import (
     Recovery,
     RecoveryRequest,
     SweepRequest,
-    UndoOrder,
+    UndoRequest,
 )
+from stepwell.ops.recovery_rules import choose_plan, depth_after_undo
 from stepwell.ops.subtasks import SubtaskWorkflow
 from stepwell.protocol.messages import BeginUndoCall, Reply, UndoPlan
 from stepwell.protocol.names import BEGIN_UNDO, SUBTASK_WORKFLOW
@@ -39,17 +41,21 @@ from stepwell.saga.mirror import mirror_checkpoint
 from stepwell.saga.run_state import KNOWN_HEADER, current_run, json_payload
 from stepwell.telemetry import meters
 
-_FACTS = TypeAdapter(Facts)
+_FACTS_ADAPTER = TypeAdapter(Facts)
 _RECOVERED = Cause("cancelled", "recovered", "a recovery chose to undo it")
 _UNDONE = "SagaUndone"
 
 
 @workflow.defn(name=plans.RECOVERY_WORKFLOW, sandboxed=False)
 class RecoveryWorkflow:
+    """Assesses one saga, makes a plan and, unless this is a dry run, carries the plan out."""
+
     @workflow.run
     async def run(self, request: RecoveryRequest) -> Recovery:
-        facts = _FACTS.validate_python(await _call(plans.ASSESS, request, "Hold the journal against the outside world"))
-        plan = plans.decide(facts, request)
+        facts = _FACTS_ADAPTER.validate_python(
+            await _run_activity(plans.ASSESS, request, "Check the journal against the providers")
+        )
+        plan = choose_plan(facts, request)
         if request.dry_run:
             return Recovery(plan, "planned")
         checks = [asdict(check) for check in facts.checks]
@@ -68,31 +74,39 @@ class RecoveryWorkflow:
         if plan.action == "person" and (
             request.action or facts.workflow == "running" or facts.status not in ("running", "undoing")
         ):
-            return Recovery(plan, "handed_over", plan.why)  # only refused, which does not use up its one recovery
-        depth = plans.depth_after(facts) if plan.action == "undo" else facts.depth
-        record = RecordCall(
-            facts.saga_id, plan.action, plan.why, depth, request.by, bool(facts.loss) and plan.action != "person"
-        )
-        began = await _call(plans.RECORD, record, f"Record the recovery: {plan.action}")
+            # The request is refused without a record, so the saga keeps its one automatic recovery.
+            return Recovery(plan, "handed_over", plan.why)
+        depth = depth_after_undo(facts) if plan.action == "undo" else facts.depth
+        accepts_loss = bool(facts.loss) and plan.action != "person"
+        record = RecordCall(facts.saga_id, plan.action, plan.why, depth, request.by, accepts_loss)
+        origin = await _run_activity(plans.RECORD, record, f"Record the recovery: {plan.action}")
         if plan.action == "person":
             return Recovery(plan, "handed_over", plan.why)
 
-        # Either runs under the saga's own id: so it cannot overlap another run, and the saga's signals reach it.
+        return await self._resume_or_undo(plan, origin)
+
+    async def _resume_or_undo(self, plan: Plan, origin: Json) -> Recovery:
+        """Start a child under the saga's own id, so that it cannot overlap another run and gets the saga's signals."""
+        facts = plan.facts
         resume = plan.action == "resume"
         if resume and not facts.has_input:
-            advice = "Its input was not kept. To go on, start the same workflow id with the same input."
+            advice = "The saga's input was not kept. To resume it, start the same workflow id with the same input."
             return Recovery(plan, "handed_over", advice)
-        if checkpoint := began.get("checkpoint"):
-            # Or a second failover could take this recovery away, and with it what is known of the lost effects.
+        if checkpoint := origin.get("checkpoint"):
+            # Without this header, a second failover could silently lose this recovery and its record of lost effects.
             current_run().headers_for_children[KNOWN_HEADER] = json_payload([checkpoint])
+        args: Sequence[object]
+        if resume:
+            workflow_type, args = origin["workflow_type"], unpack_input(origin["input"])
+        else:
+            workflow_type = plans.UNDO_WORKFLOW
+            args = [UndoRequest(_RECOVERED, origin["state_model"], only_strays=bool(facts.strays))]
         try:
             child = await workflow.start_child_workflow(
-                began["workflow_type"] if resume else plans.UNDO_WORKFLOW,
-                args=unpack_input(began["input"])
-                if resume
-                else [UndoOrder(_RECOVERED, began["state_model"], bool(facts.strays))],
+                workflow_type,
+                args=args,
                 id=facts.saga_id,
-                task_queue=began["task_queue"],
+                task_queue=origin["task_queue"],
                 parent_close_policy=ParentClosePolicy.ABANDON,
             )
         except WorkflowAlreadyStartedError:
@@ -112,26 +126,34 @@ class UndoWorkflow:
     """Undoes the saga whose id it runs under, from the journal alone."""
 
     @workflow.run
-    async def run(self, order: UndoOrder) -> None:
+    async def run(self, request: UndoRequest) -> None:
         run = current_run()
         run.stage = "opened"
         run.answers.listen()
-        calls = CallTracker(run, order.state, despite_forks=not order.is_subtask, even_if_completed=order.is_subtask)
-        await despite_cancels(start(self._strays(calls, order) if order.only_strays else self._all(calls, order)))
+        calls = CallTracker(
+            run, request.state, despite_forks=not request.is_subtask, even_if_completed=request.is_subtask
+        )
+        await despite_cancels(
+            start(self._undo_strays(calls, request) if request.only_strays else self._undo_saga(calls, request))
+        )
 
-    async def _all(self, calls: CallTracker, order: UndoOrder) -> None:
-        undoing, saga_id = await ending.undo(calls, order.cause), workflow.info().workflow_id
+    async def _undo_saga(self, calls: CallTracker, request: UndoRequest) -> None:
+        undoing, saga_id = await ending.undo(calls, request.cause), workflow.info().workflow_id
         if not undoing.is_done:
-            why = undoing.cause.detail if undoing.cause != order.cause else f"{saga_id} has ended, and was not undone."
+            why = (
+                undoing.cause.detail if undoing.cause != request.cause else f"{saga_id} has ended, and was not undone."
+            )
             raise StepwellError(why, type="NeedsAttention")
-        # It fails, or whoever waits for this workflow id would take its end for the saga's success.
-        stands = f" This stands: {', '.join(undoing.standing)}." if undoing.standing else ""
-        raise StepwellError(f"{saga_id} was undone: {undoing.cause}.{stands}", type=_UNDONE)
+        # This workflow fails, or a client that waits on the saga's id would mistake its completion for success.
+        not_undone = f" This stands: {', '.join(undoing.standing)}." if undoing.standing else ""
+        raise StepwellError(f"{saga_id} was undone: {undoing.cause}.{not_undone}", type=_UNDONE)
 
-    async def _strays(self, calls: CallTracker, order: UndoOrder) -> None:
+    async def _undo_strays(self, calls: CallTracker, request: UndoRequest) -> None:
         async def find() -> UndoPlan:
-            call = BeginUndoCall(calls.ref(), order.cause, only_strays=True)
-            return await calls.run.dispatcher.call(BEGIN_UNDO, call, UndoPlan, "Find the steps off the path")
+            call = BeginUndoCall(calls.ref(), request.cause, only_strays=True)
+            return await calls.run.dispatcher.call(
+                BEGIN_UNDO, call, UndoPlan, "Find the steps that the last run did not take"
+            )
 
         await ending.undo_all(calls, await find())
         if left := (await find()).steps:
@@ -140,11 +162,13 @@ class UndoWorkflow:
 
 @workflow.defn(name="StepwellSweep", sandboxed=False)
 class SweepWorkflow:
+    """Marks stranded sagas and, if asked, starts their automatic recoveries."""
+
     @workflow.run
     async def run(self, request: SweepRequest) -> int:
-        """Gives how many sagas need attention."""
-        call = partial(_call, plans.SWEEP, summary="Mark the sagas whose workflows have ended before them")
-        swept = await in_batches(call, request)
+        """Return how many sagas need attention."""
+        call = partial(_run_activity, plans.SWEEP, summary="Mark the sagas whose workflows have ended before them")
+        swept = await call_in_batches(call, request)
         for saga_id, task_queue in swept["recoverable"]:
             with suppress(WorkflowAlreadyStartedError):
                 await workflow.start_child_workflow(
@@ -159,27 +183,33 @@ class SweepWorkflow:
 
 @workflow.defn(name="StepwellPrune", sandboxed=False)
 class PruneWorkflow:
+    """Moves finished sagas to object storage."""
+
     @workflow.run
     async def run(self, request: PruneRequest) -> int:
-        """Gives how many sagas it archived."""
-        call = partial(_call, plans.PRUNE, summary="Move finished sagas to object storage")
-        return int(await in_batches(call, request))
+        """Return how many sagas were archived."""
+        call = partial(_run_activity, plans.PRUNE, summary="Move finished sagas to object storage")
+        return int(await call_in_batches(call, request))
 
 
 @workflow.defn(name="StepwellReconcile", sandboxed=False)
 class ReconcileWorkflow:
+    """Marks the sagas whose histories in Temporal have commits that the database has lost."""
+
     @workflow.run
     async def run(self, request: ReconcileRequest) -> Reconciliation:
-        return Reconciliation(**await _call(plans.RECONCILE, request, "Find the sagas that are ahead of the database"))
+        return Reconciliation(
+            **await _run_activity(plans.RECONCILE, request, "Find the sagas that are ahead of the database")
+        )
 
 
-async def _call(activity: str, call: object, summary: str) -> Json:
+async def _run_activity(activity: str, call: object, summary: str) -> Json:
     timing = {"timeout": timedelta(hours=1), "heartbeat": timedelta(seconds=10)}
     return (await current_run().dispatcher.call(activity, call, Reply, summary, local=False, **timing)).result
 
 
 def _auto_upgrading(name: str, unversioned: type) -> type:
-    """The same workflow, declaring a behaviour. Temporal refuses that from a worker that is not versioned."""
+    """Return a copy of a workflow class with `AUTO_UPGRADE`, which Temporal rejects from an unversioned worker."""
     methods = {key: value for key, value in vars(unversioned).items() if not key.startswith("__")}
     declare = workflow.defn(name=name, sandboxed=False, versioning_behavior=VersioningBehavior.AUTO_UPGRADE)
     return declare(type(unversioned.__name__, (), methods | {"__module__": unversioned.__module__}))
@@ -194,5 +224,5 @@ _BY_NAME: dict[str, type] = {
     SUBTASK_WORKFLOW: SubtaskWorkflow,
 }
 WORKFLOWS = list(_BY_NAME.values())
-# Any later version of Stepwell replays their histories, so they need not hold an old version of the workers.
+# Any later version of Stepwell replays their histories, so they need not keep an old build's workers running.
 VERSIONED_WORKFLOWS = [_auto_upgrading(name, unversioned) for name, unversioned in _BY_NAME.items()]

@@ -23,7 +23,7 @@ _MODULE_OF = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        # Late, because pytest imports this package in every project that has Stepwell installed.
+        # The imports are lazy because pytest imports this package in every project that has Stepwell installed.
         if name not in _MODULE_OF:
             raise AttributeError(f"module 'stepwell.testing' has no attribute {name!r}")
         return getattr(import_module(f"stepwell.testing.{_MODULE_OF[name]}"), name)

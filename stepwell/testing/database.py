@@ -1,4 +1,4 @@
-"""A migrated database for one test, and steps called against it with no Temporal."""
+"""A migrated database for one test, on which steps can run without Temporal."""
 
 import asyncio
 import itertools
@@ -33,36 +33,78 @@ from stepwell.store.urls import connection_parameters
 
 @dataclass
 class Database:
-    """A database of this test's own, with the app's tables and no rows."""
+    """One test's own migrated database. Get one from the `stepwell_database` fixture.
+
+    Attributes:
+        url: The database's URL.
+        app: The app whose tables the database has.
+    """
 
     url: str
     app: App
-    _counts: Counter[tuple[str, str]] = field(default_factory=Counter)
+    _occurrences: Counter[tuple[str, str]] = field(default_factory=Counter)
 
     def sql(self, statement: str, *parameters: object) -> list[tuple[Any, ...]]:
-        """Run and commit one statement, with `%s` for its parameters."""
+        """Run and commit one SQL statement.
+
+        Args:
+            statement: The SQL, with `%s` for each parameter.
+            *parameters: The parameters' values.
+
+        Returns:
+            The rows, or an empty list if the statement returns none.
+        """
         with psycopg.connect(**connection_parameters(self.url), autocommit=True) as connection:
             cursor = connection.execute(statement, parameters or None)
             return cursor.fetchall() if cursor.description else []
 
     def value(self, statement: str, *parameters: object) -> Any:
-        """The first value of the first row, or `None`."""
+        """Run and commit one SQL statement that returns a single value.
+
+        Args:
+            statement: The SQL, with `%s` for each parameter.
+            *parameters: The parameters' values.
+
+        Returns:
+            The first column of the first row, or `None` if there is no row.
+        """
         rows = self.sql(statement, *parameters)
         return rows[0][0] if rows else None
 
     def events(self, key: str | None = None) -> list[str]:
-        """The types of the events in the outbox, in order: all of them, or those of one key."""
+        """List the events in the outbox.
+
+        Args:
+            key: List only the events with this key. By default, all.
+
+        Returns:
+            The events' types, in order.
+        """
         query = "SELECT type FROM stepwell.outbox WHERE aggregateid = coalesce(%s, aggregateid) ORDER BY position"
         return [name for (name,) in self.sql(query, key)]
 
     def journal(self, saga_id: str) -> list[str]:
-        """The saga's journal keys in order, each with its outcome unless it committed: `charge#1 refused`."""
+        """List a saga's journal.
+
+        Args:
+            saga_id: The saga's workflow id.
+
+        Returns:
+            The journal keys in order, each followed by its outcome unless it committed: `charge#1 refused`.
+        """
         query = "SELECT key, outcome FROM stepwell.journal WHERE saga_id = %s AND seq IS NOT NULL ORDER BY seq"
         rows = self.sql(query, saga_id)
         return [f"{key} {outcome}".removesuffix(" committed") for key, outcome in rows]
 
     def status(self, saga_id: str) -> str | None:
-        """As `stepwell list` shows it."""
+        """Read a saga's status.
+
+        Args:
+            saga_id: The saga's workflow id.
+
+        Returns:
+            The status as `stepwell list` shows it, or `None` if there is no such saga.
+        """
         return cast(str | None, self.value("SELECT status FROM stepwell.saga_summaries WHERE id = %s", saga_id))
 
     async def run(
@@ -74,37 +116,64 @@ class Database:
         key: str | None = None,
         state: type | None = None,
     ) -> Result:
-        """Commit one step or effect exactly as a worker would, journal and all. A bug in a step is raised."""
-        self._counts[saga_id, step.name] += key is None
-        name = numbered_key(step.name, self._counts[saga_id, step.name]) if key is None else given_key(step.name, key)
+        """Run one step or effect as a worker would, with its journal row, events and checkpoint.
+
+        Args:
+            step: The step or effect.
+            *args: Its arguments, without the transaction or the attempt.
+            saga_id: The saga to run it in.
+            key: An idempotency key. By default each call is the step's next occurrence.
+            state: The saga's state model, if it has one.
+
+        Returns:
+            The step's result, or the recorded result if the key has run before.
+
+        Raises:
+            Refused: The step refused.
+            StepwellError: The step failed for good, or the effect needs an operator.
+            Exception: An error in the step that a worker would retry, such as a bug.
+        """
+        self._occurrences[saga_id, step.name] += key is None
+        name = (
+            numbered_key(step.name, self._occurrences[saga_id, step.name]) if key is None else given_key(step.name, key)
+        )
         async with self._caller(saga_id) as caller:
             plain, notes = step.encode_arguments(args)
-            call = StepCall(_ref(state), name, plain, notes=notes)
-            known = caller.runtime.registry.steps.get(step.name) if isinstance(step, Effect) else None
-            if known:
+            call = StepCall(_saga_ref(state), name, plain, notes=notes)
+            registered = caller.runtime.registry.steps.get(step.name) if isinstance(step, Effect) else None
+            if registered:
                 caller.runtime.registry.require_step(step)
-            reply = await _settled(partial(running(known or step), caller, call))
-        _raise(reply.cause, reply.notes)
+            reply = await _await_outcome(partial(running(registered or step), caller, call))
+        _raise_if_failed(reply.cause, reply.notes)
         return cast(Result, step.read_result(reply.result, reply.notes))
 
     async def undo(self, saga_id: str = "test", *, reason: str = "test", state: type | None = None) -> None:
-        """Undo every step that `run` has committed for this saga, newest first."""
-        ref, before = _ref(state), None
+        """Undo every step that `run` has committed for a saga, newest first, and close the saga.
+
+        Args:
+            saga_id: The saga to undo.
+            reason: The reason to record, as that of a refusal.
+            state: The saga's state model, if it has one.
+
+        Raises:
+            StepwellError: The saga cannot be undone, or an undo failed for good.
+        """
+        ref, before = _saga_ref(state), None
         async with self._caller(saga_id) as caller:
             while True:
                 begin = BeginUndoCall(ref, Cause("refused", reason), before=before)
                 plan = await attempt(caller.database, partial(undo.begin_undo, caller=caller, call=begin))
                 if plan.standing != "undoing":
-                    _raise(plan.cause)
+                    _raise_if_failed(plan.cause)
                 for step in plan.steps:
-                    await _settled(partial(undo.run_undos, caller, UndoCall(ref, [step.key])))
+                    await _await_outcome(partial(undo.run_undos, caller, UndoCall(ref, [step.key])))
                 if not plan.more:
                     break
                 before = plan.steps[-1].seq
             closed = await attempt(
                 caller.database, partial(completion.close, caller=caller, call=CloseCall(ref, "undone"))
             )
-        _raise(closed.cause)
+        _raise_if_failed(closed.cause)
 
     @asynccontextmanager
     async def _caller(self, saga_id: str) -> AsyncIterator[CallingWorkflow]:
@@ -117,12 +186,12 @@ class Database:
             await runtime.database.close()
 
 
-def _ref(state: type | None) -> SagaRef:
+def _saga_ref(state: type | None) -> SagaRef:
     return SagaRef(opening="test", state=state.__name__ if state else None)
 
 
-async def _settled(call: Callable[[], Awaitable[Reply]]) -> Reply:
-    """Wait for an effect as a workflow would, but never for a person."""
+async def _await_outcome(call: Callable[[], Awaitable[Reply]]) -> Reply:
+    """Repeat a call until its effect has an outcome, as a workflow would, but raise if it needs an operator."""
     while (reply := await call()).seconds_left is not None:
         if reply.stalled:
             raise StepwellError(f"{reply.awaiting} waits for a person: {reply.why}", type="NeedsAttention")
@@ -130,7 +199,7 @@ async def _settled(call: Callable[[], Awaitable[Reply]]) -> Reply:
     return reply
 
 
-def _raise(cause: Cause | None, notes: Notes | None = None) -> None:
+def _raise_if_failed(cause: Cause | None, notes: Notes | None = None) -> None:
     if cause:
         raise with_error_notes(cause.as_error(), notes)
 
@@ -145,13 +214,14 @@ class Databases:
         self._lock = threading.Lock()
 
     def create(self, template: str = "template0") -> str:
-        """The name of a new database, which is empty by default."""
+        """Create a database, which is empty by default, and return its name."""
         name = f"test_{next(self._numbers)}"
         self._administer(f"CREATE DATABASE {name} TEMPLATE {template}")
         return name
 
     @contextmanager
     def clone(self, app: App) -> Iterator[Database]:
+        """Yield a new database with the app's tables, and drop it afterwards."""
         with self._lock:
             if app.migrations not in self._templates:
                 template = self.create()

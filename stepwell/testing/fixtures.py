@@ -7,7 +7,7 @@ import pytest
 
 try:
     from pytest_asyncio import fixture as async_fixture
-except ImportError:  # without the `testing` extra, the project's other tests must still run
+except ImportError:  # Without the `testing` extra, the project's other tests must still run.
     async_fixture: Any = pytest.fixture  # type: ignore[no-redef]
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
+    """Add the options that select a crash test's trials."""
     group = parser.getgroup("stepwell")
     group.addoption("--crash-point", help="In crash tests, run only the trial with this name.")
     group.addoption("--crash-all", action="store_true", help="In crash tests, ignore `sample` and run every trial.")
@@ -27,7 +28,11 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 @pytest.fixture
 def stepwell_app() -> "App":
-    """The app under test: `workers.main:app`, unless you override this fixture."""
+    """Provide the app under test. Override this fixture to test another.
+
+    Returns:
+        `workers.main:app` in the current folder, or else the bundled shop.
+    """
     from stepwell.app import load_app
 
     return load_app()
@@ -35,7 +40,11 @@ def stepwell_app() -> "App":
 
 @pytest.fixture(scope="session")
 def stepwell_postgres() -> "Iterator[Databases]":
-    """One real Postgres for the whole run."""
+    """Start one real Postgres server for the whole test run.
+
+    Yields:
+        The factory that creates each test's database on that server.
+    """
     from stepwell.testing.database import Databases
     from stepwell.testing.servers import running_postgres
 
@@ -45,7 +54,11 @@ def stepwell_postgres() -> "Iterator[Databases]":
 
 @pytest.fixture(scope="session")
 def stepwell_temporal() -> Iterator[str]:
-    """The address of one real Temporal server for the whole run."""
+    """Start one real Temporal server for the whole test run.
+
+    Yields:
+        The server's address, as `host:port`.
+    """
     from stepwell.testing.servers import running_temporal
 
     with running_temporal() as temporal:
@@ -54,14 +67,22 @@ def stepwell_temporal() -> Iterator[str]:
 
 @pytest.fixture
 def stepwell_database(stepwell_postgres: "Databases", stepwell_app: "App") -> "Iterator[Database]":
-    """A migrated database of this test's own, cloned from a template."""
+    """Create a migrated database for this test, cloned from a template, and drop it afterwards.
+
+    Yields:
+        The database, with the tables of `stepwell_app`.
+    """
     with stepwell_postgres.clone(stepwell_app) as database:
         yield database
 
 
 @async_fixture
 async def stepwell_client(stepwell_app: "App", stepwell_database: "Database", stepwell_temporal: str) -> "Harness":
-    """A client in a namespace of this test's own, with no worker yet."""
+    """Connect to Temporal in a new namespace for this test, without starting a worker.
+
+    Returns:
+        A harness with the app, the test's database and the client.
+    """
     from temporalio.client import Client
 
     from stepwell.testing.harness import Harness
@@ -74,14 +95,22 @@ async def stepwell_client(stepwell_app: "App", stepwell_database: "Database", st
 
 @async_fixture
 async def stepwell_worker(stepwell_client: "Harness") -> "AsyncIterator[Harness]":
-    """`stepwell_client`, with the app's worker running in this process."""
+    """Run the app's worker in this process for the length of the test.
+
+    Yields:
+        The harness of `stepwell_client`.
+    """
     async with stepwell_client.worker():
         yield stepwell_client
 
 
 @async_fixture
 async def stepwell_clock(stepwell_app: "App", stepwell_database: "Database") -> "AsyncIterator[WorkflowEnvironment]":
-    """Temporal's time-skipping test server. `await stepwell_clock.sleep(...)` moves its clock on."""
+    """Start Temporal's time-skipping test server for this test.
+
+    Yields:
+        The server's environment. `await stepwell_clock.sleep(...)` advances its clock.
+    """
     from temporalio.testing import WorkflowEnvironment
 
     from stepwell.local.programs import find_program
@@ -97,7 +126,11 @@ async def stepwell_clock(stepwell_app: "App", stepwell_database: "Database") -> 
 async def stepwell_time_skipping(
     stepwell_app: "App", stepwell_database: "Database", stepwell_clock: "WorkflowEnvironment"
 ) -> "AsyncIterator[Harness]":
-    """As `stepwell_worker`, on the time-skipping server: waiting for a result skips over timers."""
+    """Run the app's worker against the time-skipping server, so that waiting for a result skips timers.
+
+    Yields:
+        A harness whose client is that of `stepwell_clock`.
+    """
     from stepwell.testing.harness import Harness
 
     harness = Harness(stepwell_app, stepwell_database, stepwell_clock.client)
@@ -107,7 +140,11 @@ async def stepwell_time_skipping(
 
 @pytest.fixture
 def crash_test(request: pytest.FixtureRequest, stepwell_postgres: "Databases", stepwell_temporal: str) -> "CrashTest":
-    """Kills a real worker at each commit point of a workflow. See `CrashTest`."""
+    """Provide a crash test, which kills a real worker at each commit point of a workflow.
+
+    Returns:
+        A `CrashTest` to call and await. It honours `--crash-point` and `--crash-all`.
+    """
     from stepwell.testing.crash import CrashTest
 
     return CrashTest(

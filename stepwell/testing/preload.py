@@ -1,4 +1,4 @@
-"""Imported once by the fork server, so that each worker process is spared the wait."""
+"""Slow imports that the fork server does once, so that each worker process starts quickly."""
 
 import sqlalchemy.dialects.postgresql.psycopg  # noqa: F401
 from temporalio.worker._worker import load_default_build_id

@@ -1,4 +1,4 @@
-"""Real worker processes that can be killed at an exact point. Nothing outside this package can arm one."""
+"""Real worker processes that can be killed at an exact point. Only this package installs such fault points."""
 
 import asyncio
 import multiprocessing
@@ -19,19 +19,19 @@ from temporalio.client import Client
 from stepwell.app import App, load_app
 from stepwell.errors import Refused, SetupError
 from stepwell.execution.runtime import FaultPoints
-from stepwell.testing.turns import Turns
+from stepwell.testing.commit_order import CommitOrder
 
 FORCED_REASON = "forced_by_crash_test"
 _RUN_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
-# Forked from a server that has the heavy imports behind it, a worker starts in a fraction of a second.
+# The fork server has already done the slow imports, so a worker starts in a fraction of a second.
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(["stepwell.testing.preload"])
 
 
 @dataclass(frozen=True)
 class Plan:
-    """What one worker process runs, and what is to happen to it."""
+    """What one worker process runs, and which faults are injected into it."""
 
     app: str
     database_url: str
@@ -42,8 +42,10 @@ class Plan:
     saga_id: str = ""
     """Points in other workflows, such as children, have their id added to their name."""
     strike_at: str | None = None
+    """The point at which the worker sends itself `strike_with`."""
     strike_with: signal.Signals = signal.SIGKILL
     refuse: str | None = None
+    """The key of the step that is forced to refuse."""
     order: Sequence[str] = ()
     """Points of an earlier run. Commits are held back so that these are reached first, in this order."""
     relay: bool = True
@@ -52,6 +54,8 @@ class Plan:
 
 
 class WorkerProcess:
+    """A worker in a child process, which starts as soon as it is created."""
+
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
         self._process = _CONTEXT.Process(target=_main, args=(plan, dict(os.environ)), daemon=True)
@@ -59,23 +63,27 @@ class WorkerProcess:
 
     @property
     def exit_code(self) -> int | None:
+        """The process's exit code, or `None` while it runs."""
         return self._process.exitcode
 
     @property
     def pid(self) -> int:
+        """The process id."""
         assert self._process.pid
         return self._process.pid
 
     def trail(self) -> list[str]:
+        """Return the points that have been reached so far, in order."""
         return self.plan.trail.read_text().splitlines() if self.plan.trail.exists() else []
 
     def kill(self) -> None:
+        """Kill the process and wait for it to exit."""
         self._process.kill()
         self._process.join()
 
 
 def import_name(app: App | str) -> str:
-    """A worker process loads the app afresh, so it must be a module's global."""
+    """Return the `module:name` string by which a worker process can import the app."""
     if isinstance(app, str):
         return app
     for module_name, module in list(sys.modules.items()):
@@ -85,64 +93,66 @@ def import_name(app: App | str) -> str:
     raise SetupError("A crash test's app must be a global of some module, so that a worker process can import it.")
 
 
-class _Trap(FaultPoints, worker.Interceptor):
-    def __init__(self, plan: Plan, ordinary: Sequence[Callable[..., Any]]) -> None:
+class _FaultInjector(FaultPoints, worker.Interceptor):
+    """Logs each point that the worker reaches, and injects the planned refusal or signal."""
+
+    def __init__(self, plan: Plan, user_activities: Sequence[Callable[..., Any]]) -> None:
         self._plan = plan
-        self._ordinary = ordinary
-        self._struck = False
-        self._turns = Turns(plan.order)
+        self._user_activities = user_activities
+        self._has_signalled = False
+        self._commit_order = CommitOrder(plan.order)
         self._activity_runs = Counter[tuple[str, str]]()
 
     def before_step(self, saga_id: str, key: str) -> None:
-        name = self._name(saga_id, key)
+        name = self._point_name(saga_id, key)
         self._reach_in_turn(f"refuse {name}")
         if name == self._plan.refuse:
             raise Refused(FORCED_REASON)
 
     def before_commit(self, saga_id: str, key: str) -> None:
-        self._reach_in_turn(f"before {self._name(saga_id, key)}")
+        self._reach_in_turn(f"before {self._point_name(saga_id, key)}")
 
     def after_commit(self, saga_id: str, key: str) -> None:
-        self._reach(f"after {self._name(saga_id, key)}")
+        self._reach(f"after {self._point_name(saga_id, key)}")
 
     def before_call(self, saga_id: str, key: str) -> None:
-        self._reach(f"before call {self._name(saga_id, key)}")
+        self._reach(f"before call {self._point_name(saga_id, key)}")
 
     def after_call(self, saga_id: str, key: str) -> None:
-        self._reach(f"after call {self._name(saga_id, key)}")
+        self._reach(f"after call {self._point_name(saga_id, key)}")
 
     def intercept_activity(self, next: worker.ActivityInboundInterceptor) -> worker.ActivityInboundInterceptor:
-        trap = self
+        injector = self
 
         class AfterActivity(worker.ActivityInboundInterceptor):
             async def execute_activity(self, input: worker.ExecuteActivityInput) -> Any:
                 result = await super().execute_activity(input)
-                trap.after_activity(input.fn, activity.info())
+                injector.after_activity(input.fn, activity.info())
                 return result
 
         return AfterActivity(next)
 
     def after_activity(self, function: Callable[..., Any], info: activity.Info) -> None:
-        if function in self._ordinary:
+        if function in self._user_activities:
             call = (info.workflow_id or "", info.activity_type)
             self._activity_runs[call] += 1
-            self._reach(f"after activity {self._name(call[0], f'{call[1]}#{self._activity_runs[call]}')}")
+            self._reach(f"after activity {self._point_name(call[0], f'{call[1]}#{self._activity_runs[call]}')}")
 
-    def _name(self, saga_id: str, key: str) -> str:
+    def _point_name(self, saga_id: str, key: str) -> str:
         name = key if saga_id in (self._plan.saga_id, "") else f"{key} in {saga_id}"
         return _RUN_ID.sub("*", name)
 
     def _reach_in_turn(self, point: str) -> None:
-        self._turns.wait_for_turn(point)
+        self._commit_order.wait_for_turn(point)
         self._reach(point)
 
     def _reach(self, point: str) -> None:
         with self._plan.trail.open("a") as trail:
             trail.write(point + "\n")
-        if point == self._plan.strike_at and not self._struck:
-            self._struck = True
+        if point == self._plan.strike_at and not self._has_signalled:
+            self._has_signalled = True
             os.kill(os.getpid(), self._plan.strike_with)
-        self._turns.reached(point)
+        self._commit_order.reached(point)
 
 
 def _main(plan: Plan, environment: dict[str, str]) -> None:
@@ -154,10 +164,12 @@ def _main(plan: Plan, environment: dict[str, str]) -> None:
 async def _work(plan: Plan) -> None:
     app = load_app(plan.app)
     plugin = app.plugin(plan.database_url)
-    plugin.runtime.fault_points = trap = _Trap(plan, app.activities)
+    plugin.runtime.fault_points = injector = _FaultInjector(plan, app.activities)
     client = await Client.connect(plan.address, namespace=plan.namespace, plugins=[plugin])
     parent = multiprocessing.parent_process()
     assert parent
-    asyncio.get_running_loop().add_reader(parent.sentinel, os._exit, 1)  # never outlive the test run
-    running = app.worker(client, interceptors=[trap], sticky_queue_schedule_to_start_timeout=timedelta(seconds=1)).run()
+    asyncio.get_running_loop().add_reader(parent.sentinel, os._exit, 1)  # Never outlive the test run.
+    running = app.worker(
+        client, interceptors=[injector], sticky_queue_schedule_to_start_timeout=timedelta(seconds=1)
+    ).run()
     await asyncio.gather(running, *([app.relay(plugin, client, routes=()).run()] if plan.relay else []))

@@ -31,7 +31,7 @@ _QUICK_TEMPORAL = [
 
 
 @contextmanager
-def _folder() -> Iterator[Path]:
+def _temporary_folder() -> Iterator[Path]:
     folder = Path(tempfile.mkdtemp(prefix="stepwell-test-"))
     folder.chmod(0o711)
     try:
@@ -42,7 +42,8 @@ def _folder() -> Iterator[Path]:
 
 @contextmanager
 def running_postgres(**settings: object) -> Iterator[Postgres]:
-    with _folder() as folder:
+    """Run a Postgres server with these settings in a temporary folder."""
+    with _temporary_folder() as folder:
         postgres = Postgres(folder, **_QUICK_POSTGRES | settings)
         try:
             postgres.start()
@@ -53,7 +54,8 @@ def running_postgres(**settings: object) -> Iterator[Postgres]:
 
 @contextmanager
 def running_temporal(*flags: str) -> Iterator[Temporal]:
-    with _folder() as folder:
+    """Run a Temporal dev server with these extra flags in a temporary folder."""
+    with _temporary_folder() as folder:
         temporal = Temporal(folder, flags=[*_QUICK_TEMPORAL, *flags])
         try:
             temporal.start()
@@ -63,7 +65,7 @@ def running_temporal(*flags: str) -> Iterator[Temporal]:
 
 
 async def new_namespace(address: str) -> str:
-    """So that each test has every workflow id and task queue to itself."""
+    """Register a new namespace and return its name, so that a test shares no workflow id or task queue."""
     name = f"test-{uuid4().hex[:12]}"
     client = await Client.connect(address, namespace=name)
     request = RegisterNamespaceRequest(namespace=name, workflow_execution_retention_period=Duration(seconds=86400))

@@ -25,7 +25,13 @@ _TASK_TIMEOUT = timedelta(seconds=2)
 
 @dataclass(frozen=True)
 class Outcome:
-    """How the workflow ended: with `result`, or with `error`. `status` is the saga's, as `stepwell list` shows it."""
+    """How the workflow of a crash test's trial ended.
+
+    Attributes:
+        status: The saga's status as `stepwell list` shows it, or `None` if there is no saga.
+        result: The workflow's result, if it completed.
+        error: The cause of the workflow's failure, if it did not complete.
+    """
 
     status: str | None
     result: Any = None
@@ -34,6 +40,8 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Trial:
+    """The faults of one run: the step that is forced to refuse, and the point at which the worker is killed."""
+
     refuse: str | None = None
     kill: str | None = None
 
@@ -43,8 +51,8 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Subject:
-    """What the user asked to have tested."""
+class Scenario:
+    """The arguments of a crash test, which all its trials share."""
 
     app: App
     app_name: str
@@ -60,56 +68,57 @@ class Subject:
 
 
 async def run_trial(
-    databases: Databases, address: str, subject: Subject, trial: Trial, order: Sequence[str] = ()
+    databases: Databases, address: str, scenario: Scenario, trial: Trial, order: Sequence[str] = ()
 ) -> tuple[Outcome, list[str]]:
-    """Gives the outcome and the points that were reached. Raises whatever the user's check raises."""
+    """Run one trial, and return its outcome and the points that it reached. Errors of the user's check propagate."""
     with ExitStack() as stack:
-        database = stack.enter_context(databases.clone(subject.app))
+        database = stack.enter_context(databases.clone(scenario.app))
         trail = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="stepwell-trial-"))) / "trail"
-        if subject.setup:
-            await _called(subject.setup, database)
+        if scenario.setup:
+            await _call_sync_or_async(scenario.setup, database)
         namespace = await new_namespace(address)
-        client = await Client.connect(address, namespace=namespace, plugins=[subject.app.plugin(database.url)])
-        harness = Harness(subject.app, database, client)
-        handle = await harness.start(subject.workflow, *subject.args, id=subject.id, task_timeout=_TASK_TIMEOUT)
-        for name, *arguments in ((one,) if isinstance(one, str) else one for one in subject.signals):
+        client = await Client.connect(address, namespace=namespace, plugins=[scenario.app.plugin(database.url)])
+        harness = Harness(scenario.app, database, client)
+        handle = await harness.start(scenario.workflow, *scenario.args, id=scenario.id, task_timeout=_TASK_TIMEOUT)
+        for entry in scenario.signals:
+            name, *arguments = (entry,) if isinstance(entry, str) else entry
             await handle.signal(name, args=arguments)
 
-        plan = Plan(subject.app_name, database.url, address, namespace, trail, subject.id, trial.kill)
-        plan = replace(plan, refuse=trial.refuse, order=order, environment=subject.environment)
+        plan = Plan(scenario.app_name, database.url, address, namespace, trail, scenario.id, trial.kill)
+        plan = replace(plan, refuse=trial.refuse, order=order, environment=scenario.environment)
         workers = [WorkerProcess(plan)]
         stack.callback(lambda: workers[-1].kill())
-        ending = asyncio.create_task(_ending(harness, handle, subject))
-        stack.callback(ending.cancel)
+        outcome_task = asyncio.create_task(_await_outcome(harness, handle, scenario))
+        stack.callback(outcome_task.cancel)
         try:
-            async with asyncio.timeout(subject.timeout):
-                while not ending.done():
+            async with asyncio.timeout(scenario.timeout):
+                while not outcome_task.done():
                     if (code := workers[-1].exit_code) is not None:
                         assert code == -signal.SIGKILL and len(workers) == 1, f"the worker exited with {code}"
-                        workers.append(WorkerProcess(_successor(plan, workers[0].trail())))
-                    await asyncio.wait([ending], timeout=0.02)
+                        workers.append(WorkerProcess(_plan_after_kill(plan, workers[0].trail())))
+                    await asyncio.wait([outcome_task], timeout=0.02)
         except TimeoutError:
-            raise AssertionError(f"the workflow did not end within {subject.timeout:g} s") from None
-        outcome, points = ending.result(), workers[-1].trail()
-        await _called(subject.check, database, outcome)
+            raise AssertionError(f"the workflow did not end within {scenario.timeout:g} s") from None
+        outcome, points = outcome_task.result(), workers[-1].trail()
+        await _call_sync_or_async(scenario.check, database, outcome)
         return outcome, points
 
 
-def _successor(plan: Plan, trail: list[str]) -> Plan:
-    # Once a refusal has committed, the step is let succeed: only the journal may keep the saga from going forward.
+def _plan_after_kill(plan: Plan, trail: list[str]) -> Plan:
+    # Once the refusal has committed it is no longer forced, so that only the journal keeps the saga from going on.
     return replace(plan, strike_at=None, order=(), refuse=None if f"after {plan.refuse}" in trail else plan.refuse)
 
 
-async def _ending(harness: Harness, handle: WorkflowHandle[Any, Any], subject: Subject) -> Outcome:
-    if subject.drive:
-        await subject.drive(harness, handle)
+async def _await_outcome(harness: Harness, handle: WorkflowHandle[Any, Any], scenario: Scenario) -> Outcome:
+    if scenario.drive:
+        await scenario.drive(harness, handle)
     try:
         result, error = await handle.result(), None
     except WorkflowFailureError as failure:
         result, error = None, failure.cause
-    return Outcome(harness.database.status(subject.id), result, error)
+    return Outcome(harness.database.status(scenario.id), result, error)
 
 
-async def _called(function: Callable[..., object], *args: object) -> None:
+async def _call_sync_or_async(function: Callable[..., object], *args: object) -> None:
     if inspect.isawaitable(returned := function(*args)):
         await returned

@@ -19,7 +19,7 @@ from tests.conftest import BIN, ROOT, command, servers_of
 LONG_ID = "[bold]order\x1b[2J" + "x" * 200
 
 
-async def test_list_and_show_tell_each_sagas_story(stepwell_worker):
+async def test_list_and_show_print_each_sagas_history(stepwell_worker):
     shop = stepwell_worker
     stock(shop.database)
     await shop.run("OrderWorkflow", order(), id=LONG_ID)
@@ -69,7 +69,7 @@ async def test_a_worker_finishes_the_work_in_flight_on_sigterm(stepwell_client, 
 
 @pytest.fixture
 async def three_workers(stepwell_client, background):
-    """Gives the first, once all three are ready, and the other two."""
+    """Start three worker processes, and provide the first and the other two once all are ready."""
     ledger.create_tables(stepwell_client.database)
     port = next(port for port in iter(free_port, None) if is_free(port + 1) and is_free(port + 2))
     words = [BIN / "stepwell", "worker", "--app", "tests.apps.play:app", "--processes", 3]

@@ -1,4 +1,4 @@
-"""The audit of chains, and of the bridge as a shadow."""
+"""`stepwell audit`: hash chains, and checkpoints compared with outcomes in Temporal."""
 
 import json
 from dataclasses import replace
@@ -74,7 +74,7 @@ def erase(database, saga_id):
         database.sql(f"DELETE FROM {table} WHERE {column} = %s", saga_id)
 
 
-async def test_each_kind_of_tampering_is_named_and_a_digest_shows_up_the_rest(stage, tmp_path):
+async def test_each_kind_of_tampering_is_named_and_a_digest_exposes_the_rest(stage, tmp_path):
     database = stage.database
     for saga_id in [*TAMPERINGS, "untouched", "erased", "rewritten"]:
         await stage.run("Play", ["add a", "add b", "add c"], id=saga_id)

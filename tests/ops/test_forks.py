@@ -1,4 +1,4 @@
-"""Going back to a checkpoint."""
+"""Reading past states, and forking from a checkpoint."""
 
 import json
 

@@ -164,7 +164,7 @@ async def test_maintenance_reads_small_batches_off_the_loops_thread(stage, name,
 
 @pytest.fixture
 def pauses(monkeypatch):
-    """Every piece of work seems to take 10 ms of CPU. Gives the pauses that are then asked for."""
+    """Make all work seem to take 10 ms of CPU. Return the pauses that are then requested."""
     asked, clock = [], itertools.count(0, 0.01)
     monkeypatch.setattr("stepwell.timing.throttle.time", SimpleNamespace(thread_time=clock.__next__))
     monkeypatch.setattr("stepwell.timing.throttle.sleep", asked.append)
@@ -182,7 +182,7 @@ async def test_maintenance_can_pause_at_every_row_and_an_order_never_does(stage,
     assert pauses == []
 
 
-async def test_an_archive_is_parsed_and_audited_with_pauses_and_holds_the_same_story(stage, pauses):
+async def test_an_archive_is_parsed_and_audited_with_pauses_and_holds_the_same_history(stage, pauses):
     operations = Operations(stage.client)
     job, is_right = await auditing(stage)
     story = await operations.story("long")
@@ -240,7 +240,7 @@ async def test_a_full_page_asks_temporal_only_about_workflows_that_it_does_not_l
     await eventually(both_are_listed)
     stage.database.sql("UPDATE stepwell.sagas SET created_at = now() WHERE id NOT LIKE 'saga%'")
     status_of, asked = stranded.workflow_status, []
-    monkeypatch.setattr(stranded, "workflow_status", lambda client, one: asked.append(one) or status_of(client, one))
+    monkeypatch.setattr(stranded, "workflow_status", lambda client, name: asked.append(name) or status_of(client, name))
 
     found = await Operations(stage.client).needing_attention()
 
@@ -250,7 +250,7 @@ async def test_a_full_page_asks_temporal_only_about_workflows_that_it_does_not_l
 
 async def test_an_order_gets_the_only_slot_before_a_pruning_has_finished(empty_stage, monkeypatch):
     stage = empty_stage
-    monkeypatch.setattr("stepwell.ops.maintenance._PRUNED_IN_A_BATCH", 1, raising=False)
+    monkeypatch.setattr("stepwell.ops.maintenance._PRUNED_IN_A_BATCH", 1)
     add_sagas(stage, 9, "completed")
     stage.database.sql("INSERT INTO stepwell.failures SELECT id, 'add#1', 1, '' FROM stepwell.sagas")
     with psycopg.connect(stage.database.url) as first, psycopg.connect(stage.database.url) as last:
@@ -270,7 +270,7 @@ async def test_an_order_gets_the_only_slot_before_a_pruning_has_finished(empty_s
 
 
 async def test_a_sweep_in_batches_carries_its_count_and_its_recoveries_into_a_new_run(stage, monkeypatch):
-    monkeypatch.setattr(stranded, "_PAGE", 2, raising=False)
+    monkeypatch.setattr(stranded, "_PAGE_SIZE", 2)
     monkeypatch.setattr(workflow.Info, "is_continue_as_new_suggested", lambda _: True)
     add_sagas(stage, 5, "running")
     stage.database.sql("INSERT INTO stepwell.starts (saga_id, task_queue) SELECT id, 'nobody' FROM stepwell.sagas")

@@ -76,7 +76,7 @@ def as_the_release_left_it(stage):
 
 
 class Address(Proxy):
-    """One that can come to lead to another server, as a name in DNS can."""
+    """An address that can be pointed at another server, as a DNS name can."""
 
     def __init__(self, stage):
         super().__init__(0)
@@ -160,7 +160,7 @@ async def test_a_database_of_the_release_with_no_open_saga_takes_the_first_worke
 async def test_after_a_deliberate_move_open_sagas_are_recovered_and_old_workers_stop(
     empty_stage, other, second_cluster, name, monkeypatch
 ):
-    monkeypatch.setattr("stepwell.ops.namespace_guard._BINDING_LASTS_SECONDS", 0)
+    monkeypatch.setattr("stepwell.ops.namespace_guard._BINDING_TTL_SECONDS", 0)
     if name == "another name":
         other = await at(second_cluster, empty_stage, await new_namespace(second_cluster))
     database = empty_stage.database

@@ -66,7 +66,7 @@ async def test_it_finds_each_way_of_being_stuck_and_nothing_else(stage, world):
 
 
 async def test_many_open_sagas_are_checked_against_temporals_list(stage, monkeypatch):
-    monkeypatch.setattr(stranded, "_WORTH_LISTING", 0)
+    monkeypatch.setattr(stranded, "_LIST_QUERY_THRESHOLD", 0)
     await paused(await stage.start("Play", ["add a", "pause"], id="running"))
     await terminated(stage, ["add a", "pause"])
 
@@ -112,7 +112,7 @@ async def test_it_works_from_the_journal_when_the_history_is_gone(stage, action,
     assert phases == ["planned", recovery.outcome]
 
 
-async def test_the_rules_go_by_the_outside_world(stage, world):
+async def test_the_plan_depends_on_what_verify_finds(stage, world):
     await terminated(stage, ["add a", "pay_blind b", "pause"])
     operations, before = Operations(stage.client), everything(stage.database)
 
@@ -123,7 +123,7 @@ async def test_the_rules_go_by_the_outside_world(stage, world):
     world.verify_error = OSError("down")
     assert await proposal() == "person"
     world.verify_error, world.done, keys = None, {}, list(world.done)
-    assert await proposal() == "person"  # it may have been taken back by hand
+    assert await proposal() == "person"  # It may have been reversed by hand.
     world.done = dict.fromkeys(keys, "another receipt")
     assert (await proposal(), everything(stage.database)) == ("undo", before)
 
@@ -134,7 +134,7 @@ async def test_the_rules_go_by_the_outside_world(stage, world):
     assert await proposal() == "nothing"
 
 
-async def test_an_unknown_effect_of_a_stranded_saga_needs_a_persons_word_first(stage, world):
+async def test_an_unknown_effect_of_a_stranded_saga_must_be_resolved_first(stage, world):
     world.scripts["mail a"] = [Lost]
     handle, operations = await stage.start("Play", ["mail a", "add b"]), Operations(stage.client)
     await eventually(lambda: stage.database.status("test") == "needs_attention")

@@ -30,7 +30,7 @@ def stepwell_app(monkeypatch, tmp_path):
     return app
 
 
-async def test_a_scheduled_sweep_emits_one_event_for_each_find_and_can_recover_and_pruning_follows(stage):
+async def test_a_scheduled_sweep_emits_one_event_for_each_stranded_saga_and_can_recover_and_pruning_follows(stage):
     for name in ("one", "two"):
         await terminated(stage, [f"add {name}", "pause"], name)
     operations, database = Operations(stage.client), stage.database
@@ -55,7 +55,7 @@ async def test_a_scheduled_sweep_emits_one_event_for_each_find_and_can_recover_a
     ]
 
 
-async def test_the_log_line_for_a_find_names_that_saga_and_not_the_sweep(stage, caplog):
+async def test_the_log_line_names_the_stranded_saga_and_not_the_sweep(stage, caplog):
     await terminated(stage, ["add one", "pause"], "one")
     caplog.handler.setFormatter(Formatter(as_json=True))
 

@@ -1,4 +1,4 @@
-"""Auditing, archiving and forgetting."""
+"""The commands that audit, archive and forget sagas, and rotate keys."""
 
 from pathlib import Path
 from typing import Annotated
@@ -12,13 +12,13 @@ commands = typer.Typer()
 
 @commands.command()
 def audit(
-    saga_id: Annotated[str | None, typer.Argument(metavar="[ID]", help="By default, every saga.")] = None,
-    digest: Annotated[bool, typer.Option("--digest", help="Print the heads of the chains, to keep elsewhere.")] = False,
-    against: Annotated[Path | None, typer.Option(metavar="FILE", help="Also check an earlier digest.")] = None,
+    saga_id: Annotated[str | None, typer.Argument(metavar="[ID]", help="The saga to audit. By default, all.")] = None,
+    digest: Annotated[bool, typer.Option("--digest", help="Print each chain's last hash, to store elsewhere.")] = False,
+    against: Annotated[Path | None, typer.Option(metavar="FILE", help="Also check against a saved --digest.")] = None,
     shadow: Annotated[
         bool, typer.Option("--shadow", help="Compare last checkpoints with Temporal's outcomes.")
     ] = False,
-    sample: Annotated[int, typer.Option(min=1, max=100_000, help="How many workflows --shadow looks at.")] = 100,
+    sample: Annotated[int, typer.Option(min=1, max=100_000, help="How many workflows --shadow samples.")] = 100,
     as_json: JsonOption = False,
 ) -> None:
     """Verify the checkpoints' hash chains. Names each saga that has been tampered with, and then exits with 1."""
@@ -36,8 +36,10 @@ def audit(
 @commands.command()
 def prune(
     keep_days: Annotated[float, typer.Option(min=0, max=36500, help="How long finished sagas stay in Postgres.")] = 7,
-    every: Annotated[str | None, typer.Option(metavar="TIME", help="Do it on a Temporal Schedule, such as 1h.")] = None,
-    off: Annotated[bool, typer.Option("--off", help="Remove that schedule.")] = False,
+    every: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Prune on a Temporal Schedule at this interval, such as 1h.")
+    ] = None,
+    off: Annotated[bool, typer.Option("--off", help="Remove the pruning schedule.")] = False,
     app: AppOption = None,
 ) -> None:
     """Move finished sagas to the object storage in STEPWELL_STORAGE, where `show` and `audit` still find them."""
@@ -60,7 +62,7 @@ def restore(saga_id: SagaArgument) -> None:
 
 @commands.command()
 def forget(saga_id: SagaArgument, yes: YesOption = False) -> None:
-    """Destroy a finished saga's key. The record that its steps happened stays."""
+    """Destroy a finished saga's encryption key, making its data unreadable. The record of which steps ran remains."""
     from stepwell.cli.retention import forget
 
     forget(saga_id, confirmed=yes)

@@ -1,4 +1,4 @@
-"""Starting things."""
+"""The commands that set up a project and run its processes."""
 
 from pathlib import Path
 from typing import Annotated
@@ -20,7 +20,7 @@ def dev(
     ] = 8234,
     samples: Annotated[bool, typer.Option(help="Add the app's samples to a database that has no sagas.")] = True,
     move_namespace: Annotated[
-        bool, typer.Option("--move-namespace", help="First move DATABASE_URL's tables to the Temporal that is used.")
+        bool, typer.Option("--move-namespace", help="First bind DATABASE_URL to the Temporal namespace in use.")
     ] = False,
 ) -> None:
     """Run Postgres, Temporal with its web UI, a worker, a relay and the approvals page, keeping data in .stepwell/."""
@@ -66,7 +66,7 @@ def worker(
 
 @commands.command()
 def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new or empty folder.")]) -> None:
-    """Copy the shop out as a project of your own, with a test."""
+    """Create a project from the sample shop, with a test."""
     from stepwell.cli.init import create_project
 
     create_project(folder)
@@ -74,9 +74,11 @@ def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A new or em
 
 @commands.command()
 def serve(
-    address: Annotated[str, typer.Option(metavar="[HOST:]PORT", help="A port alone is on loopback.")] = "8234",
+    address: Annotated[
+        str, typer.Option(metavar="[HOST:]PORT", help="Where to listen. A bare port means loopback.")
+    ] = "8234",
 ) -> None:
-    """Serve the approvals page, its API, and the codec for Temporal's tools, to those in STEPWELL_TOKENS."""
+    """Serve the approvals page, its API and a codec server for Temporal's tools. Access needs STEPWELL_TOKENS."""
     from stepwell.cli.serve import run_server
 
     run_server(address)

@@ -1,4 +1,4 @@
-"""Looking at sagas, and settling those that are stuck."""
+"""The commands that inspect, recover and fork sagas."""
 
 from enum import StrEnum
 from typing import Annotated, Literal
@@ -11,6 +11,8 @@ commands = typer.Typer()
 
 
 class SagaStatus(StrEnum):
+    """The values of `stepwell list --status`."""
+
     RUNNING = "running"
     WAITING = "waiting"
     COMPLETED = "completed"
@@ -23,17 +25,17 @@ class SagaStatus(StrEnum):
 
 @commands.command("list")
 def list_sagas(
-    status: Annotated[SagaStatus | None, typer.Option(help="Only sagas that stand like this.")] = None,
+    status: Annotated[SagaStatus | None, typer.Option(help="List only sagas with this status.")] = None,
     needs_attention: Annotated[
-        bool, typer.Option("--needs-attention", help="Only those that need a person, going by Temporal as well.")
+        bool, typer.Option("--needs-attention", help="List only sagas that need manual action. Also asks Temporal.")
     ] = False,
-    limit: Annotated[int, typer.Option(min=1, max=1_000_000, help="How many at most.")] = 50,
+    limit: Annotated[int, typer.Option(min=1, max=1_000_000, help="The most sagas to list.")] = 50,
     as_json: JsonOption = False,
 ) -> None:
     """List sagas, newest first."""
     at_most_one(status=status, needs_attention=needs_attention)
     if needs_attention:
-        from stepwell.cli.operations import list_needing_attention
+        from stepwell.cli.attention import list_needing_attention
 
         list_needing_attention(limit, as_json=as_json)
     else:
@@ -46,7 +48,9 @@ def list_sagas(
 def show(
     saga_id: SagaArgument,
     at: Annotated[int | None, typer.Option(metavar="N", help="Show the state at this checkpoint.")] = None,
-    diff: Annotated[bool, typer.Option("--diff", help="Show what each checkpoint changed, or only that at N.")] = False,
+    diff: Annotated[
+        bool, typer.Option("--diff", help="Show what each checkpoint changed. With --at, only that one.")
+    ] = False,
     trace: Annotated[bool, typer.Option("--trace", help="Export its checkpoints as an OpenTelemetry trace.")] = False,
     as_json: JsonOption = False,
 ) -> None:
@@ -67,18 +71,23 @@ def show(
 @commands.command()
 def recover(
     saga_id: SagaArgument,
-    resume: Annotated[bool, typer.Option("--resume", help="Start its workflow again, from the journal.")] = False,
-    undo: Annotated[bool, typer.Option("--undo", help="Undo what stands, newest first.")] = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Start the workflow again. Committed steps are not repeated.")
+    ] = False,
+    undo: Annotated[bool, typer.Option("--undo", help="Undo the committed steps and effects, newest first.")] = False,
     dry_run: DryRunOption = False,
     yes: YesOption = False,
-    force: Annotated[bool, typer.Option("--force", help="Undo even after two rounds of that have failed.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Undo even after two rounds of undoing have failed.")] = False,
     current_version: Annotated[
-        bool, typer.Option("--current-version", help="Use the current workers, and not those that it is pinned to.")
+        bool, typer.Option("--current-version", help="Use the current build, not the one the saga is pinned to.")
     ] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Check a stranded saga against the outside world, and resume it or undo it. Exits with 1 if it needs a person."""
-    from stepwell.cli.operations import recover
+    """Resume or undo a saga whose workflow ended before it did.
+
+    Verifies the saga's effects, prints a plan and asks for confirmation. Exits with 1 if manual action is needed.
+    """
+    from stepwell.cli.recover import recover
 
     at_most_one(resume=resume, undo=undo)
     action: Literal["resume", "undo"] | None = "resume" if resume else "undo" if undo else None
@@ -89,12 +98,14 @@ def recover(
 
 @commands.command()
 def reconcile(
-    since: Annotated[str, typer.Option(metavar="TIME", help="How far back the lost commits may go.")] = "1d",
+    since: Annotated[
+        str, typer.Option(metavar="TIME", help="Also check workflows that closed within this time.")
+    ] = "1d",
     as_json: JsonOption = False,
     app: AppOption = None,
 ) -> None:
-    """After a failover or a restore, find the sagas that are ahead of the database. Exits with 1 if there are any."""
-    from stepwell.cli.operations import reconcile
+    """After a failover or a restore, find the sagas whose commits the database lost. Exits with 1 if there are any."""
+    from stepwell.cli.attention import reconcile
 
     reconcile(app, since, as_json=as_json)
 
@@ -102,27 +113,36 @@ def reconcile(
 @commands.command()
 def resolve(
     saga_id: SagaArgument,
-    key: Annotated[str | None, typer.Argument(metavar="[KEY]", help="Which effect or undo, if there are two.")] = None,
+    key: Annotated[
+        str | None, typer.Argument(metavar="[KEY]", help="Which effect or undo, if there are several.")
+    ] = None,
     done: Annotated[bool, typer.Option("--done", help="The effect happened, or you did the undo by hand.")] = False,
     result: Annotated[str | None, typer.Option(metavar="JSON", help="With --done, the effect's result.")] = None,
-    retry: Annotated[bool, typer.Option("--retry", help="It did not happen: send it again.")] = False,
-    give_up: Annotated[bool, typer.Option("--give-up", help="It did not happen: treat it as refused.")] = False,
-    dismiss: Annotated[bool, typer.Option("--dismiss", help="You have dealt with the whole saga.")] = False,
-    by: Annotated[str | None, typer.Option(help="Who says so. By default, your login name.")] = None,
-    note: Annotated[str | None, typer.Option(help="For the journal.")] = None,
+    retry: Annotated[bool, typer.Option("--retry", help="The effect did not happen: send it again.")] = False,
+    give_up: Annotated[bool, typer.Option("--give-up", help="The effect did not happen: treat it as refused.")] = False,
+    dismiss: Annotated[
+        bool, typer.Option("--dismiss", help="You have dealt with the whole saga: close it and clear its problems.")
+    ] = False,
+    by: Annotated[str | None, typer.Option(help="Your name, for the journal. By default, your login name.")] = None,
+    note: Annotated[str | None, typer.Option(help="A comment, for the journal.")] = None,
     app: AppOption = None,
 ) -> None:
-    """Say what became of an effect whose outcome is unknown, or of an undo that failed."""
-    from stepwell.cli.operations import resolve
+    """Record the outcome of an effect that is in doubt, or that you did a failed undo by hand."""
+    from stepwell.cli.resolve import resolve
 
     at_most_one(done=done, retry=retry, give_up=give_up, dismiss=dismiss)
     if not (done or retry or give_up or dismiss):
         raise typer.BadParameter("say what happened, with --done, --retry, --give-up or --dismiss")
     if dismiss and (key or result):
         raise typer.BadParameter("--dismiss is for the whole saga, and takes no key or result")
-    resolve(
-        app, saga_id, key, "done" if done else "retry" if retry else "give_up" if give_up else None, result, by, note
-    )
+    resolution: Literal["done", "retry", "give_up"] | None = None
+    if done:
+        resolution = "done"
+    elif retry:
+        resolution = "retry"
+    elif give_up:
+        resolution = "give_up"
+    resolve(app, saga_id, key, resolution, result, by, note)
 
 
 @commands.command()
@@ -138,20 +158,24 @@ def fork(
     app: AppOption = None,
 ) -> None:
     """Start a new workflow from a saga's checkpoint, with changes to its state."""
-    from stepwell.cli.operations import fork
+    from stepwell.cli.fork import fork
 
     fork(app, saga_id, at, settings or [], new_id, dry_run=dry_run, confirmed=yes)
 
 
 @commands.command()
 def sweep(
-    every: Annotated[str | None, typer.Option(metavar="TIME", help="Do it on a Temporal Schedule, such as 5m.")] = None,
-    off: Annotated[bool, typer.Option("--off", help="Remove that schedule.")] = False,
-    recover: Annotated[bool, typer.Option("--recover", help="Also give each its one automatic recovery.")] = False,
+    every: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Sweep on a Temporal Schedule at this interval, such as 5m.")
+    ] = None,
+    off: Annotated[bool, typer.Option("--off", help="Remove the sweep's schedule.")] = False,
+    recover: Annotated[
+        bool, typer.Option("--recover", help="Also recover each saga automatically, at most once.")
+    ] = False,
     app: AppOption = None,
 ) -> None:
     """Mark each saga whose workflow has ended before it did, and emit an event for it."""
-    from stepwell.cli.operations import sweep
+    from stepwell.cli.attention import sweep
 
     at_most_one(every=every, off=off)
     sweep(app, every, recover=recover, off=off)

@@ -1,4 +1,4 @@
-"""Run maintenance beside orders: on connections and threads of its own, and throttled."""
+"""Run maintenance on its own connections and threads, throttled, so that it does not slow running sagas."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable
@@ -16,16 +16,16 @@ from stepwell.timing.throttle import pause_if_due, throttling
 
 Result = TypeVar("Result")
 
-# Two, so that a sweep or an audit need not wait for a slow upload.
+# There are two so that a sweep or an audit need not wait for a slow upload.
 CONNECTIONS = 2
 _TIMEOUT = timedelta(minutes=10)
 
 
-class Background:
+class MaintenancePool:
     """Runs at most `CONNECTIONS` transactions at once, for all the maintenance of one `Database`."""
 
     def __init__(self, database: Database) -> None:
-        self.users = 0
+        self.user_count = 0
         self._copies = [_with_new_pool(database) for _ in range(CONNECTIONS)]
         self._idle = asyncio.LifoQueue[Database]()
         for copy in self._copies:
@@ -36,11 +36,12 @@ class Background:
         database = await self._idle.get()
         try:
             with throttling():
-                return await attempt(database, partial(_then_pause, work), timeout=_TIMEOUT)
+                return await attempt(database, partial(_run_then_pause, work), timeout=_TIMEOUT)
         finally:
             self._idle.put_nowait(database)
 
     async def close(self) -> None:
+        """Close the pool's connections."""
         for copy in self._copies:
             if copy.async_engine:
                 await copy.async_engine.dispose()
@@ -49,24 +50,25 @@ class Background:
 
 
 # An entry lasts only while it is in use, so that no connection is left open and no queue outlives its loop.
-_in_use: dict[tuple[Database, asyncio.AbstractEventLoop], Background] = {}
+_in_use: dict[tuple[Database, asyncio.AbstractEventLoop], MaintenancePool] = {}
 
 
 @asynccontextmanager
-async def background_of(database: Database) -> AsyncIterator[Background]:
+async def maintenance_pool(database: Database) -> AsyncIterator[MaintenancePool]:
+    """Yield the database's maintenance pool, which is shared by concurrent users and closed after the last."""
     key = database, asyncio.get_running_loop()
-    background = _in_use[key] = _in_use.get(key) or Background(database)
-    background.users += 1
+    pool = _in_use[key] = _in_use.get(key) or MaintenancePool(database)
+    pool.user_count += 1
     try:
-        yield background
+        yield pool
     finally:
-        background.users -= 1
-        if not background.users:
+        pool.user_count -= 1
+        if not pool.user_count:
             await _in_use.pop(key).close()
 
 
-def _then_pause(work: Callable[[Connection], Result], connection: Connection) -> Result:
-    """A backlog of small transactions adds up, though none of them lasts until a pause is due."""
+def _run_then_pause(work: Callable[[Connection], Result], connection: Connection) -> Result:
+    """Always pause after `work`, because many transactions that are each too short for a pause add up."""
     pause_if_due()
     result = work(connection)
     connection.rollback()
@@ -75,7 +77,10 @@ def _then_pause(work: Callable[[Connection], Result], connection: Connection) ->
 
 
 def _with_new_pool(database: Database) -> Database:
-    """It connects as `database` does. Given only a plain engine, a `Database` runs its work on a thread."""
+    """Return a copy of `database` with its own connection pool.
+
+    The copy has only the synchronous engine if there is one, because a `Database` then runs its work on a thread.
+    """
 
     def copy_of(engine: Engine) -> Engine:
         return Engine(engine.pool.recreate(), engine.dialect, engine.url, hide_parameters=True)

@@ -1,0 +1,169 @@
+"""Gather the facts that recovery decides on: a saga's journal, its workflow's status and checks of its effects."""
+
+import asyncio
+import time
+from dataclasses import asdict, replace
+from datetime import datetime
+from functools import partial
+from itertools import takewhile
+
+from sqlalchemy import Connection
+from temporalio import activity
+
+from stepwell.definitions.effect import Attempt
+from stepwell.definitions.registry import Registry
+from stepwell.errors import Cause
+from stepwell.execution import effect_policy, losses, lost_effects
+from stepwell.execution.commit import LOST, STRANDED
+from stepwell.execution.completion import stray_key
+from stepwell.execution.effect_call import call_in_time
+from stepwell.execution.losses import Loss
+from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
+from stepwell.execution.transactions import attempt
+from stepwell.execution.workflow_status import workflow_status
+from stepwell.ops.history import HistoryEntry, Story, story_of
+from stepwell.ops.plans import Check, Facts, RecoveryRequest
+from stepwell.protocol.keys import is_request, reply_key, step_name_in, undone_by
+from stepwell.protocol.messages import Reply
+from stepwell.protocol.values import Written, as_text, canonical
+from stepwell.store import effects, forks, inbox, journal, queries
+from stepwell.store.effects import EffectRow
+from stepwell.telemetry import meters
+from stepwell.text.escaping import printable
+
+_CONCURRENT_CHECKS = 8
+# Lists are cut here, so that a saga of any length fits in one of Temporal's payloads.
+_MAX_LIST_LENGTH = 200
+
+
+async def assess(caller: CallingWorkflow, request: RecoveryRequest) -> Reply:
+    """Return the saga's `Facts`. The only write is to record a loss that is found outside a dry run."""
+    runtime = caller.runtime
+    # Ask Temporal first, or a saga that ends meanwhile would seem to have outlived its workflow.
+    workflow = await workflow_status(activity.client(), request.saga_id)
+    find_loss = losses.find_loss if request.dry_run or workflow == "running" else losses.report_loss
+    loss = await find_loss(replace(caller, saga_id=request.saga_id), activity.client())
+    read = partial(_read_facts, registry=runtime.registry, saga_id=request.saga_id, workflow=workflow, loss=loss)
+    facts, entries, rows, now = await attempt(caller.database, read)
+    slots = asyncio.Semaphore(_CONCURRENT_CHECKS)
+
+    async def check(row: EffectRow) -> Check:
+        async with slots:
+            return await _check_effect(runtime, row, entries, now)
+
+    checks = await asyncio.gather(*map(check, rows))
+    if not request.dry_run:
+        meters.divergences.add(sum(result.verdict in ("diverged", "missing") for result in checks))
+    worst_first = sorted(checks, key=lambda result: result.verdict in ("as_recorded", "unchecked"))
+    return Reply(asdict(replace(facts, checks=worst_first[:_MAX_LIST_LENGTH])))
+
+
+def _read_facts(
+    connection: Connection, registry: Registry, saga_id: str, workflow: str, loss: Loss | None
+) -> tuple[Facts, dict[str, HistoryEntry], list[EffectRow], datetime]:
+    """Return the facts without their checks, the journal by key, the effects to check, and the database's time."""
+    history = story_of(connection, saga_id)
+    origin = queries.origin(connection, saga_id)
+    assert origin, "the client has checked that the saga exists"
+    entries = {entry.key: entry for entry in history.journal}
+    undoable = [step.key for step in journal.undoable_entries(connection, saga_id, registry.undoable, limit=None)]
+    is_completed, no_return = origin.status == "completed", origin.no_return
+    facts = Facts(
+        saga_id,
+        origin.status,
+        workflow,
+        # A request that has no reply yet may still be withdrawn.
+        no_return=None if no_return and is_request(no_return) and reply_key(no_return) not in entries else no_return,
+        has_input=origin.input is not None,
+        to_undo=[] if is_completed else undoable[:_MAX_LIST_LENGTH],
+        strays=[key for key in undoable if is_completed and stray_key(key) in history.saga.attention][
+            :_MAX_LIST_LENGTH
+        ],
+        forks=forks.of_saga(connection, saga_id)[:_MAX_LIST_LENGTH],
+        marks=[problem for key, problem in history.saga.attention.items() if key != STRANDED][:_MAX_LIST_LENGTH],
+        recoveries=sum(entry.kind == "recovery" for entry in history.journal),
+        depth=origin.depth,
+    )
+    if facts.status in ("running", "undoing") and (loss or LOST in history.saga.attention):
+        facts = replace(_with_loss(facts, history, registry, loss), is_subtask=inbox.is_subtask(connection, saga_id))
+
+    def is_in_effect(row: EffectRow) -> bool:
+        reservation, undo = entries.get(row.key), entries.get(f"undo:{row.key}")
+        if not reservation or reservation.outcome != "committed":
+            # The row was restored after a failover, and is settled when the saga reaches that call.
+            return False
+        happened = not row.recorded or entries[reply_key(row.key)].outcome == "committed"
+        was_undone = undo is not None and undo.kind == "undo"
+        is_finished_undo = row.recorded and undone_by(row.key)
+        return happened and not was_undone and not is_finished_undo
+
+    return facts, entries, list(filter(is_in_effect, effects.of_saga(connection, saga_id))), origin.now
+
+
+def _with_loss(facts: Facts, history: Story, registry: Registry, new_loss: Loss | None) -> Facts:
+    """Add the lost commits to the facts. A `new_loss` that is not recorded yet is treated as if it were."""
+    since_recovery = takewhile(
+        lambda entry: entry.kind != "recovery" or entry.name == "person", reversed(history.journal)
+    )
+    reports = [entry.result for entry in since_recovery if entry.key.startswith("loss:")]
+    keys = [key for report in reports for key in report["keys"]]
+    unreached = lost_effects.unreached(history.saga.waiting_for)
+    facts = replace(
+        facts, loss=history.saga.attention.get(LOST), is_unreadable=any(report["unreadable"] for report in reports)
+    )
+    if new_loss:
+        keys += new_loss.keys
+        status, no_return = new_loss.applied_to(facts.status, facts.no_return)
+        is_unreadable = facts.is_unreadable or new_loss.is_unreadable
+        facts = replace(
+            facts, loss=new_loss.describe(), status=status, no_return=no_return, is_unreadable=is_unreadable
+        )
+    # A handler in the saga's own database was rolled back with the request that it answered.
+    requests = [key for key in dict.fromkeys(keys) if is_request(key)]
+    remote = [key for key in requests if step_name_in(key).removeprefix("request:") not in registry.answerers]
+    return replace(
+        facts, lost_requests=remote[:_MAX_LIST_LENGTH], to_undo=[*unreached, *facts.to_undo][:_MAX_LIST_LENGTH]
+    )
+
+
+async def _check_effect(
+    runtime: WorkerRuntime, row: EffectRow, entries: dict[str, HistoryEntry], now: datetime
+) -> Check:
+    effect = runtime.registry.effect_at(row.key)
+    if effect is None:
+        return Check(row.key, "unreachable", "this worker does not know the effect.")
+    if not row.recorded and (row.finding or row.ruling or not row.unsettled):
+        return Check(row.key, "unsettled", "its outcome is known, but is not in the journal yet.")
+    if "verify" not in effect.hooks:
+        if row.recorded:
+            return Check(row.key, "unchecked", "it has no `verify` function.")
+        if effect_policy.is_protected(row, effect, now):
+            return Check(row.key, "unsettled", "its outcome is unknown, and it is safe to retry.")
+        return Check(row.key, "unknown", "its outcome is unknown. Record it with `stepwell resolve`.")
+
+    deadline = time.monotonic() + effect.timeout.total_seconds()
+    verify_attempt = Attempt(row.provider_key, row.saga_id, None, deadline, runtime.registry.resources)
+    report, _ = await call_in_time(runtime, effect, "verify", verify_attempt, await _read_arguments(runtime, row))
+    finding = report.finding
+    verify_failed = finding.outcome == "failed" if finding else not report.not_done
+    if verify_failed:
+        return Check(row.key, "unreachable", f"{report.error}")
+    if finding is None:
+        found = "no record of it"
+    elif finding.outcome == "committed":
+        found = printable(as_text(finding.result), 300)
+    else:
+        found = printable(str(Cause(**finding.result)), 300)
+    if not row.recorded:
+        return Check(row.key, "unsettled", f"its outcome is not recorded, and verify finds {found}")
+    recorded = entries[reply_key(row.key)].result
+    if finding and finding.outcome == "committed" and canonical(finding.result) == canonical(recorded):
+        return Check(row.key, "as_recorded")
+    detail = f"the journal has {printable(as_text(recorded), 300)}, and verify finds {found}"
+    is_done = finding is not None and finding.outcome == "committed"
+    return Check(row.key, "diverged" if is_done or not effect.undoing else "missing", detail)
+
+
+async def _read_arguments(runtime: WorkerRuntime, row: EffectRow) -> Written:
+    reservation = await attempt(runtime.database, partial(journal.read, saga_id=row.saga_id, key=row.key))
+    return Written(reservation.arguments, reservation.notes)

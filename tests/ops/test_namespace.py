@@ -84,7 +84,7 @@ class Address(Proxy):
 
     def lead_to(self, stage):
         self.cut()
-        self._target = (self._target[0], int(servers_of(stage)["TEMPORAL_ADDRESS"].rpartition(":")[2]))
+        self.target_port = int(servers_of(stage)["TEMPORAL_ADDRESS"].rpartition(":")[2])
         self.restore()
 
 

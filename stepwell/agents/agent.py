@@ -19,7 +19,7 @@ from stepwell.agents.memory import TRACE_CHANNEL, Phase, extend_trace
 from stepwell.agents.tools import Tool
 from stepwell.agents.turns import TURN_PREFIX, Turn, TurnRequest
 from stepwell.definitions.definition import AnyDefinition, Bundle
-from stepwell.definitions.effect import AnyEffect, Attempt, Effect
+from stepwell.definitions.effect import AnyEffect, Attempt, Effect, database_of
 from stepwell.definitions.transaction import Transaction, own_channels, write_own_channels
 from stepwell.errors import MissingExtra, StepwellError
 from stepwell.protocol.values import from_plain, to_plain
@@ -189,7 +189,7 @@ class DurableAgent(Bundle, Generic[Deps, Output]):
             load = partial(
                 load_window, saga_id=attempt.saga_id, effect_name=effect.name, request=ask, tokens=self._context_tokens
             )
-            window = await attempt._database.run(load)
+            window = await database_of(attempt).run(load)
             memory = self._phase.in_words(window.state) if self._phase else ""
             return await take_turn(agent, model, self._tools, self._output_adapter, ask, window, memory)
 

@@ -14,7 +14,8 @@ from stepwell.errors import Refused, StepwellError
 from stepwell.protocol.keys import given_key, reply_key
 from stepwell.protocol.values import Written, check_size, digest
 from stepwell.saga.run_state import current_run
-from stepwell.saga.saga import Saga
+from stepwell.saga.saga import Saga, tracker_of
+from stepwell.saga.steps import run_step
 
 # These are below Temporal's limits of 51,200 events and 50 MB, to leave room for undoing the saga.
 _MAX_HISTORY_EVENTS = 40_000
@@ -101,7 +102,7 @@ def _pause_key(name: str, key: object) -> str:
 def _should_continue_as_new() -> bool:
     run = current_run()
     # Neither another agent that is running nor a lease would survive into the next workflow run.
-    if run.running_agents != 1 or not run.calls or run.calls.open_leases:
+    if run.running_agents != 1 or not run.has_open_saga or run.open_leases:
         return False
     return workflow.all_handlers_finished() and workflow.info().is_continue_as_new_suggested()
 
@@ -111,7 +112,7 @@ async def _call_model(saga: Saga, name: str, request: TurnRequest) -> Turn:
     check_size(arguments, f"The prompt of {name}")
     summary = f"Ask the model: {name}, turn {request.number}"
     key = turn_key(request.run, request.number)
-    reply = await saga._run_plain(TURN_PREFIX + name, Written(arguments), key, summary, only=FIELDS_FOR_WORKFLOW)
+    reply = await run_step(tracker_of(saga), TURN_PREFIX + name, Written(arguments), key, summary, only=FIELDS_FOR_WORKFLOW)
     return Turn.model_validate(reply.result)
 
 
@@ -138,7 +139,7 @@ async def _call_tool(saga: Saga, call: ToolCall, key: str, limits: Limits) -> To
         if call.needs_approval:
             about = {"tool": call.tool, "arguments": dict(zip(step.signature.parameters, call.arguments, strict=False))}
             await saga.approval(call.tool, about=about, timeout=limits.approval_timeout, require_id=True, key=key)
-        await saga._run_plain(step.name, Written(call.arguments, call.notes), key, None, only=[])
+        await run_step(tracker_of(saga), step.name, Written(call.arguments, call.notes), key, None, only=[])
     except StepwellError as error:
         # These two errors leave the saga able to go on, and the model may do better. Any other ends the agent.
         if isinstance(error, Refused):

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from stepwell.protocol.values.plain import Json, as_text
-from stepwell.protocol.values.state import NOTES
+from stepwell.protocol.values.state import NOTES_CHANNEL
 
 # A watched value is copied into the workflow's history with every reply.
 MAX_WATCHED_BYTES = 4_000
@@ -20,6 +20,6 @@ def select_channels(state: Mapping[str, Json], watch: Iterable[str]) -> tuple[di
             oversized.append(name)
         else:
             channels[name] = state[name]
-    if notes := {name: note for name, note in state.get(NOTES, {}).items() if name in channels}:
-        channels[NOTES] = notes
+    if notes := {name: note for name, note in state.get(NOTES_CHANNEL, {}).items() if name in channels}:
+        channels[NOTES_CHANNEL] = notes
     return channels, oversized

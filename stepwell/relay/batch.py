@@ -15,14 +15,8 @@ from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Unavailable, Undeliverable
 from stepwell.store.lanes import Lane, Report
 from stepwell.timing.retry import Backoff
+from stepwell.timing.retry import DELIVERY, DELIVERY_IN_OUTAGE
 
-DELIVERY = Backoff(0.2, 15, jitter=0.5)
-"""Between tries at delivering an event."""
-DELIVERY_IN_OUTAGE = Backoff(0.2, 3600, jitter=0.5)
-"""Between tries of an event during an outage of a sink that has `retry_delays`.
-
-The cap is high so that an event that causes each outage itself, as by a 504, seldom pauses the other keys.
-"""
 
 logger = logging.getLogger("stepwell")
 

@@ -12,11 +12,8 @@ from stepwell.relay.message import Message
 from stepwell.relay.source import Received, Source
 from stepwell.text.escaping import printable
 from stepwell.timing.retry import Backoff, retry
+from stepwell.timing.retry import BROKER_OUTAGE, CONSUMED_EVENT
 
-BROKER_OUTAGE = Backoff(0.2, 5, jitter=0.5)
-"""Between a consumer's tries at reaching its broker."""
-CONSUMED_EVENT = Backoff(0.2, 10, jitter=0.5)
-"""Between a consumer's tries at an event whose handler fails."""
 
 logger = logging.getLogger("stepwell")
 

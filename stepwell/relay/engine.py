@@ -25,16 +25,13 @@ from stepwell.relay.subscription import Subscription
 from stepwell.store import lanes
 from stepwell.store.database import Database
 from stepwell.timing.retry import Backoff, retry
+from stepwell.timing.retry import RELAY_POLL, RELAY_DATABASE_OUTAGE
 
 # A relay that dies or freezes loses its lanes after this long. A live relay renews its leases.
 LEASE = timedelta(seconds=4)
 DEFAULT_RETENTION = timedelta(days=7)
 DEFAULT_TRIES = 5
 
-RELAY_POLL = Backoff(0.01, 0.4, factor=1.15)
-"""Between an idle relay's polls. It polls, because NOTIFY would make all business transactions' commits take turns."""
-RELAY_DATABASE_OUTAGE = Backoff(0.2, 2, jitter=0.5)
-"""Between a relay's tries at using the database."""
 
 _MAX_EVENTS_PER_READ = 5000
 _MAX_EVENTS_PER_LANE = 25

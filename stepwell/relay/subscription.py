@@ -14,9 +14,8 @@ from stepwell.relay.failures import describe_failure, requested_delay
 from stepwell.relay.sink import Gone, Sink
 from stepwell.store.lanes import Report
 from stepwell.timing.retry import Backoff
+from stepwell.timing.retry import SINK_OUTAGE
 
-SINK_OUTAGE = Backoff(0.2, 5, jitter=0.5)
-"""Between the calls that find out whether a sink is back. A sink's `longest_pause` replaces the cap."""
 
 logger = logging.getLogger("stepwell")
 

@@ -59,9 +59,6 @@ class RunState:
         self._calls_made = 0
         self._given_keys: set[str] = set()
 
-    @property
-    def calls(self) -> Self | None:
-        return self if self.has_open_saga else None
 
     @property
     def has_open_saga(self) -> bool:

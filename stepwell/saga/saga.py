@@ -110,10 +110,6 @@ class Saga:
             await opened.exit(None)
         return cast(Result, step.read_result(outcome.result, outcome.notes))
 
-    async def _run_plain(
-        self, name: str, args: Written, key: object, summary: str | None, *, only: list[str] | None = None
-    ) -> StepOutcome:
-        return await run_step(tracker_of(self), name, args, key, summary, only=only)
 
     async def approval(
         self,

@@ -9,6 +9,56 @@ from datetime import timedelta
 from typing import TypeVar
 
 from temporalio.common import RetryPolicy
+import asyncio
+import logging
+import random
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from stepwell.relay.failures import describe_failure, requested_delay
+from stepwell.relay.message import Message
+from stepwell.relay.sink import Sink, Unavailable, Undeliverable
+from stepwell.store.lanes import Lane, Report
+import asyncio
+import logging
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from stepwell.relay.cancellation import raise_if_cancelled
+from stepwell.relay.failures import describe_failure
+from stepwell.relay.inbox import Inbox, is_transient
+from stepwell.relay.message import Message
+from stepwell.relay.source import Received, Source
+from stepwell.text.escaping import printable
+import asyncio
+import logging
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import datetime, timedelta
+from functools import partial
+from uuid import uuid4
+from sqlalchemy import Connection
+from stepwell.definitions.event import source_for
+from stepwell.errors import SetupError
+from stepwell.execution.transactions import attempt
+from stepwell.relay.batch import ClaimedLane, send_lanes
+from stepwell.relay.cancellation import raise_if_cancelled
+from stepwell.relay.failures import describe_failure
+from stepwell.relay.message import Message
+from stepwell.relay.subscription import Subscription
+from stepwell.store import lanes
+from stepwell.store.database import Database
+import asyncio
+import logging
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+from sqlalchemy import Connection
+from stepwell.relay.batch import ClaimedLane
+from stepwell.relay.failures import describe_failure, requested_delay
+from stepwell.relay.sink import Gone, Sink
+from stepwell.store.lanes import Report
 
 Result = TypeVar("Result")
 
@@ -63,6 +113,23 @@ DATABASE_OUTAGE = Backoff(0.2, 0.5)
 """Between tries of work that Temporal will not retry, while the database is away."""
 STARTUP = Backoff(1, 1)
 """Between tries at reaching a server while a process starts."""
+DELIVERY = Backoff(0.2, 15, jitter=0.5)
+"""Between tries at delivering an event."""
+DELIVERY_IN_OUTAGE = Backoff(0.2, 3600, jitter=0.5)
+"""Between tries of an event during an outage of a sink that has `retry_delays`.
+
+The cap is high so that an event that causes each outage itself, as by a 504, seldom pauses the other keys.
+"""
+BROKER_OUTAGE = Backoff(0.2, 5, jitter=0.5)
+"""Between a consumer's tries at reaching its broker."""
+CONSUMED_EVENT = Backoff(0.2, 10, jitter=0.5)
+"""Between a consumer's tries at an event whose handler fails."""
+RELAY_POLL = Backoff(0.01, 0.4, factor=1.15)
+"""Between an idle relay's polls. It polls, because NOTIFY would make all business transactions' commits take turns."""
+RELAY_DATABASE_OUTAGE = Backoff(0.2, 2, jitter=0.5)
+"""Between a relay's tries at using the database."""
+SINK_OUTAGE = Backoff(0.2, 5, jitter=0.5)
+"""Between the calls that find out whether a sink is back. A sink's `longest_pause` replaces the cap."""
 
 
 async def retry(
@@ -99,3 +166,5 @@ async def retry(
             if on_retry:
                 on_retry(error)
         await asyncio.sleep(backoff.delay(failures))
+
+

@@ -3,7 +3,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 
-.PHONY: run test test-lowest soak bench lint docs constraints
+.PHONY: run test test-unit test-slow test-lowest soak bench lint docs constraints
 
 run: $(VENV)/.local-web
 	@exec $(BIN)/stepwell dev $(ARGS)
@@ -11,9 +11,15 @@ run: $(VENV)/.local-web
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 3 $(ARGS)
 
+test-unit: $(VENV)/.dev
+	$(BIN)/pytest -m "not (server or slow or soak)" $(ARGS)
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 3 -m "slow and not soak" $(ARGS)
+
 # A sample of the tests, on the lowest version that pyproject.toml allows of each requirement.
 test-lowest: $(LOWEST)/.installed
-	$(LOWEST)/bin/pytest -n 3 @tests/lowest.txt $(ARGS)
+	$(LOWEST)/bin/pytest -n 3 -m "not soak" @tests/lowest.txt $(ARGS)
 
 soak: $(VENV)/.debezium
 	$(BIN)/pytest -n 2 -m "soak or not soak" --crash-all --timeout 10800 --ignore tests/soak $(ARGS)

@@ -1,4 +1,4 @@
-"""The input, state and result of `MeetingWorkflow`. The language model reads the descriptions in `Plan`."""
+"""The input, state and result of `MeetingWorkflow`. The language model reads the descriptions in `WorkerPlan`."""
 
 import operator
 from datetime import datetime

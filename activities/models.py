@@ -94,7 +94,7 @@ class OrderResult(BaseModel):
     reason: str | None = None
 
 
-class OrderStanding(BaseModel):
+class OrderStatusReport(BaseModel):
     """The result of the `status` query."""
 
     order_id: str

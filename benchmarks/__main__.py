@@ -9,7 +9,7 @@ from importlib.metadata import version
 from benchmarks import orders, relay, relay_latency, scale, steps, versions, writer
 from benchmarks.arena import arena
 from stepwell.cli.worker import run_tuned
-from stepwell.local.programs import bundled_postgres, find_program, own_postgres
+from stepwell.local.programs import bundled_postgres, find_program, postgres_on_path
 
 PARTS = {
     "orders": orders.run,
@@ -27,7 +27,7 @@ def main(names: list[str]) -> None:
         sys.exit(f"There is no part {unknown.pop()}. There are: {', '.join(USUAL)}, scale and versions.")
     libraries = ", ".join(f"{name} {version(name)}" for name in ("temporalio", "dbos", "langgraph"))
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {libraries}")
-    for server in (find_program("temporal"), (own_postgres() or bundled_postgres()) / "postgres"):
+    for server in (find_program("temporal"), (postgres_on_path() or bundled_postgres()) / "postgres"):
         print(subprocess.check_output([server, "--version"], text=True))
     for name in names:
         print(f"## {name}\n", flush=True)

@@ -16,7 +16,7 @@ from benchmarks.business import EMIT, STAGES, order_number
 from benchmarks.contenders.placing import for_sqlalchemy
 from benchmarks.contenders.stepwell import app
 from benchmarks.timing import interleaved, ratios, seconds_for, spread, table
-from stepwell.execution.activities import running
+from stepwell.execution.activities import handler_for
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.protocol.messages import SagaRef, Start, StepCall
 
@@ -47,7 +47,7 @@ async def run(arena: Arena) -> None:
             for place, name in enumerate(STAGES):
                 opening, start = (None, None) if place else ("digest", Start("orders", order.model_dump_json()))
                 saga = SagaRef(opening, "OrderState", "1", start=start, position=[1, place])
-                await running(steps[name])(caller, StepCall(saga, f"{name}#1", arguments))
+                await handler_for(steps[name])(caller, StepCall(saga, f"{name}#1", arguments))
 
         numbers: dict[Work, Iterator[int]] = {work: itertools.count() for work in (bare, in_steps)}
 

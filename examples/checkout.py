@@ -20,7 +20,7 @@ class Cart(BaseModel):
     sku: str
     quantity: int
     total: Decimal
-    patience: timedelta = timedelta(minutes=1)
+    timeout: timedelta = timedelta(minutes=1)
 
 
 class ChangeStock(Event, aggregate="stock"):
@@ -47,10 +47,10 @@ class Checkout:
     async def run(self, cart: Cart) -> Decimal:
         async with Saga(cart) as saga:
             reserve, release = (ChangeStock(sku=cart.sku, by=sign * cart.quantity) for sign in (-1, 1))
-            await saga.request(reserve, reply=StockChanged, timeout=cart.patience, undo=release)
+            await saga.request(reserve, reply=StockChanged, timeout=cart.timeout, undo=release)
             # If this is refused or times out, the saga sends `release`, and waits for that reply too.
             pay, refund = (ChangeBalance(account=cart.account, by=sign * cart.total) for sign in (-1, 1))
-            paid = await saga.request(pay, reply=BalanceNow, timeout=cart.patience, undo=refund)
+            paid = await saga.request(pay, reply=BalanceNow, timeout=cart.timeout, undo=refund)
         return paid.balance
 
 

@@ -15,7 +15,7 @@ from temporalio.worker import Worker
 
 from stepwell.definitions.definition import AnyDefinition, Bundle
 from stepwell.definitions.handler import Handler
-from stepwell.errors import SetupError, problems
+from stepwell.errors import SetupError, describe_validation_error
 from stepwell.plugin import Stepwell
 from stepwell.relay.brokers.temporal import Connect
 from stepwell.relay.engine import Relay
@@ -188,7 +188,7 @@ def load_app(name: str | None = None) -> App:
             raise
         raise SetupError(f"There is no module {module_name} in {Path.cwd()}.") from None
     except ValidationError as error:
-        raise SetupError(f"Invalid {error.title}: {problems(error)}") from None
+        raise SetupError(f"Invalid {error.title}: {describe_validation_error(error)}") from None
     if not isinstance(app, App):
         raise SetupError(f"{module_name}:{attribute or 'app'} is not a stepwell.App.")
     return app

@@ -107,7 +107,7 @@ class Forgotten(StepwellError):
         super().__init__("the key of this value has been destroyed", type="SagaForgotten")
 
 
-def problems(error: ValidationError) -> str:
+def describe_validation_error(error: ValidationError) -> str:
     """Summarize a validation error in one line that names the invalid fields and quotes none of their values."""
     details = error.errors(include_url=False, include_input=False)
     lines = []

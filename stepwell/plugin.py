@@ -40,18 +40,18 @@ from stepwell.ops.workflows import VERSIONED_WORKFLOWS, WORKFLOWS
 from stepwell.payloads.codecs import Codec, Serializer
 from stepwell.payloads.packing import Vault
 from stepwell.saga.converter import PayloadConverter
-from stepwell.saga.inputs import FailsOnBadInput, failing_on_bad_input
+from stepwell.saga.detection import imports_saga, opens_saga
+from stepwell.saga.inputs import FailsOnBadInput, with_input_checks
 from stepwell.saga.interceptor import SagaInterceptor, SagaWorkflows
-from stepwell.saga.sandbox import passing_through
+from stepwell.saga.sandbox import with_passthrough_modules
 from stepwell.saga.sandbox_listeners import ignore_listeners_in_sandboxes
-from stepwell.saga.usage import imports_saga, opens_saga
 from stepwell.store import keys, readiness
 from stepwell.store import namespace as stored
 from stepwell.store.database import Database, DatabaseSource
 from stepwell.store.errors import describe, is_from_database, is_starting_up
 from stepwell.store.key_store import DatabaseKeyStore, load_packed
 from stepwell.store.namespace import Namespace
-from stepwell.store.sessions import SessionMaker, makers_in
+from stepwell.store.sessions import SessionMaker, sessionmakers_in
 from stepwell.telemetry import gauges
 from stepwell.timing.retry import STARTUP, retry
 
@@ -101,10 +101,12 @@ class Stepwell(SimplePlugin):
     ) -> None:
         vault = Vault.configured(master_keys, storage)
         registry = Registry(steps, states, resources, handlers)
-        self.runtime = WorkerRuntime(Database(database, vault), registry, Sessions(makers_in(database, sessions)))
+        self.runtime = WorkerRuntime(
+            Database(database, vault), registry, Sessions(sessionmakers_in(database, sessions))
+        )
         """Internal: the database, registry and sessions that Stepwell's other parts share."""
         for step in registry.steps.values():
-            for function in step.transactional:
+            for function in step.transactional_functions:
                 require_engine(self.runtime, function, blocking=self.runtime.sessions.is_blocking(function))
         self.namespace_guard = NamespaceGuard(self.runtime)
         """Internal: checks that the database and a client belong to the same Temporal namespace."""
@@ -136,12 +138,12 @@ class Stepwell(SimplePlugin):
         Raises:
             SetupError: If the plugin has no synchronous engine.
         """
-        gauges.observe(self.runtime.database.blocking_engine("Reading the gauges"))
+        gauges.register_gauges(self.runtime.database.blocking_engine("Reading the gauges"))
 
     def configure_client(self, config: ClientConfig) -> ClientConfig:
         """Add Stepwell's data converter to a client. Temporal calls this."""
         config = super().configure_client(config)
-        if self.runtime.database.vault.masters:
+        if self.runtime.database.vault.master_keys:
             # A saga carries its data across continue-as-new in a header, so headers must be encrypted too.
             config["header_codec_behavior"] = HeaderCodecBehavior.CODEC
         return config
@@ -152,7 +154,7 @@ class Stepwell(SimplePlugin):
 
     def configure_replayer(self, config: ReplayerConfig) -> ReplayerConfig:
         """Set up a replayer to run workflow code as a worker does. Temporal calls this."""
-        if self.runtime.database.vault.masters:
+        if self.runtime.database.vault.master_keys:
             config["header_codec_behavior"] = HeaderCodecBehavior.CODEC
         return self._with_sagas(super().configure_replayer(config))
 
@@ -173,10 +175,10 @@ class Stepwell(SimplePlugin):
             *user_interceptors,
             self.namespace_guard.interceptor(self._activities),
             ThreadSafeHeartbeats(),
-            SagaInterceptor(registry, saga_workflows, self.runtime.database.vault.most_bytes),
+            SagaInterceptor(registry, saga_workflows, self.runtime.database.vault.max_value_bytes),
         ]
         runner = config.get("workflow_runner") or SandboxedWorkflowRunner()
-        config["workflow_runner"] = passing_through(runner, registry, workflows)
+        config["workflow_runner"] = with_passthrough_modules(runner, registry, workflows)
         # A worker that only runs activities gets no workflows, or it would take workflow tasks that it cannot run.
         config["workflows"] = [*workflows, *_builtin_workflows(config)] if workflows else []
         return config
@@ -211,7 +213,7 @@ class Stepwell(SimplePlugin):
         name = namespace if isinstance(namespace, str) else namespace.namespace
         if name not in self.runtime.admitted_namespaces:
             await self.wait_for_database(readiness.require_migrated)
-            await self.wait_for_database(keys.require_master)
+            await self.wait_for_database(keys.require_master_key)
         if isinstance(namespace, str):
             named = Namespace(name)
             require_same(await self.wait_for_database(partial(stored.bind, namespace=named)), named)
@@ -262,10 +264,10 @@ def _data_converter(existing: DataConverter | None, database: Database) -> DataC
     payload_converter = converter.payload_converter_class
     if not issubclass(payload_converter, FailsOnBadInput):
         base = PayloadConverter if payload_converter is DefaultPayloadConverter else payload_converter
-        converter = replace(converter, payload_converter_class=failing_on_bad_input(base))
-    if database.vault.is_on and not isinstance(converter.payload_codec, Codec):
+        converter = replace(converter, payload_converter_class=with_input_checks(base))
+    if database.vault.is_enabled and not isinstance(converter.payload_codec, Codec):
         converter = replace(converter, payload_codec=Codec(DatabaseKeyStore(database), converter.payload_codec))
-    if database.vault.masters and converter.failure_converter_class is DefaultFailureConverter:
+    if database.vault.master_keys and converter.failure_converter_class is DefaultFailureConverter:
         converter = replace(converter, failure_converter_class=DefaultFailureConverterWithEncodedAttributes)
     return converter
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from temporalio.client import WorkflowFailureError
 
-from stepwell.testing.processes import Plan, WorkerProcess, import_name
+from stepwell.testing.processes import WorkerPlan, WorkerProcess, import_name
 from tests.faults.models import model_provider
 
 ROOT = Path(__file__).parent.parent
@@ -22,6 +22,14 @@ for name in [
     )
 ]:
     del os.environ[name]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Mark the tests that use the shared servers. A test that starts a server of its own is marked by hand."""
+    for item in items:
+        if {"stepwell_postgres", "stepwell_temporal"} & set(item.fixturenames):
+            item.add_marker("server")
 
 
 async def failure_of(outcome):
@@ -70,7 +78,7 @@ def spawn(tmp_path):
             "trail": tmp_path / f"trail-{len(workers)}",
             "saga_id": saga_id,
         }
-        workers.append(WorkerProcess(Plan(**defaults | plan)))
+        workers.append(WorkerProcess(WorkerPlan(**defaults | plan)))
         return workers[-1]
 
     yield start

@@ -5,7 +5,7 @@ from datetime import timedelta
 from temporalio import workflow
 
 from activities.inventory import reserve_stock
-from activities.models import Order, OrderResult, OrderStanding, OrderState, Status
+from activities.models import Order, OrderResult, OrderState, OrderStatusReport, Status
 from activities.orders import complete_order, has_shipped, place_order, ship
 from activities.payments import charge
 from stepwell import Refused, Saga
@@ -53,7 +53,7 @@ class OrderWorkflow:
                 raise
 
     @workflow.query
-    def status(self) -> OrderStanding:
+    def status(self) -> OrderStatusReport:
         """Return the order's status, and the approvals that it waits for."""
         saga = self.saga
         # The first three cases do not use the watched channel, which earlier versions' histories lack.
@@ -66,4 +66,4 @@ class OrderWorkflow:
         else:
             status = saga.watched("status") or Status.PENDING
         undoing = saga.status == "undoing"
-        return OrderStanding(order_id=self.order_id, status=status, waiting_for=saga.waiting_for, undoing=undoing)
+        return OrderStatusReport(order_id=self.order_id, status=status, waiting_for=saga.waiting_for, undoing=undoing)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection
 
 from stepwell.agents.turns import CHARACTERS_PER_TOKEN, ToolOutcome, Turn, TurnRequest, turn_key
-from stepwell.protocol.keys import given_key, reply_key
+from stepwell.protocol.keys import explicit_key, reply_key
 from stepwell.protocol.values import Json, as_text
 from stepwell.store import transcript
 
@@ -65,7 +65,7 @@ def load_window(
 
     def read_excerpts(turn_numbers: range, characters: int) -> _Excerpts:
         keys = [outcome.key for number in turn_numbers for outcome in outcomes[number] if outcome.key]
-        return transcript.beginnings(connection, saga_id, keys, characters)
+        return transcript.result_previews(connection, saga_id, keys, characters)
 
     previews = read_excerpts(numbers, _PREVIEW_CHARACTERS)
     characters_left = tokens * CHARACTERS_PER_TOKEN
@@ -99,7 +99,7 @@ def _read_turns(
     connection: Connection, saga_id: str, effect_name: str, run: str, numbers: set[int]
 ) -> tuple[dict[int, TurnRequest], dict[int, Turn]]:
     """Return the requests and the replies of these turns, by number."""
-    keys = {number: given_key(effect_name, turn_key(run, number)) for number in numbers}
+    keys = {number: explicit_key(effect_name, turn_key(run, number)) for number in numbers}
     rows = transcript.rows(connection, saga_id, [*keys.values(), *map(reply_key, keys.values())])
     requests = {number: TurnRequest.model_validate(rows[key].arguments[0]) for number, key in keys.items()}
     turns = {number: Turn.model_validate(rows[reply_key(key)].result) for number, key in keys.items()}

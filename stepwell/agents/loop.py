@@ -11,8 +11,8 @@ from temporalio import workflow
 from stepwell.agents.turns import FIELDS_FOR_WORKFLOW, TURN_PREFIX, ToolCall, ToolOutcome, Turn, TurnRequest, turn_key
 from stepwell.definitions.effect import Effect
 from stepwell.errors import Refused, StepwellError
-from stepwell.protocol.keys import given_key, reply_key
-from stepwell.protocol.values import Written, check_size, digest
+from stepwell.protocol.keys import explicit_key, reply_key
+from stepwell.protocol.values import Serialized, check_size, digest
 from stepwell.saga.run_state import current_run
 from stepwell.saga.saga import Saga, tracker_of
 from stepwell.saga.steps import run_step
@@ -48,7 +48,7 @@ async def run_agent(
     key: object,
     limits: Limits,
     continue_with: Callable[[], Sequence[Any]] | None,
-) -> Written:
+) -> Serialized:
     """Call the model and then its tools, again and again, until the model produces an output. Return it as JSON."""
     run = current_run()
     progress = _start_or_resume(name, first_request, key)
@@ -59,7 +59,7 @@ async def run_agent(
             turn = await _call_model(saga, name, request)
             progress.tokens += turn.input_tokens + turn.output_tokens
             if turn.is_last:
-                return Written(turn.output, turn.output_notes)
+                return Serialized(turn.output, turn.output_notes)
 
             # The run stops before its tools are called, because the model would never see their results.
             if turn.failure:
@@ -112,7 +112,9 @@ async def _call_model(saga: Saga, name: str, request: TurnRequest) -> Turn:
     check_size(arguments, f"The prompt of {name}")
     summary = f"Ask the model: {name}, turn {request.number}"
     key = turn_key(request.run, request.number)
-    reply = await run_step(tracker_of(saga), TURN_PREFIX + name, Written(arguments), key, summary, only=FIELDS_FOR_WORKFLOW)
+    reply = await run_step(
+        tracker_of(saga), TURN_PREFIX + name, Serialized(arguments), key, summary, only=FIELDS_FOR_WORKFLOW
+    )
     return Turn.model_validate(reply.result)
 
 
@@ -139,7 +141,7 @@ async def _call_tool(saga: Saga, call: ToolCall, key: str, limits: Limits) -> To
         if call.needs_approval:
             about = {"tool": call.tool, "arguments": dict(zip(step.signature.parameters, call.arguments, strict=False))}
             await saga.approval(call.tool, about=about, timeout=limits.approval_timeout, require_id=True, key=key)
-        await run_step(tracker_of(saga), step.name, Written(call.arguments, call.notes), key, None, only=[])
+        await run_step(tracker_of(saga), step.name, Serialized(call.arguments, call.notes), key, None, only=[])
     except StepwellError as error:
         # These two errors leave the saga able to go on, and the model may do better. Any other ends the agent.
         if isinstance(error, Refused):
@@ -147,5 +149,5 @@ async def _call_tool(saga: Saga, call: ToolCall, key: str, limits: Limits) -> To
         if error.type == "Unstorable":
             return ToolOutcome(error=f"Failed: {error.message}")
         raise
-    journal_key = given_key(step.name, key)
+    journal_key = explicit_key(step.name, key)
     return ToolOutcome(key=reply_key(journal_key) if isinstance(step, Effect) else journal_key)

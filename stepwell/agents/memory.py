@@ -15,7 +15,7 @@ from stepwell.definitions.definition import AnyDefinition, Bundle
 from stepwell.definitions.event import Model
 from stepwell.definitions.step import step
 from stepwell.definitions.transaction import Transaction, own_channels, write_own_channels
-from stepwell.errors import Refused, problems
+from stepwell.errors import Refused, describe_validation_error
 from stepwell.protocol.values import Json, as_text, digest, read_state, to_plain, validate_state
 from stepwell.saga.saga import Saga
 from stepwell.telemetry import meters
@@ -83,7 +83,9 @@ class Phase(Bundle, Generic[Model]):
         try:
             schema()
         except ValidationError as error:
-            raise TypeError(f"Each field of {schema.__name__} needs a default ({problems(error)}).") from None
+            raise TypeError(
+                f"Each field of {schema.__name__} needs a default ({describe_validation_error(error)})."
+            ) from None
         self.name = name
         self.schema = schema
         self.tokens = tokens
@@ -224,7 +226,7 @@ class Phase(Bundle, Generic[Model]):
         try:
             written = self._to_json(validate_state(self.schema, working | changes), exclude_defaults=True)
         except ValidationError as error:
-            raise Refused("memory_invalid", problems(error)) from None
+            raise Refused("memory_invalid", describe_validation_error(error)) from None
         tokens = math.ceil(len(as_text(written).encode()) / CHARACTERS_PER_TOKEN)
         if tokens > self.tokens:
             raise self._violation(

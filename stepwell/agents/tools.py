@@ -12,8 +12,8 @@ from pydantic.fields import FieldInfo
 from stepwell.agents.turns import ToolCall
 from stepwell.definitions.callables import doc_of
 from stepwell.definitions.definition import AnyDefinition, Definition
-from stepwell.errors import problems
-from stepwell.protocol.values import Unstorable, holds_nul
+from stepwell.errors import describe_validation_error
+from stepwell.protocol.values import Unstorable, contains_nul
 
 
 class Tool:
@@ -86,10 +86,10 @@ class Tool:
             values = self._step_arguments(self.arguments.model_validate_json(text), deps)
             plain, notes = self.step.encode_arguments(list(values.values()))
         except ValidationError as error:
-            return self._invalid_call(call_id, problems(error))
+            return self._invalid_call(call_id, describe_validation_error(error))
         except Unstorable as error:
             return self._invalid_call(call_id, error.message)
-        if holds_nul(plain):
+        if contains_nul(plain):
             return self._invalid_call(call_id, "they hold the character NUL")
         rule = self._approval
         needs_approval = rule if isinstance(rule, bool) else bool(rule(SimpleNamespace(**values)))

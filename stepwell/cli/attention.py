@@ -9,9 +9,9 @@ from stepwell.cli.output import print_json, say
 from stepwell.cli.prompts import parse_duration
 from stepwell.cli.sagas import print_list, print_summaries
 from stepwell.cli.temporal import require_worker, with_client
-from stepwell.execution.losses import LOSS_MARKS
+from stepwell.execution.losses import LOSS_ATTENTION_KEYS
+from stepwell.ops.messages import Reconciliation
 from stepwell.ops.operations import Operations
-from stepwell.ops.plans import Reconciliation
 from stepwell.store.queries import SagaSummary
 
 
@@ -47,7 +47,7 @@ def reconcile(app_name: str | None, since: str, *, as_json: bool) -> None:
         operations = Operations(client)
         found = await operations.reconcile(app.task_queue, window)
         marked = await operations.needing_attention() if found.ahead else []
-        return found, [saga for saga in marked if saga.attention.keys() & LOSS_MARKS]
+        return found, [saga for saga in marked if saga.attention.keys() & LOSS_ATTENTION_KEYS]
 
     found, ahead = with_client(app, work)
     if as_json:

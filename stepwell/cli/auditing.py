@@ -28,7 +28,7 @@ def audit_chains(saga_id: str | None, against: Path | None, *, print_digest: boo
         if (
             saga_id is not None
             and saga_id not in earlier
-            and not queries.summary(connection, history.storable(saga_id))
+            and not queries.summary(connection, history.storable_id(saga_id))
         ):
             raise history.no_such_saga(saga_id)
         for count, name in enumerate(_all_saga_ids(connection, set(earlier)) if saga_id is None else [saga_id], 1):
@@ -57,7 +57,7 @@ def audit_shadow(sample: int, *, as_json: bool) -> None:
 
 def _all_saga_ids(connection: Connection, expected: set[str]) -> Iterator[str]:
     """Yield the id of every saga, then the ids that should have a saga's row and have none."""
-    expected, after = expected | set(archive.headless(connection)), ""
+    expected, after = expected | set(archive.orphaned_ids(connection)), ""
     while ids := archive.ids_after(connection, after, limit=1000):
         yield from ids
         expected.difference_update(ids)

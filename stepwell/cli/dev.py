@@ -26,12 +26,12 @@ from stepwell.definitions.definition import Bundle
 from stepwell.errors import MissingExtra, SetupError
 from stepwell.local.postgres import Postgres, write_private
 from stepwell.local.process import Process, is_free
-from stepwell.local.programs import bundled_postgres, find_program, own_postgres
+from stepwell.local.programs import bundled_postgres, find_program, postgres_on_path
 from stepwell.local.temporal import Temporal
 from stepwell.ops.namespace import WrongNamespace
 from stepwell.plugin import Stepwell
 from stepwell.relay import Route
-from stepwell.relay.brokers import Address, client_module
+from stepwell.relay.brokers import Address, import_broker
 from stepwell.store.migrate import migrate
 from stepwell.telemetry.logs import start_logging
 from stepwell.text.installation import install_command
@@ -48,7 +48,7 @@ def run_dev(app_name: str | None, *, port: int, ui_port: int, web_port: int, sam
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         url = os.environ.get("DATABASE_URL", "").strip()
         is_users_database = bool(url)
-        if not url and not own_postgres():
+        if not url and not postgres_on_path():
             bundled_postgres()  # Raises with the install command, before anything has started.
         mailbox = _dev_mailbox()
         app = load_app(app_name)
@@ -154,7 +154,7 @@ async def _serve(
         stopped: Process = await poll(
             lambda: next((server for server in servers if not server.running), None), every=0.5
         )
-        raise SetupError(f"{stopped.name} has stopped. {stopped.last_words()}")
+        raise SetupError(f"{stopped.name} has stopped. {stopped.log_tail()}")
 
 
 def _report_missing_extras(app: App) -> None:
@@ -179,7 +179,7 @@ async def _approvals_page(plugin: Stepwell, port: int, ui_url: str | None) -> As
 
     token = access.Token(access.Person("dev", may_decide=True), secrets.token_hex(16))
     listener = listen(str(port if is_free(port) else 0), "--web-port")
-    async with server.serving(approvals.Desk(plugin.runtime, access.Access([token]), ui_url), listener):
+    async with server.serving(approvals.ApprovalService(plugin.runtime, access.Access([token]), ui_url), listener):
         yield f"http://127.0.0.1:{listener.getsockname()[1]}/login?token={token.secret}"
 
 
@@ -188,7 +188,7 @@ def _usable_routes(app: App) -> list[Route]:
     for route in routes_of(app):
         try:
             if isinstance(route.sink, str):
-                client_module(Address(route.sink))
+                import_broker(Address(route.sink))
             routes.append(route)
         except MissingExtra as missing:
             welcome.announce(f"Left out of the relay: {missing}")

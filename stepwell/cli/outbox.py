@@ -11,7 +11,7 @@ from stepwell.cli.servers import migrated_database, with_database
 from stepwell.errors import SetupError
 from stepwell.protocol.names import HANDLERS_SINK
 from stepwell.relay import engine
-from stepwell.relay.inbox import decline_dropped, decline_forgotten
+from stepwell.relay.inbox import fail_dropped_request, fail_requests_in_backlog
 from stepwell.store import backlog, handlers, lanes
 from stepwell.text.escaping import printable
 
@@ -65,7 +65,7 @@ def release(ids: Sequence[str], sink: str | None, *, everything: bool, drop: boo
             raise SetupError(f"No sink is stuck at {', '.join(missing)}, so nothing was changed.")
         for event_id, name in released:
             if drop and name.startswith(HANDLERS_SINK):
-                decline_dropped(connection, event_id)
+                fail_dropped_request(connection, event_id)
         connection.commit()
     typer.echo(f"{'Dropped' if drop else 'Will be tried again'}: {len(released)}.")
 
@@ -93,7 +93,7 @@ def forget(sink: str, *, confirmed: bool) -> None:
         if backlogs[sink] and not confirmed:
             raise SetupError(f"{sink} has {backlogs[sink]} events that it would never get. Add --yes to discard them.")
         if sink.startswith(HANDLERS_SINK):
-            decline_forgotten(connection, sink)
+            fail_requests_in_backlog(connection, sink)
         given_up = backlog.forget(connection, sink) or 0
         handlers.forget(connection, sink)
         connection.commit()

@@ -7,7 +7,7 @@ from datetime import timedelta
 import typer
 from pydantic import TypeAdapter, ValidationError
 
-from stepwell.errors import SetupError, problems
+from stepwell.errors import SetupError, describe_validation_error
 from stepwell.timing.durations import Duration
 
 
@@ -31,4 +31,4 @@ def parse_duration(text: str | None, flag: str = "--every") -> timedelta | None:
     try:
         return None if text is None else TypeAdapter[timedelta](Duration).validate_python(text)
     except ValidationError as error:
-        raise SetupError(f"{flag}: {problems(error)}") from None
+        raise SetupError(f"{flag}: {describe_validation_error(error)}") from None

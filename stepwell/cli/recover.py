@@ -12,8 +12,8 @@ from stepwell.cli.prompts import confirm, login_name
 from stepwell.cli.temporal import require_worker, with_client
 from stepwell.errors import SetupError
 from stepwell.execution.workflow_status import pinned_version
+from stepwell.ops.messages import Action, Plan, Recovery, recovery_id
 from stepwell.ops.operations import Operations
-from stepwell.ops.plans import Action, Plan, Recovery, recovery_id
 from stepwell.text.commands import stepwell_command
 
 _PLAN_HEADINGS = {

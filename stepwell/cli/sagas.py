@@ -8,7 +8,7 @@ from stepwell.cli.output import print_json, print_table, say
 from stepwell.cli.servers import migrated_database
 from stepwell.ops import history
 from stepwell.ops.formatting import outcome_of, state_change, what_happened, why
-from stepwell.ops.history import HistoryEntry, Story
+from stepwell.ops.history import HistoryEntry, SagaHistory
 from stepwell.protocol.values import as_text
 from stepwell.store import queries
 from stepwell.store.queries import SagaSummary
@@ -43,7 +43,7 @@ def print_summaries(sagas: Sequence[SagaSummary]) -> None:
 def show_saga(saga_id: str, *, as_json: bool) -> None:
     """Print a saga's history."""
     with migrated_database() as connection:
-        recorded = history.story_of(connection, saga_id)
+        recorded = history.read_history(connection, saga_id)
     if as_json:
         print_json(recorded)
     else:
@@ -55,7 +55,7 @@ def export_trace(saga_id: str) -> None:
     from stepwell.ops.trace_export import export_history
 
     with migrated_database() as connection:
-        recorded = history.story_of(connection, saga_id)
+        recorded = history.read_history(connection, saga_id)
     say(f"Exported {len(recorded.journal)} checkpoints as the trace {export_history(recorded)}.", err=True)
 
 
@@ -86,7 +86,7 @@ def show_differences(saga_id: str, at: int | None, *, as_json: bool) -> None:
             say(f"    {name}: {before}{as_text(value)}")
 
 
-def _print_history(recorded: Story) -> None:
+def _print_history(recorded: SagaHistory) -> None:
     saga = recorded.saga
     typer.echo(printable(f"{saga.id} ({saga.workflow_type}): {saga.status}"))
     if reason := why(saga):

@@ -12,7 +12,7 @@ from stepwell.plugin import Stepwell
 from stepwell.store.readiness import require_migrated
 from stepwell.telemetry.logs import start_logging
 from stepwell.web.access import Access
-from stepwell.web.approvals import Desk
+from stepwell.web.approvals import ApprovalService
 from stepwell.web.server import serving
 
 logger = logging.getLogger("stepwell")
@@ -24,7 +24,7 @@ def run_server(address: str) -> None:
     ui_url, plugin = setting("STEPWELL_TEMPORAL_UI"), Stepwell(database_url())
     if ui_url and not ui_url.startswith(("http://", "https://")):
         raise SetupError("STEPWELL_TEMPORAL_UI must begin with http:// or https://.")
-    desk = Desk(plugin.runtime, Access.configured(os.environ), ui_url)
+    desk = ApprovalService(plugin.runtime, Access.from_environment(os.environ), ui_url)
 
     async def work() -> None:
         try:

@@ -25,7 +25,7 @@ _MAX_CLOSURE_DEPTH = 4
 _AMBIGUOUS = -1
 
 
-def layers(function: Any) -> Iterator[Any]:
+def wrapped_callables(function: Any) -> Iterator[Any]:
     """Yield `function` and each callable that it is known to wrap, outermost first."""
     while True:
         yield function
@@ -35,7 +35,7 @@ def layers(function: Any) -> Iterator[Any]:
             function = function.__func__
         else:
             if not inspect.isroutine(function) and inspect.isfunction(call := type(function).__call__):
-                yield from layers(call)
+                yield from wrapped_callables(call)
             function = getattr(function, "__wrapped__", None)
             if not function:
                 return
@@ -43,18 +43,20 @@ def layers(function: Any) -> Iterator[Any]:
 
 def innermost(function: Function) -> Any:
     """Return the callable that is inside all of this one's wrappers."""
-    return [*layers(function)][-1]
+    return [*wrapped_callables(function)][-1]
 
 
 def name_of(function: Function) -> str:
     """Return a callable's name, looking through partials. A callable object is named for its class."""
-    named = next(layer for layer in layers(function) if hasattr(layer, "__name__") or not isinstance(layer, partial))
+    named = next(
+        layer for layer in wrapped_callables(function) if hasattr(layer, "__name__") or not isinstance(layer, partial)
+    )
     return str(getattr(named, "__name__", type(named).__name__))
 
 
 def doc_of(function: Function) -> str | None:
     """Return a callable's docstring, looking through partials and wrappers."""
-    for layer in layers(function):
+    for layer in wrapped_callables(function):
         if type(layer) is not partial and layer.__doc__:
             return inspect.getdoc(layer)
     return None
@@ -62,7 +64,7 @@ def doc_of(function: Function) -> str | None:
 
 def looks_async(function: Function) -> bool:
     """Guess whether a callable is async. This is only a guess, because a plain function can return an awaitable."""
-    return any(inspect.iscoroutinefunction(layer) for layer in layers(function))
+    return any(inspect.iscoroutinefunction(layer) for layer in wrapped_callables(function))
 
 
 def require_callable(function: Function, title: str) -> None:
@@ -96,7 +98,7 @@ def fingerprint(function: Any, depth: int = 0) -> tuple[Any, ...]:
     Functions from one factory share their code, so the plain values that they captured are included too.
     """
     traits: list[Any] = []
-    for layer in layers(function):
+    for layer in wrapped_callables(function):
         captured: list[Any] = []
         if isinstance(layer, partial):
             captured = [*layer.args, *layer.keywords.values()]

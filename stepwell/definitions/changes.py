@@ -7,9 +7,10 @@ from uuid import uuid4
 
 from pydantic import BaseModel
 
-from stepwell.definitions.event import NOTES_HEADER, cloud_event, plain_event, source_for
+from stepwell.definitions.event import NOTES_HEADER, plain_event
+from stepwell.protocol.cloud_events import cloud_event, source_for
 from stepwell.protocol.messages import PlainEvent
-from stepwell.protocol.values import MAX_BYTES, Unstorable, as_text, holds_nul, to_plain
+from stepwell.protocol.values import MAX_BYTES, Unstorable, as_text, contains_nul, to_plain
 from stepwell.protocol.values.exact import as_in_jsonb
 from stepwell.store.outbox import OutboxRow
 from stepwell.telemetry.spans import TRACE_CONTEXT
@@ -25,7 +26,7 @@ class Update:
     channels: Mapping[str, object]
     reduces: bool = True
     """Whether a channel's reducer merges the value. Otherwise the value overwrites the channel."""
-    is_own: bool = False
+    is_internal: bool = False
     """Whether this is plain JSON from Stepwell itself, such as its internal channels, whose names start with `_`."""
 
 
@@ -36,7 +37,7 @@ def outbox_row(event: BaseModel, key: object, **headers: str) -> OutboxRow:
     """Serialize an event as an outbox row, or raise `Unstorable` if it could not be stored or delivered."""
     if not isinstance(event, BaseModel):
         raise TypeError(f"An event must be a Pydantic model, not {type(event).__name__}.")
-    row = row_for(plain_event(event), key, **headers)
+    row = outbox_row_from_plain(plain_event(event), key, **headers)
     check_sent_size(row)
     return row
 
@@ -57,9 +58,9 @@ def check_sent_size(row: OutboxRow) -> None:
         raise Unstorable(f"The event {row.type}", why)
 
 
-def row_for(event: PlainEvent, key: object, **headers: str) -> OutboxRow:
+def outbox_row_from_plain(event: PlainEvent, key: object, **headers: str) -> OutboxRow:
     """Build the outbox row for a serialized event, with the trace context and the event's notes in its headers."""
-    if not str(key).isprintable() and holds_nul(to_plain(str(key), f"The key of {event.type}")):
+    if not str(key).isprintable() and contains_nul(to_plain(str(key), f"The key of {event.type}")):
         raise Unstorable(f"The key of {event.type}", "it holds NUL")
     TRACE_CONTEXT.inject(headers)
     if event.notes:

@@ -13,8 +13,8 @@ from pydantic.fields import FieldInfo
 from temporalio import workflow
 
 from stepwell.definitions.callables import POSITIONAL, Binding, doc_of, fingerprint, hints_of, name_of, require_callable
-from stepwell.errors import problems
-from stepwell.protocol.values import Json, Unstorable, Written, check_size, from_plain, write_value
+from stepwell.errors import describe_validation_error
+from stepwell.protocol.values import Json, Serialized, Unstorable, check_size, from_plain, write_value
 from stepwell.protocol.values.notes import Notes
 from stepwell.text.escaping import printable
 
@@ -81,7 +81,7 @@ class Definition(Generic[*Args, Result]):
         return self.undo_binding.function if self.undo_binding else None
 
     @property
-    def leaves_a_mark(self) -> bool:
+    def needs_undo(self) -> bool:
         """Whether undoing a saga has to deal with a committed call of this definition."""
         return self.undo_function is not None
 
@@ -96,7 +96,7 @@ class Definition(Generic[*Args, Result]):
         return None
 
     @property
-    def transactional(self) -> list[Callable[..., Any]]:
+    def transactional_functions(self) -> list[Callable[..., Any]]:
         """The user's functions that are given a transaction."""
         return [self.function, self.undo_function] if self.undo_function else [self.function]
 
@@ -129,7 +129,7 @@ class Definition(Generic[*Args, Result]):
         """Serialize a call's arguments as plain JSON, without the notes that `encode_arguments` adds."""
         return list(self.encode_arguments(args).plain)
 
-    def encode_arguments(self, args: Sequence[object]) -> Written:
+    def encode_arguments(self, args: Sequence[object]) -> Serialized:
         """Serialize a call's arguments as plain JSON with notes.
 
         Raises:
@@ -148,7 +148,7 @@ class Definition(Generic[*Args, Result]):
         plain = [argument.plain for argument in written]
         notes = [argument.notes for argument in written]
         check_size([plain, notes] if any(notes) else plain, what)
-        return Written(plain, {"arguments": notes} if any(notes) else None)
+        return Serialized(plain, {"arguments": notes} if any(notes) else None)
 
     def with_defaults(self, plain: Sequence[Json], notes: Notes | None) -> Notes | None:
         """Add to `notes` the defaults that this call runs with, so that its undo gets them even if they change."""
@@ -178,10 +178,12 @@ class Definition(Generic[*Args, Result]):
                     values.append(_default_of(parameter))
         except ValidationError as error:
             # The workflow validated the arguments, so the code has changed since. That is a bug, not bad input.
-            raise TypeError(f"this version of {self.name} cannot read {name}: {problems(error)}") from None
+            raise TypeError(
+                f"this version of {self.name} cannot read {name}: {describe_validation_error(error)}"
+            ) from None
         return values
 
-    def as_called(self, values: list[Any], given: int) -> list[Any]:
+    def without_trailing_defaults(self, values: list[Any], given: int) -> list[Any]:
         """Drop trailing defaults beyond the `given` arguments, because a decorator may want to fill those in."""
         parameters = list(self.signature.parameters.values())
         while given < len(values) <= len(parameters) and values[-1] is parameters[len(values) - 1].default:

@@ -12,8 +12,8 @@ from stepwell.definitions.effect import AnyEffect, Effect
 from stepwell.definitions.event import event_types_collide, type_of
 from stepwell.definitions.handler import Handler
 from stepwell.definitions.transaction import TransactionContext
-from stepwell.errors import SetupError, problems
-from stepwell.protocol.keys import step_name_in, undone_by
+from stepwell.errors import SetupError, describe_validation_error
+from stepwell.protocol.keys import key_being_undone, step_name_in
 from stepwell.protocol.values.classes import qualified_name
 
 Named = TypeVar("Named")
@@ -39,13 +39,13 @@ class Registry:
         )
         for handler in self.handlers.values():
             self.require_event(handler.event)
-        self.answerers = _index_by_name(
+        self.request_handlers = _index_by_name(
             "handlers that reply",
             ((handler.event_type, handler) for handler in self.handlers.values() if handler.reply),
         )
         """The handlers that reply to requests, by event type."""
         self.resources = tuple(resources)
-        self.undoable = [name for name, step in self.steps.items() if step.leaves_a_mark]
+        self.undoable = [name for name, step in self.steps.items() if step.needs_undo]
         """The names of the steps and effects that undoing a saga has to deal with."""
 
     def step(self, name: str) -> AnyDefinition:
@@ -94,7 +94,7 @@ class Registry:
     def require_request(self, given: type[BaseModel], reply: type[BaseModel]) -> None:
         """Raise `SetupError` if the app's own handler for a request sends a reply that cannot be read as `reply`."""
         self.require_event(given)
-        handler = self.answerers.get(type_of(given))
+        handler = self.request_handlers.get(type_of(given))
         if handler and handler.reply and type_of(handler.reply) != type_of(reply):
             sent = {*handler.reply.model_fields, *handler.reply.model_computed_fields}
             needed = {name for name, field in reply.model_fields.items() if field.is_required() and not field.alias}
@@ -108,9 +108,9 @@ class Registry:
         """Make the context of a transaction that runs one of this worker's functions."""
         return TransactionContext(saga_id, self.resources, self.require_event, **details)
 
-    def effect_at(self, key: str) -> AnyEffect | None:
+    def effect_for_key(self, key: str) -> AnyEffect | None:
         """Return the effect, or the effect's undo, that a journal key refers to, if the worker knows it."""
-        forward = undone_by(key)
+        forward = key_being_undone(key)
         known = self.steps.get(step_name_in(forward or key))
         if not isinstance(known, Effect):
             return None
@@ -184,5 +184,7 @@ def _checked_state(state: type[BaseModel]) -> type[BaseModel]:
         if any(field.is_required() for field in fields) or not any(field.default_factory for field in fields):
             state()
     except ValidationError as error:
-        raise SetupError(f"Each channel of {state.__name__} needs a default ({problems(error)}).") from None
+        raise SetupError(
+            f"Each channel of {state.__name__} needs a default ({describe_validation_error(error)})."
+        ) from None
     return state

@@ -5,7 +5,7 @@ from datetime import timedelta
 from typing import TYPE_CHECKING, Any, overload
 
 from stepwell.definitions.definition import DEFAULT_TIMEOUT, Args, Definition, Result
-from stepwell.store.isolation import isolation_level_named
+from stepwell.store.isolation import parse_isolation_level
 
 if TYPE_CHECKING:
     from stepwell.definitions.transaction import SyncTransaction, Transaction
@@ -28,7 +28,7 @@ class Step(Definition[*Args, Result]):
     ) -> None:
         super().__init__(function, **options)
         self.local = local
-        self.isolation_level = isolation_level and isolation_level_named(isolation_level)
+        self.isolation_level = isolation_level and parse_isolation_level(isolation_level)
 
     @overload
     def undo(

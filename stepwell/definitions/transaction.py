@@ -18,7 +18,7 @@ from stepwell.definitions.resources import Resource, find_resource
 from stepwell.errors import StepwellError
 from stepwell.protocol.values import Json, read_state
 from stepwell.protocol.values.parts import load_attributes
-from stepwell.protocol.values.state import made_defaults
+from stepwell.protocol.values.state import generate_defaults
 from stepwell.store.user_connection import UserConnection, not_allowed
 
 ADDED_NAMES = ("emit", "update", "state", "resource", "saga_id", "undo_reason")
@@ -123,7 +123,7 @@ class _Additions:
         """
         context = self._context
         context.require_open()
-        context.defaults |= made_defaults(model, {**context.state, **context.defaults})
+        context.defaults |= generate_defaults(model, {**context.state, **context.defaults})
         return read_state(model, {**context.state, **context.defaults})
 
 
@@ -222,7 +222,7 @@ def own_channels(tx: Transaction) -> Mapping[str, Json]:
 
 def write_own_channels(tx: Transaction, channels: Mapping[str, Json]) -> None:
     """Stage an update of Stepwell's own channels, which `tx.update` refuses."""
-    tx._context.staged.append(Update(channels, is_own=True))
+    tx._context.staged.append(Update(channels, is_internal=True))
 
 
 def _is_same_engine(bind: Engine | Connection, connection: Connection) -> bool:

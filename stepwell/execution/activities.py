@@ -12,12 +12,12 @@ from stepwell.definitions.effect import Effect
 from stepwell.definitions.step import Step
 from stepwell.errors import Cause, SagaLost
 from stepwell.execution import approvals, completion, leases, losses, mirror_writer, reads, requests, run_step, undo
-from stepwell.execution.activity_wrapper import committing, define_activity
+from stepwell.execution.activity_wrapper import define_activity, in_transaction
 from stepwell.execution.commit import LOST
 from stepwell.execution.mirror_writer import MirrorWriter
 from stepwell.execution.run_effect import run_effect
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.protocol.messages import (
     AnswerCall,
     AskCall,
@@ -46,7 +46,7 @@ from stepwell.protocol.names import (
     MIRROR,
     READ_STATE,
     REQUEST,
-    SUBTASK_STANDS,
+    SUBTASK_NOT_UNDONE,
     UNDO_REQUEST,
     UNDO_UNKNOWN,
     undo_activity,
@@ -59,25 +59,25 @@ def activities(runtime: WorkerRuntime, mirrors: MirrorWriter) -> list[Callable[.
     define = partial(define_activity, runtime, mirrors=mirrors)
     steps = runtime.registry.steps
     return [
-        *(define(name, StepCall, running(step)) for name, step in steps.items()),
+        *(define(name, StepCall, handler_for(step)) for name, step in steps.items()),
         *(define(undo_activity(name), UndoCall, undo.run_undos) for name in steps),
         define(UNDO_UNKNOWN, UndoCall, undo.run_undos),
         define(UNDO_REQUEST, UndoCall, undo.run_undos),
-        define(REQUEST, RequestCall, committing(requests.advance)),
-        define(BEGIN_UNDO, BeginUndoCall, committing(undo.begin_undo)),
-        define(ASK, AskCall, committing(approvals.ask)),
-        define(DECIDE, DecideCall, committing(approvals.decide)),
-        define(CLOSE, CloseCall, committing(completion.close)),
-        define(DISPATCH, DispatchCall, committing(requests.dispatch)),
+        define(REQUEST, RequestCall, in_transaction(requests.advance)),
+        define(BEGIN_UNDO, BeginUndoCall, in_transaction(undo.begin_undo)),
+        define(ASK, AskCall, in_transaction(approvals.ask)),
+        define(DECIDE, DecideCall, in_transaction(approvals.decide)),
+        define(CLOSE, CloseCall, in_transaction(completion.close)),
+        define(DISPATCH, DispatchCall, in_transaction(requests.dispatch)),
         define(ANSWER, AnswerCall, answer_for_subtask),
-        define(CONFIRM, ConfirmCall, committing(reads.confirm)),
-        define(LEASE, LeaseCall, committing(leases.lease)),
-        define(READ_STATE, StateCall, committing(reads.read_state)),
+        define(CONFIRM, ConfirmCall, in_transaction(reads.confirm)),
+        define(LEASE, LeaseCall, in_transaction(leases.lease)),
+        define(READ_STATE, StateCall, in_transaction(reads.read_state)),
         define(MIRROR, MirrorCall, partial(write_mirror, mirrors)),
     ]
 
 
-def running(definition: AnyDefinition) -> Callable[[CallingWorkflow, StepCall], Awaitable[Reply]]:
+def handler_for(definition: AnyDefinition) -> Callable[[CallingWorkflow, StepCall], Awaitable[Reply]]:
     """Return the handler of the activity that `saga.run` calls for this step or effect."""
 
     async def handle(caller: CallingWorkflow, call: StepCall) -> Reply:
@@ -99,14 +99,14 @@ async def answer_for_subtask(caller: CallingWorkflow, call: AnswerCall) -> Reply
 
     The result came through Temporal, so it counts only if the database still has the end of the subtask's saga.
     """
-    subtask_id = await attempt(caller.database, partial(inbox.unfinished_subtask, request_id=call.request_id))
+    subtask_id = await run_transaction(caller.database, partial(inbox.unfinished_subtask, request_id=call.request_id))
     if subtask_id and call.outcome == "committed":
         loss = await losses.report_loss(replace(caller, saga_id=subtask_id), activity.client())
-        saga = await attempt(caller.database, partial(queries.summary, saga_id=subtask_id))
+        saga = await run_transaction(caller.database, partial(queries.summary, saga_id=subtask_id))
         if loss or (saga and LOST in saga.attention):
-            cause = Cause("failed", SUBTASK_STANDS, SagaLost(subtask_id).message)
+            cause = Cause("failed", SUBTASK_NOT_UNDONE, SagaLost(subtask_id).message)
             call = replace(call, outcome="failed", result=asdict(cause))
-    return await committing(requests.take_answer)(caller, call)
+    return await in_transaction(requests.record_subtask_reply)(caller, call)
 
 
 async def write_mirror(mirrors: MirrorWriter, caller: CallingWorkflow, call: MirrorCall) -> Reply:
@@ -118,4 +118,4 @@ async def write_mirror(mirrors: MirrorWriter, caller: CallingWorkflow, call: Mir
         call = replace(call, buffered=False)
     if await mirrors.take(caller, call):
         return Reply()
-    return await committing(mirror_writer.mirror)(caller, call)
+    return await in_transaction(mirror_writer.mirror)(caller, call)

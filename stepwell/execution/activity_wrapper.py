@@ -13,13 +13,13 @@ from temporalio.exceptions import ApplicationError
 
 from stepwell.errors import SagaLost, StepwellError
 from stepwell.execution import losses, mirror_writer
-from stepwell.execution.attention import keeps_failing
+from stepwell.execution.attention import count_failure
 from stepwell.execution.commit import LOST
 from stepwell.execution.heartbeats import heartbeating
 from stepwell.execution.mirror_writer import MirrorWriter
 from stepwell.execution.receipts import KnownCommits
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
-from stepwell.execution.transactions import attempt, logger
+from stepwell.execution.transactions import logger, run_transaction
 from stepwell.protocol.keys import reply_key
 from stepwell.protocol.messages import ActivityResult, MirrorCall, RequestCall, saga_of, subject_of
 from stepwell.protocol.names import MIRROR, RECEIPT_FIELD
@@ -56,7 +56,7 @@ def define_activity(
 
     async def execute(call: Call) -> Any:
         info = activity.info()
-        SIZE_LIMIT.set(runtime.database.vault.most_bytes)
+        SIZE_LIMIT.set(runtime.database.vault.max_value_bytes)
         if not (info.workflow_id and info.workflow_type and info.workflow_run_id):
             raise StepwellError(f"{name} can only be called by a workflow.")
 
@@ -93,14 +93,14 @@ def define_activity(
     return activity.defn(name=name)(execute)
 
 
-def committing(
+def in_transaction(
     work: Callable[[Connection, CallingWorkflow, Call], Answer],
 ) -> Callable[[CallingWorkflow, Call], Awaitable[Answer]]:
     """Return a handler for `define_activity` that runs `work` in a database transaction."""
 
     async def handle(caller: CallingWorkflow, call: Call) -> Answer:
         try:
-            return await attempt(caller.database, lambda connection: work(connection, caller, call))
+            return await run_transaction(caller.database, lambda connection: work(connection, caller, call))
         except SagaLost:
             raise
         except Exception as error:
@@ -110,7 +110,7 @@ def committing(
             # These two calls run the user's reducers, so a bug in them needs a person's attention.
             if kind is ErrorKind.BUG and isinstance(call, RequestCall | MirrorCall) and call.saga:
                 key = mirror_writer.key_of(call) if isinstance(call, MirrorCall) else reply_key(call.key)
-                await keeps_failing(caller, call.saga, key, error)
+                await count_failure(caller, call.saga, key, error)
             raise
 
     return handle
@@ -119,7 +119,7 @@ def committing(
 async def _report_loss(caller: CallingWorkflow) -> SagaLost:
     """Record the commits that the saga has lost, and return the error that names them."""
     await losses.report_loss(caller, activity.client(), caller.known.sent if caller.known else None)
-    saga = await attempt(caller.database, partial(queries.summary, saga_id=caller.saga_id))
+    saga = await run_transaction(caller.database, partial(queries.summary, saga_id=caller.saga_id))
     problem = saga.attention.get(LOST) if saga else None
     return SagaLost(caller.saga_id, problem) if problem else SagaLost(caller.saga_id)
 

@@ -21,7 +21,7 @@ def ask(connection: Connection, caller: CallingWorkflow, call: AskCall) -> Appro
     """Record that an approval is asked for, unless it has been, and return how it stands now."""
     commit = SagaCommit(connection, caller, call.saga, call.key)
     saga_row = commit.saga_row
-    if cause := commit.barrier():
+    if cause := commit.stop_cause():
         return ApprovalReply(cause=cause)
     subject_digest = digest(call.subject)
     if commit.recorded:
@@ -38,7 +38,7 @@ def ask(connection: Connection, caller: CallingWorkflow, call: AskCall) -> Appro
         name=call.name,
         subject=as_text(call.subject),
         subject_digest=subject_digest,
-        takes_unnamed=call.takes_unnamed and not approvals.any_asked(connection, saga_row.id),
+        takes_unnamed=call.takes_unnamed and not approvals.any_requested(connection, saga_row.id),
         requested_at=saga_row.now,
         expires_at=None if call.timeout_seconds is None else saga_row.now + timedelta(seconds=call.timeout_seconds),
     )
@@ -57,7 +57,7 @@ def decide(connection: Connection, caller: CallingWorkflow, call: DecideCall) ->
     """Record a decision, unless there is one, and return the decision that counts."""
     commit = SagaCommit(connection, caller, call.saga, DECISION + call.id)
     saga_row = commit.saga_row
-    if cause := commit.barrier():
+    if cause := commit.stop_cause():
         return ApprovalReply(cause=cause)
     if commit.recorded:
         return _reply(approvals.read(connection, saga_row.id, call.id), saga_row.now)

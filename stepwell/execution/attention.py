@@ -6,7 +6,7 @@ from stepwell.definitions.builtin_events import SagaNeedsAttention
 from stepwell.definitions.changes import outbox_row
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.execution.transactions import attempt, logger
+from stepwell.execution.transactions import logger, run_transaction
 from stepwell.protocol.messages import SagaRef
 from stepwell.store import journal
 from stepwell.store.errors import describe
@@ -17,19 +17,19 @@ from stepwell.telemetry import meters
 FAILURES_BEFORE_ATTENTION = 5
 
 
-async def keeps_failing(caller: CallingWorkflow, saga: SagaRef, key: str, error: Exception) -> bool:
+async def count_failure(caller: CallingWorkflow, saga: SagaRef, key: str, error: Exception) -> bool:
     """Count a failure of `key`. Once it has failed too often, ask for attention and return true.
 
     The count is kept in the database, because Temporal's count of attempts also rises during an outage.
     """
     message = describe(error)
-    failures = await attempt(
+    failures = await run_transaction(
         caller.database, lambda connection: journal.count_failure(connection, caller.saga_id, key, message)
     )
     if failures < FAILURES_BEFORE_ATTENTION:
         return False
     problem = f"{key} keeps failing: {message}"
-    await attempt(caller.database, lambda connection: ask_for_attention(connection, caller, saga, key, problem))
+    await run_transaction(caller.database, lambda connection: ask_for_attention(connection, caller, saga, key, problem))
     return True
 
 
@@ -47,20 +47,20 @@ def ask_for_attention(
     """
     commit = SagaCommit(connection, caller, saga, attention_key(key, caller))
     saga_row = commit.saga_row
-    if commit.recorded or commit.foreign() or (saga_row.has_ended and not lasting) or key in saga_row.attention:
+    if commit.recorded or commit.ownership_error() or (saga_row.has_ended and not lasting) or key in saga_row.attention:
         return False
-    commit.finish(Entry("attention", key, result=problem), [mark(saga_row, key, problem)])
-    announce(caller, problem)
+    commit.finish(Entry("attention", key, result=problem), [add_problem(saga_row, key, problem)])
+    report_problem(caller, problem)
     return True
 
 
-def mark(saga_row: SagaRow, key: str, problem: str) -> OutboxRow:
+def add_problem(saga_row: SagaRow, key: str, problem: str) -> OutboxRow:
     """Add a problem to the saga's row, and return the event that must be committed with it."""
     saga_row.attention[key] = problem
     return outbox_row(SagaNeedsAttention(saga_id=saga_row.id, problem=problem), saga_row.id)
 
 
-def announce(caller: CallingWorkflow, problem: str) -> None:
+def report_problem(caller: CallingWorkflow, problem: str) -> None:
     """Count and log a problem, once its commit has been made."""
     meters.attention.add(1, {"workflow_type": caller.workflow_type})
     logger.error("%r needs attention: %s", caller.saga_id, problem, extra={"saga_id": caller.saga_id})

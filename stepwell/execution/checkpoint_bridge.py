@@ -27,7 +27,7 @@ def advance(
     """Advance `saga_row` by one checkpoint, and return the rows of LangGraph's tables that record it."""
     changed = [name for name in state if name not in saga_row.state or _differ(state[name], saga_row.state[name])]
     cipher, parent_id, written = saga_row.cipher, saga_row.checkpoint_id, changed
-    is_encrypted = bool(cipher.vault.masters)
+    is_encrypted = bool(cipher.vault.master_keys)
     if is_encrypted and not saga_row.stored_state.startswith(PACKED):
         # Encryption is new to this saga, so its small channels were inline and have no blobs yet.
         written = list(state)
@@ -112,7 +112,7 @@ def _fits_inline(value: Json) -> bool:
 
 
 def _blob(cipher: PayloadCipher, channel: str, value: Json) -> Blob:
-    if cipher.vault.is_on and cipher.vault.changes(len(text := as_text(value))):
+    if cipher.vault.is_enabled and cipher.vault.needs_packing(len(text := as_text(value))):
         return Blob(channel, PACKED_BLOB, cipher.pack(text).encode())
     try:
         return Blob(channel, *_SERIALIZER.dumps_typed(value))

@@ -38,7 +38,7 @@ LOST = "lost"
 """The key in `SagaRow.attention` of a saga that is ahead of its database. Its workflow commits nothing meanwhile."""
 
 
-def retirement(saga_id: str, how: str) -> str:
+def retired_message(saga_id: str, how: str) -> str:
     """Return the message for a saga that can no longer run, because it was `"archived"` or `"forgotten"`."""
     if how == "archived":
         advice = f"or bring it back with `{stepwell_command('restore', saga_id)}`"
@@ -101,13 +101,13 @@ class SagaCommit:
         elif saga_row.input_digest is None and not saga_row.retired:
             # A failover lost the saga's first commit, and the row was made again from its history.
             saga_row.input_digest = input_digest
-            journal.complete_start(self.connection, saga_row.id, self._saga.state)
+            journal.set_state_model(self.connection, saga_row.id, self._saga.state)
 
-    def foreign(self) -> Cause | None:
+    def ownership_error(self) -> Cause | None:
         """Return why the recorded saga is not the caller's to change, or `None` if it is the caller's."""
         saga_row, saga_id = self.saga_row, self.saga_row.id
         if saga_row.retired:
-            return Cause("stopped", f"Saga{saga_row.retired.capitalize()}", retirement(saga_id, saga_row.retired))
+            return Cause("stopped", f"Saga{saga_row.retired.capitalize()}", retired_message(saga_id, saga_row.retired))
         if saga_row.status == "mirrored":
             return Cause("stopped", "SagaLost", f"{saga_id} has run steps that this database has no record of.")
 
@@ -121,10 +121,10 @@ class SagaCommit:
         advice = f"Use a new workflow id, or see `{stepwell_command('show', saga_id)}`."
         return Cause("stopped", "InputMismatch", f"{saga_id} was started before {how}. {advice}")
 
-    def barrier(self) -> Cause | None:
+    def stop_cause(self) -> Cause | None:
         """Return why the caller may not go forward with this key, or `None` if it may. This is the fence."""
         saga_row, saga_id = self.saga_row, self.saga_row.id
-        if cause := self.foreign():
+        if cause := self.ownership_error():
             return cause
         if saga_row.status in ("undoing", "undone"):
             # This holds even for a step that has committed: what is undone, or about to be, is never taken as done.
@@ -246,7 +246,7 @@ class SagaCommit:
         """Advance the saga's row by one checkpoint, and work out the rows to write. It sends nothing yet."""
         saga_row, self.is_prepared = self.saga_row, True
         if saga_row.retired:
-            raise StepwellError(retirement(saga_row.id, saga_row.retired))
+            raise StepwellError(retired_message(saga_row.id, saga_row.retired))
 
         events = self._events_in(changes)
         if state is None:

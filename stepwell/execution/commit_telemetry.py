@@ -38,7 +38,7 @@ class CommitTelemetry:
         if saga_row.trace is None:
             # The saga's first commit also makes the span that all of its commits belong to.
             parent = self._start.trace if self._start else None
-            if not (parent or spans.are_recorded()):
+            if not (parent or spans.is_tracing_enabled()):
                 return INVALID_SPAN
             self._saga_span = spans.start(f"saga {self._workflow_type}", parent, attributes, self._began_ns)
             saga_row.trace = spans.traceparent(self._saga_span)

@@ -9,7 +9,7 @@ from stepwell.definitions.changes import Change
 from stepwell.errors import Cause, Refused
 from stepwell.execution import lost_effects
 from stepwell.execution.approvals import withdraw_open
-from stepwell.execution.attention import announce, mark
+from stepwell.execution.attention import add_problem, report_problem
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.protocol.messages import CloseCall, Path, Reply
@@ -30,7 +30,7 @@ def close(connection: Connection, caller: CallingWorkflow, call: CloseCall) -> R
 
 def _complete(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) -> Reply:
     saga_row = commit.saga_row
-    if cause := commit.barrier():
+    if cause := commit.stop_cause():
         return Reply(cause=cause)
     if commit.recorded:
         return Reply()
@@ -48,11 +48,14 @@ def _complete(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) -> R
         strays = call.path.without(step.key for step in reversed(standing))
     problems = {stray_key(key): f"{key} stands, but the workflow completed by another path." for key in strays}
     _prepare_end(
-        commit, "completed", [mark(saga_row, key, problem) for key, problem in problems.items()], keeping=problems
+        commit,
+        "completed",
+        [add_problem(saga_row, key, problem) for key, problem in problems.items()],
+        keeping=problems,
     )
     SagaCommit.finish_all([commit])
     for problem in problems.values():
-        announce(caller, problem)
+        report_problem(caller, problem)
     return Reply()
 
 
@@ -70,7 +73,7 @@ def prepare_completion(commit: SagaCommit, path: Path) -> bool:
 
 def _close_undone(commit: SagaCommit, caller: CallingWorkflow) -> Reply:
     connection, saga_row = commit.connection, commit.saga_row
-    if cause := commit.foreign():
+    if cause := commit.ownership_error():
         return Reply(cause=cause)
     report = journal.undo_report(connection, saga_row.id)
     if commit.recorded:

@@ -18,7 +18,7 @@ _SHORTEST_WAIT = timedelta(milliseconds=250)
 _LONGEST_WAIT = timedelta(days=1)
 
 
-class Move(Enum):
+class NextAction(Enum):
     """What to do next about an effect."""
 
     SEND = auto()
@@ -31,7 +31,7 @@ class Move(Enum):
 
 
 @dataclass(frozen=True)
-class Report:
+class CallReport:
     """How one call of an effect, or of its `verify`, ended."""
 
     finding: Finding | None = None
@@ -40,28 +40,28 @@ class Report:
     retry_after: timedelta | None = None
 
 
-def next_move(row: EffectRow, effect: AnyEffect, now: datetime, *, is_wanted: bool) -> Move:
+def next_action(row: EffectRow, effect: AnyEffect, now: datetime, *, is_wanted: bool) -> NextAction:
     """Decide what to do next. `is_wanted` is false once the saga only needs to know whether the effect happened."""
     can_verify = "verify" in effect.hooks
     if row.unsettled and row.ruling and now >= settled_at(row, effect) and not can_verify:
         _write_off_attempts(row)
     is_wanted = is_wanted and row.ruling != "give_up"
     if not is_wanted and (not row.unsettled or (effect.repeatable and not effect.undoing)):
-        return Move.DROP
+        return NextAction.DROP
     if row.not_before and now < row.not_before:
-        return Move.WAIT
+        return NextAction.WAIT
     if not row.unsettled:
-        return Move.SEND
+        return NextAction.SEND
     if row.ruling:
-        return Move.VERIFY if now >= settled_at(row, effect) else Move.WAIT
+        return NextAction.VERIFY if now >= settled_at(row, effect) else NextAction.WAIT
 
     # A provider may replay a stored error for as long as the key lives, so after one retry, verify before each.
     retried = can_verify and row.attempts - row.settled_through > 1
     if is_protected(row, effect, now) and (is_wanted or not (effect.irreversible or retried)):
-        return Move.VERIFY if retried and row.verified < row.attempts else Move.SEND
+        return NextAction.VERIFY if retried and row.verified < row.attempts else NextAction.SEND
     if can_verify:
-        return Move.VERIFY
-    return Move.WAIT if row.in_flight and row.deadline and now < row.deadline else Move.ASK
+        return NextAction.VERIFY
+    return NextAction.WAIT if row.in_flight and row.deadline and now < row.deadline else NextAction.ASK
 
 
 def wait_for(row: EffectRow, effect: AnyEffect, now: datetime) -> timedelta:
@@ -110,7 +110,7 @@ def restore_attempt(row: EffectRow, sent: SentAttempt) -> None:
 
 
 def after_attempt(
-    row: EffectRow, number: int, report: Report, now: datetime, effect: AnyEffect, *, may_fail: bool
+    row: EffectRow, number: int, report: CallReport, now: datetime, effect: AnyEffect, *, may_fail: bool
 ) -> None:
     """Update the row with how the attempt `number` ended. Without `may_fail`, a failure is retried."""
     row.in_flight &= number != row.attempts
@@ -118,11 +118,11 @@ def after_attempt(
     if number <= row.settled_through:
         # The attempt outlived its settling time and was written off, so only a success changes anything.
         if finding and finding.outcome == "committed":
-            learn(row, finding)
+            set_outcome(row, finding)
         return
     # A failure, such as a revoked credential, says nothing of an earlier attempt. A refusal is the provider's answer.
     if finding and (finding.outcome != "failed" or (may_fail and (effect.repeatable or row.unsettled == [number]))):
-        learn(row, finding)
+        set_outcome(row, finding)
         return
     if report.not_done and number in row.unsettled:
         row.unsettled.remove(number)
@@ -130,11 +130,18 @@ def after_attempt(
 
 
 def after_verify(
-    row: EffectRow, asked: EffectRow, at: datetime, report: Report, effect: AnyEffect, now: datetime, *, is_wanted: bool
+    row: EffectRow,
+    asked: EffectRow,
+    at: datetime,
+    report: CallReport,
+    effect: AnyEffect,
+    now: datetime,
+    *,
+    is_wanted: bool,
 ) -> None:
     """Update the row with what `verify` found. `asked` is the row as it was `at` the time of asking."""
     if report.finding and report.finding.outcome != "failed":
-        learn(row, report.finding)
+        set_outcome(row, report.finding)
         return
     if row.attempts != asked.attempts:
         return
@@ -144,11 +151,11 @@ def after_verify(
         _write_off_attempts(row)
     elif not says_no:
         back_off(row, report, now)
-    elif next_move(row, effect, now, is_wanted=is_wanted) is Move.VERIFY:
+    elif next_action(row, effect, now, is_wanted=is_wanted) is NextAction.VERIFY:
         row.not_before = now + min(wait_for(row, effect, now), max(settled_at(row, effect) - now, timedelta(0)))
 
 
-def learn(row: EffectRow, finding: Finding) -> None:
+def set_outcome(row: EffectRow, finding: Finding) -> None:
     """Store the effect's outcome, unless one is known already."""
     if not row.finding:
         row.finding, row.not_before = finding, None
@@ -170,7 +177,7 @@ def _write_off_attempts(row: EffectRow) -> None:
     row.unsettled, row.settled_through, row.in_flight = [], row.attempts, False
 
 
-def back_off(row: EffectRow, report: Report, now: datetime) -> None:
+def back_off(row: EffectRow, report: CallReport, now: datetime) -> None:
     """Count a failure, and set the earliest time of the next attempt."""
     row.failures += 1
     row.error = report.error

@@ -17,7 +17,7 @@ from stepwell.store.database import EVENT_LOOP
 _MISTAKEN_FOR_CONTROL = (StopIteration, asyncio.CancelledError, concurrent.futures.CancelledError, SystemExit)
 
 
-def call_plainly(function: Callable[..., Any], *args: Any) -> Any:
+def call_user_function(function: Callable[..., Any], *args: Any) -> Any:
     """Call the function, and wrap an exception that asyncio would take for a signal to stop."""
     try:
         return function(*args)

@@ -25,7 +25,7 @@ def lease(connection: Connection, caller: CallingWorkflow, call: LeaseCall) -> R
 
 def _acquire(connection: Connection, caller: CallingWorkflow, call: LeaseCall) -> Reply:
     commit = SagaCommit(connection, caller, call.saga, call.key)
-    if cause := commit.barrier():
+    if cause := commit.stop_cause():
         return Reply(cause=cause)
     # A later run does not take it anew: another saga may have held it since this one's earlier steps.
     if not commit.recorded:

@@ -11,12 +11,12 @@ from temporalio.client import Client
 
 from stepwell.errors import Cause
 from stepwell.execution import lost_effects
-from stepwell.execution.attention import announce, mark
+from stepwell.execution.attention import add_problem, report_problem
 from stepwell.execution.commit import LOST, SagaCommit
 from stepwell.execution.history import EffectCall, RunHistory, runs_of
 from stepwell.execution.receipts import short_id
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.protocol.keys import is_request, lost_effect_key
 from stepwell.protocol.messages import Receipt, SagaRef, SentAttempt, Start
 from stepwell.protocol.values import digest
@@ -26,7 +26,7 @@ from stepwell.store.queries import Origin
 
 # A saga that has ended has nothing to recover, and its mark lasts until a person dismisses it.
 LOST_AFTER_END = f"late:{LOST}"
-LOSS_MARKS = (LOST, LOST_AFTER_END)
+LOSS_ATTENTION_KEYS = (LOST, LOST_AFTER_END)
 
 _MOST_NAMED = 20
 _CANCELLED = Cause("cancelled", "cancelled")
@@ -92,9 +92,11 @@ async def find_loss(
         runs.append(run)
         if every_run:
             continue
-        if await attempt(caller.database, partial(_has_surviving_commit, saga_id=caller.saga_id, run=run)):
+        if await run_transaction(caller.database, partial(_has_surviving_commit, saga_id=caller.saga_id, run=run)):
             break
-    return await attempt(caller.database, partial(_compare, saga_id=caller.saga_id, runs=runs[::-1], sent=sent or {}))
+    return await run_transaction(
+        caller.database, partial(_compare, saga_id=caller.saga_id, runs=runs[::-1], sent=sent or {})
+    )
 
 
 async def report_loss(
@@ -103,7 +105,7 @@ async def report_loss(
     """Find a loss as `find_loss` does, and record it. The saga then goes no further until it is recovered."""
     if loss := await find_loss(caller, client, sent, every_run=every_run):
         caller = replace(caller, workflow_type=loss.workflow_type, known=None)
-        await attempt(caller.database, partial(_record, caller=caller, loss=loss))
+        await run_transaction(caller.database, partial(_record, caller=caller, loss=loss))
     return loss
 
 
@@ -134,7 +136,7 @@ def _compare(
         if _is_missing_without_receipts(connection, run, origin):
             loss.evidence.add(run.run_id)
     loss.sent |= sent
-    behind = lost_effects.behind(connection, saga_id, loss.sent)
+    behind = lost_effects.with_lost_attempts(connection, saga_id, loss.sent)
     loss.evidence |= missing | {f"{key}:{loss.sent[key].number}" for key in behind}
     if loss.evidence <= journal.reported_losses(connection, saga_id):
         return None
@@ -206,7 +208,7 @@ def _record(connection: Connection, caller: CallingWorkflow, loss: Loss) -> None
 
     unreserved = lost_effects.restore(commit, loss.effects if forward_was_open else {}, loss.sent)
     entry = Entry("loss", "commits", arguments=sorted(loss.evidence), result=loss.summary())
-    event = mark(saga_row, LOST_AFTER_END if saga_row.has_ended else LOST, problem)
+    event = add_problem(saga_row, LOST_AFTER_END if saga_row.has_ended else LOST, problem)
     if not unreserved:
         commit.finish(entry, [event])
     else:
@@ -215,4 +217,4 @@ def _record(connection: Connection, caller: CallingWorkflow, loss: Loss) -> None
         commit = SagaCommit(connection, caller, SagaRef(state=state_model), lost_effect_key(key))
         commit.saga_row.pending[commit.key] = held.name
         (commit.finish if number == len(unreserved) else commit.write)(held)
-    announce(caller, problem)
+    report_problem(caller, problem)

@@ -16,7 +16,14 @@ from stepwell.execution import effect_policy
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.history import EffectCall
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.protocol.keys import lost_effect_in, lost_effect_key, orphan_key, pending_effect, step_name_in, undone_by
+from stepwell.protocol.keys import (
+    key_being_undone,
+    lost_effect_in,
+    lost_effect_key,
+    orphan_key,
+    pending_effect,
+    step_name_in,
+)
 from stepwell.protocol.messages import SagaRef, SentAttempt
 from stepwell.protocol.names import RECEIPT_FIELD
 from stepwell.store import effects, journal
@@ -27,7 +34,7 @@ from stepwell.store.journal import Entry
 _ASSUMED_TIMEOUT = timedelta(minutes=1)
 
 
-def behind(connection: Connection, saga_id: str, sent: Mapping[str, SentAttempt]) -> list[str]:
+def with_lost_attempts(connection: Connection, saga_id: str, sent: Mapping[str, SentAttempt]) -> list[str]:
     """Return the keys of the effects that were sent more often than the database says."""
     attempts = {row.key: row.attempts for row in effects.of_saga(connection, saga_id)} if sent else {}
     return [key for key, attempt in sent.items() if attempts.get(key, 0) < attempt.number]
@@ -42,10 +49,10 @@ def restore(commit: SagaCommit, calls: Mapping[str, EffectCall], sent: Mapping[s
         call, attempt = calls.get(key), sent.get(key)
         finding = _finding(call) if call else None
         if key in rows:
-            row = effects.locked(connection, saga_row.id, key)[0]
+            row = effects.read_for_update(connection, saga_row.id, key)[0]
         elif key not in recorded and (attempt or finding or (call and call.was_abandoned)):
             provider_key = effect_policy.provider_key(saga_row.installation, saga_row.id, key)
-            row = EffectRow(saga_row.id, key, step_name_in(undone_by(key) or key), provider_key)
+            row = EffectRow(saga_row.id, key, step_name_in(key_being_undone(key) or key), provider_key)
             attempt = attempt or _assumed_attempt(provider_key, saga_row.now)
         else:
             continue
@@ -54,7 +61,7 @@ def restore(commit: SagaCommit, calls: Mapping[str, EffectCall], sent: Mapping[s
         if attempt:
             effect_policy.restore_attempt(row, attempt)
         if finding:
-            effect_policy.learn(row, finding)
+            effect_policy.set_outcome(row, finding)
         effects.save(connection, row)
         if call and not recorded & {key, lost_effect_key(key)}:
             unreserved[key] = Entry("loss", call.name, arguments=call.call["args"], notes=call.call.get("notes"))
@@ -92,7 +99,7 @@ def adopt_orphans(connection: Connection, caller: CallingWorkflow, saga: SagaRef
         if saga_row.pending.pop(lost_effect_key(key), None) is None:
             continue
         held = journal.read(connection, saga_row.id, lost_effect_key(key))
-        row, _ = effects.locked(connection, saga_row.id, key)
+        row, _ = effects.read_for_update(connection, saga_row.id, key)
         effect = caller.runtime.registry.steps.get(held.name)
         entry = replace(held, kind="reservation", result={"key": row.provider_key})
         did_not_happen = row.finding and row.finding.outcome != "committed"
@@ -102,5 +109,5 @@ def adopt_orphans(connection: Connection, caller: CallingWorkflow, saga: SagaRef
             continue
         effects.rename(connection, saga_row.id, key, commit.key)
         saga_row.pending[pending_effect(commit.key)] = held.name
-        commit.finish(replace(entry, has_undo=effect.leaves_a_mark if effect else True))
+        commit.finish(replace(entry, has_undo=effect.needs_undo if effect else True))
     connection.rollback()

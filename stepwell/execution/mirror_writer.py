@@ -17,10 +17,10 @@ from stepwell.definitions.changes import Update
 from stepwell.definitions.definition import DEFAULT_TIMEOUT
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.protocol.messages import MirrorCall, Reply, SagaRef
 from stepwell.protocol.values import from_plain
-from stepwell.protocol.values.plain import ANYTHING
+from stepwell.protocol.values.plain import ANY_ADAPTER
 from stepwell.store import committing
 from stepwell.store.committing import Claimed
 from stepwell.store.errors import ErrorKind, classify, describe
@@ -63,14 +63,14 @@ def _prepare(
     if call.state not in (None, saga.state):
         saga = replace(saga, state=call.state)
     commit = SagaCommit(connection, caller, saga, key_of(call), claimed=claimed)
-    if call.saga and (cause := commit.barrier()):
+    if call.saga and (cause := commit.stop_cause()):
         return Reply(cause=cause)
     if commit.recorded:
         return Reply()
     if call.buffered and commit.is_overtaken():
         logger.info("A buffered checkpoint was overtaken, and dropped.", extra={"saga_id": caller.saga_id})
         return Reply()
-    update = from_plain(call.update, ANYTHING, call.notes) if call.notes else call.update
+    update = from_plain(call.update, ANY_ADAPTER, call.notes) if call.notes else call.update
     commit.prepare(Entry("checkpoint", "mirror_checkpoint", arguments=call.update), [Update(update)])
     return commit
 
@@ -173,7 +173,9 @@ class MirrorWriter:
             else:
                 unbatched.append(checkpoint)
         try:
-            is_written = bool(batch) and await attempt(self._runtime.database, partial(_mirror_all, batch=batch))
+            is_written = bool(batch) and await run_transaction(
+                self._runtime.database, partial(_mirror_all, batch=batch)
+            )
         except Exception:
             is_written = False  # Each is tried again alone, and meets its own error.
         for checkpoint in batch:
@@ -201,7 +203,7 @@ class MirrorWriter:
         """Write a buffered checkpoint, and retry it here, since its activity has ended and Temporal will not."""
         try:
             await retry(
-                lambda: attempt(caller.database, partial(mirror, caller=caller, call=call)),
+                lambda: run_transaction(caller.database, partial(mirror, caller=caller, call=call)),
                 DATABASE_OUTAGE,
                 when=_may_pass,
             )

@@ -13,7 +13,7 @@ from stepwell.store.journal import Entry
 def read_state(connection: Connection, caller: CallingWorkflow, call: StateCall) -> Reply:
     """Return the saga's state. The reading is recorded, so that a later run gets the same and takes the same path."""
     commit = SagaCommit(connection, caller, call.saga, call.key)
-    if cause := commit.barrier():
+    if cause := commit.stop_cause():
         return Reply(cause=cause)
     if commit.recorded:
         return Reply(commit.recorded.result)

@@ -11,23 +11,25 @@ from uuid import uuid4
 from sqlalchemy import Connection
 
 from stepwell.definitions.builtin_events import SUBTASK_TYPES, RequestAnswered, RequestWithdrawal
-from stepwell.definitions.changes import Update, check_sent_size, outbox_row, row_for
+from stepwell.definitions.changes import Update, check_sent_size, outbox_row, outbox_row_from_plain
 from stepwell.errors import Cause
 from stepwell.execution.attention import ask_for_attention
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.run_step import given_up, reply_for
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.protocol.keys import undo_try_key
+from stepwell.protocol.keys import undo_attempt_key
 from stepwell.protocol.messages import AnswerCall, DispatchCall, PlainEvent, Reply, RequestCall, SagaRef, UndoCall
-from stepwell.protocol.names import HANDLERS_SINK, SUBTASK_STANDS, WAKING_SINK, subtask_id
+from stepwell.protocol.names import HANDLERS_SINK, SUBTASK_NOT_UNDONE, WAKING_SINK, subtask_id
 from stepwell.protocol.values import canonical
 from stepwell.store import committing, inbox, journal, outbox
-from stepwell.store.inbox import Handled
+from stepwell.store.inbox import HandlerOutcome
 from stepwell.store.journal import Entry
 from stepwell.store.keys import PayloadCipher
 from stepwell.store.outbox import OutboxRow
 
-WITHDRAWN = Handled("refused", asdict(Cause("refused", "timed_out", "the request was withdrawn, and not carried out")))
+WITHDRAWN = HandlerOutcome(
+    "refused", asdict(Cause("refused", "timed_out", "the request was withdrawn, and not carried out"))
+)
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class _RequestExchange:
         saga_row = commit.saga_row
         # A subtask's workflow is named after this id, and would not start a second time to answer again.
         event_id = uuid4() if event.type in SUBTASK_TYPES else commit.event_id(0, [event.type, event.data])
-        same_database = event.type in self.caller.runtime.registry.answerers
+        same_database = event.type in self.caller.runtime.registry.request_handlers
         expires_at = None if seconds is None else (saga_row.now + timedelta(seconds=seconds)).isoformat()
         subtask = subtask_id(saga_row.id, event.data["name"]) if event.type in SUBTASK_TYPES else None
         sent = SentRequest(str(event_id), event.type, same_database, expires_at, self.caller.run_id)
@@ -78,13 +80,15 @@ class _RequestExchange:
         inbox.add_request(self.connection, sent.id, saga_row.id, same_database=same_database, subtask_id=subtask)
         saga_row.pending[f"request:{sent.id}"] = subtask or event.type
         # Its ordering key is its own id, so that a request that is stuck holds up none of the saga's other events.
-        row = replace(row_for(event, sent.id, **headers), id=event_id)
+        row = replace(outbox_row_from_plain(event, sent.id, **headers), id=event_id)
         # An undo is measured with its request, since by the time that it is sent nothing may stop it.
         if entry.has_undo:
             check_sent_size(row)
             if undoing := entry.arguments["undo"]:
                 check_sent_size(
-                    row_for(PlainEvent(**undoing, notes=(entry.notes or {}).get("undo")), sent.id, **headers)
+                    outbox_row_from_plain(
+                        PlainEvent(**undoing, notes=(entry.notes or {}).get("undo")), sent.id, **headers
+                    )
                 )
         (commit.finish if is_last else commit.write)(replace(entry, result=asdict(sent)), [row])
         return sent
@@ -110,7 +114,7 @@ class _RequestExchange:
         saga_row = commit.saga_row
         saga_row.pending.pop(f"request:{sent.id}", None)
         if saga_row.no_return == self.key and answer.outcome != "committed":
-            saga_row.no_return = journal.other_final_call(self.connection, saga_row.id, self.key)
+            saga_row.no_return = journal.other_point_of_no_return(self.connection, saga_row.id, self.key)
         entry = Entry("reply", sent.type, answer.outcome, arguments=sent.id, result=answer.result, notes=answer.notes)
         # The merge happens under the saga's lock, so that answers that come at once see each other.
         commit.finish(entry, [Update({into: answer.result})] if into and answer.outcome == "committed" else [])
@@ -130,7 +134,7 @@ def advance(connection: Connection, caller: CallingWorkflow, call: RequestCall) 
     """Send the request unless it has been sent, and return its reply, or say what to wait for."""
     exchange = _RequestExchange(connection, caller, call.saga, call.key)
     commit = exchange.begin()
-    if cause := commit.barrier():
+    if cause := commit.stop_cause():
         return Reply(cause=cause)
     if not commit.recorded:
         if call.point_of_no_return:
@@ -147,7 +151,7 @@ def advance(connection: Connection, caller: CallingWorkflow, call: RequestCall) 
         sent = SentRequest(**commit.recorded.result)
 
     commit = exchange.begin("reply:")
-    if cause := commit.barrier():
+    if cause := commit.stop_cause():
         return Reply(cause=cause)
     now = commit.saga_row.now
     if reply := exchange.collect(commit, sent, withdraw=call.give_up, overdue=call.overdue, into=call.into):
@@ -170,12 +174,14 @@ def dispatch(connection: Connection, caller: CallingWorkflow, call: DispatchCall
     unsent = []
     for request in call.requests:
         commit = SagaCommit(connection, caller, request.saga, request.key)
-        if cause := commit.barrier():
+        if cause := commit.stop_cause():
             return Reply(cause=cause)
         if not commit.recorded:
             name = subtask_id(caller.saga_id, request.event.data["name"])
             # After a failover, the saga with that id may be this very subtask, whose dispatch was lost.
-            if inbox.is_taken(connection, name) and not journal.was_lost(connection, caller.saga_id, request.key):
+            if inbox.is_saga_id_taken(connection, name) and not journal.was_lost(
+                connection, caller.saga_id, request.key
+            ):
                 return Reply(cause=Cause("failed", "SubtaskFailed", f"Another saga has the id {name}."))
             unsent.append(request)
             committing.unclaim(connection, caller.saga_id, request.key)
@@ -188,21 +194,21 @@ def dispatch(connection: Connection, caller: CallingWorkflow, call: DispatchCall
     return Reply()
 
 
-def take_answer(connection: Connection, _caller: CallingWorkflow, call: AnswerCall) -> Reply:
+def record_subtask_reply(connection: Connection, _caller: CallingWorkflow, call: AnswerCall) -> Reply:
     """Commit a subtask's result as the reply to its request."""
-    give_answer(connection, call.request_id, Handled(call.outcome, call.result))
+    store_reply(connection, call.request_id, HandlerOutcome(call.outcome, call.result))
     connection.commit()
     return Reply()
 
 
-def give_answer(connection: Connection, request_id: str, handled: Handled) -> None:
+def store_reply(connection: Connection, request_id: str, handled: HandlerOutcome) -> None:
     """Store a request's reply, and wake its saga. A second reply, or one to another database's request, is ignored."""
     requester = inbox.requester_of(connection, request_id)
     if requester and inbox.add(connection, inbox.ANSWER, request_id, handled, PayloadCipher(connection, requester)):
-        outbox.insert(connection, [wake(requester, request_id)])
+        outbox.insert(connection, [wakeup_event(requester, request_id)])
 
 
-def wake(saga_id: str, request_id: str) -> OutboxRow:
+def wakeup_event(saga_id: str, request_id: str) -> OutboxRow:
     """Return the event for which a relay signals the saga's workflow."""
     return outbox_row(RequestAnswered(saga_id=saga_id, request_id=request_id), saga_id, needs=WAKING_SINK)
 
@@ -237,11 +243,11 @@ def undo(connection: Connection, caller: CallingWorkflow, call: UndoCall, key: s
     if reply is None:
         return sent.id
 
-    took_effect = reply.outcome == "committed" or (sent.subtask and reply.result["reason"] == SUBTASK_STANDS)
+    took_effect = reply.outcome == "committed" or (sent.subtask and reply.result["reason"] == SUBTASK_NOT_UNDONE)
     undoing = request.arguments["undo"] if took_effect else None
     # A refusal is final for its request, so a later run that tries the undo again sends a new one.
     for number in itertools.count(1) if undoing else ():
-        undo_exchange = replace(exchange, key=undo_try_key(key, number))
+        undo_exchange = replace(exchange, key=undo_attempt_key(key, number))
         event, commit = PlainEvent(**undoing or {}, notes=(request.notes or {}).get("undo")), undo_exchange.begin()
         entry = Entry("request", event.type, arguments={"event": undoing})
         sent = SentRequest(**commit.recorded.result) if commit.recorded else undo_exchange.send(commit, event, entry)

@@ -21,13 +21,13 @@ from stepwell.errors import Cause, Refused, SagaLost
 from stepwell.execution import effect_policy, losses, run_step
 from stepwell.execution.attention import FAILURES_BEFORE_ATTENTION, ask_for_attention
 from stepwell.execution.commit import SagaCommit
-from stepwell.execution.effect_call import call_in_time
-from stepwell.execution.effect_policy import Move, Report
+from stepwell.execution.effect_call import call_with_deadline
+from stepwell.execution.effect_policy import CallReport, NextAction
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.execution.transactions import attempt, attempt_calling
+from stepwell.execution.transactions import run_transaction, run_user_transaction
 from stepwell.protocol.keys import is_orphan, lost_effect_key, pending_effect, reply_key
 from stepwell.protocol.messages import Reply, SagaRef, StepCall
-from stepwell.protocol.values import Json, Written, canonical, digest
+from stepwell.protocol.values import Json, Serialized, canonical, digest
 from stepwell.store import effects, journal
 from stepwell.store.effects import EffectRow, Finding
 from stepwell.store.errors import ErrorKind, classify, describe
@@ -44,27 +44,27 @@ async def run_effect(caller: CallingWorkflow, effect: AnyEffect, call: StepCall)
     """Return the effect's outcome, or a reply that says how long to wait before making the same call again."""
     call = run_step.with_defaults(effect, call)
     execution = EffectExecution(
-        caller, call.saga, effect, call.key, Written(call.args, call.notes), is_wanted=not call.give_up
+        caller, call.saga, effect, call.key, Serialized(call.args, call.notes), is_wanted=not call.give_up
     )
     reserved = await run_step.commit_once(caller, effect, call, execution.reserve_forward, effect.hooks.get("before"))
     if reserved.cause:
         return reserved
     if len(call.args) < len(effect.signature.parameters):
         # Use the defaults that the effect was reserved with, since a deploy may have changed them.
-        execution = replace(execution, args=Written(call.args, (await read_reservation(caller, call.key)).notes))
+        execution = replace(execution, args=Serialized(call.args, (await read_reservation(caller, call.key)).notes))
     return await execution.advance()
 
 
 async def read_reservation(caller: CallingWorkflow, key: str) -> Entry:
     """Return the journal entry that reserved the effect, which has its arguments."""
-    return await attempt(caller.database, partial(journal.read, saga_id=caller.saga_id, key=key))
+    return await run_transaction(caller.database, partial(journal.read, saga_id=caller.saga_id, key=key))
 
 
 @dataclass(frozen=True)
-class _NextAction:
+class _PlannedAction:
     """What to do next outside the database, and the effect's row as it was when that was decided."""
 
-    move: Move
+    move: NextAction
     row: EffectRow
     at: datetime
     undo_reason: str | None
@@ -80,7 +80,7 @@ class EffectExecution:
     saga: SagaRef
     effect: AnyEffect
     key: str
-    args: Written
+    args: Serialized
     is_wanted: bool
     """False once the saga only needs to know whether the effect happened, as when it is being undone."""
     is_fenced: bool = True
@@ -93,7 +93,7 @@ class EffectExecution:
             if self.effect.point_of_no_return:
                 # It binds from the reservation, since it may happen at any moment. A refusal takes this back.
                 commit.saga_row.no_return = commit.saga_row.no_return or self.key
-            return record_result(Written(reservation), changes)
+            return record_result(Serialized(reservation), changes)
 
         if cause := self._differs_from_lost_call(commit):
             return Reply(cause=cause)
@@ -153,23 +153,23 @@ class EffectExecution:
             # Taken before the database stores its own deadline, so that this worker's is never the later one.
             deadline = time.monotonic() + self.effect.timeout.total_seconds()
             try:
-                action = await attempt_calling(runtime, self.effect.hooks.get("after"), self._choose_action)
+                action = await run_user_transaction(runtime, self.effect.hooks.get("after"), self._choose_action)
             except Exception as error:
                 if isinstance(error, SagaLost) or classify(error) in (ErrorKind.OUTAGE, ErrorKind.CONFLICT):
                     raise
-                action = await attempt(database, partial(self._save_hook_failure, error=error))
+                action = await run_transaction(database, partial(self._save_hook_failure, error=error))
             if isinstance(action, Reply):
                 return action
-            if action.move in (Move.WAIT, Move.ASK):
+            if action.move in (NextAction.WAIT, NextAction.ASK):
                 return await self._reply_to_wait(action)
             # A cancel must not interrupt the call, because the saga cannot be undone without its outcome.
             await asyncio.shield(self.caller.runtime.in_background(self._call_provider(action, deadline)))
 
-    def _choose_action(self, connection: Connection) -> Reply | _NextAction:
+    def _choose_action(self, connection: Connection) -> Reply | _PlannedAction:
         """Under the saga's lock, record the outcome if it is known, and otherwise store and return the next action."""
         commit = SagaCommit(connection, self.caller, self.saga, reply_key(self.key))
         saga_row = commit.saga_row
-        if self.is_fenced and (cause := commit.barrier()):
+        if self.is_fenced and (cause := commit.stop_cause()):
             return Reply(cause=cause)
         if commit.recorded:
             # An undo reads the outcome too, which is no repeat.
@@ -177,10 +177,14 @@ class EffectExecution:
             return run_step.reply_for(commit.recorded)
         row, now = self._locked(connection)
         is_held_back = row.finding and row.not_before and now < row.not_before
-        move = Move.WAIT if row.finding else effect_policy.next_move(row, self.effect, now, is_wanted=self.is_wanted)
-        if move is Move.DROP:
+        move = (
+            NextAction.WAIT
+            if row.finding
+            else effect_policy.next_action(row, self.effect, now, is_wanted=self.is_wanted)
+        )
+        if move is NextAction.DROP:
             row.finding = _dropped_outcome(row)
-        elif move is Move.SEND and self.is_fenced and not row.unsettled:
+        elif move is NextAction.SEND and self.is_fenced and not row.unsettled:
             try:
                 commit.require_leases()
             except Refused as refusal:
@@ -188,16 +192,18 @@ class EffectExecution:
         self._remember_attempt(row)
         if row.finding and not is_held_back:
             return self._record(commit, row, row.finding)
-        if move is Move.SEND:
+        if move is NextAction.SEND:
             effect_policy.begin_attempt(row, self.effect, now)
         effects.save(connection, row)
         commit.finish_unrecorded()
         self._remember_attempt(row)
-        return _NextAction(move, row, now, commit.undo_reason, saga_row.no_return in (None, self.key), saga_row.trace)
+        return _PlannedAction(
+            move, row, now, commit.undo_reason, saga_row.no_return in (None, self.key), saga_row.trace
+        )
 
     def _locked(self, connection: Connection) -> tuple[EffectRow, datetime]:
         """Lock and return the effect's row, with any attempt that a failover has lost, and the database's time."""
-        row, now = effects.locked(connection, self.caller.saga_id, self.key)
+        row, now = effects.read_for_update(connection, self.caller.saga_id, self.key)
         if self.caller.known and (sent := self.caller.known.sent.get(self.key)):
             effect_policy.restore_attempt(row, sent)
         return row, now
@@ -211,7 +217,7 @@ class EffectExecution:
 
         def record(changes: list[Change]) -> Reply:
             if finding.outcome != "committed" and saga_row.no_return == self.key:
-                saga_row.no_return = journal.other_final_call(commit.connection, saga_row.id, self.key)
+                saga_row.no_return = journal.other_point_of_no_return(commit.connection, saga_row.id, self.key)
             row.recorded = True
             effects.save(commit.connection, row)
             saga_row.pending.pop(pending_effect(self.key), None)
@@ -227,18 +233,18 @@ class EffectExecution:
         args = [*effect.read_arguments(*self.args), effect.read_result(finding.result, finding.notes)]
         return self._with_hook(commit, "after", args, record)
 
-    def _save_hook_failure(self, connection: Connection, error: Exception) -> _NextAction:
+    def _save_hook_failure(self, connection: Connection, error: Exception) -> _PlannedAction:
         """Back off after an `after` hook has failed. The effect has happened, so only the hook is tried again."""
         row, now = self._locked(connection)
-        effect_policy.back_off(row, Report(error=describe(error)), now)
+        effect_policy.back_off(row, CallReport(error=describe(error)), now)
         effects.save(connection, row)
         connection.commit()
-        return _NextAction(Move.WAIT, row, now, None, may_fail=False)
+        return _PlannedAction(NextAction.WAIT, row, now, None, may_fail=False)
 
-    async def _reply_to_wait(self, action: _NextAction) -> Reply:
+    async def _reply_to_wait(self, action: _PlannedAction) -> Reply:
         """Tell the workflow how long to wait, and ask for attention if the effect is stuck."""
         row, caller = action.row, self.caller
-        stalled = action.move is Move.ASK or row.failures >= FAILURES_BEFORE_ATTENTION
+        stalled = action.move is NextAction.ASK or row.failures >= FAILURES_BEFORE_ATTENTION
         why = row.error or "its attempt has not reported back"
         if stalled:
             if row.finding:
@@ -247,48 +253,50 @@ class EffectExecution:
                 problem = f"The outcome of {self.key} is unknown: {why}"
             else:
                 problem = f"{self.key} keeps failing: {why}"
-            await attempt(
+            await run_transaction(
                 caller.database,
                 lambda connection: ask_for_attention(connection, caller, self.saga, reply_key(self.key), problem),
             )
         seconds = effect_policy.wait_for(row, self.effect, action.at).total_seconds()
         return Reply(awaiting=self.key, seconds_left=seconds, why=why, stalled=stalled)
 
-    async def _call_provider(self, action: _NextAction, deadline: float) -> None:
+    async def _call_provider(self, action: _PlannedAction, deadline: float) -> None:
         """Call the effect or its `verify`, with no connection held, and save how that ended."""
         runtime, saga_id = self.caller.runtime, self.caller.saga_id
         attempt_info = Attempt(
             action.row.provider_key, saga_id, action.undo_reason, deadline, runtime.registry.resources, runtime.database
         )
-        if action.move is Move.VERIFY:
-            report, _ = await call_in_time(runtime, self.effect, "verify", attempt_info, self.args, action.trace)
+        if action.move is NextAction.VERIFY:
+            report, _ = await call_with_deadline(runtime, self.effect, "verify", attempt_info, self.args, action.trace)
             return await self._save_report(action, report)
         if self.caller.known and not self.effect.is_harmless:
             try:
                 async with asyncio.timeout(attempt_info.seconds_left):
                     await self.caller.known.save_in_temporal()
             except Exception as error:
-                unsent = Report(not_done=True, error=f"Temporal could not be told of it first: {describe(error)}")
+                unsent = CallReport(not_done=True, error=f"Temporal could not be told of it first: {describe(error)}")
                 return await self._save_report(action, unsent)
         runtime.fault_points.before_call(saga_id, self.key)
-        report, running = await call_in_time(runtime, self.effect, "call", attempt_info, self.args, action.trace)
+        report, running = await call_with_deadline(runtime, self.effect, "call", attempt_info, self.args, action.trace)
         runtime.fault_points.after_call(saga_id, self.key)
         await self._save_report(action, report)
         if running:
             runtime.in_background(self._save_late_report(action, running))
         return None
 
-    async def _save_late_report(self, action: _NextAction, running: asyncio.Task[Report]) -> None:
+    async def _save_late_report(self, action: _PlannedAction, running: asyncio.Task[CallReport]) -> None:
         """Save the result of a call on a thread that outlived its deadline."""
         report = await running
         if report.finding and report.finding.outcome != "failed":
             await self._save_report(action, report)
 
-    async def _save_report(self, action: _NextAction, report: Report) -> None:
+    async def _save_report(self, action: _PlannedAction, report: CallReport) -> None:
         """Save how a call ended. Only this process knows that, so it waits out an outage of the database."""
         try:
             await retry(
-                lambda: attempt(self.caller.database, partial(self._apply_report, action=action, report=report)),
+                lambda: run_transaction(
+                    self.caller.database, partial(self._apply_report, action=action, report=report)
+                ),
                 DATABASE_OUTAGE,
                 when=lambda error: not isinstance(error, SagaLost),
                 within=_SAVE_REPORT_SECONDS,
@@ -299,16 +307,16 @@ class EffectExecution:
                 await losses.report_loss(self.caller, activity.client(), self.caller.known.sent)
             raise
 
-    def _apply_report(self, connection: Connection, action: _NextAction, report: Report) -> None:
+    def _apply_report(self, connection: Connection, action: _PlannedAction, report: CallReport) -> None:
         if not effects.exists(connection, self.caller.saga_id, self.key):
             raise SagaLost(self.caller.saga_id)
         row, now = self._locked(connection)
         number = action.row.attempts
-        was_written_off = number <= row.settled_through and action.move is Move.SEND
+        was_written_off = number <= row.settled_through and action.move is NextAction.SEND
         is_success = report.finding is not None and report.finding.outcome == "committed"
         # The attempt had been written off, and since then it was sent again or the saga went on without it.
         too_late = was_written_off and is_success and (row.recorded or row.attempts > row.settled_through)
-        if action.move is Move.VERIFY:
+        if action.move is NextAction.VERIFY:
             effect_policy.after_verify(row, action.row, action.at, report, self.effect, now, is_wanted=self.is_wanted)
         else:
             effect_policy.after_attempt(row, number, report, now, self.effect, may_fail=action.may_fail)

@@ -17,22 +17,22 @@ from stepwell.definitions.definition import DEFAULT_TIMEOUT, AnyDefinition
 from stepwell.definitions.step import AnyStep, Step
 from stepwell.errors import Cause, Refused
 from stepwell.execution import completion
-from stepwell.execution.attention import keeps_failing
+from stepwell.execution.attention import count_failure
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.execution.transactions import attempt, attempt_calling, failure_of
+from stepwell.execution.transactions import failure_of, run_transaction, run_user_transaction
 from stepwell.protocol.keys import COMPLETION, is_request, pending_effect
 from stepwell.protocol.messages import Reply, StepCall
-from stepwell.protocol.values import Json, Written, canonical, write_value
+from stepwell.protocol.values import Json, Serialized, canonical, write_value
 from stepwell.protocol.values.errors import error_notes
 from stepwell.protocol.values.notes import Notes
 from stepwell.store import committing
-from stepwell.store.connection import SAVEPOINT, own
+from stepwell.store.connection import SAVEPOINT, as_store_connection
 from stepwell.store.errors import ErrorKind, classify
 from stepwell.store.journal import Entry, Outcome
 from stepwell.telemetry import meters
 
-RecordResult = Callable[[Written, list[Change]], Reply]
+RecordResult = Callable[[Serialized, list[Change]], Reply]
 """Records a result and its changes as the key's outcome, and commits."""
 Work = Callable[[SagaCommit, RecordResult], Reply]
 """Does the work of a key, and ends by passing its result to the `RecordResult`."""
@@ -53,8 +53,8 @@ async def run_step(caller: CallingWorkflow, step: AnyStep, call: StepCall) -> Re
 
         if call.saga.leases:
             # An expired lease refuses the step after the step's own savepoint is gone, so it needs another.
-            own(commit.connection).exchange([SAVEPOINT])
-        args = step.as_called(step.read_arguments(call.args, call.notes), len(call.args))
+            as_store_connection(commit.connection).exchange([SAVEPOINT])
+        args = step.without_trailing_defaults(step.read_arguments(call.args, call.notes), len(call.args))
         return commit.call(step.function, args, on_commit)
 
     return await commit_once(caller, step, call, work, step.function)
@@ -70,13 +70,13 @@ async def commit_once(
     """
     record_failure = partial(_record_failure, caller=caller, step=step, call=call)
     if call.give_up:
-        reply = await attempt(caller.database, partial(record_failure, failure=given_up(call.key)))
+        reply = await run_transaction(caller.database, partial(record_failure, failure=given_up(call.key)))
         assert reply
         return reply
 
     timeout = step.timeout if isinstance(step, Step) else DEFAULT_TIMEOUT
     try:
-        return await attempt_calling(
+        return await run_user_transaction(
             caller.runtime,
             function,
             lambda connection: _claim_and_run(connection, caller, step, call, work, timeout),
@@ -87,12 +87,12 @@ async def commit_once(
         kind = classify(error)
         if kind is ErrorKind.PERMANENT:
             failure = failure_of(f"{step.kind.capitalize()} {step.name}", error)
-            if reply := await attempt(
+            if reply := await run_transaction(
                 caller.database, partial(record_failure, failure=failure, notes=error_notes(error))
             ):
                 return reply
         if kind is not ErrorKind.OUTAGE:
-            await keeps_failing(caller, call.saga, call.key, error)
+            await count_failure(caller, call.saga, call.key, error)
         raise
 
 
@@ -119,7 +119,7 @@ def _claim_and_run(
         SagaCommit.finish_all([commit])
         return reply_for(entry)
 
-    def record_result(result: Written, changes: list[Change]) -> Reply:
+    def record_result(result: Serialized, changes: list[Change]) -> Reply:
         notes = {"result": result.notes} if result.notes else None
         return record(_entry(step, call, "committed", result.plain, notes), changes)
 
@@ -154,7 +154,7 @@ def _record_failure(
 
 def _reply_if_decided(commit: SagaCommit, step: AnyDefinition, call: StepCall) -> Reply | None:
     """Return the reply if the saga may not go on or the key has its outcome, and `None` if the work is still to do."""
-    if cause := commit.barrier():
+    if cause := commit.stop_cause():
         return Reply(cause=cause)
     if not commit.recorded:
         return None
@@ -184,7 +184,7 @@ def _same_arguments(step: AnyDefinition, recorded: Sequence[Json], given: Sequen
 
 def _entry(step: AnyDefinition, call: StepCall, outcome: Outcome, result: Json, notes: Notes | None) -> Entry:
     notes = {**(call.notes or {}), **(notes or {})} or None
-    entry = Entry("step", step.name, outcome, call.args, result, step.version, step.leaves_a_mark, notes=notes)
+    entry = Entry("step", step.name, outcome, call.args, result, step.version, step.needs_undo, notes=notes)
     return entry if isinstance(step, Step) else replace(entry, kind="reservation", is_final=step.point_of_no_return)
 
 

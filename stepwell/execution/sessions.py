@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session, sessionmaker
 from stepwell.definitions.callables import innermost, looks_async, name_of
 from stepwell.definitions.transaction import ADDED_NAMES, SyncTransaction, Transaction
 from stepwell.errors import SetupError
-from stepwell.store.isolation import isolation_level_named
+from stepwell.store.isolation import parse_isolation_level
 from stepwell.store.sessions import SessionMaker
 from stepwell.store.user_connection import UserConnection
 
@@ -63,7 +63,7 @@ class Sessions:
         """Return the isolation level that the user's session factory asks for, if any."""
         options = self._sync_options if blocking else self._async_options
         level = options.get("execution_options", {}).get("isolation_level")
-        return isolation_level_named(level) if level else None
+        return parse_isolation_level(level) if level else None
 
     def open(self, connection: UserConnection, *, blocking: bool) -> Transaction | SyncTransaction:
         """Return a new session on the connection."""

@@ -10,12 +10,12 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
 
 from stepwell.definitions.changes import Update
-from stepwell.errors import StepwellError, problems
-from stepwell.execution.invoking import call_plainly, wait_for
+from stepwell.errors import StepwellError, describe_validation_error
+from stepwell.execution.invoking import call_user_function, wait_for
 from stepwell.protocol.values import Json, Unstorable, read_state
 from stepwell.protocol.values.exact import adapter_for
 from stepwell.protocol.values.state import with_channels, with_state
-from stepwell.protocol.values.validators import Checks, validator_keeping
+from stepwell.protocol.values.validators import Checks, validator_skipping_fields
 
 Reducer = Callable[[Any, Any], Any]
 _Problem = tuple[tuple[int | str, ...], str]
@@ -23,8 +23,10 @@ _Problem = tuple[tuple[int | str, ...], str]
 
 def apply_updates(model: type[BaseModel] | None, stored: dict[str, Json], updates: Sequence[Update]) -> dict[str, Json]:
     """Return the new state, validated. Without a model, any channel may be written, and is overwritten."""
-    stored = stored | {name: value for update in updates if update.is_own for name, value in update.channels.items()}
-    updates = [update for update in updates if not update.is_own]
+    stored = stored | {
+        name: value for update in updates if update.is_internal for name, value in update.channels.items()
+    }
+    updates = [update for update in updates if not update.is_internal]
     if own := next((name for update in updates for name in update.channels if name.startswith("_")), None):
         raise StepwellError(f"the channel {own!r} cannot be written: a leading underscore marks Stepwell's own")
     if model is None:
@@ -49,7 +51,9 @@ def apply_updates(model: type[BaseModel] | None, stored: dict[str, Json], update
                 if update.reduces and reducers[name] and vars(state)[name] != values[name]:
                     _require_mergeable(state, name)
     except ValidationError as error:
-        raise StepwellError(f"the state would not be a valid {model.__name__}: {problems(error)}") from None
+        raise StepwellError(
+            f"the state would not be a valid {model.__name__}: {describe_validation_error(error)}"
+        ) from None
     return with_state(stored, state)
 
 
@@ -69,7 +73,7 @@ def _validated(before: BaseModel, values: dict[str, Any], updated: Collection[st
             raise
     others = values.keys() - updated
     kept = frozenset(others if found else others & _revalidated(before)[0])
-    validator = validator_keeping(adapter_for(model), model, kept, Checks.NONE if found else Checks.ALL)
+    validator = validator_skipping_fields(adapter_for(model), model, kept, Checks.NONE if found else Checks.ALL)
     return cast(BaseModel, validator.validate_python(values, by_alias=False, by_name=True))
 
 
@@ -87,7 +91,7 @@ def _revalidated(state: BaseModel, only: str | None = None) -> tuple[set[str], s
     model = type(state)
     others = frozenset(model.model_fields.keys() - {only} if only else ())
     try:
-        validator = validator_keeping(adapter_for(model), model, others, Checks.ALL)
+        validator = validator_skipping_fields(adapter_for(model), model, others, Checks.ALL)
         again = validator.validate_python(dict(state), by_alias=False, by_name=True)
     except ValidationError as error:
         return set(), _problems_in(error)
@@ -115,7 +119,7 @@ def _reducer(field: FieldInfo) -> Reducer | None:
         # An update may come as JSON. One that is not of the channel's type is the reducer's business.
         with suppress(ValidationError):
             update = channel.validate_python(update, by_name=True)
-        return wait_for(call_plainly(reduce, current, update))
+        return wait_for(call_user_function(reduce, current, update))
 
     return merge
 

@@ -16,7 +16,7 @@ from stepwell.errors import Cause, SetupError, StepwellError
 from stepwell.execution.runtime import WorkerRuntime
 from stepwell.store.database import Database
 from stepwell.store.errors import ErrorKind, classify, describe, is_from_demoted_server
-from stepwell.store.user_connection import StartOver
+from stepwell.store.user_connection import RestartTransaction
 from stepwell.timing.retry import CONFLICT, retry
 
 Result = TypeVar("Result")
@@ -26,7 +26,7 @@ CONFLICT_RETRIES = 8
 logger = logging.getLogger("stepwell")
 
 
-async def attempt(
+async def run_transaction(
     database: Database,
     work: Callable[[Connection], Result],
     *,
@@ -53,7 +53,7 @@ async def attempt(
         raise TimeoutError(f"the attempt took longer than its timeout of {timeout.total_seconds():g} s") from None
 
 
-async def attempt_calling(
+async def run_user_transaction(
     runtime: WorkerRuntime,
     function: Callable[..., Any] | None,
     work: Callable[[Connection], Result],
@@ -67,7 +67,7 @@ async def attempt_calling(
     Those are known for sure only once the function runs. If it asks for others, the transaction starts over with them.
     """
     if function is None:
-        return await attempt(runtime.database, work, timeout=timeout)
+        return await run_transaction(runtime.database, work, timeout=timeout)
     sessions, tried = runtime.sessions, set[tuple[bool, str | None]]()
     blocking = sessions.is_blocking(function)
     while True:
@@ -77,8 +77,10 @@ async def attempt_calling(
         tried.add((blocking, level))
         require_engine(runtime, function, blocking=blocking)
         try:
-            return await attempt(runtime.database, work, timeout=timeout, blocking=blocking, isolation_level=level)
-        except StartOver as asked:
+            return await run_transaction(
+                runtime.database, work, timeout=timeout, blocking=blocking, isolation_level=level
+            )
+        except RestartTransaction as asked:
             isolation_level = asked.isolation_level or isolation_level
             blocking = blocking if asked.blocking is None else asked.blocking
             # A switch to a plain session is not remembered, since one call that forgets an `await` looks the same.

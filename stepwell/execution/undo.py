@@ -14,11 +14,11 @@ from stepwell.definitions.registry import Registry
 from stepwell.errors import Cause, SagaLost
 from stepwell.execution import lost_effects, requests
 from stepwell.execution.approvals import withdraw_open
-from stepwell.execution.attention import ask_for_attention, keeps_failing
+from stepwell.execution.attention import ask_for_attention, count_failure
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.completion import stray_key
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.execution.transactions import attempt, attempt_calling
+from stepwell.execution.transactions import run_transaction, run_user_transaction
 from stepwell.execution.undo_effect import missing_undo, undo_effect
 from stepwell.protocol.keys import COMPLETION, is_request, step_name_in
 from stepwell.protocol.messages import BeginUndoCall, Reply, SagaRef, Undoable, UndoCall, UndoPlan
@@ -35,7 +35,7 @@ def begin_undo(connection: Connection, caller: CallingWorkflow, call: BeginUndoC
     """Fence the saga unless it is too late for that, and return the next page of steps to undo, newest first."""
     commit = SagaCommit(connection, caller, call.saga, "saga:undoing")
     saga_row = commit.saga_row
-    if cause := commit.foreign():
+    if cause := commit.ownership_error():
         return UndoPlan("foreign", cause)
     registry = caller.runtime.registry
     if call.only_strays:
@@ -121,7 +121,9 @@ async def run_undos(caller: CallingWorkflow, call: UndoCall) -> Reply:
             # Each runs in a task of its own, so that a context variable that one undo sets does not reach the next.
             if waiting := await asyncio.create_task(_run_undo(caller, call.saga, key)):
                 return replace(waiting, result=done)
-        elif awaiting := await attempt(caller.database, partial(requests.undo, caller=caller, call=call, key=key)):
+        elif awaiting := await run_transaction(
+            caller.database, partial(requests.undo, caller=caller, call=call, key=key)
+        ):
             return Reply(done, awaiting=awaiting)
     return Reply(len(call.keys))
 
@@ -133,7 +135,7 @@ async def _run_undo(caller: CallingWorkflow, saga: SagaRef, key: str) -> Reply |
     try:
         if isinstance(step, Effect):
             return await undo_effect(caller, saga, step, key)
-        await attempt_calling(
+        await run_user_transaction(
             caller.runtime,
             step.undo_function if step else None,
             partial(_commit_undo, caller=caller, saga=saga, step=step, key=key),
@@ -146,14 +148,14 @@ async def _run_undo(caller: CallingWorkflow, saga: SagaRef, key: str) -> Reply |
         fault = classify(error)
         if fault is ErrorKind.PERMANENT:
             problem = f"{undo_key} failed: {describe(error)}"
-            await attempt(
+            await run_transaction(
                 caller.database, lambda connection: ask_for_attention(connection, caller, saga, undo_key, problem)
             )
             return None
         # Only an undo with a bug is skipped, so that the others can run. Contention ends by itself.
         if (
             fault is ErrorKind.OUTAGE
-            or not await keeps_failing(caller, saga, undo_key, error)
+            or not await count_failure(caller, saga, undo_key, error)
             or fault is not ErrorKind.BUG
         ):
             raise

@@ -24,12 +24,12 @@ from stepwell.definitions.transaction import (
     load_result,
 )
 from stepwell.errors import Refused, StepwellError
-from stepwell.execution.invoking import call_plainly, only_cause, require_result, wait_for
+from stepwell.execution.invoking import call_user_function, only_cause, require_result, wait_for
 from stepwell.execution.sessions import Sessions
-from stepwell.store.connection import own
+from stepwell.store.connection import as_store_connection
 from stepwell.store.errors import describe, sqlstate_of
-from stepwell.store.isolation import isolation_level_named
-from stepwell.store.user_connection import StartOver, UserConnection
+from stepwell.store.isolation import parse_isolation_level
+from stepwell.store.user_connection import RestartTransaction, UserConnection
 from stepwell.telemetry import spans
 
 Answer = TypeVar("Answer")
@@ -57,7 +57,7 @@ def call_in_transaction(
     Stepwell's rows and commits, so the session's hooks run before and after a real commit. After `Refused`, only the
     function's own work is rolled back, and the saga's lock is kept. After any other error, the whole transaction is.
     """
-    store = own(connection)
+    store = as_store_connection(connection)
     store.begin_user_code()
     user_connection = UserConnection(store, context.staged)
     tx = sessions.open(user_connection, blocking=not in_greenlet())
@@ -73,7 +73,7 @@ def call_in_transaction(
             context.has_ended = True
             user_connection.end()
             store.keep_user_code()
-            defaults = [Update(context.defaults, is_own=True)] if context.defaults else []
+            defaults = [Update(context.defaults, is_internal=True)] if context.defaults else []
             try:
                 answers.append(on_commit(context.result, [*defaults, *context.staged]))
             except BaseException as error:
@@ -82,7 +82,7 @@ def call_in_transaction(
                 raise
 
     try:
-        with spans.inside(context.span):
+        with spans.activate(context.span):
             context.result = _call(function, tx, user_connection, args)
         context.on_commit = user_connection.on_commit = commit
         load_result(session)
@@ -91,7 +91,7 @@ def call_in_transaction(
             raise StepwellError(f"commit() of {type(tx).__name__} returned, and had not committed")
     except BaseException as raised:
         if not answers:
-            error = user_connection.start_over or _start_over_for(only_cause([*failures, raised][0]))
+            error = user_connection.restart or _start_over_for(only_cause([*failures, raised][0]))
             context.on_commit = None
             _roll_back(connection, user_connection, session, keep_lock=isinstance(error, Refused))
             raise error from error.__cause__
@@ -121,26 +121,26 @@ def _call(
     declared = function.function if isinstance(function, Binding) else function
     calls = _track_async_calls(tx) if isinstance(tx, Transaction) else []
     try:
-        result = call_plainly(function, tx, *args)
+        result = call_user_function(function, tx, *args)
         if inspect.isawaitable(result) and isinstance(tx, SyncTransaction) and not looks_async(declared):
             getattr(result, "close", lambda: None)()
-            raise StartOver(blocking=False)
-        result = call_plainly(wait_for, result)
+            raise RestartTransaction(blocking=False)
+        result = call_user_function(wait_for, result)
     finally:
         if unawaited := [call for call in calls if inspect.getcoroutinestate(call) == inspect.CORO_CREATED]:
             for call in unawaited:
                 call.close()
-            user_connection.start_over = StartOver(blocking=True)
-    if user_connection.start_over:
-        raise user_connection.start_over
+            user_connection.restart = RestartTransaction(blocking=True)
+    if user_connection.restart:
+        raise user_connection.restart
     return require_result(result)
 
 
 def _start_over_for(error: BaseException) -> BaseException:
-    """Return a `StartOver` if Postgres refused to change the isolation level this late, and otherwise `error`."""
+    """Return a `RestartTransaction` if Postgres refused a late change of isolation level, or else `error`."""
     if isinstance(error, DBAPIError) and sqlstate_of(error) == "25001":
         asked = _SETS_ISOLATION.search(error.statement or "")
-        return StartOver(isolation_level=isolation_level_named(asked[1])) if asked else error
+        return RestartTransaction(isolation_level=parse_isolation_level(asked[1])) if asked else error
     return error
 
 
@@ -167,7 +167,7 @@ def _roll_back(
     user_connection.end()
     try:
         if keep_lock:
-            own(connection).discard_user_code()
+            as_store_connection(connection).discard_user_code()
         else:
             with suppress(DBAPIError):  # the first error says more
                 connection.rollback()

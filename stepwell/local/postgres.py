@@ -19,7 +19,7 @@ import psycopg
 
 from stepwell.errors import SetupError
 from stepwell.local.process import LOOPBACK, Process, free_port, is_free
-from stepwell.local.programs import bundled_postgres, own_postgres
+from stepwell.local.programs import bundled_postgres, postgres_on_path
 
 
 class Postgres:
@@ -33,7 +33,7 @@ class Postgres:
         self._home = folder.resolve() / "postgres"
         self._connection_file = folder / "postgres.json"
         self._settings = settings
-        self._account = _unprivileged_account()
+        self._account = unprivileged_account()
         self.port = 0
         self._password = ""
 
@@ -93,7 +93,7 @@ class Postgres:
 
     def _binaries(self, data: Path) -> Path:
         """Return a folder of binaries that the server's account can run, copying the bundled ones if need be."""
-        if (own := own_postgres(data)) and self._can_reach(own / "postgres"):
+        if (own := postgres_on_path(data)) and self._can_reach(own / "postgres"):
             return own
         bundled = bundled_postgres(data)
         if self._can_reach(bundled / "postgres"):
@@ -148,7 +148,7 @@ def _is_lock_file_live(data: Path) -> bool:
         return False
 
 
-def _unprivileged_account() -> dict[str, Any]:
+def unprivileged_account() -> dict[str, Any]:
     """Return the `Popen` arguments to run as `nobody` if this process is root, which Postgres refuses."""
     if os.geteuid() != 0:
         return {}

@@ -71,9 +71,9 @@ class Process:
             raise self._start_failure()
 
     def _start_failure(self) -> SetupError:
-        return SetupError(f"{self.name} did not start. {self.last_words()}")
+        return SetupError(f"{self.name} did not start. {self.log_tail()}")
 
-    def last_words(self) -> str:
+    def log_tail(self) -> str:
         """Return the last lines of the server's log, for an error message."""
         lines = self.log.read_text(errors="replace").strip().splitlines()
         return f"The end of {self.log}:\n" + "\n".join(lines[-5:])

@@ -20,7 +20,7 @@ def find_program(name: str) -> Path:
     return Path(found).absolute()
 
 
-def own_postgres(data: Path | None = None) -> Path | None:
+def postgres_on_path(data: Path | None = None) -> Path | None:
     """Return the folder of the Postgres on the PATH, if it is new enough and can open the data folder `data`."""
     found = shutil.which("postgres")
     folder = Path(found).resolve().parent if found else None

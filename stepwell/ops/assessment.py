@@ -16,16 +16,16 @@ from stepwell.errors import Cause
 from stepwell.execution import effect_policy, losses, lost_effects
 from stepwell.execution.commit import LOST, STRANDED
 from stepwell.execution.completion import stray_key
-from stepwell.execution.effect_call import call_in_time
+from stepwell.execution.effect_call import call_with_deadline
 from stepwell.execution.losses import Loss
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.execution.workflow_status import workflow_status
-from stepwell.ops.history import HistoryEntry, Story, story_of
-from stepwell.ops.plans import Check, Facts, RecoveryRequest
-from stepwell.protocol.keys import is_request, reply_key, step_name_in, undone_by
+from stepwell.ops.history import HistoryEntry, SagaHistory, read_history
+from stepwell.ops.messages import Check, Facts, RecoveryRequest
+from stepwell.protocol.keys import is_request, key_being_undone, reply_key, step_name_in
 from stepwell.protocol.messages import Reply
-from stepwell.protocol.values import Written, as_text, canonical
+from stepwell.protocol.values import Serialized, as_text, canonical
 from stepwell.store import effects, forks, inbox, journal, queries
 from stepwell.store.effects import EffectRow
 from stepwell.telemetry import meters
@@ -44,7 +44,7 @@ async def assess(caller: CallingWorkflow, request: RecoveryRequest) -> Reply:
     find_loss = losses.find_loss if request.dry_run or workflow == "running" else losses.report_loss
     loss = await find_loss(replace(caller, saga_id=request.saga_id), activity.client())
     read = partial(_read_facts, registry=runtime.registry, saga_id=request.saga_id, workflow=workflow, loss=loss)
-    facts, entries, rows, now = await attempt(caller.database, read)
+    facts, entries, rows, now = await run_transaction(caller.database, read)
     slots = asyncio.Semaphore(_CONCURRENT_CHECKS)
 
     async def check(row: EffectRow) -> Check:
@@ -62,7 +62,7 @@ def _read_facts(
     connection: Connection, registry: Registry, saga_id: str, workflow: str, loss: Loss | None
 ) -> tuple[Facts, dict[str, HistoryEntry], list[EffectRow], datetime]:
     """Return the facts without their checks, the journal by key, the effects to check, and the database's time."""
-    history = story_of(connection, saga_id)
+    history = read_history(connection, saga_id)
     origin = queries.origin(connection, saga_id)
     assert origin, "the client has checked that the saga exists"
     entries = {entry.key: entry for entry in history.journal}
@@ -85,7 +85,7 @@ def _read_facts(
         depth=origin.depth,
     )
     if facts.status in ("running", "undoing") and (loss or LOST in history.saga.attention):
-        facts = replace(_with_loss(facts, history, registry, loss), is_subtask=inbox.is_subtask(connection, saga_id))
+        facts = _with_loss(connection, facts, history, registry, loss)
 
     def is_in_effect(row: EffectRow) -> bool:
         reservation, undo = entries.get(row.key), entries.get(f"undo:{row.key}")
@@ -94,42 +94,44 @@ def _read_facts(
             return False
         happened = not row.recorded or entries[reply_key(row.key)].outcome == "committed"
         was_undone = undo is not None and undo.kind == "undo"
-        is_finished_undo = row.recorded and undone_by(row.key)
+        is_finished_undo = row.recorded and key_being_undone(row.key)
         return happened and not was_undone and not is_finished_undo
 
     return facts, entries, list(filter(is_in_effect, effects.of_saga(connection, saga_id))), origin.now
 
 
-def _with_loss(facts: Facts, history: Story, registry: Registry, new_loss: Loss | None) -> Facts:
+def _with_loss(
+    connection: Connection, facts: Facts, history: SagaHistory, registry: Registry, new_loss: Loss | None
+) -> Facts:
     """Add the lost commits to the facts. A `new_loss` that is not recorded yet is treated as if it were."""
     since_recovery = takewhile(
         lambda entry: entry.kind != "recovery" or entry.name == "person", reversed(history.journal)
     )
     reports = [entry.result for entry in since_recovery if entry.key.startswith("loss:")]
-    keys = [key for report in reports for key in report["keys"]]
-    unreached = lost_effects.unreached(history.saga.waiting_for)
-    facts = replace(
-        facts, loss=history.saga.attention.get(LOST), is_unreadable=any(report["unreadable"] for report in reports)
-    )
+    facts = replace(facts, loss=history.saga.attention.get(LOST))
     if new_loss:
-        keys += new_loss.keys
+        reports.append(new_loss.summary())
         status, no_return = new_loss.applied_to(facts.status, facts.no_return)
-        is_unreadable = facts.is_unreadable or new_loss.is_unreadable
-        facts = replace(
-            facts, loss=new_loss.describe(), status=status, no_return=no_return, is_unreadable=is_unreadable
-        )
+        facts = replace(facts, loss=new_loss.describe(), status=status, no_return=no_return)
+
     # A handler in the saga's own database was rolled back with the request that it answered.
-    requests = [key for key in dict.fromkeys(keys) if is_request(key)]
-    remote = [key for key in requests if step_name_in(key).removeprefix("request:") not in registry.answerers]
+    requests = dict.fromkeys(key for report in reports for key in report["keys"] if is_request(key))
+    remote = [key for key in requests if step_name_in(key).removeprefix("request:") not in registry.request_handlers]
+    children = [child for report in reports for child in report["children"]]
     return replace(
-        facts, lost_requests=remote[:_MAX_LIST_LENGTH], to_undo=[*unreached, *facts.to_undo][:_MAX_LIST_LENGTH]
+        facts,
+        to_undo=[*lost_effects.unreached(history.saga.waiting_for), *facts.to_undo][:_MAX_LIST_LENGTH],
+        lost_requests=remote[:_MAX_LIST_LENGTH],
+        open_children=queries.open_among(connection, children)[:_MAX_LIST_LENGTH],
+        is_subtask=inbox.is_subtask(connection, facts.saga_id) or any(report["subtask"] for report in reports),
+        is_unreadable=any(report["unreadable"] for report in reports),
     )
 
 
 async def _check_effect(
     runtime: WorkerRuntime, row: EffectRow, entries: dict[str, HistoryEntry], now: datetime
 ) -> Check:
-    effect = runtime.registry.effect_at(row.key)
+    effect = runtime.registry.effect_for_key(row.key)
     if effect is None:
         return Check(row.key, "unreachable", "this worker does not know the effect.")
     if not row.recorded and (row.finding or row.ruling or not row.unsettled):
@@ -143,7 +145,7 @@ async def _check_effect(
 
     deadline = time.monotonic() + effect.timeout.total_seconds()
     verify_attempt = Attempt(row.provider_key, row.saga_id, None, deadline, runtime.registry.resources)
-    report, _ = await call_in_time(runtime, effect, "verify", verify_attempt, await _read_arguments(runtime, row))
+    report, _ = await call_with_deadline(runtime, effect, "verify", verify_attempt, await _read_arguments(runtime, row))
     finding = report.finding
     verify_failed = finding.outcome == "failed" if finding else not report.not_done
     if verify_failed:
@@ -164,6 +166,6 @@ async def _check_effect(
     return Check(row.key, "diverged" if is_done or not effect.undoing else "missing", detail)
 
 
-async def _read_arguments(runtime: WorkerRuntime, row: EffectRow) -> Written:
-    reservation = await attempt(runtime.database, partial(journal.read, saga_id=row.saga_id, key=row.key))
-    return Written(reservation.arguments, reservation.notes)
+async def _read_arguments(runtime: WorkerRuntime, row: EffectRow) -> Serialized:
+    reservation = await run_transaction(runtime.database, partial(journal.read, saga_id=row.saga_id, key=row.key))
+    return Serialized(reservation.arguments, reservation.notes)

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 
 from temporalio import workflow
 
-from stepwell.ops.plans import PruneRequest, SweepRequest
+from stepwell.ops.messages import PruneRequest, SweepRequest
 from stepwell.protocol.values import Json
 
 UNFINISHED = "unfinished"

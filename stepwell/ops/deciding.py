@@ -7,9 +7,9 @@ from sqlalchemy import Connection
 from stepwell.errors import NotFound, SetupError
 from stepwell.execution.approvals import decision_in, record_decision
 from stepwell.execution.commit import SagaCommit
-from stepwell.execution.requests import wake
+from stepwell.execution.requests import wakeup_event
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
-from stepwell.ops.history import storable
+from stepwell.ops.history import storable_id
 from stepwell.protocol.keys import DECISION
 from stepwell.protocol.messages import Decision, SagaRef, Verdict
 from stepwell.store import approvals
@@ -26,13 +26,13 @@ def decide(
     reason: str | None,
 ) -> Decision:
     """Commit a decision and return it. Repeating the same decision returns the first record."""
-    saga_id, approval_id = storable(saga_id), printable(approval_id.strip().lower(), 100)
+    saga_id, approval_id = storable_id(saga_id), printable(approval_id.strip().lower(), 100)
     if not approvals.find(connection, saga_id, approval_id):
         raise NotFound(f"{printable(saga_id)} has no approval {approval_id}.")
     commit = SagaCommit(
         connection, CallingWorkflow(runtime, saga_id, "", str(uuid4())), SagaRef(), DECISION + approval_id
     )
-    if cause := commit.foreign():
+    if cause := commit.ownership_error():
         raise SetupError(cause.detail)
     row = approvals.read(connection, saga_id, approval_id)
     verdict = Verdict("approved" if approved else "rejected", printable(by, 200), printable(reason or "") or None)
@@ -42,7 +42,7 @@ def decide(
     if not row.outcome:
         if row.expires_at and row.expires_at <= commit.saga_row.now:
             raise SetupError(f"The approval {row.id} has expired.")
-        row = record_decision(commit, row.id, verdict, wake(saga_id, commit.key))
+        row = record_decision(commit, row.id, verdict, wakeup_event(saga_id, commit.key))
     decision = decision_in(row)
     assert decision
     return decision

@@ -9,12 +9,12 @@ from sqlalchemy import Connection
 
 from stepwell.definitions.changes import Update
 from stepwell.errors import SagaLost, SetupError, StepwellError
-from stepwell.execution.commit import LOST, SagaCommit, retirement
+from stepwell.execution.commit import LOST, SagaCommit, retired_message
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.state import apply_updates
 from stepwell.ops import audit, history
-from stepwell.ops.history import HistoryEntry, Story
-from stepwell.protocol.keys import FORK, reply_key, undone_by
+from stepwell.ops.history import HistoryEntry, SagaHistory
+from stepwell.protocol.keys import FORK, key_being_undone, reply_key
 from stepwell.protocol.messages import SagaRef, Start
 from stepwell.protocol.values import Json
 from stepwell.store import forks, queries
@@ -66,13 +66,13 @@ def fork(
 
     Making the same fork again changes nothing.
     """
-    recorded = history.story_of(connection, parent_id)
+    recorded = history.read_history(connection, parent_id)
     if LOST in recorded.saga.attention:
         raise SetupError(SagaLost(parent_id).message)
     state = history.state_at(connection, parent_id, at)
     connection.rollback()
     # Lock the parent, or it could begin to undo without seeing this fork.
-    forks.hold_still(connection, parent_id)
+    forks.lock_saga(connection, parent_id)
     origin = queries.origin(connection, parent_id)
     assert origin
     keys = _inherited_keys(recorded, at)
@@ -101,7 +101,7 @@ def fork(
     return plan, origin
 
 
-def _inherited_keys(recorded: Story, at: int) -> dict[str, None]:
+def _inherited_keys(recorded: SagaHistory, at: int) -> dict[str, None]:
     """Return, in order, the keys of the calls that had an outcome by checkpoint `at`. The fork runs the others."""
     earlier = recorded.journal[:at]
     known = {entry.key for entry in earlier} | {entry.arguments for entry in earlier if entry.kind == "decision"}
@@ -111,7 +111,7 @@ def _inherited_keys(recorded: Story, at: int) -> dict[str, None]:
         if entry.kind == "lease":
             leases.append(entry.key)
         elif entry.kind in ("reservation", "request") and entry.outcome == "committed":
-            if reply_key(entry.key) in known and not undone_by(entry.key):
+            if reply_key(entry.key) in known and not key_being_undone(entry.key):
                 keys += [*leases, entry.key, reply_key(entry.key)]
         elif entry.kind in ("step", "reservation", "state", "checkpoint") or (
             entry.kind == "approval" and entry.result in known
@@ -122,13 +122,13 @@ def _inherited_keys(recorded: Story, at: int) -> dict[str, None]:
 
 
 def _is_committed_call(entry: HistoryEntry) -> bool:
-    return entry.kind in _CALL_KINDS and entry.outcome == "committed" and not undone_by(entry.key)
+    return entry.kind in _CALL_KINDS and entry.outcome == "committed" and not key_being_undone(entry.key)
 
 
 def _require_forkable(connection: Connection, origin: Origin, keys: Mapping[str, None]) -> None:
     name = origin.id
     if origin.retired:
-        raise SetupError(retirement(name, origin.retired))
+        raise SetupError(retired_message(name, origin.retired))
     if origin.status == "mirrored":
         raise SetupError(f"{name} only has checkpoints, and no saga whose steps a fork could inherit.")
     if origin.status == "undoing":

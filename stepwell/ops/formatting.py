@@ -3,7 +3,7 @@
 from stepwell.errors import Cause
 from stepwell.ops.history import HistoryEntry
 from stepwell.payloads.packing import FORGOTTEN
-from stepwell.protocol.keys import is_approval, is_request, lost_effect_in, undone_by
+from stepwell.protocol.keys import is_approval, is_request, key_being_undone, lost_effect_in
 from stepwell.protocol.values import Json, as_text
 from stepwell.store.queries import SagaSummary
 
@@ -33,7 +33,7 @@ def what_happened(entry: HistoryEntry) -> str:
             return f"step {entry.key.removesuffix('#1')}"
         case "reservation" | "effect":
             key = entry.key.removeprefix("reply:")
-            return f"effect {entry.name if undone_by(key) else key.removesuffix('#1')}"
+            return f"effect {entry.name if key_being_undone(key) else key.removesuffix('#1')}"
         case "undo":
             return f"undo {entry.name} (of {entry.key.removeprefix('undo:').removesuffix('#1')})"
         case "standing":

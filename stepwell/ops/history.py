@@ -53,7 +53,7 @@ class HistoryEntry:
 
 
 @dataclass(frozen=True)
-class Story:
+class SagaHistory:
     """The recorded history of one saga.
 
     Attributes:
@@ -96,7 +96,7 @@ class SagaReader:
     """Loads one saga's rows and decodes their values. A value whose key was destroyed reads as `FORGOTTEN`."""
 
     def __init__(self, connection: Connection, saga_id: str) -> None:
-        found = archive.load(connection, storable(saga_id))
+        found = archive.load(connection, storable_id(saga_id))
         if found is None:
             raise no_such_saga(saga_id)
         self.rows: SagaArchive = found
@@ -163,15 +163,15 @@ class SagaReader:
             )
 
 
-def story_of(connection: Connection, saga_id: str) -> Story:
+def read_history(connection: Connection, saga_id: str) -> SagaHistory:
     """Read the whole history of one saga from a single snapshot. This rolls back any open transaction."""
     connection.rollback()
     connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
     reader = SagaReader(connection, saga_id)
-    rows, saga = reader.rows, queries.summary(connection, storable(saga_id))
+    rows, saga = reader.rows, queries.summary(connection, storable_id(saga_id))
     assert saga
     inherited = [row for row in rows["stepwell.journal"] if not row["seq"] and row["kind"] not in ("effect", "reply")]
-    return Story(
+    return SagaHistory(
         saga,
         reader.value(rows["stepwell.sagas"][0]["state"]),
         list(reader.entries()),
@@ -223,7 +223,7 @@ def state_at(connection: Connection, saga_id: str, seq: int) -> dict[str, Json]:
     return {name: value for change in differences(connection, saga_id, seq) for name, value in change.after.items()}
 
 
-def storable(saga_id: str) -> str:
+def storable_id(saga_id: str) -> str:
     """Replace the characters that Postgres would reject, since an id from a command line may hold any bytes."""
     return saga_id.encode(errors="replace").decode().replace("\0", "?")
 

@@ -19,7 +19,7 @@ from stepwell.execution.commit import STRANDED
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import logger
 from stepwell.execution.workflow_status import pinned_version
-from stepwell.ops import plans, retention, stranded
+from stepwell.ops import messages, retention, stranded
 from stepwell.ops.batches import UNFINISHED, Progress, PruneBatch, SweepBatch
 from stepwell.ops.maintenance_pool import maintenance_pool
 from stepwell.protocol.messages import Reply, SagaRef
@@ -35,8 +35,8 @@ _BATCH_SECONDS = 2
 def activities(runtime: WorkerRuntime) -> list[Callable[..., Any]]:
     """Return the sweep and prune activities, for a worker to register."""
     return [
-        define_activity(runtime, plans.SWEEP, SweepBatch, _sweep),
-        define_activity(runtime, plans.PRUNE, PruneBatch, _prune),
+        define_activity(runtime, messages.SWEEP, SweepBatch, _sweep),
+        define_activity(runtime, messages.PRUNE, PruneBatch, _prune),
     ]
 
 
@@ -70,9 +70,9 @@ async def _recover_pinned(recoverable: list[tuple[str, str]]) -> list[tuple[str,
             continue
         try:
             await client.start_workflow(
-                plans.RECOVERY_WORKFLOW,
-                plans.automatic_recovery(saga_id),
-                id=plans.recovery_id(saga_id),
+                messages.RECOVERY_WORKFLOW,
+                messages.automatic_recovery(saga_id),
+                id=messages.recovery_id(saga_id),
                 task_queue=task_queue,
                 versioning_override=PinnedVersioningOverride(version),
             )

@@ -10,7 +10,7 @@ from typing import TypeVar
 from sqlalchemy import Connection, Engine
 from sqlalchemy.ext.asyncio import AsyncEngine
 
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.store.database import Database
 from stepwell.timing.throttle import pause_if_due, throttling
 
@@ -36,7 +36,7 @@ class MaintenancePool:
         database = await self._idle.get()
         try:
             with throttling():
-                return await attempt(database, partial(_run_then_pause, work), timeout=_TIMEOUT)
+                return await run_transaction(database, partial(_run_then_pause, work), timeout=_TIMEOUT)
         finally:
             self._idle.put_nowait(database)
 

@@ -22,7 +22,8 @@ from temporalio.exceptions import ApplicationError
 from temporalio.service import RPCError
 
 from stepwell.execution.runtime import WorkerRuntime
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
+from stepwell.execution.workflow_status import is_gone
 from stepwell.ops.namespace import WrongNamespace, namespace_of, require_namespace, require_same
 from stepwell.store import namespace as stored
 from stepwell.store.errors import describe
@@ -31,6 +32,8 @@ from stepwell.store.namespace import Namespace
 # With this cache a busy worker asks Temporal ten times a second, and not once for each workflow.
 _DESCRIPTION_TTL_SECONDS = 0.1
 _BINDING_TTL_SECONDS = 5.0
+# A task that came from another cluster may wait this long in the worker before it runs.
+_SUSPICION_SECONDS = 15 * 60
 _REREAD_TIMEOUT = timedelta(seconds=1)
 
 logger = logging.getLogger("stepwell")
@@ -44,6 +47,8 @@ class _ClientCache:
     read_at: float = -float("inf")
     described: Namespace | None = None
     described_at: float = -float("inf")
+    wrong_at: float = -float("inf")
+    """When the client last reached another namespace."""
     describe_lock: asyncio.Lock = field(default_factory=asyncio.Lock)
     run_ids: set[str] = field(default_factory=set)
     """Runs that came from the accepted namespace. A run never changes its namespace."""
@@ -62,7 +67,7 @@ class NamespaceGuard:
         cache.accepted, cache.read_at = namespace, time.monotonic()
         cache.run_ids.clear()
 
-    async def require(self, client: Client, run_id: str | None = None) -> None:
+    async def require(self, client: Client, run_id: str | None = None, workflow_id: str = "") -> None:
         """Raise `WrongNamespace` unless the client still reaches the namespace that the tables still serve."""
         cache = self._cache_for(client)
         if cache.accepted and time.monotonic() - cache.read_at > _BINDING_TTL_SECONDS:
@@ -70,8 +75,11 @@ class NamespaceGuard:
         if cache.accepted and run_id in cache.run_ids:
             return
         if await _describe(cache, client) != cache.accepted:
-            self.accept(client, await require_namespace(partial(attempt, self._runtime.database), client))
+            cache.wrong_at = time.monotonic()
+            self.accept(client, await require_namespace(partial(run_transaction, self._runtime.database), client))
         if run_id:
+            if time.monotonic() - cache.wrong_at < _SUSPICION_SECONDS:
+                await _require_run(client, workflow_id, run_id)
             cache.run_ids.add(run_id)
 
     def interceptor(self, activities: Collection[Callable[..., Any]]) -> worker.Interceptor:
@@ -88,11 +96,21 @@ class NamespaceGuard:
         cache.run_ids.clear()
         # An outage is left for the activity to handle, because some, such as a buffered checkpoint, can go on in one.
         with suppress(Exception):
-            bound = await attempt(self._runtime.database, stored.read, timeout=_REREAD_TIMEOUT)
+            bound = await run_transaction(self._runtime.database, stored.read, timeout=_REREAD_TIMEOUT)
             try:
                 require_same(bound, accepted)
             except WrongNamespace:
                 cache.accepted = None
+
+
+async def _require_run(client: Client, workflow_id: str, run_id: str) -> None:
+    """Raise unless this namespace has the run. Its task may date from when the address led to another cluster."""
+    try:
+        await client.get_workflow_handle(workflow_id, run_id=run_id).describe()
+    except RPCError as error:
+        if is_gone(error):
+            raise WrongNamespace(f"The run {run_id} is from another Temporal namespace of the same name.") from None
+        raise
 
 
 async def _describe(cache: _ClientCache, client: Client) -> Namespace:
@@ -129,7 +147,7 @@ class _ActivityInterceptor(worker.ActivityInboundInterceptor):
         # On a worker that was never admitted, the activity itself refuses.
         if _is_among(input.fn, owner.activities) and info.namespace in owner.runtime.admitted_namespaces:
             try:
-                await owner.guard.require(activity.client(), info.workflow_run_id)
+                await owner.guard.require(activity.client(), info.workflow_run_id, info.workflow_id or "")
             except WrongNamespace as error:
                 logger.error("%s", error)
                 raise ApplicationError(str(error), type="WrongNamespace") from None

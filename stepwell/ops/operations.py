@@ -13,16 +13,15 @@ from temporalio.client import Client
 from temporalio.service import RPCError
 
 from stepwell.errors import SetupError
-from stepwell.execution.commit import retirement
+from stepwell.execution.commit import retired_message
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.execution.workflow_status import is_gone, workflow_status
 from stepwell.ops import audit, deciding, forking, history, resolving, retention, stranded
 from stepwell.ops.audit import Audit
 from stepwell.ops.forking import ForkPlan
-from stepwell.ops.history import Difference, Story
-from stepwell.ops.namespace import require_namespace
-from stepwell.ops.plans import (
+from stepwell.ops.history import Difference, SagaHistory
+from stepwell.ops.messages import (
     Action,
     PruneRequest,
     ReconcileRequest,
@@ -31,6 +30,7 @@ from stepwell.ops.plans import (
     RecoveryRequest,
     SweepRequest,
 )
+from stepwell.ops.namespace import require_namespace
 from stepwell.ops.resolving import Resolution, author_of
 from stepwell.ops.schedules import set_schedule
 from stepwell.ops.starting import run_recovery, start_fork
@@ -75,7 +75,7 @@ class Operations:
         await self._require_namespace()
         return await stranded.needing_attention(self._runtime.database, self._client)
 
-    async def story(self, saga_id: str) -> Story:
+    async def story(self, saga_id: str) -> SagaHistory:
         """Read a saga's recorded history, from Postgres or from its archive.
 
         Args:
@@ -87,7 +87,7 @@ class Operations:
         Raises:
             SetupError: There is no such saga.
         """
-        return await self._run(partial(history.story_of, saga_id=saga_id))
+        return await self._run(partial(history.read_history, saga_id=saga_id))
 
     async def state_at(self, saga_id: str, checkpoint: int) -> dict[str, Json]:
         """Read a saga's state at one checkpoint.
@@ -436,11 +436,11 @@ class Operations:
         return await self._read_origin(saga_id)
 
     async def _read_origin(self, saga_id: str) -> Origin:
-        origin = await self._run(partial(queries.origin, saga_id=history.storable(saga_id)))
+        origin = await self._run(partial(queries.origin, saga_id=history.storable_id(saga_id)))
         if origin is None:
             raise history.no_such_saga(saga_id)
         if origin.retired:
-            raise SetupError(retirement(saga_id, origin.retired))
+            raise SetupError(retired_message(saga_id, origin.retired))
         return origin
 
     async def _require_namespace(self) -> None:
@@ -450,9 +450,9 @@ class Operations:
         return CallingWorkflow(self._runtime, saga_id, origin.workflow_type, str(uuid4()))
 
     async def _run(self, work: Callable[[Connection], Result]) -> Result:
-        limit = SIZE_LIMIT.set(self._runtime.database.vault.most_bytes)
+        limit = SIZE_LIMIT.set(self._runtime.database.vault.max_value_bytes)
         try:
-            return await attempt(self._runtime.database, work, timeout=timedelta(minutes=2))
+            return await run_transaction(self._runtime.database, work, timeout=timedelta(minutes=2))
         finally:
             SIZE_LIMIT.reset(limit)
 

@@ -14,13 +14,13 @@ from temporalio.converter import WorkflowSerializationContext
 from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import RPCError
 
-from stepwell.execution.losses import LOSS_MARKS, report_loss
+from stepwell.execution.losses import LOSS_ATTENTION_KEYS, report_loss
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.execution.workflow_status import NOT_CLOSED
-from stepwell.ops.plans import UNDO_WORKFLOW, ReconcileRequest, Reconciliation
+from stepwell.ops.messages import UNDO_WORKFLOW, ReconcileRequest, Reconciliation
 from stepwell.protocol.messages import Reply
-from stepwell.protocol.names import ANSWERED_SIGNAL, LOOK_AGAIN, SUBTASK_WORKFLOW
+from stepwell.protocol.names import ANSWERED_SIGNAL, RECHECK_ALL, SUBTASK_WORKFLOW
 from stepwell.store import inbox, queries
 
 # Histories are read a few at a time, since the worker has sagas to run as well.
@@ -48,7 +48,7 @@ async def reconcile(caller: CallingWorkflow, request: ReconcileRequest) -> Reply
     workflow_ids = list(listing.starts)
     for start in range(0, len(workflow_ids), _PAGE):
         page = workflow_ids[start : start + _PAGE]
-        ended = await attempt(caller.database, partial(queries.ended_among, saga_ids=page))
+        ended = await run_transaction(caller.database, partial(queries.ended_among, saga_ids=page))
         # A saga that has ended in the database has lost nothing, unless some other run came to another end.
         to_check = [one for one in page if one not in ended or listing.starts[one] > 1 or one in listing.undone]
         for first in range(0, len(to_check), _AT_ONCE):
@@ -58,7 +58,7 @@ async def reconcile(caller: CallingWorkflow, request: ReconcileRequest) -> Reply
     for workflow_id in listing.answered_subtasks:
         await _answer_again_if_lost(caller, client, workflow_id)
 
-    ahead = await attempt(caller.database, partial(queries.count_marked, marks=LOSS_MARKS))
+    ahead = await run_transaction(caller.database, partial(queries.count_needing_attention, marks=LOSS_ATTENTION_KEYS))
     return Reply(asdict(Reconciliation(len(workflow_ids), ahead)))
 
 
@@ -84,7 +84,7 @@ async def _check(caller: CallingWorkflow, client: Client, listing: _Listing, wor
     if await report_loss(replace(caller, saga_id=workflow_id), client, every_run=every_run):
         # A saga that waits for an approval or a reply that the database has lost would wait for ever.
         with suppress(RPCError):
-            await client.get_workflow_handle(workflow_id).signal(ANSWERED_SIGNAL, LOOK_AGAIN)
+            await client.get_workflow_handle(workflow_id).signal(ANSWERED_SIGNAL, RECHECK_ALL)
 
 
 async def _answer_again_if_lost(caller: CallingWorkflow, client: Client, workflow_id: str) -> None:
@@ -93,7 +93,7 @@ async def _answer_again_if_lost(caller: CallingWorkflow, client: Client, workflo
     The subtask is a saga, so a second run repeats nothing, and answers with how the subtask stands now.
     """
     request_id = workflow_id.split(":")[1]
-    if not await attempt(caller.database, partial(inbox.is_unanswered, request_id=request_id)):
+    if not await run_transaction(caller.database, partial(inbox.is_unanswered, request_id=request_id)):
         return
     async for event in client.get_workflow_handle(workflow_id).fetch_history_events(page_size=1):
         started = event.workflow_execution_started_event_attributes

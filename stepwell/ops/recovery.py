@@ -6,13 +6,13 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from stepwell.execution.activity_wrapper import committing, define_activity
-from stepwell.execution.attention import announce, mark
+from stepwell.execution.activity_wrapper import define_activity, in_transaction
+from stepwell.execution.attention import add_problem, report_problem
 from stepwell.execution.commit import LOST, STRANDED, SagaCommit
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import logger
-from stepwell.ops import assessment, maintenance, plans, reconciling
-from stepwell.ops.plans import ReconcileRequest, RecordCall, RecoveryRequest
+from stepwell.ops import assessment, maintenance, messages, reconciling
+from stepwell.ops.messages import ReconcileRequest, RecordCall, RecoveryRequest
 from stepwell.ops.recovery_rules import WARNING_DEPTH
 from stepwell.protocol.messages import LookUpCall, Reply, SagaRef
 from stepwell.protocol.names import LOOK_UP
@@ -24,10 +24,10 @@ from stepwell.telemetry import meters
 def activities(runtime: WorkerRuntime) -> list[Callable[..., Any]]:
     """Return the activities of recovery, reconciliation and maintenance."""
     return [
-        define_activity(runtime, plans.ASSESS, RecoveryRequest, assessment.assess),
-        define_activity(runtime, plans.RECORD, RecordCall, committing(_record_recovery)),
-        define_activity(runtime, LOOK_UP, LookUpCall, committing(_look_up_undoable)),
-        define_activity(runtime, plans.RECONCILE, ReconcileRequest, reconciling.reconcile),
+        define_activity(runtime, messages.ASSESS, RecoveryRequest, assessment.assess),
+        define_activity(runtime, messages.RECORD, RecordCall, in_transaction(_record_recovery)),
+        define_activity(runtime, LOOK_UP, LookUpCall, in_transaction(_look_up_undoable)),
+        define_activity(runtime, messages.RECONCILE, ReconcileRequest, reconciling.reconcile),
         *maintenance.activities(runtime),
     ]
 
@@ -43,13 +43,13 @@ def _record_recovery(connection: Connection, caller: CallingWorkflow, call: Reco
         if call.accepts_loss:
             commit.saga_row.attention.pop(LOST, None)
         problem = f"Needs manual action. {call.why}"
-        events = [mark(commit.saga_row, STRANDED, problem)] if call.action == "person" else []
+        events = [add_problem(commit.saga_row, STRANDED, problem)] if call.action == "person" else []
         commit.finish(
             Entry("recovery", call.action, result={"why": call.why, "depth": call.depth, "by": call.by}), events
         )
         meters.recoveries.add(1, {"workflow_type": origin.workflow_type, "action": call.action})
         if events:
-            announce(caller, problem)
+            report_problem(caller, problem)
         if call.action == "undo" and call.depth >= WARNING_DEPTH:
             logger.warning("%r is being undone for round %d.", call.saga_id, call.depth)
     kept_input = origin.input if call.action == "resume" else None

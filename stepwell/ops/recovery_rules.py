@@ -3,7 +3,7 @@
 This runs in workflow code, so a rule that changes the chosen action needs `workflow.patched`.
 """
 
-from stepwell.ops.plans import Action, Check, Facts, Plan, RecoveryRequest
+from stepwell.ops.messages import Action, Check, Facts, Plan, RecoveryRequest
 from stepwell.text.commands import command, stepwell_command
 
 WARNING_DEPTH = 2
@@ -74,7 +74,7 @@ def _propose(facts: Facts, request: RecoveryRequest) -> Plan:
     if diverged:
         return Plan("undo", f"{diverged} is not as recorded.", facts)
     if facts.loss and facts.is_subtask:
-        return Plan("undo", "The saga is a subtask, and its parent has been told that it failed.", facts)
+        return Plan("undo", "The saga is a subtask, and its parent can no longer rely on its result.", facts)
     if facts.loss:
         why = "The lost steps run again. The lost effects are read from the workflow's history, or looked up."
         return Plan("resume", why, facts)
@@ -97,6 +97,9 @@ def _manual_action_after_loss(facts: Facts, request: RecoveryRequest) -> str | N
         return f"An operator must start the recovery, with `{stepwell_command('recover', facts.saga_id)}`."
     if facts.is_unreadable:
         return f"Look for the saga's effects at their providers, then {_CHOOSE}."
+    if facts.open_children and facts.status == "running":
+        # A resumed parent starts its children again, and would fail with one that cannot run.
+        return f"First recover its children, and let them end: {', '.join(facts.open_children)}."
     if facts.lost_requests:
         return f"Find out the outcome of {', '.join(facts.lost_requests)}, then {_CHOOSE}."
     return None

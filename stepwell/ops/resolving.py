@@ -6,14 +6,14 @@ from pydantic import ValidationError
 from sqlalchemy import Connection
 
 from stepwell.definitions.effect import AnyEffect
-from stepwell.errors import SetupError, problems
+from stepwell.errors import SetupError, describe_validation_error
 from stepwell.execution import effect_policy
 from stepwell.execution.approvals import withdraw_open
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.protocol.keys import pending_effect, reply_key, undone_by
+from stepwell.protocol.keys import key_being_undone, pending_effect, reply_key
 from stepwell.protocol.messages import SagaRef
-from stepwell.protocol.values import Unstorable, Written, as_text, to_plain, write_value
+from stepwell.protocol.values import Serialized, Unstorable, as_text, to_plain, write_value
 from stepwell.store import effects
 from stepwell.store.effects import Finding
 from stepwell.store.journal import Entry
@@ -44,12 +44,12 @@ def resolve(
         _record_manual_undo(connection, caller, key, author)
         return key
 
-    row, _ = effects.locked(connection, saga_row.id, key)
+    row, _ = effects.read_for_update(connection, saga_row.id, key)
     if row.finding:
         raise SetupError(f"The outcome of {key} is known already: it {row.finding.outcome}.")
     if resolution == "done":
-        plain, notes = _validate_result(caller.runtime.registry.effect_at(key), key, result)
-        effect_policy.learn(row, Finding("committed", plain, "person", notes and {"result": notes}))
+        plain, notes = _validate_result(caller.runtime.registry.effect_for_key(key), key, result)
+        effect_policy.set_outcome(row, Finding("committed", plain, "person", notes and {"result": notes}))
     elif result is not None:
         raise SetupError("Only an effect that is done has a result.")
     else:
@@ -92,7 +92,7 @@ def _record_manual_undo(
         raise SetupError(f"{step} has been undone meanwhile.")
     # An attempt that is in doubt could still take effect, in addition to what the operator did.
     for row in effects.of_saga(connection, caller.saga_id):
-        if step in (row.key, undone_by(row.key)) and pending_effect(row.key) in commit.saga_row.pending:
+        if step in (row.key, key_being_undone(row.key)) and pending_effect(row.key) in commit.saga_row.pending:
             raise SetupError(f"Resolve {row.key} first: its outcome is not recorded yet.")
     commit.saga_row.attention.pop(reply_key(step), None)
     commit.finish(Entry("undo", "by hand", arguments=step, result=author))
@@ -109,7 +109,7 @@ def _choose_key(saga_id: str, given: str | None, keys: list[str]) -> str:
     raise SetupError(f"Say which of these you mean: {', '.join(keys)}")
 
 
-def _validate_result(effect: AnyEffect | None, key: str, result: object) -> Written:
+def _validate_result(effect: AnyEffect | None, key: str, result: object) -> Serialized:
     if effect is None:
         raise SetupError(f"This app does not know the effect of {key}. Name the one that does, with --app.")
     try:
@@ -120,7 +120,7 @@ def _validate_result(effect: AnyEffect | None, key: str, result: object) -> Writ
     except ValidationError as error:
         schema = effect.result_adapter.json_schema()
         shape = f"an object with {', '.join(schema['properties'])}" if "properties" in schema else schema.get("type")
-        problem = "none was given" if result is None else problems(error)
+        problem = "none was given" if result is None else describe_validation_error(error)
         raise SetupError(
             f"{key} needs the result that it would have returned ({shape or 'as JSON'}): {problem}."
         ) from None

@@ -19,7 +19,7 @@ from stepwell.store import archive, keys, queries
 from stepwell.store.database import Database
 from stepwell.store.journal import Entry
 from stepwell.store.keys import PayloadCipher
-from stepwell.store.queries import Position
+from stepwell.store.queries import PageCursor
 
 DEFAULT_KEEP = timedelta(days=7)
 _PAGE_SIZE = 100
@@ -37,10 +37,10 @@ async def prune(database: Database, keep: timedelta, progress: Callable[[int], N
 
 
 async def archive_each(
-    pool: MaintenancePool, keep: timedelta, after: Position | None = None
-) -> AsyncIterator[tuple[Position, bool]]:
+    pool: MaintenancePool, keep: timedelta, after: PageCursor | None = None
+) -> AsyncIterator[tuple[PageCursor, bool]]:
     """Try to archive each saga that is old enough, oldest first. Yield its position and whether it was archived."""
-    while page := await pool.run(partial(archive.old_enough, age=keep, after=after, limit=_PAGE_SIZE)):
+    while page := await pool.run(partial(archive.archivable_page, age=keep, after=after, limit=_PAGE_SIZE)):
         for position in page:
             yield position, await pool.run(partial(archive.archive, saga_id=position[1]))
         after = page[-1]
@@ -58,7 +58,7 @@ def restore(connection: Connection, saga_id: str) -> bool:
 
 def forget(connection: Connection, runtime: WorkerRuntime, saga_id: str, by: str | None) -> list[str]:
     """Destroy the encryption keys of a saga and its subtasks in one commit, and return the sagas' ids."""
-    saga_id = history.storable(saga_id)
+    saga_id = history.storable_id(saga_id)
     family = archive.with_subtasks(connection, saga_id)
     archives, destroyed, was_forgotten = {}, False, False
     for member in family:
@@ -68,7 +68,7 @@ def forget(connection: Connection, runtime: WorkerRuntime, saga_id: str, by: str
             commit = SagaCommit(
                 connection, CallingWorkflow(runtime, member, "", str(uuid4())), SagaRef(), "saga:forgotten"
             )
-            if unfinished := archive.unfinished_around(connection, member):
+            if unfinished := archive.unfinished_self_or_dependent(connection, member):
                 relation = "" if unfinished == saga_id else f", and is related to {saga_id}"
                 raise SetupError(f"{unfinished} is open or needs attention{relation}, so nothing was forgotten.")
             if not commit.saga_row.retired:
@@ -96,7 +96,7 @@ def _record_forgotten(commit: SagaCommit, by: str | None) -> None:
 
 async def rotate(database: Database, progress: Callable[[int], None] = lambda _: None) -> int:
     """Wrap every saga's key with the first master key, and return how many keys were rewrapped."""
-    if not database.vault.masters:
+    if not database.vault.master_keys:
         raise SetupError("Set STEPWELL_MASTER_KEYS to the new master key, followed by the old ones.")
     total, after = 0, UUID(int=0)
     async with maintenance_pool(database) as pool:
@@ -108,6 +108,6 @@ async def rotate(database: Database, progress: Callable[[int], None] = lambda _:
 
 
 def _require_saga(connection: Connection, saga_id: str) -> str:
-    if not queries.summary(connection, history.storable(saga_id)):
+    if not queries.summary(connection, history.storable_id(saga_id)):
         raise history.no_such_saga(saga_id)
-    return history.storable(saga_id)
+    return history.storable_id(saga_id)

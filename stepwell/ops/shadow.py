@@ -6,7 +6,7 @@ from typing import Any
 
 from temporalio.client import Client
 
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.execution.workflow_status import workflow_status
 from stepwell.ops.audit import Audit
 from stepwell.protocol.values import Json
@@ -21,18 +21,18 @@ async def compare(database: Database, client: Client, count: int, quiet_for: tim
 
     The sample is up to `count` workflows from the database, and as many again from Temporal for each mirrored type.
     """
-    sample = await attempt(database, partial(queries.sample, count=count, quiet_for=quiet_for))
+    sample = await run_transaction(database, partial(queries.sample, count=count, quiet_for=quiet_for))
     problems = {}
     for saga_id, _, status, state in sample:
         if (outcome := await workflow_status(client, saga_id)) not in ("gone", "running"):
             result = await client.get_workflow_handle(saga_id).result() if outcome == "completed" else None
             problems[saga_id] = _disagreement(status, state, outcome, result)
     for workflow_type in sorted({type_name for _, type_name, status, _ in sample if status == "mirrored"}):
-        since = await attempt(database, partial(queries.first_seen, workflow_type=workflow_type))
+        since = await run_transaction(database, partial(queries.first_seen, workflow_type=workflow_type))
         name = workflow_type.replace("\\", "\\\\").replace("'", "\\'")
         query = f"WorkflowType = '{name}' AND ExecutionStatus = 'Completed' AND StartTime > '{since.isoformat()}'"
         async for execution in client.list_workflows(query, limit=count):
-            if not await attempt(database, partial(queries.summary, saga_id=execution.id)):
+            if not await run_transaction(database, partial(queries.summary, saga_id=execution.id)):
                 problems[execution.id] = "its workflow completed, and it has no checkpoint"
     return [Audit(saga_id, problem) for saga_id, problem in problems.items()]
 

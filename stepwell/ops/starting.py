@@ -10,7 +10,7 @@ from temporalio.service import RPCError, RPCStatusCode
 
 from stepwell.errors import SetupError
 from stepwell.execution.workflow_status import pinned_version
-from stepwell.ops.plans import Recovery, RecoveryRequest, recovery_id
+from stepwell.ops.messages import Recovery, RecoveryRequest, recovery_id
 from stepwell.ops.workflows import RecoveryWorkflow
 from stepwell.protocol.workflow_input import unpack_input
 from stepwell.store.queries import Origin

@@ -15,7 +15,7 @@ from stepwell.protocol.keys import is_request
 from stepwell.protocol.names import subtask_workflow_id
 from stepwell.store import queries
 from stepwell.store.database import Database
-from stepwell.store.queries import Position, SagaSummary
+from stepwell.store.queries import PageCursor, SagaSummary
 
 _PAGE_SIZE = 250
 _CONCURRENT_LOOKUPS = 8
@@ -34,8 +34,8 @@ async def needing_attention(database: Database, client: Client) -> list[SagaSumm
 
 
 async def find_page(
-    pool: MaintenancePool, client: Client, after: Position | None
-) -> tuple[list[SagaSummary], Position | None]:
+    pool: MaintenancePool, client: Client, after: PageCursor | None
+) -> tuple[list[SagaSummary], PageCursor | None]:
     """Return the sagas that need attention in one page of unfinished sagas, and the next page's position, if any."""
     page = await pool.run(partial(queries.unfinished_page, after=after, limit=_PAGE_SIZE))
     read = partial(queries.unfinished, saga_ids=[saga_id for _, saga_id in page])

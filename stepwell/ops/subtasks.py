@@ -10,14 +10,14 @@ from temporalio.exceptions import ChildWorkflowError, WorkflowAlreadyStartedErro
 from temporalio.workflow import ParentClosePolicy
 
 from stepwell.errors import Cause
-from stepwell.ops.plans import UNDO_WORKFLOW, UndoRequest
+from stepwell.ops.messages import UNDO_WORKFLOW, UndoRequest
 from stepwell.protocol.messages import AnswerCall, LookUpCall, Reply, SubtaskOrder
-from stepwell.protocol.names import ANSWER, LOOK_UP, SUBTASK_STANDS, SUBTASK_WORKFLOW
+from stepwell.protocol.names import ANSWER, LOOK_UP, SUBTASK_NOT_UNDONE, SUBTASK_WORKFLOW
 from stepwell.protocol.values import Json, Unstorable, to_plain
 from stepwell.saga.causes import cause_of
-from stepwell.saga.dispatch import despite_cancels, start
 from stepwell.saga.interceptor import TRACE_HEADER
 from stepwell.saga.run_state import current_run, json_payload
+from stepwell.saga.tasks import start, wait_through_cancels
 from stepwell.timing.retry import SUBTASK_UNDO
 
 _RECALLED = Cause("cancelled", "recalled", "the saga that delegated it no longer wants it")
@@ -42,7 +42,7 @@ class SubtaskWorkflow:
         call = AnswerCall(order.request_id, "committed", result)
         if cause:
             call = AnswerCall(order.request_id, "refused" if cause.kind == "refused" else "failed", asdict(cause))
-        await despite_cancels(start(current_run().dispatcher.call(ANSWER, call, Reply, f"Answer: {call.outcome}")))
+        await wait_through_cancels(start(current_run().dispatcher.call(ANSWER, call, Reply, f"Answer: {call.outcome}")))
 
 
 async def _run_subtask(order: SubtaskOrder) -> tuple[Json, Cause | None]:
@@ -64,12 +64,12 @@ async def _run_subtask(order: SubtaskOrder) -> tuple[Json, Cause | None]:
     if cause.reason == "InputMismatch":  # An unrelated saga has that id, and must not be undone.
         return None, cause
     # A terminated subtask has not undone its work, and its parent may go on without it.
-    return None, _combine_causes(cause, await despite_cancels(start(_undo_subtask(order))))
+    return None, _combine_causes(cause, await wait_through_cancels(start(_undo_subtask(order))))
 
 
 def _combine_causes(cause: Cause, undo_failure: Cause | None) -> Cause:
     return (
-        Cause("failed", SUBTASK_STANDS, f"{cause.detail or cause.reason} {undo_failure.detail}")
+        Cause("failed", SUBTASK_NOT_UNDONE, f"{cause.detail or cause.reason} {undo_failure.detail}")
         if undo_failure
         else cause
     )

@@ -10,14 +10,14 @@ from opentelemetry.sdk.trace.sampling import ALWAYS_ON
 
 from stepwell.errors import SetupError
 from stepwell.ops.formatting import what_happened
-from stepwell.ops.history import Story
+from stepwell.ops.history import SagaHistory
 from stepwell.telemetry.exporters import resource, span_exporters
 from stepwell.telemetry.spans import SAGA_ID
 
 _SPANS_PER_EXPORT = 500
 
 
-def export_history(history: Story) -> str:
+def export_history(history: SagaHistory) -> str:
     """Export one span for each checkpoint, and return the trace's id.
 
     A span starts at the previous checkpoint and links to it. An undo's span also links to its step's.

@@ -13,9 +13,9 @@ from temporalio.exceptions import ChildWorkflowError, WorkflowAlreadyStartedErro
 from temporalio.workflow import ParentClosePolicy
 
 from stepwell.errors import Cause, StepwellError
-from stepwell.ops import plans
+from stepwell.ops import messages
 from stepwell.ops.batches import call_in_batches
-from stepwell.ops.plans import (
+from stepwell.ops.messages import (
     Facts,
     Plan,
     PruneRequest,
@@ -36,9 +36,9 @@ from stepwell.protocol.workflow_input import unpack_input
 from stepwell.saga import ending
 from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.causes import cause_of
-from stepwell.saga.dispatch import despite_cancels, start
 from stepwell.saga.mirror import mirror_checkpoint
-from stepwell.saga.run_state import KNOWN_HEADER, current_run, json_payload
+from stepwell.saga.run_state import KNOWN_COMMITS_HEADER, current_run, json_payload
+from stepwell.saga.tasks import start, wait_through_cancels
 from stepwell.telemetry import meters
 
 _FACTS_ADAPTER = TypeAdapter(Facts)
@@ -46,14 +46,14 @@ _RECOVERED = Cause("cancelled", "recovered", "a recovery chose to undo it")
 _UNDONE = "SagaUndone"
 
 
-@workflow.defn(name=plans.RECOVERY_WORKFLOW, sandboxed=False)
+@workflow.defn(name=messages.RECOVERY_WORKFLOW, sandboxed=False)
 class RecoveryWorkflow:
     """Assesses one saga, makes a plan and, unless this is a dry run, carries the plan out."""
 
     @workflow.run
     async def run(self, request: RecoveryRequest) -> Recovery:
         facts = _FACTS_ADAPTER.validate_python(
-            await _run_activity(plans.ASSESS, request, "Check the journal against the providers")
+            await _run_activity(messages.ASSESS, request, "Check the journal against the providers")
         )
         plan = choose_plan(facts, request)
         if request.dry_run:
@@ -79,7 +79,7 @@ class RecoveryWorkflow:
         depth = depth_after_undo(facts) if plan.action == "undo" else facts.depth
         accepts_loss = bool(facts.loss) and plan.action != "person"
         record = RecordCall(facts.saga_id, plan.action, plan.why, depth, request.by, accepts_loss)
-        origin = await _run_activity(plans.RECORD, record, f"Record the recovery: {plan.action}")
+        origin = await _run_activity(messages.RECORD, record, f"Record the recovery: {plan.action}")
         if plan.action == "person":
             return Recovery(plan, "handed_over", plan.why)
 
@@ -94,12 +94,12 @@ class RecoveryWorkflow:
             return Recovery(plan, "handed_over", advice)
         if checkpoint := origin.get("checkpoint"):
             # Without this header, a second failover could silently lose this recovery and its record of lost effects.
-            current_run().headers_for_children[KNOWN_HEADER] = json_payload([checkpoint])
+            current_run().headers_for_children[KNOWN_COMMITS_HEADER] = json_payload([checkpoint])
         args: Sequence[object]
         if resume:
             workflow_type, args = origin["workflow_type"], unpack_input(origin["input"])
         else:
-            workflow_type = plans.UNDO_WORKFLOW
+            workflow_type = messages.UNDO_WORKFLOW
             args = [UndoRequest(_RECOVERED, origin["state_model"], only_strays=bool(facts.strays))]
         try:
             child = await workflow.start_child_workflow(
@@ -121,7 +121,7 @@ class RecoveryWorkflow:
         return Recovery(plan, "undone")
 
 
-@workflow.defn(name=plans.UNDO_WORKFLOW, sandboxed=False)
+@workflow.defn(name=messages.UNDO_WORKFLOW, sandboxed=False)
 class UndoWorkflow:
     """Undoes the saga whose id it runs under, from the journal alone."""
 
@@ -129,11 +129,11 @@ class UndoWorkflow:
     async def run(self, request: UndoRequest) -> None:
         run = current_run()
         run.stage = "opened"
-        run.answers.listen()
+        run.wakeups.listen()
         calls = CallTracker(
             run, request.state, despite_forks=not request.is_subtask, even_if_completed=request.is_subtask
         )
-        await despite_cancels(
+        await wait_through_cancels(
             start(self._undo_strays(calls, request) if request.only_strays else self._undo_saga(calls, request))
         )
 
@@ -167,14 +167,14 @@ class SweepWorkflow:
     @workflow.run
     async def run(self, request: SweepRequest) -> int:
         """Return how many sagas need attention."""
-        call = partial(_run_activity, plans.SWEEP, summary="Mark the sagas whose workflows have ended before them")
+        call = partial(_run_activity, messages.SWEEP, summary="Mark the sagas whose workflows have ended before them")
         swept = await call_in_batches(call, request)
         for saga_id, task_queue in swept["recoverable"]:
             with suppress(WorkflowAlreadyStartedError):
                 await workflow.start_child_workflow(
                     RecoveryWorkflow.run,
-                    plans.automatic_recovery(saga_id),
-                    id=plans.recovery_id(saga_id),
+                    messages.automatic_recovery(saga_id),
+                    id=messages.recovery_id(saga_id),
                     task_queue=task_queue,
                     parent_close_policy=ParentClosePolicy.ABANDON,
                 )
@@ -188,7 +188,7 @@ class PruneWorkflow:
     @workflow.run
     async def run(self, request: PruneRequest) -> int:
         """Return how many sagas were archived."""
-        call = partial(_run_activity, plans.PRUNE, summary="Move finished sagas to object storage")
+        call = partial(_run_activity, messages.PRUNE, summary="Move finished sagas to object storage")
         return int(await call_in_batches(call, request))
 
 
@@ -199,7 +199,7 @@ class ReconcileWorkflow:
     @workflow.run
     async def run(self, request: ReconcileRequest) -> Reconciliation:
         return Reconciliation(
-            **await _run_activity(plans.RECONCILE, request, "Find the sagas that are ahead of the database")
+            **await _run_activity(messages.RECONCILE, request, "Find the sagas that are ahead of the database")
         )
 
 
@@ -216,8 +216,8 @@ def _auto_upgrading(name: str, unversioned: type) -> type:
 
 
 _BY_NAME: dict[str, type] = {
-    plans.RECOVERY_WORKFLOW: RecoveryWorkflow,
-    plans.UNDO_WORKFLOW: UndoWorkflow,
+    messages.RECOVERY_WORKFLOW: RecoveryWorkflow,
+    messages.UNDO_WORKFLOW: UndoWorkflow,
     "StepwellSweep": SweepWorkflow,
     "StepwellPrune": PruneWorkflow,
     "StepwellReconcile": ReconcileWorkflow,

@@ -34,7 +34,7 @@ class KeyRing(Protocol):
     def existing_key(self) -> WrappedKey | None:
         """Return the workflow's key, or `None` if it has none yet."""
 
-    def key_with(self, key_id: UUID) -> WrappedKey:
+    def key_by_id(self, key_id: UUID) -> WrappedKey:
         """Return any workflow's key by its id."""
 
 
@@ -81,9 +81,9 @@ class Codec(PayloadCodec, WithSerializationContext):
         return await self._user_codec.decode(decoded) if self._user_codec else decoded
 
     async def _encode(self, payload: Payload) -> Payload:
-        if not self._vault.changes(payload.ByteSize()):
+        if not self._vault.needs_packing(payload.ByteSize()):
             return payload
-        key = await self._cached_key(self._workflow_id, self._key_to_encode_with) if self._vault.masters else None
+        key = await self._cached_key(self._workflow_id, self._key_to_encode_with) if self._vault.master_keys else None
         data = payload.SerializeToString()
         is_large = len(data) > OFFLOAD_ABOVE
         packed = await asyncio.to_thread(self._vault.pack, data, key) if is_large else self._vault.pack(data, key)
@@ -97,7 +97,7 @@ class Codec(PayloadCodec, WithSerializationContext):
             key_id = key_id_of(packed)
             if key_id is None:
                 return self._parse(await self._unpack_in_database(packed))
-            key = await self._cached_key(key_id, lambda key_ring: key_ring.key_with(key_id))
+            key = await self._cached_key(key_id, lambda key_ring: key_ring.key_by_id(key_id))
             assert key
             return self._parse(self._vault.unpack(packed, lambda _: key, self._budget))
         except Forgotten:
@@ -110,7 +110,7 @@ class Codec(PayloadCodec, WithSerializationContext):
         def unpack(key_ring: KeyRing) -> bytes:
             if self._budget:
                 self._budget.fetched = fetched  # An attempt that met an outage does not count.
-            return key_ring.vault.unpack(packed, key_ring.key_with, self._budget)
+            return key_ring.vault.unpack(packed, key_ring.key_by_id, self._budget)
 
         return await self._key_store.run(self._workflow_id, unpack)
 

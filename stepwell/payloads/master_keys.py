@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 from stepwell.errors import Outage, SetupError, import_extra
 from stepwell.payloads.aws import Aws
-from stepwell.timing.blocking import off_the_loop
+from stepwell.timing.blocking import run_blocking
 
 KEY_BYTES = 32
 _NONCE_BYTES = 12
@@ -101,7 +101,7 @@ class _KmsMasterKey:
         from botocore.exceptions import BotoCoreError, ClientError
 
         try:
-            return off_the_loop(call)
+            return run_blocking(call)
         except ClientError as error:
             raise (Outage if _is_outage(error) else SetupError)(f"{self.name}: {error}") from None
         except BotoCoreError as error:

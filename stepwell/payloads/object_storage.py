@@ -9,7 +9,7 @@ from urllib.parse import unquote, urlsplit
 
 from stepwell.errors import Outage, SetupError, import_extra
 from stepwell.payloads.aws import Aws
-from stepwell.timing.blocking import off_the_loop
+from stepwell.timing.blocking import run_blocking
 
 Result = TypeVar("Result")
 
@@ -60,7 +60,7 @@ class ObjectStorage:
         from obstore.exceptions import BaseError, PermissionDeniedError, UnauthenticatedError
 
         try:
-            return off_the_loop(call)
+            return run_blocking(call)
         except FileNotFoundError:
             raise SetupError(f"The object storage has no {path}. Is it the one that wrote it?") from None
         except (PermissionDeniedError, UnauthenticatedError) as error:

@@ -25,7 +25,7 @@ from stepwell.errors import Unconfigured
 from stepwell.payloads.master_keys import KEY_BYTES, Cipher, MasterKey, open_master
 from stepwell.payloads.object_storage import ObjectStorage
 from stepwell.protocol.values import MAX_BYTES, MAX_OFFLOADED_BYTES
-from stepwell.timing.blocking import off_the_loop
+from stepwell.timing.blocking import run_blocking
 
 OFFLOAD_ABOVE = 256 * 1024
 """The size in bytes above which a value goes to object storage, if there is any."""
@@ -51,7 +51,7 @@ class TooLarge(ValueError):
 class UnpackBudget:
     """A limit on the bytes fetched, and on the bytes decompressed, by all the calls of `unpack` that share it."""
 
-    most_bytes: int
+    max_value_bytes: int
     fetched: int = 0
     inflated: int = 0
 
@@ -59,8 +59,8 @@ class UnpackBudget:
         """Count more bytes, and raise `TooLarge` if either total is over the limit."""
         self.fetched += fetched
         self.inflated += inflated
-        if max(self.fetched, self.inflated) > self.most_bytes:
-            raise TooLarge(f"more than {self.most_bytes:,} bytes would be fetched or inflated")
+        if max(self.fetched, self.inflated) > self.max_value_bytes:
+            raise TooLarge(f"more than {self.max_value_bytes:,} bytes would be fetched or inflated")
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Vault:
     """Packs and unpacks values with the configured master keys and object storage. Both are optional."""
 
     def __init__(self, master_keys: Sequence[str] = (), storage: str | None = None) -> None:
-        self.masters: list[MasterKey] = [open_master(given) for given in master_keys]
+        self.master_keys: list[MasterKey] = [open_master(given) for given in master_keys]
         """The master keys. The first wraps new keys, and any of them can unwrap."""
         self._objects = ObjectStorage(storage) if storage else None
         self._cipher_for = lru_cache(_CIPHER_CACHE_SIZE)(lambda key: Cipher(self._unwrap(key)))
@@ -89,14 +89,14 @@ class Vault:
         return cls(re.findall(r"[^\s,]+", keys) if isinstance(keys, str) else keys, storage)
 
     @property
-    def most_bytes(self) -> int:
+    def max_value_bytes(self) -> int:
         """The size limit of one value, which is higher with object storage."""
         return MAX_OFFLOADED_BYTES if self._objects else MAX_BYTES
 
     @property
-    def is_on(self) -> bool:
+    def is_enabled(self) -> bool:
         """Whether encryption or object storage is configured."""
-        return bool(self.masters or self._objects)
+        return bool(self.master_keys or self._objects)
 
     @property
     def objects(self) -> ObjectStorage:
@@ -105,9 +105,9 @@ class Vault:
             raise Unconfigured("This needs object storage. Set STEPWELL_STORAGE to a folder or to s3://bucket/prefix.")
         return self._objects
 
-    def changes(self, size: int) -> bool:
+    def needs_packing(self, size: int) -> bool:
         """Return whether a value of this size needs packing, because it would be encrypted or offloaded."""
-        return bool(self.masters) or self.offloads(size)
+        return bool(self.master_keys) or self.offloads(size)
 
     def pack(self, data: bytes, key: WrappedKey | None) -> bytes:
         """Return the packed form of `data`, encrypted if there is a key. A large value is compressed and offloaded."""
@@ -125,20 +125,20 @@ class Vault:
     def unpack(
         self, packed: bytes, key_with: Callable[[UUID], WrappedKey], budget: UnpackBudget | None = None
     ) -> bytes:
-        """Return the original of a packed value. `key_with` looks up a key by its id.
+        """Return the original of a packed value. `key_by_id` looks up a key by its id.
 
         Raise `ValueError` if the value has been altered, and `TooLarge` if it exceeds the budget.
         """
         budget = budget or UnpackBudget(_MAX_UNPACKED_BYTES)
         while (tag := packed[:1]) != b"p":
             if tag == b"z":
-                return off_the_loop(partial(_inflate, packed, budget))
+                return run_blocking(partial(_inflate, packed, budget))
             if key_id := key_id_of(packed):
                 packed = self._cipher_for(key_with(key_id)).decrypt(packed[_KEY_ID_END:], b"")
             elif tag == b"o" and len(digest := packed[1:]) == _DIGEST_BYTES:
                 packed = self.objects.get(_path_of(digest))
                 budget.spend(fetched=len(packed))
-                if off_the_loop(partial(hashlib.sha256, packed)).digest() != digest:
+                if run_blocking(partial(hashlib.sha256, packed)).digest() != digest:
                     raise ValueError(_ALTERED)
             else:
                 raise ValueError(_ALTERED)
@@ -157,10 +157,10 @@ class Vault:
         return self._objects is not None and size > OFFLOAD_ABOVE
 
     def _wrap(self, key_id: UUID, secret: bytes) -> WrappedKey:
-        return WrappedKey(key_id, self.masters[0].name, self.masters[0].encrypt(secret, key_id.bytes))
+        return WrappedKey(key_id, self.master_keys[0].name, self.master_keys[0].encrypt(secret, key_id.bytes))
 
     def _unwrap(self, key: WrappedKey) -> bytes:
-        for master in self.masters:
+        for master in self.master_keys:
             if master.name == key.master:
                 return master.decrypt(key.wrapped, key.id.bytes)
         raise Unconfigured(f"This is encrypted under the master key {key.master}. Add that to STEPWELL_MASTER_KEYS.")

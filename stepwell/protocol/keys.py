@@ -15,13 +15,13 @@ def numbered_key(name: str, occurrence: int) -> str:
     return f"{name}#{occurrence}"
 
 
-def given_key(name: str, key: str) -> str:
+def explicit_key(name: str, key: str) -> str:
     """Return the key of a call whose caller supplied a key, such as `charge@invoice-7`."""
     return f"{name}@{key}"
 
 
 def step_name_in(key: str) -> str:
-    """Return the name with which a `numbered_key` or a `given_key` begins."""
+    """Return the name with which a `numbered_key` or a `explicit_key` begins."""
     return key.partition("#")[0].partition("@")[0]
 
 
@@ -45,7 +45,7 @@ def reply_key(key: str) -> str:
     return f"reply:{key}"
 
 
-def undo_try_key(key: str, number: int) -> str:
+def undo_attempt_key(key: str, number: int) -> str:
     """Return the key of one attempt to undo a request or an effect.
 
     Attempts are numbered because the undo is itself a request or an effect, which may be refused and attempted again.
@@ -53,8 +53,8 @@ def undo_try_key(key: str, number: int) -> str:
     return f"undo-{number}:{key}"
 
 
-def undone_by(key: str) -> str | None:
-    """Return the original key inside an `undo_try_key`, or `None` for any other key."""
+def key_being_undone(key: str) -> str | None:
+    """Return the original key inside an `undo_attempt_key`, or `None` for any other key."""
     prefix = re.match(r"undo-\d+:", key)
     return key[prefix.end() :] if prefix else None
 
@@ -77,7 +77,7 @@ def orphan_key(key: str) -> str:
 
 def is_orphan(key: str) -> bool:
     """Return whether a key is an `orphan_key`, or an attempt to undo one."""
-    key = undone_by(key) or key
+    key = key_being_undone(key) or key
     return key.startswith(f"{step_name_in(key)}#lost")
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from stepwell.errors import Cause
-from stepwell.protocol.keys import given_key, is_orphan, step_name_in
+from stepwell.protocol.keys import explicit_key, is_orphan, step_name_in
 
 
 def subject_of(activity: str, call: object) -> str:
@@ -117,7 +117,7 @@ class Path:
                 return False
             if key[len(name)] == "#":
                 return int(key[len(name) + 1 :]) <= self.counts.get(name, 0)
-            return key in given or given_key(name, "") in given
+            return key in given or explicit_key(name, "") in given
 
         return [key for key in keys if not is_taken(key)]
 

@@ -19,12 +19,12 @@ UNDO_REQUEST = "saga:undo_request"
 # The workflow that starts or undoes a subtask.
 SUBTASK_WORKFLOW = "StepwellSubtask"
 # The error type of a subtask that failed, but whose work has not been undone.
-SUBTASK_STANDS = "SubtaskStands"
+SUBTASK_NOT_UNDONE = "SubtaskStands"
 
 # The signal that wakes a saga when something that it waits for is in the database.
 ANSWERED_SIGNAL = "stepwell_answered"
 # An argument of that signal, which makes the saga check the database again for everything that it waits for.
-LOOK_AGAIN = "saga:look_again"
+RECHECK_ALL = "saga:look_again"
 
 # The field of an activity's reply that holds its `Receipt`.
 RECEIPT_FIELD = "stepwell_receipt"

@@ -7,14 +7,14 @@ from sqlalchemy import Connection
 
 from stepwell.definitions.builtin_events import RequestWithdrawal
 from stepwell.errors import Cause
-from stepwell.execution.requests import WITHDRAWN, give_answer
+from stepwell.execution.requests import WITHDRAWN, store_reply
 from stepwell.execution.runtime import WorkerRuntime
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.relay.inbox import Inbox, is_withdrawal, routed_type
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Unavailable
 from stepwell.store import handlers
-from stepwell.store.inbox import Handled
+from stepwell.store.inbox import HandlerOutcome
 
 
 class AppInbox(Inbox):
@@ -26,7 +26,7 @@ class AppInbox(Inbox):
 
     async def deliver(self, message: Message) -> None:
         """Set the event aside for the handlers that cannot take it now, and run the others."""
-        deferred = await attempt(self.runtime.database, partial(self._set_aside, message=message))
+        deferred = await run_transaction(self.runtime.database, partial(self._set_aside, message=message))
         if deferred is not None:
             await self.receive(message, without=deferred)
 
@@ -38,7 +38,7 @@ class AppInbox(Inbox):
         if not (own_names or registered):
             # A relay of format 1, which did not register its handlers, has subscribed to this type.
             raise Unavailable(f"this relay has no handler for {event_type}")
-        if event_type not in self.runtime.registry.answerers and _decline_unanswerable(connection, message):
+        if event_type not in self.runtime.registry.request_handlers and _decline_unanswerable(connection, message):
             connection.commit()
             return None
 
@@ -69,10 +69,12 @@ def _decline_unanswerable(connection: Connection, message: Message) -> bool:
     if answered_elsewhere:
         return False
     if is_withdrawal(message):
-        give_answer(connection, message.read(RequestWithdrawal).request_id, WITHDRAWN)
+        store_reply(connection, message.read(RequestWithdrawal).request_id, WITHDRAWN)
         return True
     if answered_here:
         return False
     reason = f"No handler answers {event_type}, so it was not carried out. Annotate one with the model that it returns."
-    give_answer(connection, message.id, Handled("failed", asdict(Cause("failed", "RequestUnanswerable", reason))))
+    store_reply(
+        connection, message.id, HandlerOutcome("failed", asdict(Cause("failed", "RequestUnanswerable", reason)))
+    )
     return True

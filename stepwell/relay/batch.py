@@ -13,10 +13,8 @@ from dataclasses import dataclass, field
 from stepwell.relay.failures import describe_failure, requested_delay
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Unavailable, Undeliverable
-from stepwell.store.lanes import Lane, Report
-from stepwell.timing.retry import Backoff
+from stepwell.store.lanes import Lane, LaneResult
 from stepwell.timing.retry import DELIVERY, DELIVERY_IN_OUTAGE
-
 
 logger = logging.getLogger("stepwell")
 
@@ -35,14 +33,14 @@ class ClaimedLane:
     is_outage: bool = False
     """Whether the whole sink failed, in which case `error` does not count against the event."""
 
-    def report(self, sink_name: str, sink: Sink, max_tries: int) -> Report:
+    def report(self, sink_name: str, sink: Sink, max_tries: int) -> LaneResult:
         """Return what to store about the lane: which events were delivered, and when to retry one that failed."""
         lane, error = self.lane, self.error
         if error is None and self.delivered:
-            return Report(lane.lane, lane.claim, self.delivered)
+            return LaneResult(lane.lane, lane.claim, self.delivered)
         if error is None:
             # Nothing was sent, so the lane keeps its counts.
-            return Report(lane.lane, lane.claim, [], 0, lane.failures, lane.rejections, lane.stuck_at, lane.error)
+            return LaneResult(lane.lane, lane.claim, [], 0, lane.failures, lane.rejections, lane.stuck_at, lane.error)
 
         position, message = self.unsent[0]
         failures, rejections = (lane.failures, lane.rejections) if position == lane.stuck_at else (0, 0)
@@ -61,7 +59,7 @@ class ClaimedLane:
         reason = f"event {message.id}: {describe_failure(error)}"
         if delay is None:
             logger.error("A dead letter for %s, which holds up the key %r: %s", sink_name, message.key, reason)
-        return Report(lane.lane, lane.claim, self.delivered, delay, failures, rejections, position, reason)
+        return LaneResult(lane.lane, lane.claim, self.delivered, delay, failures, rejections, position, reason)
 
 
 def _scheduled_delay(schedule: Sequence[float], failures: int, error: Exception) -> float | None:

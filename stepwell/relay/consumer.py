@@ -11,9 +11,7 @@ from stepwell.relay.inbox import Inbox, is_transient
 from stepwell.relay.message import Message
 from stepwell.relay.source import Received, Source
 from stepwell.text.escaping import printable
-from stepwell.timing.retry import Backoff, retry
-from stepwell.timing.retry import BROKER_OUTAGE, CONSUMED_EVENT
-
+from stepwell.timing.retry import BROKER_OUTAGE, CONSUMED_EVENT, retry
 
 logger = logging.getLogger("stepwell")
 

@@ -14,9 +14,9 @@ from uuid import uuid4
 
 from sqlalchemy import Connection
 
-from stepwell.definitions.event import source_for
 from stepwell.errors import SetupError
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
+from stepwell.protocol.cloud_events import source_for
 from stepwell.relay.batch import ClaimedLane, send_lanes
 from stepwell.relay.cancellation import raise_if_cancelled
 from stepwell.relay.failures import describe_failure
@@ -24,8 +24,7 @@ from stepwell.relay.message import Message
 from stepwell.relay.subscription import Subscription
 from stepwell.store import lanes
 from stepwell.store.database import Database
-from stepwell.timing.retry import Backoff, retry
-from stepwell.timing.retry import RELAY_POLL, RELAY_DATABASE_OUTAGE
+from stepwell.timing.retry import RELAY_DATABASE_OUTAGE, RELAY_POLL, retry
 
 # A relay that dies or freezes loses its lanes after this long. A live relay renews its leases.
 LEASE = timedelta(seconds=4)
@@ -97,9 +96,9 @@ class Relay:
         """Store which event types each sink takes."""
         for subscription in self.outlets.values():
             if subscription.register:
-                subscription.types = await attempt(self._database, subscription.register)
+                subscription.types = await run_transaction(self._database, subscription.register)
         types = {name: subscription.types for name, subscription in self.outlets.items()}
-        await attempt(self._database, partial(lanes.register, types_by_sink=types))
+        await run_transaction(self._database, partial(lanes.register, types_by_sink=types))
         self._is_registered = True
 
     async def _poll_forever(self) -> None:
@@ -108,7 +107,7 @@ class Relay:
             self._batch_finished.clear()
             if not self._is_registered:
                 await self._register()
-            return await attempt(self._database, self._poll_once)
+            return await run_transaction(self._database, self._poll_once)
 
         def should_retry(error: Exception) -> bool:
             return not isinstance(error, SetupError)
@@ -199,7 +198,7 @@ class Relay:
                 task.cancel()
             await asyncio.wait(tasks)
         try:
-            await attempt(self._database, self._save_outcomes)
+            await run_transaction(self._database, self._save_outcomes)
         except Exception as error:
             reason = describe_failure(error)
             logger.warning("The relay stops with events unmarked, which will be sent again: %s", reason)
@@ -240,7 +239,7 @@ async def prune(database: Database, older_than: timedelta, progress: Callable[[i
     total = 0
     after: int | None = 0
     while after is not None:
-        count, after = await attempt(database, partial(lanes.prune, older_than=older_than, after=after))
+        count, after = await run_transaction(database, partial(lanes.prune, older_than=older_than, after=after))
         total += count
         progress(total)
     return total

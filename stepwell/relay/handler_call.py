@@ -11,19 +11,20 @@ from sqlalchemy import Connection
 
 from stepwell.definitions.builtin_events import RequestDeclined
 from stepwell.definitions.changes import Change, outbox_row
-from stepwell.definitions.event import NOTES_HEADER, Event, aggregate_of, is_named, source_for, type_of
+from stepwell.definitions.event import NOTES_HEADER, Event, aggregate_of, is_named, type_of
 from stepwell.definitions.handler import Handler
 from stepwell.errors import Refused, StepwellError
-from stepwell.execution.requests import wake
+from stepwell.execution.requests import wakeup_event
 from stepwell.execution.runtime import WorkerRuntime
-from stepwell.execution.transactions import attempt, attempt_calling, failure_of
+from stepwell.execution.transactions import failure_of, run_transaction, run_user_transaction
 from stepwell.execution.user_code import call_in_transaction
+from stepwell.protocol.cloud_events import source_for
 from stepwell.protocol.values import Unstorable, read_event
 from stepwell.protocol.values.errors import error_notes
 from stepwell.relay.message import Message
 from stepwell.store import inbox
 from stepwell.store.errors import ErrorKind, classify
-from stepwell.store.inbox import ANSWER, Handled
+from stepwell.store.inbox import ANSWER, HandlerOutcome
 from stepwell.store.outbox import OutboxRow
 from stepwell.telemetry import meters, spans
 
@@ -44,19 +45,19 @@ class HandlerCall:
         """Run the handler and commit, unless the inbox shows that it has already handled the event."""
         handler = self.handler
         try:
-            await attempt_calling(self.runtime, handler.function, self._run_transaction, timeout=handler.timeout)
+            await run_user_transaction(self.runtime, handler.function, self._run_transaction, timeout=handler.timeout)
         except Exception as error:
             # A waiting saga must be told that its request cannot succeed. Any other event becomes a dead letter.
             if not self.request_id or classify(error) is not ErrorKind.PERMANENT:
                 raise
             cause = failure_of(f"Handler {handler.name}", error)
-            await self.answer_with(Handled("failed", asdict(cause), error_notes(error)))
+            await self.answer_with(HandlerOutcome("failed", asdict(cause), error_notes(error)))
 
-    async def answer_with(self, outcome: Handled) -> None:
+    async def answer_with(self, outcome: HandlerOutcome) -> None:
         """Answer the request without running its handler, unless it has already been answered."""
-        await attempt(self.runtime.database, partial(self._run_transaction, given_outcome=outcome))
+        await run_transaction(self.runtime.database, partial(self._run_transaction, given_outcome=outcome))
 
-    def _run_transaction(self, connection: Connection, given_outcome: Handled | None = None) -> None:
+    def _run_transaction(self, connection: Connection, given_outcome: HandlerOutcome | None = None) -> None:
         handler, request_id = self.handler, self.request_id
         if not inbox.claim(connection, *self._inbox_key, handler.timeout):
             meters.repeats.add(1, {"kind": "event"})
@@ -85,7 +86,7 @@ class HandlerCall:
                 lambda returned, changes: commit(*self._outcome_and_events(returned, changes)),
             )
         except Refused as refusal:
-            commit(Handled("refused", asdict(refusal.as_cause()), error_notes(refusal)), [])
+            commit(HandlerOutcome("refused", asdict(refusal.as_cause()), error_notes(refusal)), [])
 
     @property
     def _inbox_key(self) -> tuple[str, str]:
@@ -118,17 +119,17 @@ class HandlerCall:
             f'Rename one of them, or if they are one event, say so with name="{model.__name__}"'
         )
 
-    def _outcome_and_events(self, returned: object, changes: list[Change]) -> tuple[Handled, list[OutboxRow]]:
+    def _outcome_and_events(self, returned: object, changes: list[Change]) -> tuple[HandlerOutcome, list[OutboxRow]]:
         """Check what the handler returned. Return its outcome, and the events to emit with any reply last."""
         handler, returned_type = self.handler, type(returned).__name__
         events = [change for change in changes if isinstance(change, OutboxRow)]
         if handler.reply is None:
             is_unanswered_request = (
-                "request" in self.message.headers and handler.event_type not in self.runtime.registry.answerers
+                "request" in self.message.headers and handler.event_type not in self.runtime.registry.request_handlers
             )
             if is_unanswered_request and isinstance(returned, BaseModel):
                 raise TypeError(f"it returned a reply, which is sent only if it is annotated: -> {returned_type}")
-            return Handled("committed"), events
+            return HandlerOutcome("committed"), events
 
         if not isinstance(returned, handler.reply):
             raise TypeError(f"{handler.name} returned {returned_type}, not {handler.reply.__name__}")
@@ -138,10 +139,15 @@ class HandlerCall:
         headers = {"answers": self.request_id} if self.request_id else {}
         reply = outbox_row(returned, self.message.key, **headers)
         notes = {"result": json.loads(reply.headers[NOTES_HEADER])} if NOTES_HEADER in reply.headers else None
-        return Handled("committed", reply.payload, notes), [*events, reply]
+        return HandlerOutcome("committed", reply.payload, notes), [*events, reply]
 
     def _commit(
-        self, connection: Connection, span: Span, requester: str | None, handled: Handled, events: list[OutboxRow]
+        self,
+        connection: Connection,
+        span: Span,
+        requester: str | None,
+        handled: HandlerOutcome,
+        events: list[OutboxRow],
     ) -> None:
         """Write the inbox row and the events, and commit. `requester` is the waiting saga, if it is local."""
         handler, request_id, fault_points = self.handler, self.request_id, self.runtime.fault_points
@@ -150,7 +156,7 @@ class HandlerCall:
             declined = RequestDeclined(**handled.result)
             events = [outbox_row(declined, request_id, answers=request_id, routeas=type_of(handler.reply))]
         if request_id and requester:
-            events.append(wake(requester, request_id))
+            events.append(wakeup_event(requester, request_id))
         elif request_id:
             # The last event is the reply. It must wait until some sink can carry it to the saga's database.
             events[-1].headers["needs"] = "%"

@@ -12,21 +12,21 @@ from stepwell.definitions.builtin_events import RequestDeclined, RequestWithdraw
 from stepwell.definitions.event import type_of
 from stepwell.definitions.handler import Handler
 from stepwell.errors import Cause
-from stepwell.execution.requests import WITHDRAWN, give_answer
+from stepwell.execution.requests import WITHDRAWN, store_reply
 from stepwell.execution.runtime import WorkerRuntime
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.relay.handler_call import HandlerCall
 from stepwell.relay.message import Message
 from stepwell.relay.sink import Sink, Unavailable, Undeliverable
 from stepwell.store import backlog, handlers, inbox
 from stepwell.store.errors import ErrorKind, classify, describe
 from stepwell.store.handlers import KnownHandler
-from stepwell.store.inbox import Handled
+from stepwell.store.inbox import HandlerOutcome
 from stepwell.telemetry import spans
 from stepwell.text.escaping import printable
 
 _TRANSIENT = (ErrorKind.OUTAGE, ErrorKind.CONFLICT, ErrorKind.LOCKED)
-_DROPPED = Handled(
+_DROPPED = HandlerOutcome(
     "failed", asdict(Cause("failed", "RequestDropped", "An operator dropped the request, and it was not carried out."))
 )
 
@@ -102,7 +102,7 @@ class Inbox(Sink):
         errors = {}
         try:
             if "answers" in message.headers:
-                await attempt(self.runtime.database, partial(_record_reply, message=message))
+                await run_transaction(self.runtime.database, partial(_record_reply, message=message))
             for handler in self.handlers:
                 if handler.event_type != event_type or handler.name in without:
                     continue
@@ -140,24 +140,24 @@ def _record_reply(connection: Connection, message: Message) -> None:
     if message.type == type_of(RequestDeclined):
         declined = message.read(RequestDeclined)
         cause = Cause(declined.kind, printable(declined.reason), printable(declined.detail))
-        handled = Handled(declined.kind, asdict(cause))
+        handled = HandlerOutcome(declined.kind, asdict(cause))
     else:
-        handled = Handled("committed", message.data, message.notes and {"result": message.notes})
-    give_answer(connection, message.headers["answers"], handled)
+        handled = HandlerOutcome("committed", message.data, message.notes and {"result": message.notes})
+    store_reply(connection, message.headers["answers"], handled)
     connection.commit()
 
 
-def decline_dropped(connection: Connection, event_id: str) -> None:
+def fail_dropped_request(connection: Connection, event_id: str) -> None:
     """Tell the waiting saga that no handler will get its request, if the dropped event is a request."""
     if inbox.is_local_request(connection, event_id):
-        give_answer(connection, event_id, _DROPPED)
+        store_reply(connection, event_id, _DROPPED)
 
 
-def decline_forgotten(connection: Connection, sink: str) -> None:
+def fail_requests_in_backlog(connection: Connection, sink: str) -> None:
     """Fail the requests in the backlog of a sink that is being removed, except any that may have run elsewhere."""
     for request_id, event_type in backlog.waiting_requests(connection, sink):
         if inbox.is_local_request(connection, request_id) or not _may_be_answered_elsewhere(connection, event_type):
-            give_answer(connection, request_id, _DROPPED)
+            store_reply(connection, request_id, _DROPPED)
 
 
 def _may_be_answered_elsewhere(connection: Connection, event_type: str) -> bool:

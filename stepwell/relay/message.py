@@ -10,7 +10,8 @@ from typing import Any, Self
 from cloudevents.core.formats.json import JSONFormat
 from cloudevents.core.v1.event import CloudEvent
 
-from stepwell.definitions.event import NOTES_HEADER, Model, cloud_event
+from stepwell.definitions.event import NOTES_HEADER, Model
+from stepwell.protocol.cloud_events import cloud_event
 from stepwell.protocol.values import read_event
 from stepwell.text.escaping import printable
 

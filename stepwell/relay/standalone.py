@@ -7,7 +7,7 @@ from sqlalchemy.orm import Session
 from stepwell.definitions.changes import outbox_row
 from stepwell.relay.message import Message
 from stepwell.store import inbox, outbox
-from stepwell.store.inbox import Handled
+from stepwell.store.inbox import HandlerOutcome
 from stepwell.store.user_connection import UserConnection
 
 
@@ -51,7 +51,7 @@ def first_delivery(transaction: Session | Connection, consumer: str, message: Me
     Raises:
         TypeError: `transaction` is not a synchronous session or connection.
     """
-    return inbox.add(_connection_of(transaction), f"handler:{consumer}", message.identity, Handled("committed"))
+    return inbox.add(_connection_of(transaction), f"handler:{consumer}", message.identity, HandlerOutcome("committed"))
 
 
 def _connection_of(transaction: Session | Connection) -> Connection:

@@ -12,10 +12,8 @@ from sqlalchemy import Connection
 from stepwell.relay.batch import ClaimedLane
 from stepwell.relay.failures import describe_failure, requested_delay
 from stepwell.relay.sink import Gone, Sink
-from stepwell.store.lanes import Report
-from stepwell.timing.retry import Backoff
+from stepwell.store.lanes import LaneResult
 from stepwell.timing.retry import SINK_OUTAGE
-
 
 logger = logging.getLogger("stepwell")
 
@@ -40,7 +38,7 @@ class Subscription:
     """The sinks in which other relays set events aside for this one's handlers. Nothing is routed to them."""
     in_flight: dict[asyncio.Task[None], list[ClaimedLane]] = field(default_factory=dict)
     """The batch that each running task is sending."""
-    unsaved_reports: list[Report] = field(default_factory=list)
+    unsaved_reports: list[LaneResult] = field(default_factory=list)
     """The outcomes of sent lanes that are not in the database yet."""
     unsaved_pause: Pause | None = None
     """A pause that is not in the database yet, so that the other relays do not know of it."""

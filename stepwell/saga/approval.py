@@ -27,7 +27,7 @@ class Approvals:
         self._calls = calls
         self._run = calls.run
         self._decisions = calls.run.decisions
-        self._wakeups = calls.run.answers
+        self._wakeups = calls.run.wakeups
         self._own_details = ""
 
     async def wait(

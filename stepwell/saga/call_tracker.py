@@ -13,8 +13,8 @@ from stepwell.protocol.messages import BeginUndoCall, SagaRef, UndoPlan
 from stepwell.protocol.names import BEGIN_UNDO
 from stepwell.protocol.values.notes import Notes
 from stepwell.saga.causes import CANCELLED, error_for
-from stepwell.saga.dispatch import despite_cancels, start, uncancel_current_task
 from stepwell.saga.run_state import RunState
+from stepwell.saga.tasks import start, uncancel_current_task, wait_through_cancels
 from stepwell.text.escaping import printable
 
 Result = TypeVar("Result")
@@ -144,10 +144,10 @@ class CallTracker:
     async def too_late_to_cancel(self) -> bool:
         """Fence the saga for a cancellation, and return whether it was past its point of no return instead."""
         self._fencing = self._fencing or start(self.fence(CANCELLED, may_go_on=True))
-        if (await despite_cancels(self._fencing)).standing != "too_late":
+        if (await wait_through_cancels(self._fencing)).standing != "too_late":
             return False
         # The point of no return may be a request whose reply the workflow is still waiting for.
-        self.run.answers.wake_calls()
+        self.run.wakeups.wake_calls()
         workflow.logger.warning("The cancel came after the point of no return, so the saga goes on.")
         return True
 

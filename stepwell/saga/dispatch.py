@@ -1,7 +1,6 @@
 """Send a call to one of Stepwell's activities: as a local activity where possible, and otherwise as a regular one."""
 
 import asyncio
-from collections.abc import Coroutine
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any, TypeVar, cast
@@ -27,6 +26,7 @@ from stepwell.protocol.names import CONFIRM, RECEIPT_FIELD
 from stepwell.protocol.values import Json, as_text
 from stepwell.saga.call_queue import CallQueue
 from stepwell.saga.known_commits import ReportedCommits
+from stepwell.saga.tasks import _retrieve_exception, start
 from stepwell.saga.watched import WatchedChannels
 from stepwell.timing.retry import ACTIVITY
 
@@ -165,32 +165,3 @@ def _parse_reply(reply: Json, reply_type: type[Result], subject: str) -> Result:
         )
     # With the SDK's `result_type`, every workflow run would build its adapters anew.
     return cast(Result, _ADAPTERS[reply_type].validate_python(reply))
-
-
-def start(work: Coroutine[Any, Any, Result]) -> asyncio.Task[Result]:
-    """Run `work` as a task that may outlive the code that waits for it."""
-    task = asyncio.create_task(work)
-    task.add_done_callback(_retrieve_exception)
-    return task
-
-
-async def despite_cancels(task: asyncio.Task[Result]) -> Result:
-    """Wait for `task` to end, however often the waiter is cancelled. Cache eviction cancels `task` too."""
-    while not task.done():
-        try:
-            await workflow.wait([task])
-        except asyncio.CancelledError:
-            uncancel_current_task()
-    return task.result()
-
-
-def uncancel_current_task() -> None:
-    """Tell asyncio that the current task has handled its cancellation and goes on."""
-    if task := asyncio.current_task():
-        task.uncancel()
-
-
-def _retrieve_exception(task: asyncio.Future[Any]) -> None:
-    # Otherwise asyncio logs the exception of a task that nobody waits for any more.
-    if not task.cancelled():
-        task.exception()

@@ -8,13 +8,13 @@ from stepwell.errors import Cause
 from stepwell.protocol.messages import CloseCall, Reply, Undoable, UndoCall, UndoPlan
 from stepwell.protocol.names import CLOSE
 from stepwell.saga.call_tracker import CallTracker
-from stepwell.saga.dispatch import start
 from stepwell.saga.steps import describe_wait
+from stepwell.saga.tasks import start
 from stepwell.saga.wakeups import OVERDUE_SECONDS
 
 
 @dataclass(frozen=True)
-class Undoing:
+class UndoResult:
     """The result of undoing a saga. `undone` and `standing` are named as in the reply that closes it."""
 
     cause: Cause
@@ -33,17 +33,17 @@ async def complete(calls: CallTracker) -> Cause | None:
     return (await calls.run.dispatcher.call(CLOSE, call, Reply, "Close the saga: completed")).cause
 
 
-async def undo(calls: CallTracker, cause: Cause) -> Undoing:
+async def undo(calls: CallTracker, cause: Cause) -> UndoResult:
     """Fence the saga, undo what the journal says has committed, newest first, and close the saga as undone."""
     plan = await calls.fence(cause)
     if plan.standing != "undoing":
-        return Undoing(plan.cause or cause)
+        return UndoResult(plan.cause or cause)
     assert plan.cause
     cause = plan.cause
     await undo_all(calls, plan)
     call = CloseCall(calls.ref(), "undone")
     reply = await calls.run.dispatcher.call(CLOSE, call, Reply, "Close the saga: undone")
-    return Undoing(reply.cause or cause, reply.cause is None, **reply.result or {})
+    return UndoResult(reply.cause or cause, reply.cause is None, **reply.result or {})
 
 
 async def undo_all(calls: CallTracker, plan: UndoPlan) -> None:
@@ -68,7 +68,7 @@ async def _undo_each(
 
     A long saga goes in batches, or undoing it could outgrow one run's history. Each undo is still its own commit.
     """
-    overdue, wakeups = False, calls.run.answers
+    overdue, wakeups = False, calls.run.wakeups
     while steps:
         batch = steps if in_batches else steps[:1]
         first, wakeup_count = batch[0], wakeups.wakeup_count

@@ -15,8 +15,8 @@ from temporalio.api.common.v1 import Payload
 from temporalio.common import RawValue
 from temporalio.converter import JSONPlainPayloadConverter, PayloadConverter
 
-from stepwell.errors import StepwellError, problems
-from stepwell.protocol.values.exact import was_valid_at_first
+from stepwell.errors import StepwellError, describe_validation_error
+from stepwell.protocol.values.exact import was_valid_in_original_run
 from stepwell.protocol.values.validators import Checks, validator_for
 from stepwell.protocol.workflow_input import pack_input
 from stepwell.saga.converter import JSON_ENCODING, JsonConverter, is_stepwell_type
@@ -61,7 +61,9 @@ class FailsOnBadInput(PayloadConverter):
             values = decode(payloads, type_hints)
         except ValidationError as error:
             pending_input.rejection = (
-                None if pending_input.is_continued else _bad_input(pending_input.workflow_type, problems(error))
+                None
+                if pending_input.is_continued
+                else _bad_input(pending_input.workflow_type, describe_validation_error(error))
             )
             try:
                 pairs = zip(payloads, type_hints or (), strict=True)
@@ -100,12 +102,12 @@ class _MixedConverterType(ABCMeta):
 
 
 @cache
-def failing_on_bad_input(converter: type[PayloadConverter]) -> Any:
+def with_input_checks(converter: type[PayloadConverter]) -> Any:
     """Return a subclass of a payload converter that has the `FailsOnBadInput` mixin."""
     return _MixedConverterType(converter.__name__, (FailsOnBadInput, converter), {})
 
 
-copyreg.pickle(_MixedConverterType, lambda mixed: (failing_on_bad_input, (mixed.__bases__[1],)))
+copyreg.pickle(_MixedConverterType, lambda mixed: (with_input_checks, (mixed.__bases__[1],)))
 
 
 def _is_json(payload: Payload, hint: type) -> bool:
@@ -137,7 +139,7 @@ def take_input(count: int) -> str | None:
         return None
     pending_input, converter.pending_input = converter.pending_input, None
     payloads = pending_input.payloads[:count]
-    if pending_input.rejection and not was_valid_at_first("input"):
+    if pending_input.rejection and not was_valid_in_original_run("input"):
         raise pending_input.rejection
     return pack_input(payloads) if len(payloads) == count else None
 

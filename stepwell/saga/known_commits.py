@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from stepwell.protocol.keys import undone_by
+from stepwell.protocol.keys import key_being_undone
 from stepwell.protocol.messages import SentAttempt, StepCall, UndoCall
 from stepwell.protocol.names import RECEIPT_FIELD
 
@@ -40,4 +40,4 @@ class ReportedCommits:
             keys = call.keys
         else:
             return {}
-        return {key: attempt for key, attempt in self._sent.items() if (undone_by(key) or key) in keys}
+        return {key: attempt for key, attempt in self._sent.items() if (key_being_undone(key) or key) in keys}

@@ -15,9 +15,9 @@ from stepwell.saga import ending
 from stepwell.saga.approval import Approvals
 from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.causes import cause_of, ends_the_workflow, error_for, unwrap_group
-from stepwell.saga.dispatch import despite_cancels, start
 from stepwell.saga.inputs import convert_for_saga
 from stepwell.saga.run_state import RunState
+from stepwell.saga.tasks import start, wait_through_cancels
 
 SagaStatus = Literal["running", "completed", "undoing", "undone", "stopped"]
 
@@ -29,7 +29,7 @@ class OpenedSaga:
         self.calls = calls
         self.approvals = Approvals(calls)
         self.status: SagaStatus = "running"
-        self.undo_result: ending.Undoing | None = None
+        self.undo_result: ending.UndoResult | None = None
         self._ending: asyncio.Task[Cause | None] | None = None
 
     async def exit(self, error: BaseException | None) -> None:
@@ -43,7 +43,7 @@ class OpenedSaga:
         raised = unwrap_group(error) if error else None
 
         if isinstance(raised, workflow.ContinueAsNewError) and not self._ending:
-            await despite_cancels(start(calls.close(finish_steps=True)))
+            await wait_through_cancels(start(calls.close(finish_steps=True)))
             # Temporal does not hand a cancellation on to the next run, so this run must act on it.
             if not calls.cancel_is_pending() or await calls.too_late_to_cancel():
                 if raised is error:
@@ -55,7 +55,7 @@ class OpenedSaga:
 
         own_cause = cause_of(raised) if raised else None
         self._ending = self._ending or start(self._end(calls.stopped or own_cause))
-        recorded = await despite_cancels(self._ending)
+        recorded = await wait_through_cancels(self._ending)
         if recorded and (own_cause is None or calls.stopped or str(recorded) != str(own_cause)):
             raise error_for(recorded) from raised
         if raised and raised is not error:
@@ -71,7 +71,7 @@ class OpenedSaga:
     async def abandon(self, error: BaseException | None) -> None:
         """Undo the saga because the workflow is ending while another of its tasks is still inside the block."""
         if self._ending:
-            await despite_cancels(self._ending)
+            await wait_through_cancels(self._ending)
         elif error:
             await self.exit(error)
         else:
@@ -129,7 +129,7 @@ class SagaLifecycle:
         # Defaults are left out, so that a field added in a later version does not change the digest.
         run.input_digest = run.input_digest or digest(to_plain(input, "The saga's input", exclude_defaults=True))
         run.decisions.listen()
-        run.answers.listen()
+        run.wakeups.listen()
         self._opened = OpenedSaga(CallTracker(run, state_name, watch=watch))
         return self._opened
 
@@ -146,7 +146,9 @@ class SagaLifecycle:
 
         # Continue-as-new carried the saga over, and this run never entered it. End it as if the run had been inside.
         call = LookUpCall(workflow.info().workflow_id)
-        found = await despite_cancels(start(run.dispatcher.call(LOOK_UP, call, Reply, "Find the saga that is open")))
+        found = await wait_through_cancels(
+            start(run.dispatcher.call(LOOK_UP, call, Reply, "Find the saga that is open"))
+        )
         if run.has_open_saga and not self.entered:
             state_name = found.result["state_model"] if found.result else None
             await self.open(None, state_name).exit(error)

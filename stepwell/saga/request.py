@@ -41,7 +41,7 @@ async def send_request(
     calls.record_reply(reply.cause, reply.notes)
 
     # A reply that the model rejects fails the workflow task, so a reply that is being replayed has been accepted once.
-    handler = registry.answerers.get(request.type)
+    handler = registry.request_handlers.get(request.type)
     handler_uses_model = handler is not None and qualified_name(handler.reply) == qualified_name(reply_model)
     was_read = workflow.unsafe.is_replaying() or handler_uses_model
     return read_event(reply_model, reply.result, (reply.notes or {}).get("result"), was_read=was_read)
@@ -49,7 +49,7 @@ async def send_request(
 
 async def await_reply(calls: CallTracker, call: RequestCall) -> Reply:
     """Repeat a request's call until it has an outcome. After its timeout, withdraw it, and then tell a person."""
-    name, wakeups = call.event.type, calls.run.answers
+    name, wakeups = call.event.type, calls.run.wakeups
     summary = f"Withdraw {name}" if call.give_up else f"Ask: {name}"
     while True:
         wakeup_count = wakeups.wakeup_count

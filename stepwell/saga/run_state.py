@@ -6,14 +6,14 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import asdict
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 from temporalio import workflow
 from temporalio.api.common.v1 import Payload
 
 from stepwell.definitions.registry import Registry
 from stepwell.errors import SetupError, StepwellError
-from stepwell.protocol.keys import given_key, numbered_key
+from stepwell.protocol.keys import explicit_key, numbered_key
 from stepwell.protocol.messages import Path, Start, Verdict
 from stepwell.saga.decision_input import SubmittedDecision
 from stepwell.saga.decisions import DecisionQueue
@@ -28,7 +28,7 @@ MAX_KEY_LENGTH = 200
 MAX_TRACKED_KEYS = 1000
 _CARRIED_HEADER = "stepwell-carried"
 # On a run that a recovery starts, this header holds the checkpoint that records the recovery.
-KNOWN_HEADER = "stepwell-known"
+KNOWN_COMMITS_HEADER = "stepwell-known"
 
 
 class RunState:
@@ -37,8 +37,8 @@ class RunState:
     def __init__(self, registry: Registry) -> None:
         self.registry = registry
         self.dispatcher = ActivityDispatcher()
-        self.answers = Wakeups()
-        self.decisions = DecisionQueue(self.answers)
+        self.wakeups = Wakeups()
+        self.decisions = DecisionQueue(self.wakeups)
         self.buffered_checkpoint_lock = asyncio.Lock()
         self.start: Start | None = None
         self.headers_for_children: dict[str, Payload] = {}
@@ -59,7 +59,6 @@ class RunState:
         self._calls_made = 0
         self._given_keys: set[str] = set()
 
-
     @property
     def has_open_saga(self) -> bool:
         """Whether a saga has been opened, in this run or an earlier one, and has not ended."""
@@ -74,8 +73,8 @@ class RunState:
         key = str(given)
         if not key or key != printable(key, MAX_KEY_LENGTH):
             raise StepwellError(f"The key given to {name} must be 1 to {MAX_KEY_LENGTH} printable characters.")
-        self._given_keys.add(given_key(name, key if len(self._given_keys) < MAX_TRACKED_KEYS else ""))
-        return given_key(name, key)
+        self._given_keys.add(explicit_key(name, key if len(self._given_keys) < MAX_TRACKED_KEYS else ""))
+        return explicit_key(name, key)
 
     def position(self) -> list[int]:
         """Return when this run began, in milliseconds, and how many calls the workflow has made."""
@@ -109,8 +108,8 @@ class RunState:
 
     def restore(self, headers: Mapping[str, Payload]) -> None:
         """Take up what the previous run, or a recovery, put in this run's headers."""
-        if KNOWN_HEADER in headers:
-            self.dispatcher.commits.checkpoints = json.loads(headers[KNOWN_HEADER].data)
+        if KNOWN_COMMITS_HEADER in headers:
+            self.dispatcher.commits.checkpoints = json.loads(headers[KNOWN_COMMITS_HEADER].data)
         if _CARRIED_HEADER not in headers:
             return
         carried = json.loads(headers[_CARRIED_HEADER].data)

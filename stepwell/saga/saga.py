@@ -14,13 +14,13 @@ from stepwell.definitions.event import Model
 from stepwell.errors import StepwellError
 from stepwell.protocol.messages import Decision, Reply, StateCall
 from stepwell.protocol.names import READ_STATE
-from stepwell.protocol.values import Written, read_state
+from stepwell.protocol.values import read_state
 from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.lease import hold_lease
 from stepwell.saga.lifecycle import OpenedSaga, SagaStatus, current_lifecycle
 from stepwell.saga.request import send_request
 from stepwell.saga.run_state import IN_HANDLER, current_run
-from stepwell.saga.steps import StepOutcome, run_step
+from stepwell.saga.steps import run_step
 from stepwell.saga.subtasks import Output, Subtask, delegate
 from stepwell.saga.watched import check_channel_names
 
@@ -109,7 +109,6 @@ class Saga:
         if outcome.ends_saga:
             await opened.exit(None)
         return cast(Result, step.read_result(outcome.result, outcome.notes))
-
 
     async def approval(
         self,

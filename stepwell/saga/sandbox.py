@@ -16,7 +16,7 @@ from stepwell.definitions.registry import Registry
 _LIBRARIES = ("stepwell", "sqlalchemy", "psycopg", "asyncpg", "annotated_types", "opentelemetry")
 
 
-def passing_through(runner: WorkflowRunner, registry: Registry, workflows: Iterable[type]) -> WorkflowRunner:
+def with_passthrough_modules(runner: WorkflowRunner, registry: Registry, workflows: Iterable[type]) -> WorkflowRunner:
     """Return a runner that passes through the modules of steps, states and their types, but none with a workflow."""
     if not isinstance(runner, SandboxedWorkflowRunner):
         return runner

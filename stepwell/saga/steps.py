@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from stepwell.definitions.definition import AnyDefinition
 from stepwell.protocol.messages import Reply, StepCall
-from stepwell.protocol.values import Json, Written
+from stepwell.protocol.values import Json, Serialized
 from stepwell.protocol.values.notes import Notes
 from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.run_state import RunState
@@ -24,7 +24,7 @@ class StepOutcome:
 async def run_step(
     calls: CallTracker,
     name: str,
-    args: Written,
+    args: Serialized,
     key: object,
     summary: str | None,
     *,
@@ -59,7 +59,7 @@ async def run_step(
 async def _send_until_decided(run: RunState, step: AnyDefinition, call: StepCall, summary: str) -> Reply:
     """Send the call until a reply has its outcome. A step's first reply does, but an effect may say to wait."""
     while True:
-        wakeup_count = run.answers.wakeup_count
+        wakeup_count = run.wakeups.wakeup_count
         reply = await run.dispatcher.call(
             step.name,
             call,
@@ -71,7 +71,7 @@ async def _send_until_decided(run: RunState, step: AnyDefinition, call: StepCall
         )
         if not reply.awaiting:
             return reply
-        await run.answers.wait(reply.awaiting, reply.seconds_left, describe_wait(reply), wakeup_count)
+        await run.wakeups.wait(reply.awaiting, reply.seconds_left, describe_wait(reply), wakeup_count)
 
 
 def describe_wait(reply: Reply) -> str:

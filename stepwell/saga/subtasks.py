@@ -15,8 +15,8 @@ from stepwell.protocol.messages import DispatchCall, Reply, RequestCall
 from stepwell.protocol.names import DISPATCH
 from stepwell.protocol.values import as_text, to_plain
 from stepwell.saga.call_tracker import CallTracker
-from stepwell.saga.dispatch import start
 from stepwell.saga.request import await_reply
+from stepwell.saga.tasks import start
 
 Input = TypeVar("Input")
 Output = TypeVar("Output")

@@ -11,8 +11,8 @@ from typing import Any
 from temporalio import workflow
 
 from stepwell.protocol.keys import DECISION
-from stepwell.protocol.names import ANSWERED_SIGNAL, LOOK_AGAIN
-from stepwell.saga.dispatch import start
+from stepwell.protocol.names import ANSWERED_SIGNAL, RECHECK_ALL
+from stepwell.saga.tasks import start
 
 # How long an outcome may stay unknown, once the saga wants to withdraw or undo, before a person is told.
 OVERDUE_SECONDS = 300.0
@@ -87,7 +87,7 @@ class Wakeups:
 
     def _on_signal(self, *pending_ids: Any) -> None:
         for pending_id in map(str, pending_ids):
-            if pending_id == LOOK_AGAIN:
+            if pending_id == RECHECK_ALL:
                 self._wake_approvals()
                 self.wake_calls()
             elif pending_id.startswith(DECISION):

@@ -43,7 +43,7 @@ def insert(connection: Connection, row: ApprovalRow) -> None:
     connection.exec_driver_sql(f"INSERT INTO stepwell.approvals ({COLUMNS}) VALUES ({values})", stored)
 
 
-def any_asked(connection: Connection, saga_id: str) -> bool:
+def any_requested(connection: Connection, saga_id: str) -> bool:
     """Return whether the saga has ever requested an approval."""
     query = "SELECT EXISTS (SELECT FROM stepwell.approvals WHERE saga_id = %s)"
     return bool(connection.exec_driver_sql(query, (saga_id,)).scalar())

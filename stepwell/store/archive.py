@@ -14,7 +14,7 @@ from stepwell.payloads.packing import FORGOTTEN, PACKED_BLOB
 from stepwell.protocol.values import as_text
 from stepwell.store import archive_file
 from stepwell.store.keys import PACKED, vault_of
-from stepwell.store.queries import Position
+from stepwell.store.queries import PageCursor
 from stepwell.timing.throttle import throttled
 
 Row = dict[str, Any]
@@ -98,12 +98,12 @@ def _read_archive(connection: Connection, path: str) -> SagaArchive:
     return archive_file.decode(path, vault_of(connection).objects.get(path))
 
 
-def unfinished_around(connection: Connection, saga_id: str) -> str | None:
+def unfinished_self_or_dependent(connection: Connection, saga_id: str) -> str | None:
     """Return the id of this saga, or of a saga that depends on it, if that is open or needs attention."""
     return connection.exec_driver_sql(_UNFINISHED_DEPENDENT, {"saga": saga_id}).scalar()
 
 
-def old_enough(connection: Connection, age: timedelta, after: Position | None, limit: int) -> list[Position]:
+def archivable_page(connection: Connection, age: timedelta, after: PageCursor | None, limit: int) -> list[PageCursor]:
     """Return a page of the finished, unarchived sagas that have not changed for `age`, oldest first."""
     query = f"""
         SELECT to_json(created_at) #>> '{{}}', id FROM stepwell.sagas
@@ -126,7 +126,7 @@ def archive(connection: Connection, saga_id: str) -> bool:
     attempt writes the same object again.
     """
     lock = "SELECT archive IS NULL FROM stepwell.sagas WHERE id = %s FOR UPDATE SKIP LOCKED"
-    if not connection.exec_driver_sql(lock, (saga_id,)).scalar() or unfinished_around(connection, saga_id):
+    if not connection.exec_driver_sql(lock, (saga_id,)).scalar() or unfinished_self_or_dependent(connection, saga_id):
         return False
     # Postgres runs the parts of a cursor's UNION ALL one by one, so the rows arrive grouped by table.
     data = archive_file.encode(_TABLES, _stream_rows(connection, saga_id))
@@ -228,7 +228,7 @@ def ids_after(connection: Connection, after: str, limit: int) -> list[str]:
     return list(connection.exec_driver_sql(query, (after, limit)).scalars())
 
 
-def headless(connection: Connection) -> list[str]:
+def orphaned_ids(connection: Connection) -> list[str]:
     """Return the ids that have journal rows or Stepwell's checkpoints, but no row in `stepwell.sagas`."""
     query = """
         SELECT saga_id FROM stepwell.journal UNION SELECT thread_id FROM checkpoints WHERE metadata ? 'journal_key'

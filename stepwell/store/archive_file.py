@@ -15,7 +15,7 @@ from operator import itemgetter
 from typing import Any
 
 from stepwell.errors import SetupError
-from stepwell.timing.blocking import off_the_loop
+from stepwell.timing.blocking import run_blocking
 from stepwell.timing.throttle import pause_if_due
 
 _FORMAT = 1
@@ -32,7 +32,7 @@ def encode(tables: Collection[str], rows: Iterable[tuple[str, str]]) -> bytes:
         for piece in _json_pieces(tables, rows):
             pending += piece.encode()
             if len(pending) >= _COMPRESSION_CHUNK_BYTES:
-                off_the_loop(partial(file.write, bytes(pending)))
+                run_blocking(partial(file.write, bytes(pending)))
                 pending.clear()
         file.write(pending)
     return output.getvalue()
@@ -43,7 +43,7 @@ def decode(path: str, data: bytes) -> dict[str, list[dict[str, Any]]]:
     try:
         if path != path_of(data):
             raise ValueError("it has been altered")
-        archive = json.loads(off_the_loop(partial(gzip.decompress, data)), object_hook=_pause_between_objects)
+        archive = json.loads(run_blocking(partial(gzip.decompress, data)), object_hook=_pause_between_objects)
     except (ValueError, OSError, EOFError, zlib.error) as error:
         raise SetupError(f"The archive {path} cannot be read: {error}.") from None
     if archive["format"] > _FORMAT:
@@ -53,7 +53,7 @@ def decode(path: str, data: bytes) -> dict[str, list[dict[str, Any]]]:
 
 def path_of(data: bytes) -> str:
     """Return the path in object storage of the archive that has these contents."""
-    digest = off_the_loop(partial(hashlib.sha256, data)).hexdigest()
+    digest = run_blocking(partial(hashlib.sha256, data)).hexdigest()
     return f"sagas/{digest[:2]}/{digest}.json.gz"
 
 

@@ -6,7 +6,7 @@ from datetime import datetime
 
 from sqlalchemy import Connection
 
-from stepwell.store.lanes import KEEP_ROUTERS_OUT, NO_ROUTE, Report, settle
+from stepwell.store.lanes import KEEP_ROUTERS_OUT, NO_ROUTE, LaneResult, settle
 
 UNROUTED = "(not yet routed)"
 
@@ -98,7 +98,7 @@ def release(
         {"sink": sink, "ids": None if ids is None else list(ids)},
     ).all()
     for row in rows:
-        settle(connection, row.sink, [Report(row.lane, row.claim, [row.position] if drop else [])])
+        settle(connection, row.sink, [LaneResult(row.lane, row.claim, [row.position] if drop else [])])
     return [(row.id, row.sink) for row in rows]
 
 

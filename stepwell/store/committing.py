@@ -18,7 +18,7 @@ from stepwell.errors import Cause
 from stepwell.protocol.keys import COMPLETION
 from stepwell.protocol.messages import SagaRef
 from stepwell.store import journal
-from stepwell.store.connection import SAVE_SETTINGS, SAVEPOINT, own
+from stepwell.store.connection import SAVE_SETTINGS, SAVEPOINT, as_store_connection
 from stepwell.store.journal import Blob, CheckpointRows, Entry, SagaRow
 from stepwell.store.keys import PayloadCipher
 from stepwell.store.outbox import OutboxRow
@@ -82,8 +82,8 @@ def claim(
     if for_user_code:
         statements.append(SAVEPOINT)
     asked_at = time.time_ns()
-    response = own(connection).exchange(statements)
-    own(connection).is_ready_for_user_code = for_user_code
+    response = as_store_connection(connection).exchange(statements)
+    as_store_connection(connection).is_ready_for_user_code = for_user_code
     rows, inserted, calls = from_json(response or "")
     saga_rows = {row["id"]: _parse_saga_row(connection, row, calls or ()) for row in rows}
     newly_claimed = set(map(tuple, inserted or ()))
@@ -155,7 +155,7 @@ def record(connection: Connection, recordings: Sequence[Recording], *, commit: b
         _json_array([event for recording in recordings for event in recording.events]),
         _json_array([_start_row(recording) for recording in starts.values()]),
     )
-    own(connection).exchange([write, COMMIT] if commit else [write])
+    as_store_connection(connection).exchange([write, COMMIT] if commit else [write])
 
 
 def _json_array(rows: Sequence[object]) -> str | None:

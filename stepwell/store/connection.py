@@ -128,7 +128,7 @@ class StoreConnection(Connection):
         return not driver.is_in_transaction() if self._is_asyncpg else pipeline.is_idle(driver)
 
 
-def own(connection: Connection) -> StoreConnection:
+def as_store_connection(connection: Connection) -> StoreConnection:
     """Return a connection from `Database.run` as the `StoreConnection` that it is."""
     assert isinstance(connection, StoreConnection), "it comes from Database.run"
     return connection

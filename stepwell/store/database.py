@@ -63,7 +63,7 @@ class Database:
             engines = engines_in(source)
         for engine in engines:
             follow_failovers(engine.sync_engine if isinstance(engine, AsyncEngine) else engine)
-        if self.vault.is_on:
+        if self.vault.is_enabled:
             engines = [engine.execution_options(**{VAULT_OPTION: self.vault}) for engine in engines]
         self.async_engine = next((engine for engine in engines if isinstance(engine, AsyncEngine)), None)
         self.sync_engine = next((engine for engine in engines if isinstance(engine, Engine)), None)
@@ -79,7 +79,7 @@ class Database:
         """
         if self.async_engine and not blocking:
             return await greenlet_spawn(_run_on, self.async_engine.sync_engine, work, isolation_level)
-        return await on_thread_of(self._threads, partial(_run_on, self.blocking_engine("This"), work, isolation_level))
+        return await run_in_thread(self._threads, partial(_run_on, self.blocking_engine("This"), work, isolation_level))
 
     def blocking_engine(self, what: str) -> Engine:
         """Return the sync engine. If there is none, raise a `SetupError` that names `what` as needing it."""
@@ -94,7 +94,7 @@ class Database:
             self.sync_engine.dispose()
 
 
-async def on_thread_of(threads: Executor, work: Callable[[], Result]) -> Result:
+async def run_in_thread(threads: Executor, work: Callable[[], Result]) -> Result:
     """Run `work` on one of the threads, with the caller's context variables and with `EVENT_LOOP` set."""
     loop, context = asyncio.get_running_loop(), contextvars.copy_context()
     context.run(EVENT_LOOP.set, loop)

@@ -80,7 +80,7 @@ def save(connection: Connection, row: EffectRow, *, overwrite: bool = True) -> N
     )
 
 
-def locked(connection: Connection, saga_id: str, key: str) -> tuple[EffectRow, datetime]:
+def read_for_update(connection: Connection, saga_id: str, key: str) -> tuple[EffectRow, datetime]:
     """Lock an effect's row, which must exist, and return it with the database's current time."""
     *values, now = connection.exec_driver_sql(
         f"SELECT {_COLUMNS}, clock_timestamp() FROM stepwell.effects WHERE saga_id = %s AND key = %s FOR UPDATE",

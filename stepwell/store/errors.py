@@ -9,7 +9,7 @@ from sqlalchemy import exc
 from sqlalchemy.orm.exc import StaleDataError
 from temporalio.exceptions import ApplicationError
 
-from stepwell.errors import Outage, Raised, problems
+from stepwell.errors import Outage, Raised, describe_validation_error
 from stepwell.text.escaping import printable
 
 
@@ -89,7 +89,7 @@ def describe(error: BaseException) -> str:
     if isinstance(cause, ApplicationError):
         text = cause.message
     elif isinstance(cause, ValidationError):
-        text = f"invalid {cause.title}: {problems(cause)}"
+        text = f"invalid {cause.title}: {describe_validation_error(cause)}"
     elif sqlstate_of(error) == "3B001":
         text = "a step cannot commit or roll back by itself; Stepwell commits when it returns"
     elif sqlstate_of(error) == "SW001" and "CONSTRAINTS" in str(getattr(error, "statement", "")).upper():

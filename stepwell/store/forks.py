@@ -18,7 +18,7 @@ def of_saga(connection: Connection, parent_id: str) -> list[str]:
     return list(connection.exec_driver_sql(query, (parent_id,)).scalars())
 
 
-def hold_still(connection: Connection, saga_id: str) -> None:
+def lock_saga(connection: Connection, saga_id: str) -> None:
     """Lock a saga's row without changing it, so that the saga commits nothing until this transaction ends."""
     connection.exec_driver_sql("SELECT FROM stepwell.sagas WHERE id = %s FOR UPDATE", (saga_id,))
 
@@ -57,7 +57,7 @@ def inherit(connection: Connection, parent_id: str, saga_id: str, keys: Sequence
 def _reencrypt(connection: Connection, saga_id: str) -> None:
     """Encrypt the copies with the fork's own key, so that either saga can be forgotten without the other."""
     cipher = PayloadCipher(connection, saga_id)
-    if not cipher.vault.masters:
+    if not cipher.vault.master_keys:
         return
     for table, column in _PACKED_COLUMNS:
         query = f"SELECT key, {column} FROM stepwell.{table} WHERE saga_id = %s AND {column} IS NOT NULL"

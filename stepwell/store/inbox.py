@@ -18,7 +18,7 @@ ANSWER = "answer"
 
 
 @dataclass(frozen=True)
-class Handled:
+class HandlerOutcome:
     """The outcome of handling one event. If the handler refused or failed, `result` is a `Cause`."""
 
     outcome: Literal["committed", "refused", "failed"]
@@ -41,7 +41,9 @@ def claim(connection: Connection, consumer: str, event_id: str, timeout: timedel
     return bool(connection.exec_driver_sql(query, {"consumer": consumer, "id": event_id}).scalar())
 
 
-def record(connection: Connection, consumer: str, event_id: str, handled: Handled, events: Sequence[OutboxRow]) -> None:
+def record(
+    connection: Connection, consumer: str, event_id: str, handled: HandlerOutcome, events: Sequence[OutboxRow]
+) -> None:
     """Write the outcome to the claimed row, and the handler's events to the outbox."""
     written = connection.exec_driver_sql(
         """
@@ -63,7 +65,7 @@ def record(connection: Connection, consumer: str, event_id: str, handled: Handle
 
 
 def add(
-    connection: Connection, consumer: str, event_id: str, handled: Handled, cipher: PayloadCipher | None = None
+    connection: Connection, consumer: str, event_id: str, handled: HandlerOutcome, cipher: PayloadCipher | None = None
 ) -> bool:
     """Claim an event and record its outcome in one statement. Return false for a duplicate."""
     # This uses `text()`, because a service's own engine may have any driver.
@@ -77,12 +79,12 @@ def add(
     return bool(connection.execute(text(query), parameters).scalar())
 
 
-def answer_to(connection: Connection, request_id: str) -> Handled | None:
+def answer_to(connection: Connection, request_id: str) -> HandlerOutcome | None:
     """Return the answer to a request, or `None` if it has none yet."""
     query = "SELECT outcome, result, notes FROM stepwell.inbox WHERE consumer = %s AND event_id = %s"
     row = connection.exec_driver_sql(query, (ANSWER, request_id)).first()
     cipher = PayloadCipher(connection)
-    return Handled(row.outcome, cipher.load(row.result), cipher.load_optional(row.notes)) if row else None
+    return HandlerOutcome(row.outcome, cipher.load(row.result), cipher.load_optional(row.notes)) if row else None
 
 
 def add_request(
@@ -110,7 +112,7 @@ def is_subtask(connection: Connection, saga_id: str) -> bool:
     return bool(connection.exec_driver_sql(query, (saga_id,)).scalar())
 
 
-def is_taken(connection: Connection, subtask_id: str) -> bool:
+def is_saga_id_taken(connection: Connection, subtask_id: str) -> bool:
     """Return whether an id already belongs to a saga or to a subtask."""
     query = """
         SELECT EXISTS (SELECT FROM stepwell.sagas WHERE id = %(id)s)

@@ -3,7 +3,7 @@
 ISOLATION_LEVELS = ("READ UNCOMMITTED", "READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE")
 
 
-def isolation_level_named(name: str) -> str:
+def parse_isolation_level(name: str) -> str:
     """Return an isolation level's standard spelling. Raise `ValueError` if a step cannot use it."""
     level = " ".join(name.upper().replace("_", " ").split())
     if level not in ISOLATION_LEVELS:

@@ -160,7 +160,7 @@ def was_lost(connection: Connection, saga_id: str, key: str) -> bool:
     )
 
 
-def complete_start(connection: Connection, saga_id: str, state_model: str | None) -> None:
+def set_state_model(connection: Connection, saga_id: str, state_model: str | None) -> None:
     """Fill in the state model of a saga whose first commit was lost, and whose start came from its history."""
     connection.exec_driver_sql("UPDATE stepwell.starts SET state_model = %s WHERE saga_id = %s", (state_model, saga_id))
 
@@ -256,7 +256,7 @@ def undo_report(connection: Connection, saga_id: str) -> dict[str, list[str]]:
     }
 
 
-def other_final_call(connection: Connection, saga_id: str, key: str) -> str | None:
+def other_point_of_no_return(connection: Connection, saga_id: str, key: str) -> str | None:
     """Return the key of another point of no return, a request or an effect, that has happened or still may."""
     return connection.exec_driver_sql(
         """

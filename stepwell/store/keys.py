@@ -56,7 +56,7 @@ class PayloadCipher:
 
     def pack(self, text: str) -> str:
         """Return text as it is to be stored: encrypted or offloaded if the vault calls for it, or else unchanged."""
-        if text in _EMPTY_VALUES or not (self.vault.changes(len(text)) or text.startswith(PACKED)):
+        if text in _EMPTY_VALUES or not (self.vault.needs_packing(len(text)) or text.startswith(PACKED)):
             return text
         return PACKED + base64.b64encode(self.vault.pack(text.encode(), self.own_key())).decode()
 
@@ -64,7 +64,7 @@ class PayloadCipher:
         """Return the original of a stored text. Raise `Forgotten` if its key has been destroyed."""
         if not stored.startswith(PACKED):
             return stored
-        return self.vault.unpack(base64.b64decode(stored[1:]), self.key_with).decode()
+        return self.vault.unpack(base64.b64decode(stored[1:]), self.key_by_id).decode()
 
     def dump(self, value: Json) -> str:
         """Serialize a value as JSON, and pack it."""
@@ -85,7 +85,7 @@ class PayloadCipher:
     def own_key(self) -> WrappedKey | None:
         """Return the saga's key, and create it if there is none. Return `None` if encryption is off."""
         owner = owner_of(self._saga_id)
-        while self.vault.masters and not self._own_key:
+        while self.vault.master_keys and not self._own_key:
             self._own_key = self._find("saga_id", owner)
             if not self._own_key:
                 # Another transaction may insert a key first, so the loop reads back whichever one was stored.
@@ -98,7 +98,7 @@ class PayloadCipher:
         """Return the saga's key, or `None` if it has none yet."""
         return self._find("saga_id", owner_of(self._saga_id))
 
-    def key_with(self, key_id: UUID) -> WrappedKey:
+    def key_by_id(self, key_id: UUID) -> WrappedKey:
         """Return any saga's key by its id. Raise `Forgotten` if it was destroyed, or `SetupError` if unknown."""
         if not (key := self._keys.get(key_id) or self._find("id", key_id)):
             raise SetupError(f"The key {key_id} is not in this database. Is it the one that wrote this value?")
@@ -110,13 +110,13 @@ class PayloadCipher:
             if row.wrapped is None:
                 raise Forgotten
             self._keys[row.id] = key = WrappedKey(row.id, row.master, row.wrapped)
-            if self.vault.masters and row.saga_id == owner_of(self._saga_id):
+            if self.vault.master_keys and row.saga_id == owner_of(self._saga_id):
                 self._own_key = key
             return key
         return None
 
 
-def make_shared(connection: Connection) -> None:
+def create_shared_key(connection: Connection) -> None:
     """Create the shared key, if encryption is on and there is none, and commit."""
     PayloadCipher(connection).own_key()
     connection.commit()
@@ -128,12 +128,12 @@ def destroy(connection: Connection, saga_id: str) -> bool:
     return bool(connection.exec_driver_sql(query, (saga_id,)).rowcount)
 
 
-def require_master(connection: Connection) -> None:
+def require_master_key(connection: Connection) -> None:
     """Raise `SetupError` if the database is encrypted and this process has no master key.
 
     Such a process would write plaintext beside what the others encrypt.
     """
-    if not vault_of(connection).masters:
+    if not vault_of(connection).master_keys:
         query = "SELECT master FROM stepwell.keys WHERE master IS NOT NULL LIMIT 1"
         if master := connection.exec_driver_sql(query).scalar():
             raise SetupError(f"This database is encrypted, under the master key {master}. Set STEPWELL_MASTER_KEYS.")
@@ -143,7 +143,7 @@ def rewrap(connection: Connection, after: UUID, batch: int = 100) -> list[UUID]:
     """Re-encrypt one batch of keys with the first master key, commit, and return their ids."""
     vault = vault_of(connection)
     # A KMS alias may have pointed to another key at the time, so with an alias no key counts as already rewrapped.
-    done = "" if vault.masters[0].is_alias else vault.masters[0].name
+    done = "" if vault.master_keys[0].is_alias else vault.master_keys[0].name
     query = "SELECT id, master, wrapped FROM stepwell.keys WHERE id > %s AND master <> %s ORDER BY id LIMIT %s"
     rows = connection.exec_driver_sql(query, (after, done, batch)).all()
     for key in [vault.rewrap(WrappedKey(*row)) for row in throttled(rows)]:

@@ -52,7 +52,7 @@ class PendingEvent(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Report:
+class LaneResult:
     """The result of delivering a claimed lane. The SQL function `stepwell.settle_lanes` reads the fields by name.
 
     `delivered` has the positions of the acknowledged events, and `wait` the seconds until the lane is due again. If
@@ -145,7 +145,7 @@ def renew(connection: Connection, sink: str, lanes: Sequence[Lane], lease: timed
     _autocommit(connection, query, lease, sink, sink, lane_ids, tokens)
 
 
-def settle(connection: Connection, sink: str, reports: Sequence[Report]) -> None:
+def settle(connection: Connection, sink: str, reports: Sequence[LaneResult]) -> None:
     """Remove the delivered events from their lanes, record any failures, and end the claims."""
     report_rows = [vars(report) | {"delivered": None} for report in reports]
     delivered = _array_literal(position for report in reports for position in report.delivered)

@@ -11,7 +11,7 @@ from stepwell.errors import Forgotten, SetupError
 from stepwell.store.keys import PayloadCipher
 from stepwell.timing.throttle import throttled
 
-Position = tuple[str, str]
+PageCursor = tuple[str, str]
 """A pagination cursor over sagas: one saga's time of creation and its id."""
 
 
@@ -78,7 +78,7 @@ def _summary(connection: Connection, row: Any) -> SagaSummary:
     return saga
 
 
-def unfinished_page(connection: Connection, after: Position | None, limit: int) -> list[Position]:
+def unfinished_page(connection: Connection, after: PageCursor | None, limit: int) -> list[PageCursor]:
     """Return a page of the sagas that are open or need attention, newest first."""
     at, saga_id = after or ("infinity", "")
     rows = connection.exec_driver_sql(
@@ -157,7 +157,13 @@ def ended_among(connection: Connection, saga_ids: Collection[str]) -> set[str]:
     return set(connection.exec_driver_sql(query, (list(saga_ids),)).scalars())
 
 
-def count_marked(connection: Connection, marks: Collection[str]) -> int:
+def open_among(connection: Connection, saga_ids: Collection[str]) -> list[str]:
+    """Return those of these sagas that are running or being undone."""
+    query = "SELECT id FROM stepwell.sagas WHERE id = ANY(%s::text[]) AND status IN ('running', 'undoing') ORDER BY id"
+    return list(connection.exec_driver_sql(query, (list(saga_ids),)).scalars())
+
+
+def count_needing_attention(connection: Connection, marks: Collection[str]) -> int:
     """Return the number of sagas that need attention under any of the journal keys in `marks`."""
     query = (
         "SELECT count(*) FROM stepwell.sagas WHERE archive IS NULL AND attention <> '{}' AND attention ?| %s::text[]"

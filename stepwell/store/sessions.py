@@ -37,7 +37,9 @@ def engines_in(source: DatabaseSource) -> list[Engine | AsyncEngine]:
     return engines
 
 
-def makers_in(source: DatabaseSource | None, sessions: SessionMaker | Sequence[SessionMaker]) -> list[SessionMaker]:
+def sessionmakers_in(
+    source: DatabaseSource | None, sessions: SessionMaker | Sequence[SessionMaker]
+) -> list[SessionMaker]:
     """Return the sessionmakers in `sessions` and in `source`. Raise `SetupError` if there are two of one kind."""
     given = _as_list(sessions)
     for item in given:

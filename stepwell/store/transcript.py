@@ -26,7 +26,7 @@ def rows(connection: Connection, saga_id: str, keys: Sequence[str]) -> dict[str,
     return {entry.key: entry for entry in _parse_entries(connection, found)}
 
 
-def beginnings(
+def result_previews(
     connection: Connection, saga_id: str, keys: Sequence[str], characters: int
 ) -> dict[str, tuple[str, int]]:
     """Return, by key, the first characters of each result's JSON and its full size in bytes."""

@@ -11,10 +11,10 @@ from sqlalchemy.exc import InvalidRequestError
 
 from stepwell.errors import StepwellError
 from stepwell.store.connection import StoreConnection
-from stepwell.store.isolation import isolation_level_named
+from stepwell.store.isolation import parse_isolation_level
 
 
-class StartOver(BaseException):
+class RestartTransaction(BaseException):
     """Raised to rerun a user's function in another kind of transaction: on a thread, or at another isolation level.
 
     It is a `BaseException`, so that the function's own `except Exception` does not catch it.
@@ -47,8 +47,8 @@ class UserConnection(Connection):
         self._is_read_only = False
         self.on_commit: Callable[[], None] | None = None
         """The function that makes the real commit. It is set once the user's function has returned."""
-        self.start_over: StartOver | None = None
-        """The `StartOver` that was raised, kept here in case the user's code swallows it."""
+        self.restart: RestartTransaction | None = None
+        """The `RestartTransaction` that was raised, kept here in case the user's code swallows it."""
 
     def end(self) -> None:
         """Detach from Stepwell's connection, so that any later use raises an error."""
@@ -74,17 +74,17 @@ class UserConnection(Connection):
         return self
 
     def _require_isolation_level(self, name: str) -> None:
-        """Raise `StartOver` unless the transaction has this level.
+        """Raise `RestartTransaction` unless the transaction has this level.
 
         Postgres accepts an isolation level only before the first statement, and Stepwell has already run one.
         """
         try:
-            level = isolation_level_named(name)
+            level = parse_isolation_level(name)
         except ValueError as error:
             raise StepwellError(str(error)) from None
         if level != self._store.isolation_level:
-            self.start_over = StartOver(isolation_level=level)
-            raise self.start_over
+            self.restart = RestartTransaction(isolation_level=level)
+            raise self.restart
 
     def in_transaction(self) -> bool:
         """Return true while open. Otherwise a library given this connection would begin and commit its own."""

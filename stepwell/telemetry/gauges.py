@@ -24,7 +24,7 @@ _GAUGES = {
 }
 
 
-def observe(engine: Engine) -> None:
+def register_gauges(engine: Engine) -> None:
     """Register the gauges, which query the database through `engine` whenever metrics are collected."""
 
     # The cache is keyed by the current second, so that the gauges of one collection share their queries.

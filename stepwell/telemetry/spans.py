@@ -19,7 +19,7 @@ SAGA_TRACE: ContextVar[str | None] = ContextVar("stepwell_trace", default=None)
 tracer = trace.get_tracer("stepwell")
 
 
-def are_recorded() -> bool:
+def is_tracing_enabled() -> bool:
     """Return whether a tracer provider has been installed."""
     return not isinstance(trace.get_tracer_provider(), trace.ProxyTracerProvider)
 
@@ -37,7 +37,7 @@ def traceparent(span: Span) -> str | None:
 
 
 @contextmanager
-def inside(span: Span) -> Iterator[None]:
+def activate(span: Span) -> Iterator[None]:
     """Make a span current for the block. If the block raises any error but `Refused`, end the span as failed.
 
     Only the error's type is recorded, since its text may hold users' data.

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 
-from stepwell.timing.blocking import off_the_loop
+from stepwell.timing.blocking import run_blocking
 
 # A commit waits inside its transaction, which by default has 10 seconds.
 _TIMEOUT_SECONDS = 8
@@ -27,4 +27,4 @@ class CommitOrder:
         while self._order and not self._reached.issuperset(earlier):
             if time.monotonic() > deadline:
                 self._order = []  # This run has taken another path, so nothing more is held back.
-            off_the_loop(lambda: time.sleep(0.01))
+            run_blocking(lambda: time.sleep(0.01))

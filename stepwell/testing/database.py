@@ -18,11 +18,11 @@ from stepwell.definitions.definition import Args, Definition, Result
 from stepwell.definitions.effect import Effect
 from stepwell.errors import Cause, StepwellError
 from stepwell.execution import completion, undo
-from stepwell.execution.activities import running
+from stepwell.execution.activities import handler_for
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.local.postgres import Postgres
-from stepwell.protocol.keys import given_key, numbered_key
+from stepwell.protocol.keys import explicit_key, numbered_key
 from stepwell.protocol.messages import BeginUndoCall, CloseCall, Reply, SagaRef, StepCall, UndoCall
 from stepwell.protocol.values import SIZE_LIMIT
 from stepwell.protocol.values.errors import with_error_notes
@@ -135,7 +135,9 @@ class Database:
         """
         self._occurrences[saga_id, step.name] += key is None
         name = (
-            numbered_key(step.name, self._occurrences[saga_id, step.name]) if key is None else given_key(step.name, key)
+            numbered_key(step.name, self._occurrences[saga_id, step.name])
+            if key is None
+            else explicit_key(step.name, key)
         )
         async with self._caller(saga_id) as caller:
             plain, notes = step.encode_arguments(args)
@@ -143,7 +145,7 @@ class Database:
             registered = caller.runtime.registry.steps.get(step.name) if isinstance(step, Effect) else None
             if registered:
                 caller.runtime.registry.require_step(step)
-            reply = await _await_outcome(partial(running(registered or step), caller, call))
+            reply = await _await_outcome(partial(handler_for(registered or step), caller, call))
         _raise_if_failed(reply.cause, reply.notes)
         return cast(Result, step.read_result(reply.result, reply.notes))
 
@@ -162,7 +164,7 @@ class Database:
         async with self._caller(saga_id) as caller:
             while True:
                 begin = BeginUndoCall(ref, Cause("refused", reason), before=before)
-                plan = await attempt(caller.database, partial(undo.begin_undo, caller=caller, call=begin))
+                plan = await run_transaction(caller.database, partial(undo.begin_undo, caller=caller, call=begin))
                 if plan.standing != "undoing":
                     _raise_if_failed(plan.cause)
                 for step in plan.steps:
@@ -170,7 +172,7 @@ class Database:
                 if not plan.more:
                     break
                 before = plan.steps[-1].seq
-            closed = await attempt(
+            closed = await run_transaction(
                 caller.database, partial(completion.close, caller=caller, call=CloseCall(ref, "undone"))
             )
         _raise_if_failed(closed.cause)
@@ -178,7 +180,7 @@ class Database:
     @asynccontextmanager
     async def _caller(self, saga_id: str) -> AsyncIterator[CallingWorkflow]:
         runtime = self.app.plugin(self.url).runtime
-        limit = SIZE_LIMIT.set(runtime.database.vault.most_bytes)
+        limit = SIZE_LIMIT.set(runtime.database.vault.max_value_bytes)
         try:
             yield CallingWorkflow(runtime, saga_id, "test", "test")
         finally:

@@ -25,12 +25,12 @@ FORCED_REASON = "forced_by_crash_test"
 _RUN_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 # The fork server has already done the slow imports, so a worker starts in a fraction of a second.
-_CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["stepwell.testing.preload"])
+FORK_SERVER = multiprocessing.get_context("forkserver")
+FORK_SERVER.set_forkserver_preload(["stepwell.testing.preload"])
 
 
 @dataclass(frozen=True)
-class Plan:
+class WorkerPlan:
     """What one worker process runs, and which faults are injected into it."""
 
     app: str
@@ -41,9 +41,9 @@ class Plan:
     """Each point that the worker reaches is appended here, one a line."""
     saga_id: str = ""
     """Points in other workflows, such as children, have their id added to their name."""
-    strike_at: str | None = None
-    """The point at which the worker sends itself `strike_with`."""
-    strike_with: signal.Signals = signal.SIGKILL
+    signal_at: str | None = None
+    """The point at which the worker sends itself `signal_to_send`."""
+    signal_to_send: signal.Signals = signal.SIGKILL
     refuse: str | None = None
     """The key of the step that is forced to refuse."""
     order: Sequence[str] = ()
@@ -56,9 +56,9 @@ class Plan:
 class WorkerProcess:
     """A worker in a child process, which starts as soon as it is created."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: WorkerPlan) -> None:
         self.plan = plan
-        self._process = _CONTEXT.Process(target=_main, args=(plan, dict(os.environ)), daemon=True)
+        self._process = FORK_SERVER.Process(target=_main, args=(plan, dict(os.environ)), daemon=True)
         self._process.start()
 
     @property
@@ -96,7 +96,7 @@ def import_name(app: App | str) -> str:
 class _FaultInjector(FaultPoints, worker.Interceptor):
     """Logs each point that the worker reaches, and injects the planned refusal or signal."""
 
-    def __init__(self, plan: Plan, user_activities: Sequence[Callable[..., Any]]) -> None:
+    def __init__(self, plan: WorkerPlan, user_activities: Sequence[Callable[..., Any]]) -> None:
         self._plan = plan
         self._user_activities = user_activities
         self._has_signalled = False
@@ -149,19 +149,19 @@ class _FaultInjector(FaultPoints, worker.Interceptor):
     def _reach(self, point: str) -> None:
         with self._plan.trail.open("a") as trail:
             trail.write(point + "\n")
-        if point == self._plan.strike_at and not self._has_signalled:
+        if point == self._plan.signal_at and not self._has_signalled:
             self._has_signalled = True
-            os.kill(os.getpid(), self._plan.strike_with)
+            os.kill(os.getpid(), self._plan.signal_to_send)
         self._commit_order.reached(point)
 
 
-def _main(plan: Plan, environment: dict[str, str]) -> None:
+def _main(plan: WorkerPlan, environment: dict[str, str]) -> None:
     os.environ.clear()
     os.environ.update(environment | plan.environment, DATABASE_URL=plan.database_url)
     asyncio.run(_work(plan))
 
 
-async def _work(plan: Plan) -> None:
+async def _work(plan: WorkerPlan) -> None:
     app = load_app(plan.app)
     plugin = app.plugin(plan.database_url)
     plugin.runtime.fault_points = injector = _FaultInjector(plan, app.activities)

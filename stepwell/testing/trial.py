@@ -16,7 +16,7 @@ from temporalio.client import Client, WorkflowFailureError, WorkflowHandle
 from stepwell.app import App
 from stepwell.testing.database import Database, Databases
 from stepwell.testing.harness import Harness
-from stepwell.testing.processes import Plan, WorkerProcess
+from stepwell.testing.processes import WorkerPlan, WorkerProcess
 from stepwell.testing.servers import new_namespace
 
 # A workflow moves on from a dead worker when its task times out, which takes 10 seconds by default.
@@ -84,7 +84,7 @@ async def run_trial(
             name, *arguments = (entry,) if isinstance(entry, str) else entry
             await handle.signal(name, args=arguments)
 
-        plan = Plan(scenario.app_name, database.url, address, namespace, trail, scenario.id, trial.kill)
+        plan = WorkerPlan(scenario.app_name, database.url, address, namespace, trail, scenario.id, trial.kill)
         plan = replace(plan, refuse=trial.refuse, order=order, environment=scenario.environment)
         workers = [WorkerProcess(plan)]
         stack.callback(lambda: workers[-1].kill())
@@ -104,9 +104,9 @@ async def run_trial(
         return outcome, points
 
 
-def _plan_after_kill(plan: Plan, trail: list[str]) -> Plan:
+def _plan_after_kill(plan: WorkerPlan, trail: list[str]) -> WorkerPlan:
     # Once the refusal has committed it is no longer forced, so that only the journal keeps the saga from going on.
-    return replace(plan, strike_at=None, order=(), refuse=None if f"after {plan.refuse}" in trail else plan.refuse)
+    return replace(plan, signal_at=None, order=(), refuse=None if f"after {plan.refuse}" in trail else plan.refuse)
 
 
 async def _await_outcome(harness: Harness, handle: WorkflowHandle[Any, Any], scenario: Scenario) -> Outcome:

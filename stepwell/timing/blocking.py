@@ -11,7 +11,7 @@ from sqlalchemy.util.concurrency import in_greenlet
 Result = TypeVar("Result")
 
 
-def off_the_loop(call: Callable[[], Result]) -> Result:
+def run_blocking(call: Callable[[], Result]) -> Result:
     """Make a blocking call. Inside `run_sync` it runs on a thread, so that it does not block the event loop."""
     return await_(asyncio.to_thread(call)) if in_greenlet() else call()
 

@@ -9,56 +9,6 @@ from datetime import timedelta
 from typing import TypeVar
 
 from temporalio.common import RetryPolicy
-import asyncio
-import logging
-import random
-from collections import deque
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from stepwell.relay.failures import describe_failure, requested_delay
-from stepwell.relay.message import Message
-from stepwell.relay.sink import Sink, Unavailable, Undeliverable
-from stepwell.store.lanes import Lane, Report
-import asyncio
-import logging
-from collections import defaultdict
-from collections.abc import Collection, Sequence
-from stepwell.relay.cancellation import raise_if_cancelled
-from stepwell.relay.failures import describe_failure
-from stepwell.relay.inbox import Inbox, is_transient
-from stepwell.relay.message import Message
-from stepwell.relay.source import Received, Source
-from stepwell.text.escaping import printable
-import asyncio
-import logging
-import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from datetime import datetime, timedelta
-from functools import partial
-from uuid import uuid4
-from sqlalchemy import Connection
-from stepwell.definitions.event import source_for
-from stepwell.errors import SetupError
-from stepwell.execution.transactions import attempt
-from stepwell.relay.batch import ClaimedLane, send_lanes
-from stepwell.relay.cancellation import raise_if_cancelled
-from stepwell.relay.failures import describe_failure
-from stepwell.relay.message import Message
-from stepwell.relay.subscription import Subscription
-from stepwell.store import lanes
-from stepwell.store.database import Database
-import asyncio
-import logging
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
-from sqlalchemy import Connection
-from stepwell.relay.batch import ClaimedLane
-from stepwell.relay.failures import describe_failure, requested_delay
-from stepwell.relay.sink import Gone, Sink
-from stepwell.store.lanes import Report
 
 Result = TypeVar("Result")
 
@@ -166,5 +116,3 @@ async def retry(
             if on_retry:
                 on_retry(error)
         await asyncio.sleep(backoff.delay(failures))
-
-

@@ -92,7 +92,7 @@ class Access:
     proxy: Proxy | None = None
 
     @classmethod
-    def configured(cls, environment: Mapping[str, str]) -> Self:
+    def from_environment(cls, environment: Mapping[str, str]) -> Self:
         """Read the credentials from environment variables, or raise `SetupError` if they are missing or malformed."""
         entries = _read_list(environment, "STEPWELL_TOKENS")
         tokens = [_parse_token(number, entry) for number, entry in enumerate(entries, 1)]

@@ -9,7 +9,7 @@ from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel, ConfigDict, Field, StrictBool
 
-from stepwell.ops.history import Story
+from stepwell.ops.history import SagaHistory
 from stepwell.protocol.messages import Decision
 from stepwell.store.queries import SagaSummary
 from stepwell.web import codec
@@ -69,7 +69,7 @@ async def list_sagas(service: Service, status: str | None = None, limit: Limit =
 
 
 @router.get("/api/sagas/{saga_id:path}", responses={404: {"description": "No such saga"}})
-async def show_saga(service: Service, saga_id: str) -> Story:
+async def show_saga(service: Service, saga_id: str) -> SagaHistory:
     """Return a saga's steps, undos, events, decisions and checkpoints."""
     return await service.saga_history(saga_id)
 

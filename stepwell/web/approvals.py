@@ -10,9 +10,9 @@ from fastapi import Depends, HTTPException, Query, Request
 from sqlalchemy import Connection
 
 from stepwell.execution.runtime import WorkerRuntime
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.ops import deciding, history
-from stepwell.ops.history import Story
+from stepwell.ops.history import SagaHistory
 from stepwell.protocol.messages import Decision
 from stepwell.store import approvals, queries
 from stepwell.store.approvals import ApprovalRow
@@ -27,7 +27,7 @@ Offset = Annotated[int, Query(ge=0, le=10**9)]
 
 
 @dataclass(frozen=True)
-class Desk:
+class ApprovalService:
     """The web app's access to sagas and approvals, with its settings."""
 
     runtime: WorkerRuntime
@@ -37,7 +37,7 @@ class Desk:
 
     async def run(self, work: Callable[[Connection], Result]) -> Result:
         """Call `work` with a database connection."""
-        return await attempt(self.runtime.database, work)
+        return await run_transaction(self.runtime.database, work)
 
     async def waiting(self, limit: int, offset: int) -> list[ApprovalRow]:
         """Return the approvals that wait for a decision, oldest first."""
@@ -45,11 +45,11 @@ class Desk:
 
     async def sagas(self, status: str | None, limit: int) -> list[SagaSummary]:
         """Return the newest sagas, of any status unless one is given."""
-        return await self.run(partial(queries.summaries, status=status and history.storable(status), limit=limit))
+        return await self.run(partial(queries.summaries, status=status and history.storable_id(status), limit=limit))
 
-    async def saga_history(self, saga_id: str) -> Story:
+    async def saga_history(self, saga_id: str) -> SagaHistory:
         """Return a saga's history, or raise `NotFound`."""
-        return await self.run(partial(history.story_of, saga_id=saga_id))
+        return await self.run(partial(history.read_history, saga_id=saga_id))
 
     async def decide(self, saga_id: str, approval_id: str, approved: bool, by: str, reason: str | None) -> Decision:
         """Record a person's decision on an approval."""
@@ -66,8 +66,8 @@ class Desk:
         return f"{self.temporal_ui.rstrip('/')}/namespaces/{namespace}/workflows/{quote(saga_id, safe='')}"
 
 
-async def _service(request: Request) -> Desk:
-    service: Desk = request.app.state.service
+async def _service(request: Request) -> ApprovalService:
+    service: ApprovalService = request.app.state.service
     return service
 
 
@@ -78,7 +78,7 @@ async def _decider(request: Request) -> str:
     return str(person.name)
 
 
-Service = Annotated[Desk, Depends(_service)]
+Service = Annotated[ApprovalService, Depends(_service)]
 """A route's parameter that receives the app's service."""
 Decider = Annotated[str, Depends(_decider)]
 """A route's parameter that receives the user's name. A user who may not decide gets a 403."""

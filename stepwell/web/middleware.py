@@ -10,7 +10,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from stepwell.store import web_sessions
 from stepwell.web import codec
-from stepwell.web.approvals import Desk
+from stepwell.web.approvals import ApprovalService
 from stepwell.web.rendering import OUTAGE_ERRORS, STYLE_HASH, error_response, outage_response
 
 MAX_BODY_BYTES = 64 * 1024
@@ -31,7 +31,7 @@ _SECURITY_HEADERS = {
 class SecurityMiddleware:
     """Authenticates requests, blocks cross-site writes, limits the size of bodies, and adds security headers."""
 
-    def __init__(self, app: ASGIApp, service: Desk) -> None:
+    def __init__(self, app: ASGIApp, service: ApprovalService) -> None:
         self._app = app
         self._service = service
         self._codec_limiter = codec.ConcurrencyLimiter()

@@ -10,7 +10,7 @@ from fastapi.responses import RedirectResponse
 
 from stepwell.store import web_sessions
 from stepwell.web.access import SESSION_COOKIE, SESSION_LIFETIME
-from stepwell.web.approvals import MAX_REASON_LENGTH, Decider, Desk, Offset, Service
+from stepwell.web.approvals import MAX_REASON_LENGTH, ApprovalService, Decider, Offset, Service
 from stepwell.web.rendering import CSRF_COOKIE, render_page, set_cookie
 
 _PAGE_SIZE = 20
@@ -91,6 +91,6 @@ async def log_out(request: Request, service: Service, _: Form) -> Response:
     return response
 
 
-async def _end_session(request: Request, service: Desk) -> None:
+async def _end_session(request: Request, service: ApprovalService) -> None:
     if session := service.access.session(request):
         await service.run(partial(web_sessions.end, session_id=session.id))

@@ -17,14 +17,14 @@ from stepwell.errors import NotFound, SetupError, Unconfigured
 from stepwell.store import keys, queries
 from stepwell.store.errors import describe
 from stepwell.web import api, pages
-from stepwell.web.approvals import Desk, Service
+from stepwell.web.approvals import ApprovalService, Service
 from stepwell.web.middleware import SecurityMiddleware
 from stepwell.web.rendering import OUTAGE_ERRORS, error_response, outage_response
 
 logger = logging.getLogger("stepwell")
 
 
-def create_app(service: Desk) -> ASGIApp:
+def create_app(service: ApprovalService) -> ASGIApp:
     """Build the ASGI app: the API, the pages and the health checks, behind the security middleware."""
     app = FastAPI(title="Stepwell", version=version("stepwell"), docs_url=None, redoc_url=None)
     app.state.service = service
@@ -66,16 +66,16 @@ class _Server(uvicorn.Server):
         yield
 
 
-async def _make_shared_key(service: Desk) -> None:
+async def _make_shared_key(service: ApprovalService) -> None:
     """Create the key that a read-only token needs to encode a query's input, since such a token may create none."""
     try:
-        await service.run(keys.make_shared)
+        await service.run(keys.create_shared_key)
     except (SetupError, *OUTAGE_ERRORS) as error:  # The pages work without the key.
         logger.warning("The codec's shared key cannot be made yet: %s", describe(error))
 
 
 @asynccontextmanager
-async def serving(service: Desk, listener: socket.socket) -> AsyncIterator[None]:
+async def serving(service: ApprovalService, listener: socket.socket) -> AsyncIterator[None]:
     """Serve the app on a listening socket for the length of the block."""
     await _make_shared_key(service)
     # The access log is off because a link may hold a token. Proxy headers are off because trust goes by peer address.

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 import psycopg
 
-from stepwell.local.postgres import _unprivileged_account
+from stepwell.local.postgres import unprivileged_account
 from stepwell.local.process import Process, free_port, is_free
 from stepwell.testing import eventually
 
@@ -57,7 +57,7 @@ def pgbouncer(url):
         )
         process = Process("PgBouncer", folder, signal.SIGKILL)
         try:
-            process.start([PGBOUNCER, folder / "pgbouncer.ini"], lambda: not is_free(port), **_unprivileged_account())
+            process.start([PGBOUNCER, folder / "pgbouncer.ini"], lambda: not is_free(port), **unprivileged_account())
             yield by_way_of(url, port)
         finally:
             process.stop()

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import psycopg
 
-from stepwell.local.postgres import Postgres, _unprivileged_account
+from stepwell.local.postgres import Postgres, unprivileged_account
 from stepwell.local.process import LOOPBACK, free_port
-from stepwell.local.programs import bundled_postgres, own_postgres
+from stepwell.local.programs import bundled_postgres, postgres_on_path
 from stepwell.store.migrate import migrate
 from stepwell.testing import eventually
 from stepwell.testing.database import Database
@@ -95,9 +95,9 @@ class ReplicatedPostgres:
 
     def _copy_primary(self):
         self.standby.discard()
-        home, account = self._folders[self.standby] / "postgres", _unprivileged_account()
+        home, account = self._folders[self.standby] / "postgres", unprivileged_account()
         home.mkdir(0o711)
-        program = (own_postgres() or bundled_postgres()) / "pg_basebackup"
+        program = (postgres_on_path() or bundled_postgres()) / "pg_basebackup"
         options = ["--checkpoint=fast", "--no-sync", "--no-manifest", "--write-recovery-conf"]
         subprocess.run([program, *options, "--dbname", self.primary.url(), "--pgdata", home / "data"], check=True)
         if account:

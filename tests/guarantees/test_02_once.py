@@ -68,7 +68,7 @@ async def test_a_refusal_and_its_undo_stand_when_temporal_never_heard_of_them(em
     database = empty_stage.database
     switch(database, "+b", "refuse")
     handle = await empty_stage.start("Play", ["add a", "add b", "add c"], task_timeout=timedelta(seconds=2))
-    first = spawn(empty_stage, strike_at=point)
+    first = spawn(empty_stage, signal_at=point)
     await eventually(lambda: first.exit_code == -signal.SIGKILL)
     switch(database, "+b", None)
     spawn(empty_stage)

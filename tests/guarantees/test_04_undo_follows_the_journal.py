@@ -47,7 +47,7 @@ async def test_steps_that_ran_at_once_are_undone_in_the_reverse_of_their_commits
 
 async def test_a_step_whose_result_never_reached_temporal_is_undone(empty_stage, spawn):
     handle = await empty_stage.start("Play", ["add a", "add b", "add c"], **QUICKLY)
-    first = spawn(empty_stage, strike_at="after add#2")
+    first = spawn(empty_stage, signal_at="after add#2")
     await eventually(lambda: first.exit_code == -signal.SIGKILL)
     await handle.cancel()
     spawn(empty_stage)
@@ -107,7 +107,7 @@ async def _saw_cancel(handle):
 
 async def test_a_cancel_cannot_undo_a_point_of_no_return_that_temporal_never_heard_of(empty_stage, spawn):
     handle = await empty_stage.start("Play", ["add a", "seal", "add b"], **QUICKLY)
-    first = spawn(empty_stage, strike_at="after seal#1")
+    first = spawn(empty_stage, signal_at="after seal#1")
     await eventually(lambda: first.exit_code == -signal.SIGKILL)
     await handle.cancel()
     spawn(empty_stage)

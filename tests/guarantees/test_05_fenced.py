@@ -38,7 +38,7 @@ async def test_a_late_step_cannot_commit_after_the_undo(database):
 async def test_a_frozen_worker_loses_its_locks_and_commits_nothing_when_it_wakes(empty_stage, spawn, point, written):
     database = empty_stage.database
     handle = await empty_stage.start("Play", ["add a", "add b", "add c"], task_timeout=timedelta(seconds=2))
-    frozen = spawn(empty_stage, strike_at=point, strike_with=signal.SIGSTOP)
+    frozen = spawn(empty_stage, signal_at=point, signal_to_send=signal.SIGSTOP)
     await eventually(lambda: psutil.Process(frozen.pid).status() == psutil.STATUS_STOPPED)
     await handle.cancel()
     successor = spawn(empty_stage)

@@ -121,7 +121,7 @@ async def test_a_decision_and_the_timeout_in_one_moment_make_one_outcome(empty_s
 async def test_an_expiry_that_temporal_never_heard_of_stands_against_a_later_approval(empty_stage, spawn):
     handle = await empty_stage.start("Play", ["try ask x 1"], task_timeout=timedelta(seconds=2))
     approval_id = digest(["test", "approval:x#1", digest({"name": "x"})]).removeprefix("sha256:")[:16]
-    first = spawn(empty_stage, strike_at=f"after decision:{approval_id}")
+    first = spawn(empty_stage, signal_at=f"after decision:{approval_id}")
     await eventually(lambda: first.exit_code == -signal.SIGKILL)
     await handle.signal("approve", {"by": "too late"})
     spawn(empty_stage)

@@ -12,7 +12,7 @@ from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, 
 from stepwell.errors import Cause
 from stepwell.execution import completion, run_step, undo
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.protocol.messages import BeginUndoCall, CloseCall, SagaRef, StepCall, UndoCall
 from tests.apps.ledger import add, lines, seal, switch
 from tests.guarantees.chain import whole_chain
@@ -39,7 +39,7 @@ def machine_for(database, runtime, run):
             self.sealed = self.completed = False
 
         def commit(self, work, call):
-            return run(attempt(self.caller.database, partial(work, caller=self.caller, call=call)))
+            return run(run_transaction(self.caller.database, partial(work, caller=self.caller, call=call)))
 
         def call(self, key, name, refuse):
             switch(database, f"+{name}", "refuse" if refuse else None)

@@ -8,7 +8,7 @@ import pytest
 from stepwell.errors import SetupError
 from stepwell.local.postgres import Postgres
 from stepwell.local.process import free_port
-from stepwell.local.programs import bundled_postgres, find_program, own_postgres
+from stepwell.local.programs import bundled_postgres, find_program, postgres_on_path
 from stepwell.local.temporal import Temporal
 
 
@@ -33,7 +33,7 @@ def test_a_postgres_on_the_path_is_used_if_it_is_new_enough(install, version, is
     install("initdb", "")
     folder = install("postgres", f"echo 'postgres (PostgreSQL) {version}'")
 
-    assert own_postgres() == (folder if is_used else None)
+    assert postgres_on_path() == (folder if is_used else None)
 
 
 def test_data_stays_with_its_version_when_another_is_installed(install, tmp_path):
@@ -44,7 +44,7 @@ def test_data_stays_with_its_version_when_another_is_installed(install, tmp_path
             connection.execute("CREATE TABLE kept AS SELECT 7")
         install("initdb", "")
         install("postgres", "echo 'postgres (PostgreSQL) 99.1'")
-        assert not own_postgres((tmp_path / "postgres" / "data").resolve())
+        assert not postgres_on_path((tmp_path / "postgres" / "data").resolve())
         server.start()
         with psycopg.connect(server.url()) as connection:
             assert connection.execute("TABLE kept").fetchall() == [(7,)]

@@ -19,8 +19,8 @@ from stepwell import Operations
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.ops import audit, retention, stranded
+from stepwell.ops.messages import PruneRequest, SweepRequest
 from stepwell.ops.operations import runtime_of
-from stepwell.ops.plans import PruneRequest, SweepRequest
 from stepwell.payloads.packing import Vault
 from stepwell.protocol.messages import SagaRef
 from stepwell.store.connection import StoreConnection
@@ -137,7 +137,8 @@ async def test_an_order_completes_on_a_pool_of_one_while_maintenance_is_held_mid
             running = asyncio.create_task(job())
             await eventually(lambda: blocked_by(stage, holder))
 
-            assert pool.checkedout() == 0
+            # The worker may still be starting up. Maintenance is blocked, so it would never give a connection back.
+            await eventually(lambda: pool.checkedout() == 0)
             assert await stage.run("Play", ["add a", "slow b"]) == ["A", "B"]
             assert not running.done()
         assert is_right(await running)

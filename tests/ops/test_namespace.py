@@ -130,6 +130,23 @@ async def test_a_running_worker_and_relay_do_nothing_while_their_address_leads_t
     assert lines(database) == ["+a", "+b"]
 
 
+async def test_a_task_from_another_cluster_is_refused_even_once_the_address_is_right_again(
+    waiting, empty_stage, other, monkeypatch
+):
+    monkeypatch.setattr("stepwell.ops.namespace_guard._DESCRIPTION_TTL_SECONDS", 0)
+    intruder = await other.start("Play", ["add intruder"], id="intruder")
+    with Address(empty_stage) as address:
+        client = (await at(f"127.0.0.1:{address.port}", empty_stage)).client
+        guard = client.config()["plugins"][0].namespace_guard
+        address.lead_to(other)
+        with pytest.raises(SetupError, match=ANOTHER):
+            await guard.require(client)
+        address.lead_to(empty_stage)
+
+        with pytest.raises(SetupError, match="from another Temporal namespace"):
+            await guard.require(client, intruder.first_execution_run_id, "intruder")
+
+
 async def test_a_database_of_the_release_takes_the_id_of_the_cluster_that_has_its_workflows(
     waiting, empty_stage, other
 ):

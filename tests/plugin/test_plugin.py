@@ -15,7 +15,7 @@ from temporalio.worker import Worker
 from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 
 from stepwell import Saga, SetupError, Stepwell, Transaction, step
-from stepwell.saga.sandbox import passing_through
+from stepwell.saga.sandbox import with_passthrough_modules
 from tests.apps.ledger import STEPS, Tally, add, gate, lines
 from tests.apps.play import Play
 from tests.conftest import failure_of
@@ -134,7 +134,9 @@ async def test_a_worker_on_a_database_that_is_not_migrated_says_so(empty_stage, 
 
 
 def test_steps_and_their_models_are_shared_with_the_sandbox_and_workflows_are_not():
-    runner = passing_through(SandboxedWorkflowRunner(), shop.plugin("postgresql://x").runtime.registry, shop.workflows)
+    runner = with_passthrough_modules(
+        SandboxedWorkflowRunner(), shop.plugin("postgresql://x").runtime.registry, shop.workflows
+    )
 
     shared = runner.restrictions.passthrough_modules
     assert {"stepwell", "activities.orders", "activities.models"} <= shared

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from stepwell.cli.main import main
-from stepwell.testing.processes import _CONTEXT
+from stepwell.testing.processes import FORK_SERVER
 from tests.apps import counting
 
 
@@ -25,7 +25,7 @@ def fork():
     processes = []
 
     def start(*words, **environment):
-        processes.append(_CONTEXT.Process(target=_run, args=(words, dict(os.environ) | environment), daemon=True))
+        processes.append(FORK_SERVER.Process(target=_run, args=(words, dict(os.environ) | environment), daemon=True))
         processes[-1].start()
         return processes[-1]
 

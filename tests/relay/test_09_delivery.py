@@ -250,7 +250,7 @@ def test_with_many_delivered_rows_the_relays_queries_stay_on_indexes(database, d
         claims = lanes.claim(connection, "live", uuid4(), 10, timedelta(seconds=4))
         rows = lanes.read(connection, "live", claims, 5)
         done = by_key((row.lane, row.position) for row in rows)
-        lanes.settle(connection, "live", [lanes.Report(lane.lane, lane.claim, done[lane.lane]) for lane in claims])
+        lanes.settle(connection, "live", [lanes.LaneResult(lane.lane, lane.claim, done[lane.lane]) for lane in claims])
         lanes.prune(connection, timedelta(days=7), 0, batch=100)
         read = connection.exec_driver_sql(
             "SELECT relname, seq_tup_read + coalesce(idx_tup_fetch, 0), seq_scan FROM pg_stat_xact_user_tables"

@@ -12,7 +12,7 @@ from temporalio.exceptions import CancelledError
 from examples.checkout import ChangeStock, StockChanged, back, change_balance, front, together
 from stepwell import Saga, StepwellError
 from stepwell.execution import requests as sent_requests
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.protocol.messages import PlainEvent, RequestCall, SagaRef
 from stepwell.relay import Route
 from stepwell.relay.brokers import Address, open_source
@@ -56,7 +56,7 @@ async def test_replies_resume_the_workflow_and_a_refusal_releases_the_stock(shop
 
 
 async def test_a_request_that_times_out_is_never_carried_out(shop):
-    failure = await failure_of(shop.run("Checkout", cart(patience="PT0.2S")))
+    failure = await failure_of(shop.run("Checkout", cart(timeout="PT0.2S")))
     async with shop.relay():
         await eventually(lambda: is_drained(shop.database))
 
@@ -67,7 +67,7 @@ async def test_a_request_that_is_being_carried_out_at_its_timeout_is_reported_as
     async with shop.relay():
         with psycopg.connect(shop.database.url) as other:
             other.execute("SELECT FROM accounts FOR UPDATE")
-            handle = await shop.start("Checkout", cart(patience="PT3S"))
+            handle = await shop.start("Checkout", cart(timeout="PT3S"))
             # The handler waits for the account, and the withdrawal for the handler.
             await eventually(lambda: shop.database.value("SELECT count(*) FROM pg_locks WHERE NOT granted") == 2)
 
@@ -181,7 +181,7 @@ async def test_across_databases_a_timeout_is_unknown_until_it_is_answered(stepwe
         inbox_of(ours.database) as our_inbox,
         inbox_of(theirs) as their_inbox,
     ):
-        handle = await ours.start("Checkout", cart(patience="PT0.2S"))
+        handle = await ours.start("Checkout", cart(timeout="PT0.2S"))
         await eventually(lambda: len(sent.messages) == 2 and ours.database.status("test") == "needs_attention")
         assert (await handle.describe()).status.name == "RUNNING"
 
@@ -216,7 +216,9 @@ async def test_declining_one_point_of_no_return_does_not_take_back_another(stepw
     async def request(key, kind, *, give_up=False):
         call = RequestCall(SagaRef("test"), f"request:{key}", PlainEvent("x", kind, {}), None, None, True, give_up)
         async with database._caller("test") as caller:
-            return await attempt(caller.database, lambda connection: sent_requests.advance(connection, caller, call))
+            return await run_transaction(
+                caller.database, lambda connection: sent_requests.advance(connection, caller, call)
+            )
 
     await request("first", "ChangeStock.v1")
     await (database.run(seal) if other == "a step" else request("second", "Elsewhere.v1"))
@@ -244,7 +246,7 @@ async def test_a_request_that_an_operator_drops_fails_in_its_saga(shop):
     shop.database.sql("ALTER TABLE inventory RENAME available TO left_over")
     async with shop.relay() as relay:
         relay.tries = 1
-        handle = await shop.start("Checkout", cart(patience="P1D"))
+        handle = await shop.start("Checkout", cart(timeout="P1D"))
         await eventually(lambda: shop.database.value("SELECT count(*) FROM stepwell.lanes WHERE due_at = 'infinity'"))
         await command("stepwell", "outbox", "drop", "--all", **servers_of(shop))
 

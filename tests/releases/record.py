@@ -32,7 +32,7 @@ from temporalio.client import Client
 from temporalio.worker import Worker
 
 from stepwell import Operations
-from stepwell.local.programs import bundled_postgres, own_postgres
+from stepwell.local.programs import bundled_postgres, postgres_on_path
 from stepwell.store.migrate import migrate
 from stepwell.testing import Database, Harness, eventually
 from stepwell.testing.database import Databases
@@ -187,7 +187,7 @@ async def save_histories(client, name, run_id, folder, number=1):
 
 def dump(url):
     """With no COPY and none of psql's own commands, so that any driver can run it."""
-    program = (own_postgres() or bundled_postgres()) / "pg_dump"
+    program = (postgres_on_path() or bundled_postgres()) / "pg_dump"
     options = ["--rows-per-insert=1000", "--no-owner", "--no-privileges", "--encoding=UTF8"]
     sql = subprocess.run([program, *options, url], capture_output=True, text=True, check=True).stdout
     sql = re.sub(r"^(--\n-- .*\n--|\\(un)?restrict .*)\n", "", sql, flags=re.MULTILINE)

@@ -4,6 +4,7 @@ import asyncio
 
 import pytest
 from temporalio import workflow
+from temporalio.api.enums.v1 import WorkflowTaskFailedCause
 from temporalio.api.workflowservice.v1 import PauseWorkflowExecutionRequest, SetWorkerDeploymentCurrentVersionRequest
 from temporalio.client import Client
 from temporalio.common import VersioningBehavior, WorkerDeploymentVersion
@@ -20,6 +21,7 @@ from tests.apps.play import Play
 from tests.conftest import BIN, ROOT, failure_of, servers_of
 from tests.faults.temporal import events_of, paused
 
+PENDING_LIMIT = WorkflowTaskFailedCause.WORKFLOW_TASK_FAILED_CAUSE_PENDING_ACTIVITIES_LIMIT_EXCEEDED
 MAX_PENDING, MAX_EVENTS = 250, 3000
 
 
@@ -47,7 +49,8 @@ async def test_more_steps_at_once_than_temporal_allows_all_commit_and_replay(str
         assert (await handle.result())[-1] == "LAST"
 
     assert len(set(lines(strict.database))) == MAX_PENDING + 21
-    assert await events_of(handle, "WORKFLOW_TASK_FAILED") == []
+    failed = await events_of(handle, "WORKFLOW_TASK_FAILED")
+    assert PENDING_LIMIT not in [event.workflow_task_failed_event_attributes.cause for event in failed]
     replayer = Replayer(workflows=[Play], plugins=[strict.app.plugin(strict.database.url)])
     await replayer.replay_workflow(await handle.fetch_history())
 

@@ -23,7 +23,7 @@ async def terminate_after(shop, spawn, stage):
     """The worker dies just after the stage commits, so Temporal never receives the reply."""
     stock(shop.database)
     handle = await shop.start("OrderWorkflow", large_order(), start_signal="approve")
-    worker = spawn(shop, strike_at=f"after {stage}")
+    worker = spawn(shop, signal_at=f"after {stage}")
     await eventually(lambda: worker.exit_code == -signal.SIGKILL)
     await handle.terminate()
 

@@ -11,7 +11,7 @@ from sqlalchemy.ext.asyncio import create_async_engine
 
 from stepwell import App, Transaction, step
 from stepwell.execution.attention import FAILURES_BEFORE_ATTENTION
-from stepwell.execution.transactions import attempt
+from stepwell.execution.transactions import run_transaction
 from stepwell.relay import Route, Sink
 from stepwell.store.database import Database
 from stepwell.store.errors import ErrorKind, classify, describe
@@ -65,15 +65,15 @@ async def test_every_kind_of_pool_moves_to_the_new_primary_whether_it_reads_or_w
 
         for _ in range(2):
             for _, database, blocking in pools:
-                await attempt(database, fill_pool, blocking=blocking)
+                await run_transaction(database, fill_pool, blocking=blocking)
             await servers.caught_up()
             await servers.promote(demote=True)
 
             # A connection learns of the demotion only with its next result, and a pool may hold unused ones.
             for work, database, blocking in pools:
                 for _ in range(13 if work is read else 0):
-                    await attempt(database, read, blocking=blocking)
-                assert await attempt(database, work, blocking=blocking) == servers.primary.port
+                    await run_transaction(database, read, blocking=blocking)
+                assert await run_transaction(database, work, blocking=blocking) == servers.primary.port
             await servers.rebuild_standby()
 
 
@@ -108,10 +108,10 @@ async def test_a_standby_can_be_read_on_purpose_and_with_no_primary_a_write_is_a
     servers.primary.stop()
     standby, both = Database(servers.standby.url()), Database(servers.url())
 
-    assert [await attempt(standby, read) for _ in range(3)] == [servers.standby.port] * 3
+    assert [await run_transaction(standby, read) for _ in range(3)] == [servers.standby.port] * 3
     for database in (standby, both):
         with pytest.raises(DBAPIError) as caught:
-            await attempt(database, write)
+            await run_transaction(database, write)
         assert classify(caught.value) is ErrorKind.OUTAGE
         await database.close()
     assert "refused" in describe(caught.value)

@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from stepwell.errors import SagaLost
-from stepwell.execution.commit import retirement
+from stepwell.execution.commit import retired_message
 from tests.conftest import ROOT
 
 IDS = ["order 1", "it's", "$(touch x); y", "--help", "tab\there\x1b[31m'\\", "zoë*"]
@@ -23,7 +23,7 @@ def words_of(command):
 @pytest.mark.parametrize(
     ("verb", "message"),
     [
-        ("restore", lambda saga_id: retirement(saga_id, "archived")),
+        ("restore", lambda saga_id: retired_message(saga_id, "archived")),
         ("recover", lambda saga_id: SagaLost(saga_id).message),
     ],
 )

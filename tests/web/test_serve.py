@@ -49,7 +49,7 @@ async def waiting(shop, order, saga_id="test"):
 @asynccontextmanager
 async def served(shop, **settings):
     runtime = shop.app.plugin(shop.database.url).runtime
-    web = server.create_app(approvals.Desk(runtime, Access.configured(TOKENS | settings), UI))
+    web = server.create_app(approvals.ApprovalService(runtime, Access.from_environment(TOKENS | settings), UI))
     async with httpx.AsyncClient(transport=httpx.ASGITransport(web), base_url="http://stepwell.test") as client:
         yield client
     await runtime.database.close()
@@ -256,7 +256,7 @@ async def test_a_sign_out_that_cannot_be_recorded_says_so(shop):
 @pytest.mark.parametrize("tokens", ["", "ops:decide:short", f"ops:write:{DECIDE}", f"a:read:{READ} b:read:{READ}"])
 def test_it_does_not_start_without_a_sound_credential(tokens):
     with pytest.raises(SetupError, match="STEPWELL_TOKENS") as caught:
-        Access.configured({"STEPWELL_TOKENS": tokens})
+        Access.from_environment({"STEPWELL_TOKENS": tokens})
 
     assert "a-secret" not in str(caught.value)
 

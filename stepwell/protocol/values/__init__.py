@@ -6,7 +6,7 @@ is stored beside it as metadata called *notes*, so that Stepwell reads the value
 Start with `exact.py`, which writes and reads values. It uses `plain.py` for the JSON and `notes.py` for the notes.
 """
 
-from stepwell.protocol.values.exact import Written, from_plain, read_event, write_event, write_value
+from stepwell.protocol.values.exact import Serialized, from_plain, read_event, write_event, write_value
 from stepwell.protocol.values.plain import (
     MAX_BYTES,
     MAX_OFFLOADED_BYTES,
@@ -16,8 +16,8 @@ from stepwell.protocol.values.plain import (
     as_text,
     canonical,
     check_size,
+    contains_nul,
     digest,
-    holds_nul,
     to_plain,
 )
 from stepwell.protocol.values.state import read_state, validate_state
@@ -28,13 +28,13 @@ __all__ = [
     "SIZE_LIMIT",
     "Json",
     "Unstorable",
-    "Written",
+    "Serialized",
     "as_text",
     "canonical",
     "check_size",
     "digest",
     "from_plain",
-    "holds_nul",
+    "contains_nul",
     "read_event",
     "read_state",
     "to_plain",

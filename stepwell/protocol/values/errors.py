@@ -9,7 +9,7 @@ from stepwell.errors import StepwellError
 from stepwell.protocol.values.classes import find_class, qualified_name
 from stepwell.protocol.values.exact import from_plain, write_value
 from stepwell.protocol.values.notes import Notes
-from stepwell.protocol.values.plain import ANYTHING, Unstorable
+from stepwell.protocol.values.plain import ANY_ADAPTER, Unstorable
 
 
 def error_notes(error: BaseException) -> Notes | None:
@@ -46,5 +46,5 @@ def with_error_notes(error: StepwellError, notes: Notes | None) -> StepwellError
         error.__dict__.update(vars(original))
         error.args = original.args
     for name, (value, value_notes) in recorded["attributes"].items():
-        vars(error)[name] = from_plain(value, ANYTHING, value_notes)
+        vars(error)[name] = from_plain(value, ANY_ADAPTER, value_notes)
     return error

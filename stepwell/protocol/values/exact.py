@@ -12,12 +12,12 @@ from typing import Any, NamedTuple, TypeVar
 from pydantic import BaseModel, TypeAdapter, ValidationError
 from temporalio import workflow
 
-from stepwell.errors import problems
+from stepwell.errors import describe_validation_error
 from stepwell.protocol.values.classes import qualified_name
 from stepwell.protocol.values.notes import Annotator, Inexact, Notes, without_classes
 from stepwell.protocol.values.parts import Part, parts_of, with_parts
 from stepwell.protocol.values.plain import (
-    ANYTHING,
+    ANY_ADAPTER,
     MAX_DEPTH,
     Json,
     Unstorable,
@@ -34,7 +34,7 @@ Model = TypeVar("Model", bound=BaseModel)
 _ADVICE = "Declare its exact type, and hide no field"
 
 
-class Written(NamedTuple):
+class Serialized(NamedTuple):
     """A serialized value: its plain JSON, and notes on whatever the JSON leaves out."""
 
     plain: Json
@@ -48,8 +48,13 @@ def adapter_for(kind: type) -> TypeAdapter[Any]:
 
 
 def write_value(
-    value: object, what: str, adapter: TypeAdapter[Any] = ANYTHING, *, was_checked: bool = True, is_state: bool = False
-) -> Written:
+    value: object,
+    what: str,
+    adapter: TypeAdapter[Any] = ANY_ADAPTER,
+    *,
+    was_checked: bool = True,
+    is_state: bool = False,
+) -> Serialized:
     """Convert a value to its declared type and serialize it.
 
     Args:
@@ -68,7 +73,9 @@ def write_value(
     try:
         read_back = _read_leniently(plain, adapter, None)
     except ValidationError as error:
-        raise Unstorable(what, f"it could not be read back from its own JSON ({problems(error)})") from None
+        raise Unstorable(
+            what, f"it could not be read back from its own JSON ({describe_validation_error(error)})"
+        ) from None
 
     def format_1_accepts() -> bool:
         return not (was_checked and workflow.in_workflow()) or bool(_read_leniently(plain, adapter, None) == typed)
@@ -83,14 +90,14 @@ def write_value(
             notes = _compare_unconverted(_VALUE_ANNOTATOR, original, plain, adapter)
     except Inexact as error:
         if format_1_accepts() and not _exact_values_apply():
-            return Written(plain)
+            return Serialized(plain)
         raise Unstorable(what, f"{error}. {_ADVICE}") from None
     # The notes `unset` and `set` need neither check, because they are short and do not affect `==`.
     if notes.keys() - {"unset", "set"}:
         if not format_1_accepts() and not _exact_values_apply():
             raise Unstorable(what, f"it would be read back as something else. {_ADVICE}")
         check_size([plain, notes], what)
-    return Written(plain, notes or None)
+    return Serialized(plain, notes or None)
 
 
 def from_plain(plain: Json, adapter: TypeAdapter[Any], notes: Notes | None = None) -> Any:
@@ -107,7 +114,7 @@ def from_plain(plain: Json, adapter: TypeAdapter[Any], notes: Notes | None = Non
         raise TypeError(f"a stored value cannot be read: {error}") from None
 
 
-def write_event(event: BaseModel, what: str) -> Written:
+def write_event(event: BaseModel, what: str) -> Serialized:
     """Serialize an event or raise `Unstorable`. Other systems read events, so aliases and computed fields are used."""
     adapter = adapter_for(type(event))
     plain = to_plain(event, what, by_alias=True, round_trip=False)
@@ -119,11 +126,11 @@ def write_event(event: BaseModel, what: str) -> Written:
             notes = _compare_unconverted(_EVENT_ANNOTATOR, event, stored, adapter)
     except Inexact as error:
         if not _exact_values_apply():
-            return Written(plain)
+            return Serialized(plain)
         raise Unstorable(what, f"{error}. {_ADVICE}") from None
     if notes and (without_classes(notes) != notes or "unconverted" in notes):
         notes["model"] = qualified_name(type(event))
-    return Written(plain, notes or None)
+    return Serialized(plain, notes or None)
 
 
 def read_event(model: type[Model], data: Json, notes: Notes | None = None, *, was_read: bool = False) -> Model:
@@ -143,7 +150,7 @@ def read_event(model: type[Model], data: Json, notes: Notes | None = None, *, wa
     return restored
 
 
-def was_valid_at_first(value: Json) -> bool:
+def was_valid_in_original_run(value: Json) -> bool:
     """Return whether a value that validators now reject was accepted by the run that is being replayed.
 
     Call this only in workflow code. A run that finds the value invalid leaves a patch marker in its history, so that
@@ -166,9 +173,9 @@ def _to_declared_type(value: object, what: str, adapter: TypeAdapter[Any]) -> An
         with suppress(ValidationError):
             if workflow.in_workflow():
                 typed = validator_for(adapter, Checks.TIMELESS).validate_python(value, by_name=True)
-                if was_valid_at_first(to_plain(typed, what, adapter)):
+                if was_valid_in_original_run(to_plain(typed, what, adapter)):
                     return typed
-        raise Unstorable(what, f"it does not match its declared type ({problems(error)})") from None
+        raise Unstorable(what, f"it does not match its declared type ({describe_validation_error(error)})") from None
 
 
 def _restore_subtypes(given: Any, typed: Any, depth: int = 0) -> Any:
@@ -202,7 +209,7 @@ def _compare_unconverted(annotator: Annotator, original: Any, plain: Json, adapt
     try:
         read_back = _validate(plain, adapter, Checks.UNCONVERTED, for_event=annotator.for_event)
     except ValidationError as error:
-        raise Inexact(f"could not be read back ({problems(error)})") from None
+        raise Inexact(f"could not be read back ({describe_validation_error(error)})") from None
     return annotator.compare(original, read_back) | {"unconverted": True}
 
 

@@ -24,7 +24,7 @@ MAX_DIGITS = 1000
 SIZE_LIMIT = ContextVar("stepwell_size_limit", default=MAX_BYTES)
 """The size limit for one value, in bytes. A worker that has object storage sets it higher."""
 
-ANYTHING: TypeAdapter[Any] = TypeAdapter(Any)
+ANY_ADAPTER: TypeAdapter[Any] = TypeAdapter(Any)
 _ORDERED_ENCODER = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False)
 _SORTED_ENCODER = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False, allow_nan=False, sort_keys=True)
 _ALWAYS_STORABLE = {str, bool, type(None), Decimal}
@@ -61,7 +61,7 @@ def digest(value: Json) -> str:
     return "sha256:" + hashlib.sha256(canonical(value).encode()).hexdigest()
 
 
-def to_plain(value: object, what: str, adapter: TypeAdapter[Any] = ANYTHING, **options: bool) -> Json:
+def to_plain(value: object, what: str, adapter: TypeAdapter[Any] = ANY_ADAPTER, **options: bool) -> Json:
     """Convert a value to JSON data, or raise `Unstorable` with a message about `what`. `options` go to Pydantic."""
     settings: dict[str, Any] = {"by_alias": False, "round_trip": True, "warnings": False} | options
     try:
@@ -94,7 +94,7 @@ def contains(new: Json, old: Json) -> bool:
     return bool(new == old)
 
 
-def holds_nul(plain: Json) -> bool:
+def contains_nul(plain: Json) -> bool:
     """Return whether JSON data contains a NUL character, which `jsonb` rejects."""
     return b"\\u0000" in as_bytes(plain).replace(b"\\\\", b"")
 

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from pydantic import BaseModel
 
-from stepwell.protocol.values.exact import Written, adapter_for, from_plain, write_value
+from stepwell.protocol.values.exact import Serialized, adapter_for, from_plain, write_value
 from stepwell.protocol.values.notes import without_classes
 from stepwell.protocol.values.plain import Json, as_text, check_size, digest
 
@@ -45,7 +45,7 @@ def with_state(stored: Mapping[str, Json], state: BaseModel) -> dict[str, Json]:
     """Return the stored channels with every field of `state` written over them."""
     plain, notes = write_value(state, _STATE_LABEL, adapter_for(type(state)), is_state=True)
     by_channel = (notes or {}).get("parts", {})
-    channels = {name: Written(value, by_channel.get(name)) for name, value in plain.items()}
+    channels = {name: Serialized(value, by_channel.get(name)) for name, value in plain.items()}
     # A field that the model omits from its JSON, as with `exclude_if`, is at its default. Overwrite its earlier value.
     for name in (stored.keys() & type(state).model_fields.keys()) - plain.keys():
         channels[name] = write_value(getattr(state, name), _STATE_LABEL)
@@ -60,11 +60,11 @@ def with_channels(stored: Mapping[str, Json], channels: Mapping[str, object]) ->
     plain, notes = write_value(dict(channels), _STATE_LABEL)
     notes = without_classes(notes or {})
     by_channel, shared = notes.get("parts", {}), notes.get("each")
-    written = {name: Written(value, by_channel.get(name, shared)) for name, value in plain.items()}
+    written = {name: Serialized(value, by_channel.get(name, shared)) for name, value in plain.items()}
     return _write_channels(stored, written)
 
 
-def _write_channels(stored: Mapping[str, Json], channels: Mapping[str, Written]) -> dict[str, Json]:
+def _write_channels(stored: Mapping[str, Json], channels: Mapping[str, Serialized]) -> dict[str, Json]:
     notes = {name: note for name, note in stored.get(NOTES_CHANNEL, {}).items() if name not in channels}
     notes |= {
         name: [_short_digest(channel.plain), channel.notes] for name, channel in channels.items() if channel.notes
@@ -84,7 +84,7 @@ def _short_digest(plain: Json) -> str:
     return digest(plain)[-12:]
 
 
-def made_defaults(model: type[BaseModel], stored: Mapping[str, Json]) -> dict[str, Json]:
+def generate_defaults(model: type[BaseModel], stored: Mapping[str, Json]) -> dict[str, Json]:
     """Call the default factories of the channels that are not stored yet, and return those channels.
 
     The caller stores them, because a factory could return a different value the next time that the state is read.

@@ -56,7 +56,7 @@ def validator_for(adapter: TypeAdapter[Any], checks: Checks, *, for_event: bool 
 
 
 @lru_cache(maxsize=256)
-def validator_keeping(adapter: TypeAdapter[Any], model: type, names: frozenset[str], checks: Checks) -> Any:
+def validator_skipping_fields(adapter: TypeAdapter[Any], model: type, names: frozenset[str], checks: Checks) -> Any:
     """Return a validator for `model` that accepts the fields in `names` as they are, without validating them."""
 
     def rewrite(schema: Schema) -> Schema:

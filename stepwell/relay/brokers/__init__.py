@@ -36,18 +36,18 @@ def open_sink(address: Address, temporal: Connect) -> Sink:
     """Create the sink for a URL. Only a `temporal:` sink uses `temporal`."""
     if address.scheme == "temporal":
         return TemporalSink(address, temporal)
-    return cast(Sink, client_module(address).open_sink(address))
+    return cast(Sink, import_broker(address).open_sink(address))
 
 
 def open_source(address: Address, group: str) -> Source:
     """Create the source for a URL, as a member of a consumer group."""
-    module = client_module(address)
+    module = import_broker(address)
     if not hasattr(module, "open_source"):
         raise SetupError(f"Events cannot be consumed from {address.scheme}: URLs. Use kafka:, redis: or sqs:.")
     return cast(Source, module.open_source(address, group))
 
 
-def client_module(address: Address) -> ModuleType:
+def import_broker(address: Address) -> ModuleType:
     """Import the module for a URL's broker, or raise `MissingExtra` if its client library is not installed."""
     name = MODULE_BY_SCHEME[address.scheme]
     try:

@@ -86,6 +86,8 @@ class Facts:
     depth: int = 0
     loss: str | None = None
     lost_requests: list[str] = field(default_factory=list)
+    open_children: list[str] = field(default_factory=list)
+    """After a loss, the child workflows whose own sagas have not ended."""
     is_subtask: bool = False
     is_unreadable: bool = False
 

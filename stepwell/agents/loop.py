@@ -15,7 +15,7 @@ from stepwell.protocol.keys import explicit_key, reply_key
 from stepwell.protocol.values import Serialized, check_size, digest
 from stepwell.saga.run_state import current_run
 from stepwell.saga.saga import Saga, tracker_of
-from stepwell.saga.steps import run_step
+from stepwell.saga.steps import call_step
 
 # These are below Temporal's limits of 51,200 events and 50 MB, to leave room for undoing the saga.
 _MAX_HISTORY_EVENTS = 40_000
@@ -112,7 +112,7 @@ async def _call_model(saga: Saga, name: str, request: TurnRequest) -> Turn:
     check_size(arguments, f"The prompt of {name}")
     summary = f"Ask the model: {name}, turn {request.number}"
     key = turn_key(request.run, request.number)
-    reply = await run_step(
+    reply = await call_step(
         tracker_of(saga), TURN_PREFIX + name, Serialized(arguments), key, summary, only=FIELDS_FOR_WORKFLOW
     )
     return Turn.model_validate(reply.result)
@@ -141,7 +141,7 @@ async def _call_tool(saga: Saga, call: ToolCall, key: str, limits: Limits) -> To
         if call.needs_approval:
             about = {"tool": call.tool, "arguments": dict(zip(step.signature.parameters, call.arguments, strict=False))}
             await saga.approval(call.tool, about=about, timeout=limits.approval_timeout, require_id=True, key=key)
-        await run_step(tracker_of(saga), step.name, Serialized(call.arguments, call.notes), key, None, only=[])
+        await call_step(tracker_of(saga), step.name, Serialized(call.arguments, call.notes), key, None, only=[])
     except StepwellError as error:
         # These two errors leave the saga able to go on, and the model may do better. Any other ends the agent.
         if isinstance(error, Refused):

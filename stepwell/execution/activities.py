@@ -54,9 +54,9 @@ from stepwell.protocol.names import (
 from stepwell.store import inbox, queries
 
 
-def activities(runtime: WorkerRuntime, mirrors: MirrorWriter) -> list[Callable[..., Any]]:
+def activities(runtime: WorkerRuntime, checkpoint_writer: MirrorWriter) -> list[Callable[..., Any]]:
     """Return the activities that a worker with this runtime registers for its sagas."""
-    define = partial(define_activity, runtime, mirrors=mirrors)
+    define = partial(define_activity, runtime, checkpoint_writer=checkpoint_writer)
     steps = runtime.registry.steps
     return [
         *(define(name, StepCall, handler_for(step)) for name, step in steps.items()),
@@ -73,7 +73,7 @@ def activities(runtime: WorkerRuntime, mirrors: MirrorWriter) -> list[Callable[.
         define(CONFIRM, ConfirmCall, in_transaction(reads.confirm)),
         define(LEASE, LeaseCall, in_transaction(leases.lease)),
         define(READ_STATE, StateCall, in_transaction(reads.read_state)),
-        define(MIRROR, MirrorCall, partial(write_mirror, mirrors)),
+        define(MIRROR, MirrorCall, partial(write_mirror, checkpoint_writer)),
     ]
 
 
@@ -109,13 +109,13 @@ async def answer_for_subtask(caller: CallingWorkflow, call: AnswerCall) -> Reply
     return await in_transaction(requests.record_subtask_reply)(caller, call)
 
 
-async def write_mirror(mirrors: MirrorWriter, caller: CallingWorkflow, call: MirrorCall) -> Reply:
+async def write_mirror(checkpoint_writer: MirrorWriter, caller: CallingWorkflow, call: MirrorCall) -> Reply:
     """Write one `mirror_checkpoint`: in a batch with others if it can, and otherwise in a commit of its own."""
     if call.key is None:
         call = replace(call, key=f"{caller.run_id}:{activity.info().activity_id}")
     if call.buffered and not (call.saga or call.position):
         # The activity was called by its name, with no position, so nothing could tell if this checkpoint came late.
         call = replace(call, buffered=False)
-    if await mirrors.take(caller, call):
+    if await checkpoint_writer.take(caller, call):
         return Reply()
     return await in_transaction(mirror_writer.mirror)(caller, call)

@@ -21,7 +21,7 @@ from stepwell.execution.receipts import KnownCommits
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import logger, run_transaction
 from stepwell.protocol.keys import reply_key
-from stepwell.protocol.messages import ActivityResult, MirrorCall, RequestCall, saga_of, subject_of
+from stepwell.protocol.messages import ActivityResult, MirrorCall, RequestCall, reply_address, saga_of
 from stepwell.protocol.names import MIRROR, RECEIPT_FIELD
 from stepwell.protocol.values import SIZE_LIMIT
 from stepwell.store import queries
@@ -46,7 +46,7 @@ def define_activity(
     name: str,
     call_type: type[Call],
     handle: Callable[[CallingWorkflow, Call], Awaitable[object]],
-    mirrors: MirrorWriter | None = None,
+    checkpoint_writer: MirrorWriter | None = None,
 ) -> Callable[..., Any]:
     """Return the Temporal activity `name`, which passes its one argument to `handle`.
 
@@ -68,8 +68,8 @@ def define_activity(
             caller = CallingWorkflow(runtime, info.workflow_id, info.workflow_type, info.workflow_run_id, known)
 
             with heartbeating(info.heartbeat_timeout, known):
-                if mirrors and name != MIRROR:
-                    await mirrors.flush(caller.saga_id, _FLUSH_SECONDS)
+                if checkpoint_writer and name != MIRROR:
+                    await checkpoint_writer.flush(caller.saga_id, _FLUSH_SECONDS)
                 try:
                     answer = await handle(caller, call)
                 except SagaLost:
@@ -78,7 +78,7 @@ def define_activity(
                         raise
                     raise await _report_loss(caller) from None
 
-            reply = ActivityResult(to=subject_of(name, call), **_without_defaults(answer))
+            reply = ActivityResult(to=reply_address(name, call), **_without_defaults(answer))
             if known and (receipt := known.receipt()):
                 reply[RECEIPT_FIELD] = receipt
             return reply

@@ -32,7 +32,7 @@ Result = TypeVar("Result")
 
 _RETAKEN_LEASE_TTL = timedelta(minutes=1)
 
-STRANDED = "workflow"
+WORKFLOW_ENDED = "workflow"
 """The key in `SagaRow.attention` of a saga whose workflow has ended before the saga did."""
 LOST = "lost"
 """The key in `SagaRow.attention` of a saga that is ahead of its database. Its workflow commits nothing meanwhile."""
@@ -50,8 +50,8 @@ def retired_message(saga_id: str, how: str) -> str:
 class SagaCommit:
     """Locks a saga's row, claims one journal key, and records that key's outcome in one transaction.
 
-    Making one takes the lock and the claim. The caller then asks `barrier` whether it may go on, looks at `recorded`,
-    does its work, and calls `finish`. Nothing is stored unless it gets that far.
+    Making one takes the lock and the claim. The caller then asks `stop_cause` whether it may go on, looks at
+    `recorded`, does its work, and calls `finish`. Nothing is stored unless it gets that far.
 
     Attributes:
         saga_row: The saga's row. Changes to it are written by `finish`.
@@ -138,7 +138,7 @@ class SagaCommit:
                 return Cause("stopped", "SagaCompleted", f"{saga_id} has completed, and did so without {self.key}.")
             return None
 
-        # A step off a completed saga's path is undone by itself, and a fork's inherited step with the parent.
+        # A completed saga may have undone a step that it no longer calls, and a fork's parent one that was inherited.
         owner = self.recorded.inherited_from or (saga_id if is_completed else None)
         if owner and journal.was_undone(self.connection, owner, self.key):
             return Cause("stopped", "StepUndone", f"{self.key} of {owner} has been undone, so it is not taken as done.")
@@ -153,7 +153,7 @@ class SagaCommit:
             "the step, and give key= to calls whose order can vary.",
         )
 
-    def is_overtaken(self) -> bool:
+    def later_call_has_committed(self) -> bool:
         """Return whether a call that the workflow made after this one has committed already."""
         ours, latest = self._saga.position, self.saga_row.position
         if not (ours and latest):
@@ -183,7 +183,7 @@ class SagaCommit:
             if holder := leases.acquire(self.connection, name, saga_row.id, key, _RETAKEN_LEASE_TTL):
                 raise StepwellError(f"the lease {name} ran out, and {holder} has it now")
 
-    def allow_forced_refusal(self) -> None:
+    def inject_refusal(self) -> None:
         """Let the crash test raise `Refused` here, unless the saga is past its point of no return."""
         if not self.saga_row.no_return:
             self._caller.runtime.fault_points.before_step(self.saga_row.id, self.key)
@@ -193,7 +193,7 @@ class SagaCommit:
         """What an undo is told of why it runs, or `None` while the saga goes forward."""
         if self.saga_row.cause:
             return self.saga_row.cause.reason
-        # In a completed saga, nothing runs but the undo of a step that is off its path.
+        # In a completed saga, nothing runs but the undo of a step that its last run did not call.
         return "path_not_taken" if self.saga_row.status == "completed" else None
 
     def call(
@@ -214,7 +214,7 @@ class SagaCommit:
         self.prepare(entry, changes, state)
         self.finish_all([self])
 
-    def write(self, entry: Entry, changes: Sequence[Change] = ()) -> None:
+    def record_without_commit(self, entry: Entry, changes: Sequence[Change] = ()) -> None:
         """Write what `finish` would, and leave the transaction open for another key of the same saga."""
         self.prepare(entry, changes)
         committing.record(self.connection, [self._recording], commit=False)
@@ -252,11 +252,11 @@ class SagaCommit:
         if state is None:
             state = self._state_after(entry, [change for change in changes if isinstance(change, Update)])
         self._clear_attention(entry)
-        if self._saga.position and not (saga_row.position and self.is_overtaken()):
+        if self._saga.position and not (saga_row.position and self.later_call_has_committed()):
             saga_row.position = self._saga.position
 
         rows = checkpoint_bridge.advance(saga_row, self.key, entry, state, events, self._saga.seed)
-        self._recording = committing.Recording(saga_row, self.key, entry, events, rows, self._saga)
+        self._recording = committing.CommitRows(saga_row, self.key, entry, events, rows, self._saga)
 
     def event_id(self, index: int, content: Json) -> UUID:
         """Return an event's id. If a failover makes this key commit the event again, the id is the same."""
@@ -295,4 +295,4 @@ class SagaCommit:
         # Any other commit shows that a workflow is at work on the saga again.
         is_handover = (entry.kind, entry.name) == ("recovery", "person")
         if entry.kind not in ("attention", "resolution", "loss") and not is_handover:
-            attention.pop(STRANDED, None)
+            attention.pop(WORKFLOW_ENDED, None)

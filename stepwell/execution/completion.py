@@ -12,12 +12,12 @@ from stepwell.execution.approvals import withdraw_open
 from stepwell.execution.attention import add_problem, report_problem
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.protocol.messages import CloseCall, Path, Reply
+from stepwell.protocol.messages import CallsMade, CloseCall, Reply
 from stepwell.store import journal
 from stepwell.store.journal import Entry
 
 
-def stray_key(key: str) -> str:
+def uncalled_step_key(key: str) -> str:
     """Return the attention key of a step that is off the workflow's path. Undoing the step clears it."""
     return f"undo:{key}"
 
@@ -35,18 +35,20 @@ def _complete(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) -> R
     if commit.recorded:
         return Reply()
     try:
-        commit.allow_forced_refusal()
+        commit.inject_refusal()
     except Refused as refusal:
         return Reply(cause=refusal.as_cause())
-    if orphans := lost_effects.unreached(saga_row.pending):
-        lost_effects.adopt_orphans(commit.connection, caller, call.saga, orphans)
+    if unreached := lost_effects.unreached(saga_row.pending):
+        lost_effects.reserve_unreached(commit.connection, caller, call.saga, unreached)
         return close(commit.connection, caller, call)
     # After a crash, the journal can be ahead of a workflow that then sees a signal and turns another way.
-    strays = []
+    uncalled = []
     if call.path and call.path.without(saga_row.calls):
         standing = journal.undoable_entries(commit.connection, saga_row.id, None, limit=None)
-        strays = call.path.without(step.key for step in reversed(standing))
-    problems = {stray_key(key): f"{key} stands, but the workflow completed by another path." for key in strays}
+        uncalled = call.path.without(step.key for step in reversed(standing))
+    problems = {
+        uncalled_step_key(key): f"{key} stands, but the workflow completed by another path." for key in uncalled
+    }
     _prepare_end(
         commit,
         "completed",
@@ -59,10 +61,10 @@ def _complete(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) -> R
     return Reply()
 
 
-def prepare_completion(commit: SagaCommit, path: Path) -> bool:
+def prepare_completion(commit: SagaCommit, path: CallsMade) -> bool:
     """Prepare the saga's completion in its last step's commit. Return false if `close` has to do it instead."""
     try:
-        commit.allow_forced_refusal()
+        commit.inject_refusal()
     except Refused:
         return False
     if path.without(commit.saga_row.calls) or lost_effects.unreached(commit.saga_row.pending):

@@ -20,7 +20,7 @@ from stepwell.execution.transactions import failure_of, logger
 from stepwell.protocol.values import Serialized, Unstorable, write_value
 from stepwell.protocol.values.errors import error_notes
 from stepwell.store.database import run_in_thread
-from stepwell.store.effects import Finding
+from stepwell.store.effects import EffectOutcome
 from stepwell.store.errors import describe
 from stepwell.telemetry import spans
 
@@ -36,8 +36,8 @@ async def _call(
     function = effect.function if source == "call" else effect.hooks["verify"]
     call = effect.sender if source == "call" else effect.bindings["verify"]
 
-    def failure(error: Exception) -> Finding:
-        return Finding("failed", asdict(failure_of(f"Effect {effect.name}", error)), source, error_notes(error))
+    def failure(error: Exception) -> EffectOutcome:
+        return EffectOutcome("failed", asdict(failure_of(f"Effect {effect.name}", error)), source, error_notes(error))
 
     try:
         arguments = _read_arguments(effect, args)
@@ -47,7 +47,7 @@ async def _call(
         # A `verify` that never ran has not said that the effect did not happen.
         return CallReport(not_done=source == "call", error=str(error))
     except Refused as refusal:
-        return CallReport(Finding("refused", asdict(refusal.as_cause()), source, error_notes(refusal)))
+        return CallReport(EffectOutcome("refused", asdict(refusal.as_cause()), source, error_notes(refusal)))
     except ApplicationError as error:
         # Only Stepwell's own errors mean that it was not carried out. Temporal's means no more than "do not retry".
         says_not_done = isinstance(error, StepwellError) and not isinstance(error, Unstorable)
@@ -63,7 +63,7 @@ async def _call(
     except Unstorable as error:
         # The effect has happened, so only a harmless one may be recorded as failed.
         return CallReport(failure(error) if effect.is_harmless else None, error=error.message)
-    return CallReport(Finding("committed", plain, source, notes and {"result": notes}))
+    return CallReport(EffectOutcome("committed", plain, source, notes and {"result": notes}))
 
 
 async def call_with_deadline(

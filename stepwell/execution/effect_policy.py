@@ -11,7 +11,7 @@ from uuid import NAMESPACE_OID, uuid5
 
 from stepwell.definitions.effect import AnyEffect
 from stepwell.protocol.messages import SentAttempt
-from stepwell.store.effects import EffectRow, Finding
+from stepwell.store.effects import EffectOutcome, EffectRow
 from stepwell.timing import retry
 
 _SHORTEST_WAIT = timedelta(milliseconds=250)
@@ -26,7 +26,7 @@ class NextAction(Enum):
     DROP = auto()
     """Record that the effect did not happen, and do not send it."""
     WAIT = auto()
-    ASK = auto()
+    ASK_OPERATOR = auto()
     """Ask a person, since nothing else can tell whether it happened."""
 
 
@@ -34,19 +34,19 @@ class NextAction(Enum):
 class CallReport:
     """How one call of an effect, or of its `verify`, ended."""
 
-    finding: Finding | None = None
+    finding: EffectOutcome | None = None
     not_done: bool = False
     error: str | None = None
     retry_after: timedelta | None = None
 
 
-def next_action(row: EffectRow, effect: AnyEffect, now: datetime, *, is_wanted: bool) -> NextAction:
-    """Decide what to do next. `is_wanted` is false once the saga only needs to know whether the effect happened."""
+def next_action(row: EffectRow, effect: AnyEffect, now: datetime, *, may_send: bool) -> NextAction:
+    """Decide what to do next. `may_send` is false once the saga only needs to know whether the effect happened."""
     can_verify = "verify" in effect.hooks
     if row.unsettled and row.ruling and now >= settled_at(row, effect) and not can_verify:
-        _write_off_attempts(row)
-    is_wanted = is_wanted and row.ruling != "give_up"
-    if not is_wanted and (not row.unsettled or (effect.repeatable and not effect.undoing)):
+        _assume_not_done(row)
+    may_send = may_send and row.ruling != "give_up"
+    if not may_send and (not row.unsettled or (effect.repeatable and not effect.undoing)):
         return NextAction.DROP
     if row.not_before and now < row.not_before:
         return NextAction.WAIT
@@ -57,11 +57,11 @@ def next_action(row: EffectRow, effect: AnyEffect, now: datetime, *, is_wanted: 
 
     # A provider may replay a stored error for as long as the key lives, so after one retry, verify before each.
     retried = can_verify and row.attempts - row.settled_through > 1
-    if is_protected(row, effect, now) and (is_wanted or not (effect.irreversible or retried)):
+    if key_is_still_valid(row, effect, now) and (may_send or not (effect.irreversible or retried)):
         return NextAction.VERIFY if retried and row.verified < row.attempts else NextAction.SEND
     if can_verify:
         return NextAction.VERIFY
-    return NextAction.WAIT if row.in_flight and row.deadline and now < row.deadline else NextAction.ASK
+    return NextAction.WAIT if row.in_flight and row.deadline and now < row.deadline else NextAction.ASK_OPERATOR
 
 
 def wait_for(row: EffectRow, effect: AnyEffect, now: datetime) -> timedelta:
@@ -116,7 +116,7 @@ def after_attempt(
     row.in_flight &= number != row.attempts
     finding = report.finding
     if number <= row.settled_through:
-        # The attempt outlived its settling time and was written off, so only a success changes anything.
+        # The attempt outlived its settling time and was assumed not done, so only a success changes anything.
         if finding and finding.outcome == "committed":
             set_outcome(row, finding)
         return
@@ -137,7 +137,7 @@ def after_verify(
     effect: AnyEffect,
     now: datetime,
     *,
-    is_wanted: bool,
+    may_send: bool,
 ) -> None:
     """Update the row with what `verify` found. `asked` is the row as it was `at` the time of asking."""
     if report.finding and report.finding.outcome != "failed":
@@ -148,14 +148,14 @@ def after_verify(
     row.verified = row.attempts
     says_no = report.not_done and not report.finding
     if (says_no or asked.ruling) and at >= settled_at(row, effect):
-        _write_off_attempts(row)
+        _assume_not_done(row)
     elif not says_no:
         back_off(row, report, now)
-    elif next_action(row, effect, now, is_wanted=is_wanted) is NextAction.VERIFY:
+    elif next_action(row, effect, now, may_send=may_send) is NextAction.VERIFY:
         row.not_before = now + min(wait_for(row, effect, now), max(settled_at(row, effect) - now, timedelta(0)))
 
 
-def set_outcome(row: EffectRow, finding: Finding) -> None:
+def set_outcome(row: EffectRow, finding: EffectOutcome) -> None:
     """Store the effect's outcome, unless one is known already."""
     if not row.finding:
         row.finding, row.not_before = finding, None
@@ -166,14 +166,14 @@ def provider_key(*parts: str | None) -> str:
     return str(uuid5(NAMESPACE_OID, ascii(parts)))
 
 
-def is_protected(row: EffectRow, effect: AnyEffect, now: datetime) -> bool:
+def key_is_still_valid(row: EffectRow, effect: AnyEffect, now: datetime) -> bool:
     """Return whether an attempt that is sent now would arrive while the provider still remembers the key."""
     if effect.repeatable or not (effect.key_lifetime and row.key_since):
         return effect.repeatable
     return now + effect.timeout + effect.settling - row.key_since < effect.key_lifetime
 
 
-def _write_off_attempts(row: EffectRow) -> None:
+def _assume_not_done(row: EffectRow) -> None:
     row.unsettled, row.settled_through, row.in_flight = [], row.attempts, False
 
 

@@ -212,9 +212,9 @@ def _record(connection: Connection, caller: CallingWorkflow, loss: Loss) -> None
     if not unreserved:
         commit.finish(entry, [event])
     else:
-        commit.write(entry, [event])
+        commit.record_without_commit(entry, [event])
     for number, (key, held) in enumerate(unreserved.items(), 1):
         commit = SagaCommit(connection, caller, SagaRef(state=state_model), lost_effect_key(key))
         commit.saga_row.pending[commit.key] = held.name
-        (commit.finish if number == len(unreserved) else commit.write)(held)
+        (commit.finish if number == len(unreserved) else commit.record_without_commit)(held)
     report_problem(caller, problem)

@@ -27,7 +27,7 @@ from stepwell.protocol.keys import (
 from stepwell.protocol.messages import SagaRef, SentAttempt
 from stepwell.protocol.names import RECEIPT_FIELD
 from stepwell.store import effects, journal
-from stepwell.store.effects import EffectRow, Finding
+from stepwell.store.effects import EffectOutcome, EffectRow
 from stepwell.store.journal import Entry
 
 # For an attempt of which the history has no details.
@@ -68,15 +68,17 @@ def restore(commit: SagaCommit, calls: Mapping[str, EffectCall], sent: Mapping[s
     return unreserved
 
 
-def _finding(call: EffectCall) -> Finding | None:
+def _finding(call: EffectCall) -> EffectOutcome | None:
     if call.reply is None or call.call.get("only") is not None:  # then the history has only part of the result
         return None
     cause, notes = call.reply.get("cause"), call.reply.get("notes")
     if not cause:
-        return Finding("committed", call.reply.get("result"), "call", notes)
+        return EffectOutcome("committed", call.reply.get("result"), "call", notes)
     # Without an attempt, it was the `before` hook that refused, and that may decide anew.
     was_sent = "sent" in call.reply.get(RECEIPT_FIELD, {})
-    return Finding("refused" if cause["kind"] == "refused" else "failed", cause, "call", notes) if was_sent else None
+    return (
+        EffectOutcome("refused" if cause["kind"] == "refused" else "failed", cause, "call", notes) if was_sent else None
+    )
 
 
 def _assumed_attempt(provider_key: str, now: datetime) -> SentAttempt:
@@ -90,7 +92,7 @@ def unreached(pending: Mapping[str, str]) -> list[str]:
     return [key for one in pending if (key := lost_effect_in(one))]
 
 
-def adopt_orphans(connection: Connection, caller: CallingWorkflow, saga: SagaRef, keys: list[str]) -> None:
+def reserve_unreached(connection: Connection, caller: CallingWorkflow, saga: SagaRef, keys: list[str]) -> None:
     """Reserve each of these lost effects under a key of its own, so that it is undone like any other."""
     for key in keys:
         connection.rollback()

@@ -67,7 +67,7 @@ def _prepare(
         return Reply(cause=cause)
     if commit.recorded:
         return Reply()
-    if call.buffered and commit.is_overtaken():
+    if call.buffered and commit.later_call_has_committed():
         logger.info("A buffered checkpoint was overtaken, and dropped.", extra={"saga_id": caller.saga_id})
         return Reply()
     update = from_plain(call.update, ANY_ADAPTER, call.notes) if call.notes else call.update

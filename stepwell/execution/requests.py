@@ -90,7 +90,7 @@ class _RequestExchange:
                         PlainEvent(**undoing, notes=(entry.notes or {}).get("undo")), sent.id, **headers
                     )
                 )
-        (commit.finish if is_last else commit.write)(replace(entry, result=asdict(sent)), [row])
+        (commit.finish if is_last else commit.record_without_commit)(replace(entry, result=asdict(sent)), [row])
         return sent
 
     def collect(

@@ -29,7 +29,7 @@ from stepwell.protocol.keys import is_orphan, lost_effect_key, pending_effect, r
 from stepwell.protocol.messages import Reply, SagaRef, StepCall
 from stepwell.protocol.values import Json, Serialized, canonical, digest
 from stepwell.store import effects, journal
-from stepwell.store.effects import EffectRow, Finding
+from stepwell.store.effects import EffectOutcome, EffectRow
 from stepwell.store.errors import ErrorKind, classify, describe
 from stepwell.store.journal import Entry
 from stepwell.telemetry import meters
@@ -44,9 +44,9 @@ async def run_effect(caller: CallingWorkflow, effect: AnyEffect, call: StepCall)
     """Return the effect's outcome, or a reply that says how long to wait before making the same call again."""
     call = run_step.with_defaults(effect, call)
     execution = EffectExecution(
-        caller, call.saga, effect, call.key, Serialized(call.args, call.notes), is_wanted=not call.give_up
+        caller, call.saga, effect, call.key, Serialized(call.args, call.notes), may_send=not call.give_up
     )
-    reserved = await run_step.commit_once(caller, effect, call, execution.reserve_forward, effect.hooks.get("before"))
+    reserved = await run_step.commit_once(caller, effect, call, execution.reserve, effect.hooks.get("before"))
     if reserved.cause:
         return reserved
     if len(call.args) < len(effect.signature.parameters):
@@ -64,7 +64,7 @@ async def read_reservation(caller: CallingWorkflow, key: str) -> Entry:
 class _PlannedAction:
     """What to do next outside the database, and the effect's row as it was when that was decided."""
 
-    move: NextAction
+    next_action: NextAction
     row: EffectRow
     at: datetime
     undo_reason: str | None
@@ -81,12 +81,12 @@ class EffectExecution:
     effect: AnyEffect
     key: str
     args: Serialized
-    is_wanted: bool
+    may_send: bool
     """False once the saga only needs to know whether the effect happened, as when it is being undone."""
-    is_fenced: bool = True
+    stops_on_undo: bool = True
     """Whether it stops once the saga is being undone."""
 
-    def reserve_forward(self, commit: SagaCommit, record_result: run_step.RecordResult) -> Reply:
+    def reserve(self, commit: SagaCommit, record_result: run_step.RecordResult) -> Reply:
         """Reserve the effect in this commit, with its `before` hook. This is the `Work` for `commit_once`."""
 
         def on_commit(reservation: Json, changes: list[Change]) -> Reply:
@@ -113,7 +113,7 @@ class EffectExecution:
         effects.save(connection, EffectRow(saga_row.id, self.key, self.effect.name, provider_key))
         return None
 
-    def reserve_backward(self, connection: Connection) -> None:
+    def reserve_undo(self, connection: Connection) -> None:
         """Reserve a try at undoing an effect, unless it is reserved. It is not fenced, since the saga is being
         undone.
         """
@@ -160,7 +160,7 @@ class EffectExecution:
                 action = await run_transaction(database, partial(self._save_hook_failure, error=error))
             if isinstance(action, Reply):
                 return action
-            if action.move in (NextAction.WAIT, NextAction.ASK):
+            if action.next_action in (NextAction.WAIT, NextAction.ASK_OPERATOR):
                 return await self._reply_to_wait(action)
             # A cancel must not interrupt the call, because the saga cannot be undone without its outcome.
             await asyncio.shield(self.caller.runtime.in_background(self._call_provider(action, deadline)))
@@ -169,36 +169,34 @@ class EffectExecution:
         """Under the saga's lock, record the outcome if it is known, and otherwise store and return the next action."""
         commit = SagaCommit(connection, self.caller, self.saga, reply_key(self.key))
         saga_row = commit.saga_row
-        if self.is_fenced and (cause := commit.stop_cause()):
+        if self.stops_on_undo and (cause := commit.stop_cause()):
             return Reply(cause=cause)
         if commit.recorded:
             # An undo reads the outcome too, which is no repeat.
-            meters.repeats.add(int(self.is_fenced), {"kind": "effect"})
+            meters.repeats.add(int(self.stops_on_undo), {"kind": "effect"})
             return run_step.reply_for(commit.recorded)
         row, now = self._locked(connection)
         is_held_back = row.finding and row.not_before and now < row.not_before
-        move = (
-            NextAction.WAIT
-            if row.finding
-            else effect_policy.next_action(row, self.effect, now, is_wanted=self.is_wanted)
+        next_action = (
+            NextAction.WAIT if row.finding else effect_policy.next_action(row, self.effect, now, may_send=self.may_send)
         )
-        if move is NextAction.DROP:
+        if next_action is NextAction.DROP:
             row.finding = _dropped_outcome(row)
-        elif move is NextAction.SEND and self.is_fenced and not row.unsettled:
+        elif next_action is NextAction.SEND and self.stops_on_undo and not row.unsettled:
             try:
                 commit.require_leases()
             except Refused as refusal:
-                row.finding = Finding("refused", asdict(refusal.as_cause()), "saga")
+                row.finding = EffectOutcome("refused", asdict(refusal.as_cause()), "saga")
         self._remember_attempt(row)
         if row.finding and not is_held_back:
             return self._record(commit, row, row.finding)
-        if move is NextAction.SEND:
+        if next_action is NextAction.SEND:
             effect_policy.begin_attempt(row, self.effect, now)
         effects.save(connection, row)
         commit.finish_unrecorded()
         self._remember_attempt(row)
         return _PlannedAction(
-            move, row, now, commit.undo_reason, saga_row.no_return in (None, self.key), saga_row.trace
+            next_action, row, now, commit.undo_reason, saga_row.no_return in (None, self.key), saga_row.trace
         )
 
     def _locked(self, connection: Connection) -> tuple[EffectRow, datetime]:
@@ -212,7 +210,7 @@ class EffectExecution:
         if self.caller.known and (sent := effect_policy.latest_attempt(row)):
             self.caller.known.sent[self.key] = sent
 
-    def _record(self, commit: SagaCommit, row: EffectRow, finding: Finding) -> Reply:
+    def _record(self, commit: SagaCommit, row: EffectRow, finding: EffectOutcome) -> Reply:
         saga_row, effect = commit.saga_row, self.effect
 
         def record(changes: list[Change]) -> Reply:
@@ -244,7 +242,7 @@ class EffectExecution:
     async def _reply_to_wait(self, action: _PlannedAction) -> Reply:
         """Tell the workflow how long to wait, and ask for attention if the effect is stuck."""
         row, caller = action.row, self.caller
-        stalled = action.move is NextAction.ASK or row.failures >= FAILURES_BEFORE_ATTENTION
+        stalled = action.next_action is NextAction.ASK_OPERATOR or row.failures >= FAILURES_BEFORE_ATTENTION
         why = row.error or "its attempt has not reported back"
         if stalled:
             if row.finding:
@@ -266,7 +264,7 @@ class EffectExecution:
         attempt_info = Attempt(
             action.row.provider_key, saga_id, action.undo_reason, deadline, runtime.registry.resources, runtime.database
         )
-        if action.move is NextAction.VERIFY:
+        if action.next_action is NextAction.VERIFY:
             report, _ = await call_with_deadline(runtime, self.effect, "verify", attempt_info, self.args, action.trace)
             return await self._save_report(action, report)
         if self.caller.known and not self.effect.is_harmless:
@@ -312,12 +310,12 @@ class EffectExecution:
             raise SagaLost(self.caller.saga_id)
         row, now = self._locked(connection)
         number = action.row.attempts
-        was_written_off = number <= row.settled_through and action.move is NextAction.SEND
+        was_assumed_not_done = number <= row.settled_through and action.next_action is NextAction.SEND
         is_success = report.finding is not None and report.finding.outcome == "committed"
-        # The attempt had been written off, and since then it was sent again or the saga went on without it.
-        too_late = was_written_off and is_success and (row.recorded or row.attempts > row.settled_through)
-        if action.move is NextAction.VERIFY:
-            effect_policy.after_verify(row, action.row, action.at, report, self.effect, now, is_wanted=self.is_wanted)
+        # The attempt had been assumed not done, and since then it was sent again or the saga went on without it.
+        too_late = was_assumed_not_done and is_success and (row.recorded or row.attempts > row.settled_through)
+        if action.next_action is NextAction.VERIFY:
+            effect_policy.after_verify(row, action.row, action.at, report, self.effect, now, may_send=self.may_send)
         else:
             effect_policy.after_attempt(row, number, report, now, self.effect, may_fail=action.may_fail)
         if not row.recorded:
@@ -328,8 +326,8 @@ class EffectExecution:
             ask_for_attention(connection, self.caller, self.saga, f"late:{self.key}", problem, lasting=True)
 
 
-def _dropped_outcome(row: EffectRow) -> Finding:
+def _dropped_outcome(row: EffectRow) -> EffectOutcome:
     if row.ruling == "give_up":
         cause = Cause("refused", "given_up", f"a person says that {row.key} did not happen, and is not to")
-        return Finding("refused", asdict(cause), "person")
-    return Finding("failed", asdict(run_step.given_up(row.key)), "saga")
+        return EffectOutcome("refused", asdict(cause), "person")
+    return EffectOutcome("failed", asdict(run_step.given_up(row.key)), "saga")

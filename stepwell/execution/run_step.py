@@ -1,6 +1,6 @@
 """Run a step exactly once. An effect's reservation is committed in the same way.
 
-`run_step` is the entry. It hands the user's function to `commit_once`, which claims the key, returns the recorded
+`call_step` is the entry. It hands the user's function to `commit_once`, which claims the key, returns the recorded
 outcome if there is one, and otherwise runs the function and records what it returned or raised.
 """
 
@@ -124,7 +124,7 @@ def _claim_and_run(
         return record(_entry(step, call, "committed", result.plain, notes), changes)
 
     try:
-        commit.allow_forced_refusal()
+        commit.inject_refusal()
         return work(commit, record_result)
     except Refused as refusal:
         if commit.is_prepared:

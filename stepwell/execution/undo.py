@@ -16,7 +16,7 @@ from stepwell.execution import lost_effects, requests
 from stepwell.execution.approvals import withdraw_open
 from stepwell.execution.attention import ask_for_attention, count_failure
 from stepwell.execution.commit import SagaCommit
-from stepwell.execution.completion import stray_key
+from stepwell.execution.completion import uncalled_step_key
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import run_transaction, run_user_transaction
 from stepwell.execution.undo_effect import missing_undo, undo_effect
@@ -39,12 +39,12 @@ def begin_undo(connection: Connection, caller: CallingWorkflow, call: BeginUndoC
         return UndoPlan("foreign", cause)
     registry = caller.runtime.registry
     if call.only_strays:
-        strays = [
+        uncalled = [
             step
             for step in journal.undoable_entries(connection, saga_row.id, registry.undoable, limit=None)
-            if stray_key(step.key) in saga_row.attention
+            if uncalled_step_key(step.key) in saga_row.attention
         ]
-        return UndoPlan("undoing", call.cause, [_undoable(registry, step) for step in strays])
+        return UndoPlan("undoing", call.cause, [_undoable(registry, step) for step in uncalled])
     if saga_row.status == "dismissed":
         return UndoPlan("too_late")
     if saga_row.status == "completed" and not call.even_if_completed:
@@ -70,8 +70,8 @@ def begin_undo(connection: Connection, caller: CallingWorkflow, call: BeginUndoC
             max(saga_row.depth, 1),
         )
         commit.finish(Entry("saga", "undoing", result=asdict(saga_row.cause)), withdraw_open(commit))
-    if orphans := lost_effects.unreached(saga_row.pending):
-        lost_effects.adopt_orphans(connection, caller, call.saga, orphans)
+    if unreached := lost_effects.unreached(saga_row.pending):
+        lost_effects.reserve_unreached(connection, caller, call.saga, unreached)
     entries = journal.undoable_entries(connection, saga_row.id, registry.undoable, before=call.before, limit=PAGE + 1)
     return UndoPlan(
         "undoing", saga_row.cause, [_undoable(registry, step) for step in entries[:PAGE]], len(entries) > PAGE

@@ -29,7 +29,7 @@ async def undo_effect(caller: CallingWorkflow, saga: SagaRef, effect: AnyEffect,
         return None  # A person may have undone it by hand.
     reservation = await read_reservation(caller, key)
     args = Serialized(reservation.arguments, reservation.notes)
-    outcome = await EffectExecution(caller, saga, effect, key, args, is_wanted=False, is_fenced=False).advance()
+    outcome = await EffectExecution(caller, saga, effect, key, args, may_send=False, stops_on_undo=False).advance()
     if outcome.awaiting:
         return outcome
     entry = Entry("undo", "nothing", arguments=key)
@@ -70,10 +70,10 @@ async def _run_undo_effect(
     was_reported = await _is_recorded(caller, attention_key(f"undo:{key}", caller))
     for number in itertools.count(1):
         execution = EffectExecution(
-            caller, saga, undoing, undo_attempt_key(key, number), args, is_wanted=True, is_fenced=False
+            caller, saga, undoing, undo_attempt_key(key, number), args, may_send=True, stops_on_undo=False
         )
         was_known = await _is_recorded(caller, reply_key(execution.key))
-        await run_user_transaction(caller.runtime, undoing.hooks.get("before"), execution.reserve_backward)
+        await run_user_transaction(caller.runtime, undoing.hooks.get("before"), execution.reserve_undo)
         reply = await execution.advance()
         if not reply.cause:
             return reply

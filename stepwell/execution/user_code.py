@@ -63,7 +63,7 @@ def call_in_transaction(
     tx = sessions.open(user_connection, blocking=not in_greenlet())
     session = attach_context(tx, context)
     # A user's subclass may extend `commit` and `close`. Without one, the async layer is skipped, which is faster.
-    outermost: Any = session if type(tx) is Transaction else tx
+    session_to_commit: Any = session if type(tx) is Transaction else tx
     answers: list[Answer] = []
     failures: list[BaseException] = []
 
@@ -86,12 +86,12 @@ def call_in_transaction(
             context.result = _call(function, tx, user_connection, args)
         context.on_commit = user_connection.on_commit = commit
         load_result(session)
-        wait_for(outermost.commit())
+        wait_for(session_to_commit.commit())
         if not answers:
             raise StepwellError(f"commit() of {type(tx).__name__} returned, and had not committed")
     except BaseException as raised:
         if not answers:
-            error = user_connection.restart or _start_over_for(only_cause([*failures, raised][0]))
+            error = user_connection.restart or _as_restart(only_cause([*failures, raised][0]))
             context.on_commit = None
             _roll_back(connection, user_connection, session, keep_lock=isinstance(error, Refused))
             raise error from error.__cause__
@@ -106,7 +106,7 @@ def call_in_transaction(
         for name in _ASYNC_METHODS:
             vars(tx).pop(name, None)
         try:
-            wait_for(outermost.close())
+            wait_for(session_to_commit.close())
         except Exception as closing:
             logger.exception("A session failed to close: %s", describe(closing))
     return answers[0]
@@ -136,7 +136,7 @@ def _call(
     return require_result(result)
 
 
-def _start_over_for(error: BaseException) -> BaseException:
+def _as_restart(error: BaseException) -> BaseException:
     """Return a `RestartTransaction` if Postgres refused a late change of isolation level, or else `error`."""
     if isinstance(error, DBAPIError) and sqlstate_of(error) == "25001":
         asked = _SETS_ISOLATION.search(error.statement or "")

@@ -14,8 +14,8 @@ from stepwell.definitions.effect import Attempt
 from stepwell.definitions.registry import Registry
 from stepwell.errors import Cause
 from stepwell.execution import effect_policy, losses, lost_effects
-from stepwell.execution.commit import LOST, STRANDED
-from stepwell.execution.completion import stray_key
+from stepwell.execution.commit import LOST, WORKFLOW_ENDED
+from stepwell.execution.completion import uncalled_step_key
 from stepwell.execution.effect_call import call_with_deadline
 from stepwell.execution.losses import Loss
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
@@ -76,11 +76,11 @@ def _read_facts(
         no_return=None if no_return and is_request(no_return) and reply_key(no_return) not in entries else no_return,
         has_input=origin.input is not None,
         to_undo=[] if is_completed else undoable[:_MAX_LIST_LENGTH],
-        strays=[key for key in undoable if is_completed and stray_key(key) in history.saga.attention][
+        strays=[key for key in undoable if is_completed and uncalled_step_key(key) in history.saga.attention][
             :_MAX_LIST_LENGTH
         ],
         forks=forks.of_saga(connection, saga_id)[:_MAX_LIST_LENGTH],
-        marks=[problem for key, problem in history.saga.attention.items() if key != STRANDED][:_MAX_LIST_LENGTH],
+        marks=[problem for key, problem in history.saga.attention.items() if key != WORKFLOW_ENDED][:_MAX_LIST_LENGTH],
         recoveries=sum(entry.kind == "recovery" for entry in history.journal),
         depth=origin.depth,
     )
@@ -139,7 +139,7 @@ async def _check_effect(
     if "verify" not in effect.hooks:
         if row.recorded:
             return Check(row.key, "unchecked", "it has no `verify` function.")
-        if effect_policy.is_protected(row, effect, now):
+        if effect_policy.key_is_still_valid(row, effect, now):
             return Check(row.key, "unsettled", "its outcome is unknown, and it is safe to retry.")
         return Check(row.key, "unknown", "its outcome is unknown. Record it with `stepwell resolve`.")
 

@@ -15,7 +15,7 @@ from temporalio.service import RPCError, RPCStatusCode
 
 from stepwell.execution.activity_wrapper import define_activity
 from stepwell.execution.attention import ask_for_attention
-from stepwell.execution.commit import STRANDED
+from stepwell.execution.commit import WORKFLOW_ENDED
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import logger
 from stepwell.execution.workflow_status import pinned_version
@@ -48,7 +48,7 @@ async def _sweep(caller: CallingWorkflow, request: SweepBatch) -> Reply:
             found, after = await stranded.find_page(pool, activity.client(), after)
             count += len(found)
             # A saga that needs attention for any other reason emitted its event when it was marked.
-            for saga in (saga for saga in found if STRANDED in saga.attention):
+            for saga in (saga for saga in found if WORKFLOW_ENDED in saga.attention):
                 task_queue = await pool.run(partial(_mark_stranded, caller=caller, saga=saga))
                 if request.recover and task_queue and len(recoverable) < _MAX_RECOVERIES_PER_SWEEP:
                     recoverable.append((saga.id, task_queue))
@@ -90,7 +90,9 @@ def _mark_stranded(connection: Connection, caller: CallingWorkflow, saga: SagaSu
     origin = queries.origin(connection, saga.id)
     assert origin
     as_saga = replace(caller, saga_id=saga.id, workflow_type=saga.workflow_type)
-    ask_for_attention(connection, as_saga, SagaRef(state=origin.state_model), STRANDED, saga.attention[STRANDED])
+    ask_for_attention(
+        connection, as_saga, SagaRef(state=origin.state_model), WORKFLOW_ENDED, saga.attention[WORKFLOW_ENDED]
+    )
     return None if origin.was_recovered else origin.task_queue
 
 

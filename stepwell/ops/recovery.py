@@ -8,7 +8,7 @@ from sqlalchemy import Connection
 
 from stepwell.execution.activity_wrapper import define_activity, in_transaction
 from stepwell.execution.attention import add_problem, report_problem
-from stepwell.execution.commit import LOST, STRANDED, SagaCommit
+from stepwell.execution.commit import LOST, WORKFLOW_ENDED, SagaCommit
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import logger
 from stepwell.ops import assessment, maintenance, messages, reconciling
@@ -43,7 +43,7 @@ def _record_recovery(connection: Connection, caller: CallingWorkflow, call: Reco
         if call.accepts_loss:
             commit.saga_row.attention.pop(LOST, None)
         problem = f"Needs manual action. {call.why}"
-        events = [add_problem(commit.saga_row, STRANDED, problem)] if call.action == "person" else []
+        events = [add_problem(commit.saga_row, WORKFLOW_ENDED, problem)] if call.action == "person" else []
         commit.finish(
             Entry("recovery", call.action, result={"why": call.why, "depth": call.depth, "by": call.by}), events
         )

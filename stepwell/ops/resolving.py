@@ -15,7 +15,7 @@ from stepwell.protocol.keys import key_being_undone, pending_effect, reply_key
 from stepwell.protocol.messages import SagaRef
 from stepwell.protocol.values import Serialized, Unstorable, as_text, to_plain, write_value
 from stepwell.store import effects
-from stepwell.store.effects import Finding
+from stepwell.store.effects import EffectOutcome
 from stepwell.store.journal import Entry
 from stepwell.text.commands import stepwell_command
 from stepwell.text.escaping import printable
@@ -49,7 +49,7 @@ def resolve(
         raise SetupError(f"The outcome of {key} is known already: it {row.finding.outcome}.")
     if resolution == "done":
         plain, notes = _validate_result(caller.runtime.registry.effect_for_key(key), key, result)
-        effect_policy.set_outcome(row, Finding("committed", plain, "person", notes and {"result": notes}))
+        effect_policy.set_outcome(row, EffectOutcome("committed", plain, "person", notes and {"result": notes}))
     elif result is not None:
         raise SetupError("Only an effect that is done has a result.")
     else:

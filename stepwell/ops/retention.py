@@ -91,7 +91,7 @@ def _record_forgotten(commit: SagaCommit, by: str | None) -> None:
     saga_row.state, saga_row.stored_state, saga_row.channel_versions = {}, "{}", {}
     saga_row.cause = saga_row.cause and replace(saga_row.cause, detail="")
     archive.mark_forgotten(commit.connection, saga_row.id)
-    commit.write(Entry("resolution", "forgotten", result={"by": by}))
+    commit.record_without_commit(Entry("resolution", "forgotten", result={"by": by}))
 
 
 async def rotate(database: Database, progress: Callable[[int], None] = lambda _: None) -> int:

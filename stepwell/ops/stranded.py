@@ -8,7 +8,7 @@ from functools import partial
 from temporalio.client import Client
 from temporalio.service import RPCError, RPCStatusCode
 
-from stepwell.execution.commit import STRANDED
+from stepwell.execution.commit import WORKFLOW_ENDED
 from stepwell.execution.workflow_status import NOT_CLOSED, quoted, workflow_status
 from stepwell.ops.maintenance_pool import MaintenancePool, maintenance_pool
 from stepwell.protocol.keys import is_request
@@ -49,10 +49,10 @@ async def find_page(
     # Read again, or a saga that ended just now along with its workflow would be taken for stranded.
     found = []
     for saga, is_open in await pool.run(read):
-        problems = {key: problem for key, problem in saga.attention.items() if key != STRANDED}
+        problems = {key: problem for key, problem in saga.attention.items() if key != WORKFLOW_ENDED}
         if is_open and saga.id in ended:
             ending = _ENDINGS.get(ended[saga.id], ended[saga.id].replace("_", " "))
-            problems = {STRANDED: f"Its workflow {ending}, and the saga has not ended"} | saga.attention
+            problems = {WORKFLOW_ENDED: f"Its workflow {ending}, and the saga has not ended"} | saga.attention
         for subtask_workflow, name in _awaited_subtasks(saga).items():
             if ended.get(subtask_workflow) == "terminated" and is_open:
                 problems[subtask_workflow] = f"The workflow that runs its subtask {name} was terminated"

@@ -130,15 +130,15 @@ class UndoWorkflow:
         run = current_run()
         run.stage = "opened"
         run.wakeups.listen()
-        calls = CallTracker(
+        tracker = CallTracker(
             run, request.state, despite_forks=not request.is_subtask, even_if_completed=request.is_subtask
         )
         await wait_through_cancels(
-            start(self._undo_strays(calls, request) if request.only_strays else self._undo_saga(calls, request))
+            start(self._undo_strays(tracker, request) if request.only_strays else self._undo_saga(tracker, request))
         )
 
-    async def _undo_saga(self, calls: CallTracker, request: UndoRequest) -> None:
-        undoing, saga_id = await ending.undo(calls, request.cause), workflow.info().workflow_id
+    async def _undo_saga(self, tracker: CallTracker, request: UndoRequest) -> None:
+        undoing, saga_id = await ending.undo(tracker, request.cause), workflow.info().workflow_id
         if not undoing.is_done:
             why = (
                 undoing.cause.detail if undoing.cause != request.cause else f"{saga_id} has ended, and was not undone."
@@ -148,14 +148,14 @@ class UndoWorkflow:
         not_undone = f" This stands: {', '.join(undoing.standing)}." if undoing.standing else ""
         raise StepwellError(f"{saga_id} was undone: {undoing.cause}.{not_undone}", type=_UNDONE)
 
-    async def _undo_strays(self, calls: CallTracker, request: UndoRequest) -> None:
+    async def _undo_strays(self, tracker: CallTracker, request: UndoRequest) -> None:
         async def find() -> UndoPlan:
-            call = BeginUndoCall(calls.ref(), request.cause, only_strays=True)
-            return await calls.run.dispatcher.call(
+            call = BeginUndoCall(tracker.next_saga_ref(), request.cause, only_strays=True)
+            return await tracker.run.dispatcher.call(
                 BEGIN_UNDO, call, UndoPlan, "Find the steps that the last run did not take"
             )
 
-        await ending.undo_all(calls, await find())
+        await ending.undo_all(tracker, await find())
         if left := (await find()).steps:
             raise StepwellError(f"{', '.join(step.key for step in left)} could not be undone.", type="NeedsAttention")
 

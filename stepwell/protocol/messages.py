@@ -12,7 +12,7 @@ from stepwell.errors import Cause
 from stepwell.protocol.keys import explicit_key, is_orphan, step_name_in
 
 
-def subject_of(activity: str, call: object) -> str:
+def reply_address(activity: str, call: object) -> str:
     """Return what a reply repeats in its field `to`, so that a replay cannot hand the reply to another call."""
     return getattr(call, "key", None) or activity
 
@@ -39,6 +39,7 @@ class SentAttempt:
     number: int
     provider_key: str
     key_since: str
+    """When the lifetime of the idempotency key began."""
     deadline: str
 
 
@@ -49,7 +50,9 @@ class Receipt:
     checkpoint: str
     seq: int
     installation: str | None = None
+    """Identifies the database that made the commit."""
     no_return: str | None = None
+    """The journal key of the saga's point of no return, once it has one."""
     keys: list[str] = field(default_factory=list)
     """The journal keys that the activity committed."""
     sent: dict[str, SentAttempt] = field(default_factory=dict)
@@ -66,7 +69,9 @@ class SagaRef:
     opening: str | None = None
     """The digest of the saga's input, until a reply shows that the database has accepted it."""
     state: str | None = None
+    """The name of the state's model."""
     seed: str | None = None
+    """The workflow's random seed, which the checkpoint records."""
     leases: list[str] = field(default_factory=list)
     """The keys of the leases under which this call is made."""
     start: Start | None = None
@@ -101,11 +106,13 @@ class Reply:
 
 
 @dataclass(frozen=True)
-class Path:
+class CallsMade:
     """The calls that a workflow has made. A name that ends in `@` stands for any key that was given to it."""
 
     counts: dict[str, int]
+    """How often each step was called without `key=`."""
     given: list[str]
+    """The journal keys of the calls that had `key=`."""
 
     def without(self, keys: Iterable[str]) -> list[str]:
         """Return those of `keys` that the workflow has not called."""
@@ -133,7 +140,7 @@ class StepCall:
     """The workflow cancelled this call: make sure that it never commits, unless it has already."""
     only: list[str] | None = None
     """Send back just these fields of the result, to keep the rest out of the workflow's history."""
-    completing: Path | None = None
+    completing: CallsMade | None = None
     """Set for a last step, which completes the saga in the same commit if it can."""
     notes: Any = None
     """What the JSON of the arguments leaves out."""
@@ -353,6 +360,7 @@ class UndoPlan:
     """
 
     standing: Literal["undoing", "too_late", "foreign"]
+    """The status of the request to undo. It is unrelated to `Saga.left_standing`."""
     cause: Cause | None = None
     steps: list[Undoable] = field(default_factory=list)
     more: bool = False
@@ -373,7 +381,7 @@ class CloseCall:
 
     saga: SagaRef
     status: Literal["completed", "undone"]
-    path: Path | None = None
+    path: CallsMade | None = None
 
 
 def saga_of(call: object) -> SagaRef | None:

@@ -44,7 +44,7 @@ class Sink(ABC):
         retry_delays: The seconds between the tries of an event that fails while the sink is up. After the last try,
             the event is a dead letter. With no delays, it is tried every few seconds for ever, unless it is
             `Undeliverable`.
-        longest_pause: The most seconds between the calls that find out whether the sink is back after an outage.
+        max_outage_delay: The most seconds between the calls that find out whether the sink is back after an outage.
     """
 
     batch_size = 1
@@ -52,7 +52,7 @@ class Sink(ABC):
     atomic = False
     timeout = 30.0
     retry_delays: Sequence[float] = ()
-    longest_pause = 5.0
+    max_outage_delay = 5.0
 
     @abstractmethod
     async def send(self, messages: Sequence[Message]) -> Mapping[str, Exception] | None:

@@ -66,7 +66,7 @@ class Subscription:
             seconds = math.inf
             logger.error("%s is disabled, and keeps its events until `stepwell outbox enable`: %s", self.name, reason)
         else:
-            backoff = replace(SINK_OUTAGE, longest=self.sink.longest_pause)
+            backoff = replace(SINK_OUTAGE, longest=self.sink.max_outage_delay)
             seconds = requested_delay(error) + backoff.delay(self.consecutive_outages)
             logger.warning("%s is unavailable, and is paused for %.1f s: %s", self.name, seconds, reason)
         if not self.unsaved_pause or seconds > self.unsaved_pause.seconds:

@@ -23,11 +23,11 @@ _REFUSAL_REASONS = {"rejected": "rejected", "expired": "approval_expired"}
 class Approvals:
     """Runs the approvals of one saga."""
 
-    def __init__(self, calls: CallTracker) -> None:
-        self._calls = calls
-        self._run = calls.run
-        self._decisions = calls.run.decisions
-        self._wakeups = calls.run.wakeups
+    def __init__(self, tracker: CallTracker) -> None:
+        self._tracker = tracker
+        self._run = tracker.run
+        self._decisions = tracker.run.decisions
+        self._wakeups = tracker.run.wakeups
         self._own_details = ""
 
     async def wait(
@@ -47,8 +47,8 @@ class Approvals:
         if is_first and require_id:
             self._decisions.require_ids()
         seconds = None if timeout is None else max(0.0, timeout.total_seconds())
-        call = AskCall(self._calls.ref(), journal_key, name, subject, seconds, is_first and not require_id)
-        return await self._calls.track(self._await_decision(call, fingerprint), only_waits=True)
+        call = AskCall(self._tracker.next_saga_ref(), journal_key, name, subject, seconds, is_first and not require_id)
+        return await self._tracker.track(self._await_decision(call, fingerprint), cancel_on_close=True)
 
     def _take_interrupted_key(self, fingerprint: str) -> str | None:
         keys = self._run.interrupted_approvals.pop(fingerprint, [])
@@ -115,11 +115,11 @@ class Approvals:
 
     async def _record(self, approval: Approval, verdict: Verdict) -> Approval:
         summary = printable(f"Record the decision: {_describe(approval.name, verdict)}", limit=100)
-        return await self._send(DECIDE, DecideCall(self._calls.ref(), approval.id, verdict), summary)
+        return await self._send(DECIDE, DecideCall(self._tracker.next_saga_ref(), approval.id, verdict), summary)
 
     async def _send(self, activity: str, call: object, summary: str) -> Approval:
         reply = await self._run.dispatcher.call(activity, call, ApprovalReply, summary)
-        self._calls.record_reply(reply.cause)
+        self._tracker.record_reply(reply.cause)
         assert reply.approval
         return reply.approval
 

@@ -24,7 +24,7 @@ ENCLOSING_LEASES: ContextVar[tuple[str, ...]] = ContextVar("stepwell_leases", de
 
 
 class CallTracker:
-    """Tracks each call of one saga, from `ref` through `track` to `record_reply`.
+    """Tracks each call of one saga, from `next_saga_ref` through `track` to `record_reply`.
 
     `despite_forks` and `even_if_completed` let a recovery undo a saga that its own workflow could not.
     """
@@ -48,19 +48,19 @@ class CallTracker:
         self._despite_forks = despite_forks
         self._even_if_completed = even_if_completed
         self._in_flight: dict[asyncio.Task[Any], bool] = {}
-        """The task of each call, and whether it only waits for a person or a lease."""
+        """The task of each call, and whether closing the saga cancels it, as it does a wait for a person or a lease."""
         self._fencing: asyncio.Task[UndoPlan] | None = None
         self._is_closed = False
 
     def check_open(self) -> None:
         """Raise unless the saga may make another call."""
-        if self.stopped or self.run.dispatcher.lost:
+        if self.stopped or self.run.dispatcher.loss_cause:
             # The workflow has caught the first error. A cancellation gets out of a loop that retries every exception.
             raise asyncio.CancelledError
         if self._is_closed:
             raise error_for(Cause("failed", "SagaEnded", "This saga has ended: call it inside `async with`."))
 
-    def ref(self) -> SagaRef:
+    def next_saga_ref(self) -> SagaRef:
         """Return the description of the saga that goes with its next call."""
         run = self.run
         # No call only opens a saga. Whichever call reaches the database first does that too.
@@ -82,7 +82,7 @@ class CallTracker:
         self,
         call: Coroutine[Any, Any, Result],
         *,
-        only_waits: bool = False,
+        cancel_on_close: bool = False,
         give_up: Callable[[], Coroutine[Any, Any, Result]] | None = None,
     ) -> Result:
         """Run one call in a task, and return its result.
@@ -91,20 +91,20 @@ class CallTracker:
         ahead of the workflow, so only the journal knows whether the point of no return has passed.
 
         When the workflow cancels just this call, as a timeout does, `give_up` makes sure that it never commits. If it
-        has committed already, its result is returned. A call that `only_waits` is cancelled when the saga closes.
+        has committed already, its result is returned. With `cancel_on_close`, it is cancelled when the saga closes.
         """
-        task = self._start(call, only_waits)
+        task = self._start(call, cancel_on_close)
         while not task.done():
             try:
                 await workflow.wait([task])
             except asyncio.CancelledError:
                 workflow_is_cancelled = self.cancel_is_pending() and not self._is_closed
-                if workflow_is_cancelled and await self.too_late_to_cancel():
+                if workflow_is_cancelled and await self.fence_or_ignore_cancel():
                     uncancel_current_task()
                     continue
                 task.cancel()
                 if give_up and not (workflow_is_cancelled or self._is_closed):
-                    reply = await self.shield(self._start(give_up(), only_waits=False))
+                    reply = await self.wait_unless_undoing(self._start(give_up(), cancel_on_close=False))
                     if getattr(reply, "cause", None) is None:
                         uncancel_current_task()
                         return reply
@@ -126,13 +126,13 @@ class CallTracker:
         """Return the number of calls that have not finished."""
         return sum(not task.done() for task in self._in_flight)
 
-    async def shield(self, task: asyncio.Task[Result]) -> Result:
+    async def wait_unless_undoing(self, task: asyncio.Task[Result]) -> Result:
         """Wait for `task` through any cancellation, except one of the workflow that comes in time to undo the saga."""
         while not task.done():
             try:
                 await workflow.wait([task])
             except asyncio.CancelledError:
-                if self.cancel_is_pending() and not self._is_closed and not await self.too_late_to_cancel():
+                if self.cancel_is_pending() and not self._is_closed and not await self.fence_or_ignore_cancel():
                     raise
                 uncancel_current_task()
         return task.result()
@@ -141,9 +141,9 @@ class CallTracker:
         """Return whether the workflow has been cancelled and the database has not yet answered that."""
         return workflow.cancellation_reason() is not None and not (self._fencing and self._fencing.done())
 
-    async def too_late_to_cancel(self) -> bool:
+    async def fence_or_ignore_cancel(self) -> bool:
         """Fence the saga for a cancellation, and return whether it was past its point of no return instead."""
-        self._fencing = self._fencing or start(self.fence(CANCELLED, may_go_on=True))
+        self._fencing = self._fencing or start(self.begin_undo(CANCELLED, may_go_on=True))
         if (await wait_through_cancels(self._fencing)).standing != "too_late":
             return False
         # The point of no return may be a request whose reply the workflow is still waiting for.
@@ -151,7 +151,7 @@ class CallTracker:
         workflow.logger.warning("The cancel came after the point of no return, so the saga goes on.")
         return True
 
-    async def fence(self, cause: Cause, *, may_go_on: bool = False, before: int | None = None) -> UndoPlan:
+    async def begin_undo(self, cause: Cause, *, may_go_on: bool = False, before: int | None = None) -> UndoPlan:
         """Stop all forward steps from committing, unless it is too late, and return what there is to undo."""
         if may_go_on:
             summary = "Cancel requested: undo, unless past the point of no return"
@@ -159,20 +159,22 @@ class CallTracker:
             summary = printable(f"Begin undoing: {cause}", limit=100)
         else:
             summary = "Find more to undo"
-        call = BeginUndoCall(self.ref(), cause, may_go_on, before, self._despite_forks, self._even_if_completed)
+        call = BeginUndoCall(
+            self.next_saga_ref(), cause, may_go_on, before, self._despite_forks, self._even_if_completed
+        )
         return await self.run.dispatcher.call(BEGIN_UNDO, call, UndoPlan, summary)
 
     async def close(self, *, finish_steps: bool) -> None:
         """Accept no more calls, and cancel those that only wait. Steps in flight finish, or are left to the fence."""
         self._is_closed = True
-        for task, only_waits in list(self._in_flight.items()):
-            if only_waits or not finish_steps:
+        for task, cancel_on_close in list(self._in_flight.items()):
+            if cancel_on_close or not finish_steps:
                 task.cancel()
         if self._in_flight:
             await workflow.wait(list(self._in_flight))
 
-    def _start(self, call: Coroutine[Any, Any, Result], only_waits: bool) -> asyncio.Task[Result]:
+    def _start(self, call: Coroutine[Any, Any, Result], cancel_on_close: bool) -> asyncio.Task[Result]:
         task = start(call)
-        self._in_flight[task] = only_waits
+        self._in_flight[task] = cancel_on_close
         task.add_done_callback(self._in_flight.pop)
         return task

@@ -18,14 +18,14 @@ from stepwell.protocol.messages import (
     Reply,
     SagaRef,
     UndoPlan,
+    reply_address,
     saga_of,
-    subject_of,
     with_saga,
 )
 from stepwell.protocol.names import CONFIRM, RECEIPT_FIELD
 from stepwell.protocol.values import Json, as_text
 from stepwell.saga.call_queue import CallQueue
-from stepwell.saga.known_commits import ReportedCommits
+from stepwell.saga.reported_commits import ReportedCommits
 from stepwell.saga.tasks import _retrieve_exception, start
 from stepwell.saga.watched import WatchedChannels
 from stepwell.timing.retry import ACTIVITY
@@ -41,7 +41,7 @@ _GRACE = timedelta(seconds=3)
 
 # Local results reach Temporal together, in one message of at most 4 MB. A regular activity ends that message.
 _LOCAL_BYTES = 1_000_000
-_MARKER_BYTES = 1_000
+_LOCAL_RESULT_OVERHEAD = 1_000
 
 # A call that would name more checkpoints than this has them confirmed first, by a call that many can share.
 _MAX_NAMED_CHECKPOINTS = 8
@@ -58,7 +58,7 @@ class ActivityDispatcher:
         self._queue = CallQueue()
         self.commits = ReportedCommits()
         self.watched = WatchedChannels()
-        self.lost: Cause | None = None
+        self.loss_cause: Cause | None = None
         """Set once the database has said that it lacks a commit which was reported to this workflow."""
         self._confirming: asyncio.Task[tuple[int, list[str]]] | None = None
 
@@ -84,7 +84,7 @@ class ActivityDispatcher:
         reply = await self._send(activity, call, summary, local, timeout, heartbeat)
         self.commits.record(required, call, reply)
         self.watched.record(reply.get(RECEIPT_FIELD, {}))
-        return _parse_reply(reply, reply_type, subject_of(activity, call))
+        return _parse_reply(reply, reply_type, reply_address(activity, call))
 
     async def _checkpoints_to_require(self) -> list[str]:
         """Return checkpoints whose presence proves every commit that has been reported so far."""
@@ -134,7 +134,7 @@ class ActivityDispatcher:
             except FailureError:
                 pass  # Fall back to a regular activity, whose retries show in the web UI.
             else:
-                self._local_bytes += _MARKER_BYTES + len(as_text(reply).encode())
+                self._local_bytes += _LOCAL_RESULT_OVERHEAD + len(as_text(reply).encode())
                 return reply
 
         try:
@@ -152,8 +152,8 @@ class ActivityDispatcher:
             if not isinstance(error.cause, ApplicationError):
                 raise
             if error.cause.type == "SagaLost":
-                self.lost = Cause("stopped", "SagaLost", error.cause.message)
-                raise self.lost.as_error() from None
+                self.loss_cause = Cause("stopped", "SagaLost", error.cause.message)
+                raise self.loss_cause.as_error() from None
             raise StepwellError(f"{activity} failed: {error.cause.message}") from None
 
 

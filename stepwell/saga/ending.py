@@ -25,57 +25,57 @@ class UndoResult:
     """The names of the irreversible effects that remain."""
 
 
-async def complete(calls: CallTracker) -> Cause | None:
+async def complete(tracker: CallTracker) -> Cause | None:
     """Close the saga as completed. If the journal says that it cannot be, return the reason."""
-    if calls.has_completed:
+    if tracker.has_completed:
         return None
-    call = CloseCall(calls.ref(), "completed", calls.run.path())
-    return (await calls.run.dispatcher.call(CLOSE, call, Reply, "Close the saga: completed")).cause
+    call = CloseCall(tracker.next_saga_ref(), "completed", tracker.run.path())
+    return (await tracker.run.dispatcher.call(CLOSE, call, Reply, "Close the saga: completed")).cause
 
 
-async def undo(calls: CallTracker, cause: Cause) -> UndoResult:
+async def undo(tracker: CallTracker, cause: Cause) -> UndoResult:
     """Fence the saga, undo what the journal says has committed, newest first, and close the saga as undone."""
-    plan = await calls.fence(cause)
+    plan = await tracker.begin_undo(cause)
     if plan.standing != "undoing":
         return UndoResult(plan.cause or cause)
     assert plan.cause
     cause = plan.cause
-    await undo_all(calls, plan)
-    call = CloseCall(calls.ref(), "undone")
-    reply = await calls.run.dispatcher.call(CLOSE, call, Reply, "Close the saga: undone")
+    await undo_all(tracker, plan)
+    call = CloseCall(tracker.next_saga_ref(), "undone")
+    reply = await tracker.run.dispatcher.call(CLOSE, call, Reply, "Close the saga: undone")
     return UndoResult(reply.cause or cause, reply.cause is None, **reply.result or {})
 
 
-async def undo_all(calls: CallTracker, plan: UndoPlan) -> None:
+async def undo_all(tracker: CallTracker, plan: UndoPlan) -> None:
     """Undo every step of a plan and of its further pages. Undos that wait for a person come last."""
     in_batches, stalled = plan.more, list[Undoable]()
     while True:
-        await _undo_each(calls, plan.steps, in_batches=in_batches, set_aside=stalled)
+        await _undo_each(tracker, plan.steps, in_batches=in_batches, set_aside=stalled)
         if not plan.more:
             break
         assert plan.cause
-        plan = await calls.fence(plan.cause, before=plan.steps[-1].seq)
+        plan = await tracker.begin_undo(plan.cause, before=plan.steps[-1].seq)
     # These run concurrently, or an undo that waits for a person would hold up one that only waits for its provider.
-    tasks = [start(_undo_each(calls, [step], in_batches=False, set_aside=None)) for step in stalled]
+    tasks = [start(_undo_each(tracker, [step], in_batches=False, set_aside=None)) for step in stalled]
     for task in tasks:
         await task
 
 
 async def _undo_each(
-    calls: CallTracker, steps: list[Undoable], *, in_batches: bool, set_aside: list[Undoable] | None
+    tracker: CallTracker, steps: list[Undoable], *, in_batches: bool, set_aside: list[Undoable] | None
 ) -> None:
     """Undo steps in order. If `set_aside` is a list, an undo that waits for a person is moved to it.
 
     A long saga goes in batches, or undoing it could outgrow one run's history. Each undo is still its own commit.
     """
-    overdue, wakeups = False, calls.run.wakeups
+    overdue, wakeups = False, tracker.run.wakeups
     while steps:
         batch = steps if in_batches else steps[:1]
         first, wakeup_count = batch[0], wakeups.wakeup_count
         heartbeat = max(step.heartbeat_seconds or 0 for step in batch)
-        reply = await calls.run.dispatcher.call(
+        reply = await tracker.run.dispatcher.call(
             first.activity,
-            UndoCall(calls.ref(), [step.key for step in batch], overdue),
+            UndoCall(tracker.next_saga_ref(), [step.key for step in batch], overdue),
             Reply,
             f"Undo up to {len(batch)} steps" if in_batches else first.summary,
             local=first.local and not in_batches,

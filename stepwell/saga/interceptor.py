@@ -34,7 +34,7 @@ class SagaWorkflows:
 
 
 class SagaInterceptor(worker.Interceptor):
-    """Gives each workflow run its `RunState` and its `SagaLifecycle`."""
+    """The interceptor that gives each workflow run its `RunState` and its `SagaLifecycle`."""
 
     def __init__(self, registry: Registry, saga_workflows: SagaWorkflows, size_limit: int) -> None:
         class Inbound(_Inbound):
@@ -107,8 +107,8 @@ class _Inbound(worker.WorkflowInboundInterceptor):
         try:
             await super().handle_signal(input)
         except (Exception, asyncio.CancelledError, workflow.ContinueAsNewError) as error:
-            saga = self._lifecycle.entered
-            if saga and not await saga.interrupt(error):
+            saga = self._lifecycle.open_saga
+            if saga and not await saga.exit_from_handler(error):
                 return
             if isinstance(error, workflow.ContinueAsNewError):
                 self._next_headers.update(self._run.carry_over())

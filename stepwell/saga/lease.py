@@ -25,7 +25,7 @@ MIN_TTL = timedelta(seconds=1)
 
 
 @asynccontextmanager
-async def hold_lease(calls: CallTracker, name: str, ttl: timedelta, timeout: timedelta | None) -> AsyncIterator[None]:
+async def hold_lease(tracker: CallTracker, name: str, ttl: timedelta, timeout: timedelta | None) -> AsyncIterator[None]:
     """Take a lease, renew it during the block and release it afterwards, as `Saga.lease` describes."""
     # A name is often made from the workflow's input, so a bad one fails the workflow and not only its task.
     if not name or name != printable(name, MAX_KEY_LENGTH):
@@ -36,37 +36,41 @@ async def hold_lease(calls: CallTracker, name: str, ttl: timedelta, timeout: tim
     if ttl < MIN_TTL:
         raise ValueError("The ttl of a lease must be at least a second.")
     # Leases are counted under one name, or a saga's counts would grow with every name that it ever leased.
-    call = LeaseCall(calls.ref(), f"{calls.run.key_for('lease:')}:{name}", name, ttl.total_seconds(), "acquire")
+    call = LeaseCall(
+        tracker.next_saga_ref(), f"{tracker.run.key_for('lease:')}:{name}", name, ttl.total_seconds(), "acquire"
+    )
     renewing: asyncio.Task[None] | None = None
     raised: BaseException | None = None
-    calls.run.open_leases += 1
+    tracker.run.open_leases += 1
     try:
-        reply = await calls.track(_acquire(calls, call, timeout), only_waits=True)
-        calls.record_reply(reply.cause)
+        reply = await tracker.track(_acquire(tracker, call, timeout), cancel_on_close=True)
+        tracker.record_reply(reply.cause)
         ENCLOSING_LEASES.set((*enclosing, call.key))
-        renewing = start(_renew(calls, replace(call, saga=calls.ref(), action="renew")))
+        renewing = start(_renew(tracker, replace(call, saga=tracker.next_saga_ref(), action="renew")))
         yield
     except BaseException as error:
         raised = unwrap_group(error)
         raise
     finally:
-        calls.run.open_leases -= 1
+        tracker.run.open_leases -= 1
         # Any other exception comes from a cache eviction or from the garbage collector.
         if isinstance(raised, Exception | asyncio.CancelledError | workflow.ContinueAsNewError | None):
             ENCLOSING_LEASES.set(enclosing)
             if renewing:
                 renewing.cancel()
-            releasing = start(_send(calls, replace(call, saga=calls.ref(), action="release"), "Release the lease"))
+            releasing = start(
+                _send(tracker, replace(call, saga=tracker.next_saga_ref(), action="release"), "Release the lease")
+            )
             # A bug does not wait: it must fail this same workflow task, which discards the release. If the
             # workflow catches the exception, the release goes ahead.
             if raised is None or isinstance(raised, workflow.ContinueAsNewError) or ends_the_workflow(raised):
-                await calls.shield(releasing)
+                await tracker.wait_unless_undoing(releasing)
 
 
-async def _acquire(calls: CallTracker, call: LeaseCall, timeout: timedelta | None) -> Reply:
+async def _acquire(tracker: CallTracker, call: LeaseCall, timeout: timedelta | None) -> Reply:
     deadline = math.inf if timeout is None else workflow.time() + timeout.total_seconds()
     failures = 0
-    while (reply := await _send(calls, call, "Take the lease")).awaiting:
+    while (reply := await _send(tracker, call, "Take the lease")).awaiting:
         seconds_left = deadline - workflow.time()
         if seconds_left <= 0:
             raise Refused("lease_unavailable", f"{call.name} is held by {reply.why}")
@@ -77,12 +81,12 @@ async def _acquire(calls: CallTracker, call: LeaseCall, timeout: timedelta | Non
     return reply
 
 
-async def _renew(calls: CallTracker, call: LeaseCall) -> None:
+async def _renew(tracker: CallTracker, call: LeaseCall) -> None:
     while True:
         await workflow.sleep(call.ttl_seconds / 3, summary=printable(f"Hold the lease {call.name}", limit=100))
-        if not (await _send(calls, call, "Renew the lease")).result:
+        if not (await _send(tracker, call, "Renew the lease")).result:
             return
 
 
-async def _send(calls: CallTracker, call: LeaseCall, action: str) -> Reply:
-    return await calls.run.dispatcher.call(LEASE, call, Reply, printable(f"{action} {call.name}", limit=100))
+async def _send(tracker: CallTracker, call: LeaseCall, action: str) -> Reply:
+    return await tracker.run.dispatcher.call(LEASE, call, Reply, printable(f"{action} {call.name}", limit=100))

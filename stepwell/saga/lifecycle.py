@@ -25,9 +25,9 @@ SagaStatus = Literal["running", "completed", "undoing", "undone", "stopped"]
 class OpenedSaga:
     """A saga that this run has opened, and how it ended once it has."""
 
-    def __init__(self, calls: CallTracker) -> None:
-        self.calls = calls
-        self.approvals = Approvals(calls)
+    def __init__(self, tracker: CallTracker) -> None:
+        self.tracker = tracker
+        self.approvals = Approvals(tracker)
         self.status: SagaStatus = "running"
         self.undo_result: ending.UndoResult | None = None
         self._ending: asyncio.Task[Cause | None] | None = None
@@ -37,15 +37,15 @@ class OpenedSaga:
 
         This raises only if the workflow must see another exception than `error`, such as the journal's own cause.
         """
-        calls = self.calls
+        tracker = self.tracker
         if isinstance(error, GeneratorExit):
             return  # The worker has gone, and this is the garbage collector.
         raised = unwrap_group(error) if error else None
 
         if isinstance(raised, workflow.ContinueAsNewError) and not self._ending:
-            await wait_through_cancels(start(calls.close(finish_steps=True)))
+            await wait_through_cancels(start(tracker.close(finish_steps=True)))
             # Temporal does not hand a cancellation on to the next run, so this run must act on it.
-            if not calls.cancel_is_pending() or await calls.too_late_to_cancel():
+            if not tracker.cancel_is_pending() or await tracker.fence_or_ignore_cancel():
                 if raised is error:
                     return
                 raise raised from None
@@ -54,14 +54,14 @@ class OpenedSaga:
             return  # A bug or a cache eviction leaves the saga open.
 
         own_cause = cause_of(raised) if raised else None
-        self._ending = self._ending or start(self._end(calls.stopped or own_cause))
+        self._ending = self._ending or start(self._end(tracker.stopped or own_cause))
         recorded = await wait_through_cancels(self._ending)
-        if recorded and (own_cause is None or calls.stopped or str(recorded) != str(own_cause)):
+        if recorded and (own_cause is None or tracker.stopped or str(recorded) != str(own_cause)):
             raise error_for(recorded) from raised
         if raised and raised is not error:
             raise raised from None
 
-    async def interrupt(self, error: BaseException) -> bool:
+    async def exit_from_handler(self, error: BaseException) -> bool:
         """Exit for a signal handler's exception, which bypasses the block. Return whether to raise it again."""
         if self._ending and ends_the_workflow(error):
             return False  # The saga was ending anyway, which is why the handler's call failed.
@@ -83,29 +83,29 @@ class OpenedSaga:
 
     async def _end(self, cause: Cause | None) -> Cause | None:
         """End the saga, and return the cause that the workflow must fail with, if there is one."""
-        calls, run = self.calls, self.calls.run
-        await calls.close(finish_steps=cause is None)
+        tracker, run = self.tracker, self.tracker.run
+        await tracker.close(finish_steps=cause is None)
         run.decisions.close("The saga has ended, and waits for no decision.")
         self.approvals.show_waiting()
         try:
             cause = await self._complete_or_undo(cause)
         except StepwellError:
-            if not run.dispatcher.lost:
+            if not run.dispatcher.loss_cause:
                 raise
             self.status = "stopped"
-            cause = calls.stopped = run.dispatcher.lost
+            cause = tracker.stopped = run.dispatcher.loss_cause
         run.stage = "ended"
         return cause
 
     async def _complete_or_undo(self, cause: Cause | None) -> Cause | None:
-        if lost := self.calls.run.dispatcher.lost:
+        if lost := self.tracker.run.dispatcher.loss_cause:
             raise lost.as_error()  # The journal no longer lists everything that there is to undo.
-        cause = cause or await ending.complete(self.calls)
+        cause = cause or await ending.complete(self.tracker)
         if cause is None:
             self.status = "completed"
             return None
         self.status = "undoing"
-        self.undo_result = result = await ending.undo(self.calls, cause)
+        self.undo_result = result = await ending.undo(self.tracker, cause)
         self.status = "undone" if result.is_done else "stopped"
         return result.cause
 
@@ -118,7 +118,7 @@ class SagaLifecycle:
         self._opened: OpenedSaga | None = None
 
     @property
-    def entered(self) -> OpenedSaga | None:
+    def open_saga(self) -> OpenedSaga | None:
         """The saga, from when this run opens it until it has ended."""
         return None if self._run.stage == "ended" else self._opened
 
@@ -140,7 +140,7 @@ class SagaLifecycle:
             return
         if not workflow.patched("stepwell-close-open-saga"):
             return
-        if saga := self.entered:
+        if saga := self.open_saga:
             await saga.abandon(error)
             return
 
@@ -149,7 +149,7 @@ class SagaLifecycle:
         found = await wait_through_cancels(
             start(run.dispatcher.call(LOOK_UP, call, Reply, "Find the saga that is open"))
         )
-        if run.has_open_saga and not self.entered:
+        if run.has_open_saga and not self.open_saga:
             state_name = found.result["state_model"] if found.result else None
             await self.open(None, state_name).exit(error)
 

@@ -33,12 +33,12 @@ async def mirror_checkpoint(
         state_name = run.registry.require_state(state)
         update, notes = write_value(channels, "The checkpoint", was_checked=False)
         summary = printable(f"Checkpoint: {', '.join(channels)}", limit=100)
-        if saga := current_lifecycle().entered:
-            calls = saga.calls
-            calls.check_open()
-            call = MirrorCall(update, state_name, run.key_for("mirror"), calls.ref(), buffered, notes=notes)
-            reply = await calls.track(run.dispatcher.call(MIRROR, call, Reply, summary))
-            calls.record_reply(reply.cause)
+        if saga := current_lifecycle().open_saga:
+            tracker = saga.tracker
+            tracker.check_open()
+            call = MirrorCall(update, state_name, run.key_for("mirror"), tracker.next_saga_ref(), buffered, notes=notes)
+            reply = await tracker.track(run.dispatcher.call(MIRROR, call, Reply, summary))
+            tracker.record_reply(reply.cause)
         else:
             # Without a saga, a workflow id that is used again adds to the same thread, and repeats nothing.
             key = f"{workflow.info().first_execution_run_id}:{run.key_for('mirror')}"

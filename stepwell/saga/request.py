@@ -16,7 +16,7 @@ from stepwell.saga.wakeups import OVERDUE_SECONDS
 
 
 async def send_request(
-    calls: CallTracker,
+    tracker: CallTracker,
     event: BaseModel,
     reply_model: type[Model],
     *,
@@ -28,17 +28,19 @@ async def send_request(
     """Send a request and return its handler's reply, as `Saga.request` describes."""
     if undo and point_of_no_return:
         raise TypeError("A request that is a point of no return would never be undone.")
-    registry = calls.run.registry
+    registry = tracker.run.registry
     registry.require_request(type(event), reply_model)
     request = plain_event(event)
     seconds = None if timeout is None else max(0.0, timeout.total_seconds())
-    journal_key = calls.run.key_for(f"request:{request.type}", key)
+    journal_key = tracker.run.key_for(f"request:{request.type}", key)
     call = RequestCall(
-        calls.ref(), journal_key, request, plain_event(undo) if undo else None, seconds, point_of_no_return
+        tracker.next_saga_ref(), journal_key, request, plain_event(undo) if undo else None, seconds, point_of_no_return
     )
 
-    reply = await calls.track(await_reply(calls, call), give_up=lambda: await_reply(calls, replace(call, give_up=True)))
-    calls.record_reply(reply.cause, reply.notes)
+    reply = await tracker.track(
+        await_reply(tracker, call), give_up=lambda: await_reply(tracker, replace(call, give_up=True))
+    )
+    tracker.record_reply(reply.cause, reply.notes)
 
     # A reply that the model rejects fails the workflow task, so a reply that is being replayed has been accepted once.
     handler = registry.request_handlers.get(request.type)
@@ -47,13 +49,13 @@ async def send_request(
     return read_event(reply_model, reply.result, (reply.notes or {}).get("result"), was_read=was_read)
 
 
-async def await_reply(calls: CallTracker, call: RequestCall) -> Reply:
+async def await_reply(tracker: CallTracker, call: RequestCall) -> Reply:
     """Repeat a request's call until it has an outcome. After its timeout, withdraw it, and then tell a person."""
-    name, wakeups = call.event.type, calls.run.wakeups
+    name, wakeups = call.event.type, tracker.run.wakeups
     summary = f"Withdraw {name}" if call.give_up else f"Ask: {name}"
     while True:
         wakeup_count = wakeups.wakeup_count
-        reply = await calls.run.dispatcher.call(REQUEST, call, Reply, summary)
+        reply = await tracker.run.dispatcher.call(REQUEST, call, Reply, summary)
         if not reply.awaiting:
             return reply
 

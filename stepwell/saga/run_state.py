@@ -14,7 +14,7 @@ from temporalio.api.common.v1 import Payload
 from stepwell.definitions.registry import Registry
 from stepwell.errors import SetupError, StepwellError
 from stepwell.protocol.keys import explicit_key, numbered_key
-from stepwell.protocol.messages import Path, Start, Verdict
+from stepwell.protocol.messages import CallsMade, Start, Verdict
 from stepwell.saga.decision_input import SubmittedDecision
 from stepwell.saga.decisions import DecisionQueue
 from stepwell.saga.dispatch import ActivityDispatcher
@@ -80,9 +80,9 @@ class RunState:
         """Return when this run began, in milliseconds, and how many calls the workflow has made."""
         return [round(workflow.info().workflow_start_time.timestamp() * 1000), self._calls_made]
 
-    def path(self) -> Path:
+    def path(self) -> CallsMade:
         """Return the calls that the workflow has made, which the journal is compared with on completion."""
-        return Path(dict(self.counts), sorted(self._given_keys))
+        return CallsMade(dict(self.counts), sorted(self._given_keys))
 
     def carry_over(self) -> dict[str, Payload]:
         """Return the headers for the next run. There are none if this run never used Stepwell."""

@@ -20,7 +20,7 @@ from stepwell.saga.lease import hold_lease
 from stepwell.saga.lifecycle import OpenedSaga, SagaStatus, current_lifecycle
 from stepwell.saga.request import send_request
 from stepwell.saga.run_state import IN_HANDLER, current_run
-from stepwell.saga.steps import run_step
+from stepwell.saga.steps import call_step
 from stepwell.saga.subtasks import Output, Subtask, delegate
 from stepwell.saga.watched import check_channel_names
 
@@ -53,7 +53,7 @@ class Saga:
 
     async def __aenter__(self) -> Self:
         run, lifecycle = current_run(), current_lifecycle()
-        if lifecycle.entered or run.stage == "ended":
+        if lifecycle.open_saga or run.stage == "ended":
             raise StepwellError(
                 f"{workflow.info().workflow_id} has had its saga, and a workflow id has only one. "
                 "Continue as new from inside the saga, or run the next one in a child workflow.",
@@ -99,13 +99,13 @@ class Saga:
         if not isinstance(step, Definition):
             raise TypeError(f"{step!r} is not a step. Decorate it with @step, and pass it without calling it.")
         opened = await self._wait_until_open()
-        run = opened.calls.run
+        run = opened.tracker.run
         if last and run.open_leases:
             raise TypeError("A saga cannot complete while it holds a lease. Leave out last=True.")
         arguments = step.encode_arguments(args)
         run.registry.require_step(step)
 
-        outcome = await run_step(opened.calls, step.name, arguments, key, summary, last=last)
+        outcome = await call_step(opened.tracker, step.name, arguments, key, summary, last=last)
         if outcome.ends_saga:
             await opened.exit(None)
         return cast(Result, step.read_result(outcome.result, outcome.notes))
@@ -169,9 +169,9 @@ class Saga:
                 and is certain not to have been carried out.
             TypeError: Both `undo` and `point_of_no_return` were given.
         """
-        calls = (await self._wait_until_open()).calls
+        tracker = (await self._wait_until_open()).tracker
         return await send_request(
-            calls, event, reply, timeout=timeout, undo=undo, point_of_no_return=point_of_no_return, key=key
+            tracker, event, reply, timeout=timeout, undo=undo, point_of_no_return=point_of_no_return, key=key
         )
 
     async def delegate(self, *subtasks: Subtask[Output]) -> list[Output]:
@@ -189,7 +189,7 @@ class Saga:
             Refused: A subtask was refused. Those that were still running have been withdrawn.
             StepwellError: A subtask failed, with the same consequence. Or there are too many, or two share a name.
         """
-        return await delegate((await self._wait_until_open()).calls, subtasks)
+        return await delegate((await self._wait_until_open()).tracker, subtasks)
 
     def lease(
         self, name: str, *, ttl: timedelta = timedelta(minutes=1), timeout: timedelta | None = None
@@ -210,7 +210,7 @@ class Saga:
             StepwellError: `name` is not valid, or an enclosing block already holds this lease.
             ValueError: `ttl` is less than a second.
         """
-        return hold_lease(self._require_open().calls, name, ttl, timeout)
+        return hold_lease(self._require_open().tracker, name, ttl, timeout)
 
     async def state(self, model: type[Model]) -> Model:
         """Read the saga's state from its last checkpoint.
@@ -227,10 +227,10 @@ class Saga:
         Raises:
             StepwellError: The saga has ended, or may not go on.
         """
-        calls = (await self._wait_until_open()).calls
-        call = StateCall(calls.ref(), calls.run.key_for("state:"))
-        reply = await calls.track(calls.run.dispatcher.call(READ_STATE, call, Reply, "Read the saga's state"))
-        calls.record_reply(reply.cause)
+        tracker = (await self._wait_until_open()).tracker
+        call = StateCall(tracker.next_saga_ref(), tracker.run.key_for("state:"))
+        reply = await tracker.track(tracker.run.dispatcher.call(READ_STATE, call, Reply, "Read the saga's state"))
+        tracker.record_reply(reply.cause)
         return read_state(model, reply.result)
 
     def watched(self, channel: str) -> Any:
@@ -264,7 +264,7 @@ class Saga:
     @property
     def waiting_for(self) -> dict[str, str]:
         """The names of the approvals that are waiting for a person, by their ids."""
-        waiting = self._opened.calls.run.decisions.waiting.values() if self._opened else ()
+        waiting = self._opened.tracker.run.decisions.waiting.values() if self._opened else ()
         return {approval.id: approval.name for approval in waiting}
 
     @property
@@ -288,10 +288,10 @@ class Saga:
     def _require_open(self) -> OpenedSaga:
         if self._opened is None:
             raise RuntimeError("Enter the saga first: `async with Saga(...) as saga`.")
-        self._opened.calls.check_open()
+        self._opened.tracker.check_open()
         return self._opened
 
 
 def tracker_of(saga: Saga) -> CallTracker:
-    """Return an open saga's call tracker, for parts of Stepwell that call `run_step` themselves. It is not public."""
-    return saga._require_open().calls
+    """Return an open saga's call tracker, for parts of Stepwell that call `call_step` themselves. It is not public."""
+    return saga._require_open().tracker

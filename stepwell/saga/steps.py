@@ -21,8 +21,8 @@ class StepOutcome:
     """Whether this was the last step and no other call is in flight, so that the caller must now end the saga."""
 
 
-async def run_step(
-    calls: CallTracker,
+async def call_step(
+    tracker: CallTracker,
     name: str,
     args: Serialized,
     key: object,
@@ -35,24 +35,24 @@ async def run_step(
 
     `only` names the fields of the result to send back. `key`, `summary` and `last` are as in `Saga.run`.
     """
-    run = calls.run
+    run = tracker.run
     step = run.registry.step(name)
-    call = StepCall(calls.ref(), run.key_for(name, key), args.plain, only=only, notes=args.notes)
+    call = StepCall(tracker.next_saga_ref(), run.key_for(name, key), args.plain, only=only, notes=args.notes)
 
     async def send() -> Reply:
         nonlocal call
         # This is checked inside the call's task, by when the other branches of a `gather` have made their calls.
-        if last and calls.count_in_flight() == 1:
+        if last and tracker.count_in_flight() == 1:
             call = replace(call, completing=run.path())
         return await _send_until_decided(run, step, call, printable(summary, limit=100) if summary else step.summary)
 
     async def give_up() -> Reply:
         return await _send_until_decided(run, step, replace(call, give_up=True), "Give up, unless it has committed")
 
-    reply = await calls.track(send(), give_up=give_up)
-    calls.record_reply(reply.cause, reply.notes)
-    calls.has_completed |= reply.completed
-    was_last = call.completing is not None and not calls.count_in_flight()
+    reply = await tracker.track(send(), give_up=give_up)
+    tracker.record_reply(reply.cause, reply.notes)
+    tracker.has_completed |= reply.completed
+    was_last = call.completing is not None and not tracker.count_in_flight()
     return StepOutcome(reply.result, reply.notes, ends_saga=reply.completed or was_last)
 
 

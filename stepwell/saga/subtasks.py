@@ -55,39 +55,45 @@ class Subtask(Generic[Output]):
         self._workflow_type, self._result_type = definition.name, definition.ret_type or Any
         self._input = as_text(to_plain(input, f"The input of the subtask {name}", by_alias=True))
 
-    def _build_request(self, calls: CallTracker) -> RequestCall:
+    def _build_request(self, tracker: CallTracker) -> RequestCall:
         dispatch = plain_event(SubtaskDispatched(**self._address, workflow_type=self._workflow_type, input=self._input))
-        key = calls.run.key_for("request:subtask", self.name)
+        key = tracker.run.key_for("request:subtask", self.name)
         recall = plain_event(SubtaskRecalled(**self._address))
         return RequestCall(
-            calls.ref(), key, dispatch, recall, timeout_seconds=None, point_of_no_return=False, into=self.into
+            tracker.next_saga_ref(),
+            key,
+            dispatch,
+            recall,
+            timeout_seconds=None,
+            point_of_no_return=False,
+            into=self.into,
         )
 
     def _parse_result(self, result: object) -> Output:
         return TypeAdapter(self._result_type).validate_json(as_text(result), by_name=True)
 
 
-async def delegate(calls: CallTracker, subtasks: Sequence[Subtask[Any]]) -> list[Any]:
+async def delegate(tracker: CallTracker, subtasks: Sequence[Subtask[Any]]) -> list[Any]:
     """Dispatch subtasks and return their results, as `Saga.delegate` describes."""
     has_duplicates = len({subtask.name for subtask in subtasks}) < len(subtasks)
     if has_duplicates or len(subtasks) > MAX_SUBTASKS:
         raise StepwellError(f"Delegate at most {MAX_SUBTASKS} subtasks at once, each with a name of its own.")
-    requests = [subtask._build_request(calls) for subtask in subtasks]
+    requests = [subtask._build_request(tracker) for subtask in subtasks]
     withdrawals = [replace(request, give_up=True) for request in requests]
-    reply = await calls.track(_dispatch(calls, requests), give_up=lambda: _gather(calls, withdrawals))
-    calls.record_reply(reply.cause)
+    reply = await tracker.track(_dispatch(tracker, requests), give_up=lambda: _gather(tracker, withdrawals))
+    tracker.record_reply(reply.cause)
     return [subtask._parse_result(result) for subtask, result in zip(subtasks, reply.result, strict=True)]
 
 
-async def _dispatch(calls: CallTracker, requests: list[RequestCall]) -> Reply:
+async def _dispatch(tracker: CallTracker, requests: list[RequestCall]) -> Reply:
     summary = f"Dispatch {len(requests)} subtasks"
-    reply = await calls.run.dispatcher.call(DISPATCH, DispatchCall(requests), Reply, summary)
-    return reply if reply.cause else await _gather(calls, requests)
+    reply = await tracker.run.dispatcher.call(DISPATCH, DispatchCall(requests), Reply, summary)
+    return reply if reply.cause else await _gather(tracker, requests)
 
 
-async def _gather(calls: CallTracker, requests: list[RequestCall]) -> Reply:
+async def _gather(tracker: CallTracker, requests: list[RequestCall]) -> Reply:
     """Return all results as one reply. After a failure, withdraw the rest, and return it once they have stopped."""
-    tasks = [start(await_reply(calls, request)) for request in requests]
+    tasks = [start(await_reply(tracker, request)) for request in requests]
 
     def has_failed(task: asyncio.Task[Reply]) -> bool:
         return task.done() and task.result().cause is not None
@@ -102,5 +108,5 @@ async def _gather(calls: CallTracker, requests: list[RequestCall]) -> Reply:
             task.cancel()
     if not failures:
         return Reply([task.result().result for task in tasks])
-    await asyncio.gather(*(await_reply(calls, replace(request, give_up=True)) for request in unfinished))
+    await asyncio.gather(*(await_reply(tracker, replace(request, give_up=True)) for request in unfinished))
     return failures[0]

@@ -51,7 +51,7 @@ class Claimed(NamedTuple):
     saga_row: SagaRow
     recorded: Entry | None
     """The earlier outcome, if the key was already taken."""
-    asked_at: int
+    lock_requested_ns: int
     """When the lock was requested, in nanoseconds since the epoch."""
 
 
@@ -129,7 +129,7 @@ def unclaim(connection: Connection, saga_id: str, key: str) -> None:
 
 
 @dataclass(frozen=True)
-class Recording:
+class CommitRows:
     """Everything that is written for one key: its journal entry, its events, its checkpoint and the saga's row."""
 
     saga_row: SagaRow
@@ -140,7 +140,7 @@ class Recording:
     saga: SagaRef
 
 
-def record(connection: Connection, recordings: Sequence[Recording], *, commit: bool = True) -> None:
+def record(connection: Connection, recordings: Sequence[CommitRows], *, commit: bool = True) -> None:
     """Write the recordings, whose keys this transaction has claimed, and by default commit in the same round trip."""
     saga_rows = {recording.saga_row.id: recording.saga_row for recording in recordings}
     # Reversed, so that each saga's first recording with a start is the one that is kept.
@@ -168,7 +168,7 @@ def _saga_row(saga_row: SagaRow) -> Row:
     return {name: getattr(saga_row, name) for name in _PLAIN_COLUMNS} | {"cause": cause, "state": saga_row.stored_state}
 
 
-def _journal_row(recording: Recording) -> Row:
+def _journal_row(recording: CommitRows) -> Row:
     """Return a row of `stepwell.journal`. Each field of `Entry` goes to the column of the same name."""
     saga_row, entry, checkpoint = recording.saga_row, recording.entry, recording.rows.checkpoint
     return vars(entry) | {
@@ -183,7 +183,7 @@ def _journal_row(recording: Recording) -> Row:
     }
 
 
-def _checkpoint_row(recording: Recording) -> Row:
+def _checkpoint_row(recording: CommitRows) -> Row:
     return vars(recording.rows) | {
         "saga_id": recording.saga_row.id,
         "id": recording.rows.checkpoint["id"],
@@ -191,12 +191,12 @@ def _checkpoint_row(recording: Recording) -> Row:
     }
 
 
-def _blob_row(recording: Recording, blob: Blob) -> Row:
+def _blob_row(recording: CommitRows, blob: Blob) -> Row:
     version = recording.rows.checkpoint["channel_versions"][blob.channel]
     return vars(blob) | {"saga_id": recording.saga_row.id, "version": version, "data": b64encode(blob.data).decode()}
 
 
-def _start_row(recording: Recording) -> Row:
+def _start_row(recording: CommitRows) -> Row:
     saga_row, start = recording.saga_row, recording.saga.start
     assert start
     stored_input = saga_row.cipher.pack(start.input) if start.input else None

@@ -11,7 +11,7 @@ from stepwell.store.keys import PayloadCipher
 
 
 @dataclass(frozen=True)
-class Finding:
+class EffectOutcome:
     """The established outcome of an effect, and how it was established."""
 
     outcome: Literal["committed", "refused", "failed"]
@@ -52,7 +52,7 @@ class EffectRow:
     error: str | None = None
     ruling: Literal["retry", "give_up"] | None = None
     """What an operator chose to do, after confirming that the effect did not happen."""
-    finding: Finding | None = None
+    finding: EffectOutcome | None = None
     recorded: bool = False
     """Whether the outcome is in the journal."""
 
@@ -121,5 +121,5 @@ def _parse_row(connection: Connection, values: list[Json]) -> EffectRow:
     named = dict(zip(_NAMES, values, strict=True))
     cipher, notes = PayloadCipher(connection), named.pop("notes")
     if named["finding"]:
-        named["finding"] = Finding(**cipher.load(named["finding"]), notes=cipher.load_optional(notes))
+        named["finding"] = EffectOutcome(**cipher.load(named["finding"]), notes=cipher.load_optional(notes))
     return EffectRow(**named)

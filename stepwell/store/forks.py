@@ -9,7 +9,7 @@ from stepwell.store.journal import WAS_UNDONE
 from stepwell.store.keys import PayloadCipher
 
 _INHERITED = "saga_id = %(parent)s AND (key = ANY(%(keys)s::text[]) OR inherited_from IS NOT NULL)"
-_PACKED_COLUMNS = [("journal", "arguments"), ("journal", "result"), ("journal", "notes"), ("approvals", "subject")]
+_ENCRYPTED_COLUMNS = [("journal", "arguments"), ("journal", "result"), ("journal", "notes"), ("approvals", "subject")]
 
 
 def of_saga(connection: Connection, parent_id: str) -> list[str]:
@@ -59,7 +59,7 @@ def _reencrypt(connection: Connection, saga_id: str) -> None:
     cipher = PayloadCipher(connection, saga_id)
     if not cipher.vault.master_keys:
         return
-    for table, column in _PACKED_COLUMNS:
+    for table, column in _ENCRYPTED_COLUMNS:
         query = f"SELECT key, {column} FROM stepwell.{table} WHERE saga_id = %s AND {column} IS NOT NULL"
         for key, stored in connection.exec_driver_sql(query, (saga_id,)).all():
             update = f"UPDATE stepwell.{table} SET {column} = %s WHERE saga_id = %s AND key = %s"

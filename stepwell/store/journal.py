@@ -11,9 +11,11 @@ To add a column to the journal:
 3. Select the column in `read` below.
 4. Add it to both column lists in `forks.inherit`, if a fork should copy it.
 5. If it holds users' data, it must be encrypted and erasable, as `result` is. Pass it through the cipher in
-   `committing._journal_row` and in `read`, list it in `forks._PACKED_COLUMNS`, and blank it in
+   `committing._journal_row` and in `read`, list it in `forks._ENCRYPTED_COLUMNS`, and blank it in
    `archive.mark_forgotten`.
-6. To show it to operators, read it in `stepwell/ops/history.py`. Rows from older archives lack the column.
+6. If the audit should notice a change to it, add it to the hashed facts in `execution/checkpoint_bridge.py`, only when
+   it is set, and to `_METADATA_KEY_BY_COLUMN` in `ops/audit.py`.
+7. To show it to operators, read it in `stepwell/ops/history.py`. Rows from older archives lack the column.
 
 Archiving and restoring copy whole rows, so they need no change.
 """
@@ -224,10 +226,10 @@ def undoable_entries(
             SELECT CASE WHEN step.kind = 'reservation' THEN coalesce((
                 SELECT outcome FROM stepwell.journal WHERE saga_id = %(saga)s AND key = 'reply:' || step.key
             ), 'unknown') ELSE 'committed' END AS outcome
-        ) AS came_to
+        ) AS effect_outcome
         WHERE saga_id = %(saga)s AND kind IN ('step', 'request', 'reservation') AND step.outcome = 'committed'
-          AND key !~ '^undo-[0-9]+:' AND came_to.outcome IN ('committed', 'unknown')
-          AND (has_undo OR came_to.outcome = 'unknown' OR coalesce(name = ANY(%(undoable)s::text[]), true))
+          AND key !~ '^undo-[0-9]+:' AND effect_outcome.outcome IN ('committed', 'unknown')
+          AND (has_undo OR effect_outcome.outcome = 'unknown' OR coalesce(name = ANY(%(undoable)s::text[]), true))
           AND seq < coalesce(%(before)s::integer, seq + 1)
           AND (SELECT key FROM stepwell.journal WHERE saga_id = %(saga)s AND key = 'undo:' || step.key) IS NULL
         ORDER BY seq DESC LIMIT %(limit)s

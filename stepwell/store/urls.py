@@ -138,7 +138,7 @@ def _decode_query_value(name: str, value: str, *, names_driver: bool) -> str:
         return with_plus
     if name == "options" and not _SERVER_SWITCHES.fullmatch(with_space):
         return with_plus
-    # Unlike `Path.exists`, `os.path.exists` never raises.
+    # Unlike `CallsMade.exists`, `os.path.exists` never raises.
     is_existing_path = "/" in with_plus and os.path.exists(with_plus)  # noqa: PTH110
     return with_plus if is_existing_path else with_space
 

@@ -79,7 +79,7 @@ RELAY_POLL = Backoff(0.01, 0.4, factor=1.15)
 RELAY_DATABASE_OUTAGE = Backoff(0.2, 2, jitter=0.5)
 """Between a relay's tries at using the database."""
 SINK_OUTAGE = Backoff(0.2, 5, jitter=0.5)
-"""Between the calls that find out whether a sink is back. A sink's `longest_pause` replaces the cap."""
+"""Between the calls that find out whether a sink is back. A sink's `max_outage_delay` replaces the cap."""
 
 
 async def retry(

@@ -10,9 +10,9 @@ To add a built-in sink, say for `nats://` URLs, change these places:
 2. Add the scheme to `MODULE_BY_SCHEME` in `address.py`. If a query parameter chooses the destination, as `stream`
    does for Redis, add it to `_DESTINATION_OPTIONS` there, so that it becomes part of the sink's name.
 3. In `pyproject.toml`, add an extra with the module's name for the client library, and list it in the extra `all`.
-   Pin the library in `constraints.txt`.
+   Then pin the library with `make constraints`.
 4. Add a test server to `tests/faults/brokers.py`, and its name to the kinds in `tests/relay/test_sinks.py`.
-5. Add the URL to the table of sinks in the docs.
+5. Add the URL to the table of sinks in the docs, and a source to the help in `cli/commands/events.py`.
 
 A broker's module is imported by name, and only when its URL is used, because its client library is optional.
 import-linter cannot see that import. So a broker's module imports from `address.py` and never from this module, and
@@ -29,7 +29,7 @@ from stepwell.relay.brokers.temporal import Connect, TemporalSink
 from stepwell.relay.sink import Sink
 from stepwell.relay.source import Source
 
-__all__ = ["Address", "client_module", "open_sink", "open_source"]
+__all__ = ["Address", "import_broker", "open_sink", "open_source"]
 
 
 def open_sink(address: Address, temporal: Connect) -> Sink:

@@ -30,7 +30,7 @@ class WebhookSink(Sink):
     """Posts one request for each event, since a signature covers one id. Different keys are sent concurrently."""
 
     timeout = 15.0
-    longest_pause = 300.0
+    max_outage_delay = 300.0
 
     def __init__(self, address: Address) -> None:
         self._signers = _signers(address)

@@ -1,3 +1,5 @@
+-- In `claim` and `record`, `heads` are rows of `sagas`, and `links` are checkpoints.
+
 -- As before, and each saga's row comes with the installation's id, and with those of the claims' `known` checkpoints
 -- that this database does not have. The latest checkpoint, which is nearly always the one named, needs no lookup.
 CREATE OR REPLACE FUNCTION stepwell.claim(claims jsonb, completing text) RETURNS json

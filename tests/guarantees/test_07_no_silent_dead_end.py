@@ -192,7 +192,7 @@ async def test_an_undo_that_fails_for_good_stops_no_other_and_asks_for_attention
 
 async def test_an_undo_that_waits_for_a_lock_asks_for_attention_and_is_never_given_up(empty_stage, monkeypatch):
     database = empty_stage.database
-    monkeypatch.setattr("stepwell.execution.transactions.FAILURES_BEFORE_ATTENTION", 1)
+    monkeypatch.setattr("stepwell.execution.attention.FAILURES_BEFORE_ATTENTION", 1)
     monkeypatch.setattr(add, "timeout", timedelta(seconds=3))
     monkeypatch.setattr(add, "local", False)
     async with empty_stage.worker():

@@ -391,7 +391,7 @@ async def test_a_refund_that_was_lost_is_found_even_after_the_id_was_started_aga
 
 
 async def test_a_parent_is_not_resumed_before_its_child_has_been_recovered(stage):
-    await stopped(await losing(stage, ["add a"], ["child b"], []))
+    await stopped(await losing(stage, ["add a"], ["child b", "add c"], []))
     await eventually(lambda: listed(stage, 2))
     operations = Operations(stage.client)
     assert (await operations.reconcile("play")).ahead == 2
@@ -402,7 +402,7 @@ async def test_a_parent_is_not_resumed_before_its_child_has_been_recovered(stage
     await operations.recover("test/b")
     await stage.client.get_workflow_handle("test/b").result()
     await (await resumed(stage)).result()
-    assert lines(stage.database) == ["+a", "+b"]
+    assert lines(stage.database) == ["+a", "+b", "+c"]
 
 
 @pytest.mark.parametrize("details", [["half way"], [{"done": 3}, 7]], ids=str)

@@ -10,7 +10,6 @@ from tests.conftest import failure_of
 from tests.faults.backups import back_up
 from tests.faults.temporal import paused
 
-SCRIPTS = {"one": ["add a", "pause", "add b"]}
 
 
 @pytest.fixture
@@ -39,17 +38,17 @@ async def reconcile_once_listed(team, count):
 
 
 async def test_an_answer_that_was_lost_is_given_again(team):
-    parent = await team.start("Lead", SCRIPTS)
-    subtask = await subtask_is_paused(team)
+    parent = await team.start("Lead", {"one": ["add a", "ask q", "add b"]})
+    await team.waiting("test/one")
     await eventually(lambda: not team.database.sql("TABLE stepwell.deliveries"))
     restore = back_up(team.database)
-    await subtask.signal("go")
+    await team.client.get_workflow_handle("test/one").signal("approve", {"by": "ops"})
     await parent.result()
     restore()
     operations = Operations(team.client)
     assert await reconcile_once_listed(team, 3) == 2
 
-    await eventually(lambda: team.database.sql("SELECT FROM stepwell.inbox WHERE consumer = 'answer'"))
+    await eventually(lambda: team.database.sql("SELECT 1 FROM stepwell.inbox WHERE consumer = 'answer'"))
     assert (await operations.recover("test/one")).outcome == "undone"
     assert (await operations.recover("test")).outcome == "resumed"
 
@@ -59,10 +58,9 @@ async def test_an_answer_that_was_lost_is_given_again(team):
 
 @pytest.mark.parametrize("choice", [None, "resume"])
 async def test_a_subtask_whose_dispatch_was_lost_ends_as_its_parent_does(team, choice):
-    await eventually(lambda: team.database.sql("SELECT FROM stepwell.installation, stepwell.sinks"))
+    await eventually(lambda: team.database.sql("SELECT 1 FROM stepwell.installation, stepwell.sinks"))
     restore = back_up(team.database)
     await team.run("Lead", {"one": ["add a"]})
-
     restore()
     operations = Operations(team.client)
     assert await reconcile_once_listed(team, 3) == 2

@@ -21,7 +21,7 @@ def qualified_name(definition: Any) -> str:
     The name may be stored, so a public class of Stepwell's is named by its export, which does not move.
     """
     module = module_name(definition.__module__)
-    if module.startswith("stepwell.") and vars(sys.modules["stepwell"]).get(definition.__qualname__) is definition:
+    if str(module).startswith("stepwell.") and vars(sys.modules["stepwell"]).get(definition.__qualname__) is definition:
         module = "stepwell"
     return f"{module}:{definition.__qualname__}"
 

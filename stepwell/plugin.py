@@ -106,7 +106,7 @@ class Stepwell(SimplePlugin):
         )
         """Internal: the database, registry and sessions that Stepwell's other parts share."""
         for step in registry.steps.values():
-            for function in step.transactional_functions:
+            for function in step.transactional:
                 require_engine(self.runtime, function, blocking=self.runtime.sessions.is_blocking(function))
         self.namespace_guard = NamespaceGuard(self.runtime)
         """Internal: checks that the database and a client belong to the same Temporal namespace."""

@@ -81,7 +81,7 @@ class Definition(Generic[*Args, Result]):
         return self.undo_binding.function if self.undo_binding else None
 
     @property
-    def needs_undo(self) -> bool:
+    def leaves_a_mark(self) -> bool:
         """Whether undoing a saga has to deal with a committed call of this definition."""
         return self.undo_function is not None
 
@@ -96,7 +96,7 @@ class Definition(Generic[*Args, Result]):
         return None
 
     @property
-    def transactional_functions(self) -> list[Callable[..., Any]]:
+    def transactional(self) -> list[Callable[..., Any]]:
         """The user's functions that are given a transaction."""
         return [self.function, self.undo_function] if self.undo_function else [self.function]
 

@@ -252,14 +252,14 @@ class Effect(Definition[*Args, Result]):
         return self.function
 
     @property
-    def needs_undo(self) -> bool:
+    def leaves_a_mark(self) -> bool:
         """Whether undoing its saga has to undo the effect, or to report that it cannot be undone."""
         return self.undoing is not None or self.irreversible
 
     @property
     def is_harmless(self) -> bool:
         """Whether it makes no difference how often it happens, even in a saga that is undone."""
-        return self.repeatable and not self.needs_undo
+        return self.repeatable and not self.leaves_a_mark
 
     @property
     def activity_timeout(self) -> timedelta:
@@ -271,9 +271,9 @@ class Effect(Definition[*Args, Result]):
         return max(timedelta(seconds=2), min(self.timeout, _LONGEST_HEARTBEAT_TIMEOUT))
 
     @property
-    def transactional_functions(self) -> list[Callable[..., Any]]:
+    def transactional(self) -> list[Callable[..., Any]]:
         own = [function for name, function in self.hooks.items() if name != "verify"]
-        return own + (self.undoing.transactional_functions if self.undoing else [])
+        return own + (self.undoing.transactional if self.undoing else [])
 
     def _hook(self, name: str, function: Function, first: str, *last: str) -> Function:
         self.bindings[name] = self._bind(name, self.bindings.get(name), function, first, *last)

@@ -45,7 +45,7 @@ class Registry:
         )
         """The handlers that reply to requests, by event type."""
         self.resources = tuple(resources)
-        self.undoable = [name for name, step in self.steps.items() if step.needs_undo]
+        self.undoable = [name for name, step in self.steps.items() if step.leaves_a_mark]
         """The names of the steps and effects that undoing a saga has to deal with."""
 
     def step(self, name: str) -> AnyDefinition:

@@ -111,5 +111,5 @@ def reserve_unreached(connection: Connection, caller: CallingWorkflow, saga: Sag
             continue
         effects.rename(connection, saga_row.id, key, commit.key)
         saga_row.pending[pending_effect(commit.key)] = held.name
-        commit.finish(replace(entry, has_undo=effect.needs_undo if effect else True))
+        commit.finish(replace(entry, has_undo=effect.leaves_a_mark if effect else True))
     connection.rollback()

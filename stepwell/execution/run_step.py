@@ -184,7 +184,7 @@ def _same_arguments(step: AnyDefinition, recorded: Sequence[Json], given: Sequen
 
 def _entry(step: AnyDefinition, call: StepCall, outcome: Outcome, result: Json, notes: Notes | None) -> Entry:
     notes = {**(call.notes or {}), **(notes or {})} or None
-    entry = Entry("step", step.name, outcome, call.args, result, step.version, step.needs_undo, notes=notes)
+    entry = Entry("step", step.name, outcome, call.args, result, step.version, step.leaves_a_mark, notes=notes)
     return entry if isinstance(step, Step) else replace(entry, kind="reservation", is_final=step.point_of_no_return)
 
 

@@ -55,7 +55,8 @@ class Subtask(Generic[Output]):
         self._workflow_type, self._result_type = definition.name, definition.ret_type or Any
         self._input = as_text(to_plain(input, f"The input of the subtask {name}", by_alias=True))
 
-    def _build_request(self, tracker: CallTracker) -> RequestCall:
+    def call(self, tracker: CallTracker) -> RequestCall:
+        """Return the request that dispatches this subtask. `Saga.delegate` calls it."""
         dispatch = plain_event(SubtaskDispatched(**self._address, workflow_type=self._workflow_type, input=self._input))
         key = tracker.run.key_for("request:subtask", self.name)
         recall = plain_event(SubtaskRecalled(**self._address))
@@ -69,7 +70,8 @@ class Subtask(Generic[Output]):
             into=self.into,
         )
 
-    def _parse_result(self, result: object) -> Output:
+    def read(self, result: object) -> Output:
+        """Return the subtask's result as its workflow's return type. `Saga.delegate` calls it."""
         return TypeAdapter(self._result_type).validate_json(as_text(result), by_name=True)
 
 
@@ -78,11 +80,11 @@ async def delegate(tracker: CallTracker, subtasks: Sequence[Subtask[Any]]) -> li
     has_duplicates = len({subtask.name for subtask in subtasks}) < len(subtasks)
     if has_duplicates or len(subtasks) > MAX_SUBTASKS:
         raise StepwellError(f"Delegate at most {MAX_SUBTASKS} subtasks at once, each with a name of its own.")
-    requests = [subtask._build_request(tracker) for subtask in subtasks]
+    requests = [subtask.call(tracker) for subtask in subtasks]
     withdrawals = [replace(request, give_up=True) for request in requests]
     reply = await tracker.track(_dispatch(tracker, requests), give_up=lambda: _gather(tracker, withdrawals))
     tracker.record_reply(reply.cause)
-    return [subtask._parse_result(result) for subtask, result in zip(subtasks, reply.result, strict=True)]
+    return [subtask.read(result) for subtask, result in zip(subtasks, reply.result, strict=True)]
 
 
 async def _dispatch(tracker: CallTracker, requests: list[RequestCall]) -> Reply:

@@ -1,10 +1,13 @@
 """An agent's system context, working memory and trace."""
 
+import pytest
+
 from stepwell import Operations
 from stepwell.agents import memory_at
 from tests.faults.models import Reply, call
 
 
+@pytest.mark.slow
 async def test_nothing_of_one_phases_working_memory_reaches_the_next_but_what_is_promoted(stage, provider):
     provider.script = [
         call("remember", hunch="PRIVATE hunch", finding="a shared finding"),

@@ -13,6 +13,7 @@ from tests.guarantees.chain import whole_chain
 pytestmark = pytest.mark.parametrize("wire", MODELS)
 
 
+@pytest.mark.slow
 async def test_parallel_calls_whose_ids_repeat_or_are_empty_each_run_once(stage, provider):
     def add(name, call_id):
         return Call("add", {"name": name}, call_id)
@@ -60,6 +61,7 @@ async def test_odd_text_and_huge_results_do_no_harm(stage, provider):
     assert sum(event.ByteSize() for event in (await handle.fetch_history()).events) < 30_000
 
 
+@pytest.mark.slow
 async def test_only_the_saga_retries_and_it_heeds_retry_after(empty_stage, provider, wire):
     provider.script = [Failure(429, retry_after=2), Failure(500), STALL, "done"]
     async with worker_of(empty_stage, office(MODELS[wire], timeout=5)):

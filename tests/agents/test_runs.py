@@ -79,6 +79,7 @@ async def test_an_approval_holds_for_its_own_arguments_and_must_be_named(empty_s
     assert (lines(database), "too much" in provider.requests[-1].results[-1]) == (["ada 5", "ada 500"], True)
 
 
+@pytest.mark.slow
 async def test_an_agent_continues_as_new_and_loses_no_signal(database, provider, stepwell_app):
     sent = []
     provider.script = lambda _: "done" if len(sent) > 1 and sent[-1] is None else call("add", name="a")
@@ -103,6 +104,7 @@ async def test_an_agent_continues_as_new_and_loses_no_signal(database, provider,
             assert (await failure_of(stage.run("Forgetful", "Go on.", id="other"))).type == "ArgumentMismatch"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("turns", [5, pytest.param(50, marks=pytest.mark.soak)])
 async def test_ten_times_the_turns_take_about_ten_times_the_storage(stage, provider, turns):
     async def cost(saga_id, count):

@@ -66,6 +66,7 @@ async def test_a_subtask_past_its_point_of_no_return_makes_its_undone_parent_nee
     assert ((await failure_of(handle)).type, lines(team.database)) == ("NeedsAttention", ["+a", "sealed"])
 
 
+@pytest.mark.slow
 async def test_each_subtask_starts_once_wherever_the_worker_dies(crash_test):
     def check(database, outcome):
         written = lines(database)

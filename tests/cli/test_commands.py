@@ -19,6 +19,7 @@ from tests.conftest import BIN, ROOT, command, servers_of
 LONG_ID = "[bold]order\x1b[2J" + "x" * 200
 
 
+@pytest.mark.slow
 async def test_list_and_show_print_each_sagas_history(stepwell_worker):
     shop = stepwell_worker
     stock(shop.database)
@@ -88,6 +89,7 @@ def have_ended(processes):
     return all(map(has_ended, processes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stepwell_app", [play.app])
 async def test_several_processes_share_the_work_and_all_finish_theirs_on_ctrl_c(stepwell_client, three_workers):
     (first, others), database = three_workers, stepwell_client.database
@@ -104,6 +106,7 @@ async def test_several_processes_share_the_work_and_all_finish_theirs_on_ctrl_c(
     assert len({event.activity_task_completed_event_attributes.identity for event in events} - {""}) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stepwell_app", [play.app])
 @pytest.mark.parametrize("victim", ["the first", "another"])
 async def test_when_one_process_is_killed_the_rest_stop(three_workers, victim):
@@ -116,6 +119,7 @@ async def test_when_one_process_is_killed_the_rest_stop(three_workers, victim):
         assert f"The worker process {others[0].pid} ended with status -9" in first.log.read_text()
 
 
+@pytest.mark.slow
 async def test_a_mistake_gets_a_sentence_and_no_traceback(stepwell_client, stepwell_postgres, tmp_path):
     servers = servers_of(stepwell_client)
     url = servers["DATABASE_URL"]

@@ -26,6 +26,7 @@ def dev(background, tmp_path):
     shutil.rmtree((folder / ".stepwell" / "postgres").resolve(), ignore_errors=True)
 
 
+@pytest.mark.slow
 async def test_the_printed_commands_work_and_it_carries_on_after_kill_9(dev):
     await dev.start()
 
@@ -73,6 +74,7 @@ async def test_a_port_in_use_is_named(dev):
     assert f"Port {dev.ui_port} is in use. Stop what holds it, or choose another with --ui-port." in dev.output
 
 
+@pytest.mark.slow
 async def test_servers_named_in_the_environment_replace_the_embedded_ones(dev, stepwell_client):
     await dev.start(**servers_of(stepwell_client))
     await dev.type(dev.printed("signal"))
@@ -83,6 +85,7 @@ async def test_servers_named_in_the_environment_replace_the_embedded_ones(dev, s
     assert stepwell_client.database.url not in dev.output
 
 
+@pytest.mark.slow
 async def test_a_database_of_the_users_is_moved_to_a_new_temporal_only_when_asked(dev, stepwell_client):
     stepwell_client.database.sql(
         "INSERT INTO stepwell.installation (namespace, namespace_id) VALUES (%s, 'of an earlier server')",

@@ -12,6 +12,7 @@ from tests.faults.postgres import by_way_of, port_of
 from tests.faults.tls import Certificates, before_postgres, before_temporal
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("database")
 @pytest.mark.parametrize("mutual", [True, False], ids=["mTLS", "API key"])
 async def test_a_worker_runs_over_tls_and_a_wrong_credential_is_refused(stepwell_client, background, tmp_path, mutual):

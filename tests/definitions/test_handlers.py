@@ -67,6 +67,7 @@ def outbox(database):
     return partial(command, "stepwell", "outbox", DATABASE_URL=database.url)
 
 
+@pytest.mark.slow
 async def test_a_failing_handler_is_named_and_the_other_handlers_still_get_the_event(database, relay, outbox):
     async with relay(writing("broken"), writing("invoice")):
         send(database, Placed(number=1))
@@ -77,6 +78,7 @@ async def test_a_failing_handler_is_named_and_the_other_handlers_still_get_the_e
     assert lines(database) == ["invoice 1"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("taken", "other"), [(Placed, PlacedAgain), (PlacedAgain, Placed)])
 async def test_another_version_is_kept_until_the_handler_takes_it(database, relay, outbox, taken, other):
     async with relay(writing("invoice", taken)):
@@ -105,6 +107,7 @@ async def test_two_apps_with_one_task_queue_each_get_every_event_in_order(databa
         assert [line for line in lines(database) if name in line] == [f"{name} {number}" for number in range(6)]
 
 
+@pytest.mark.slow
 async def test_events_are_kept_for_a_removed_handler_until_it_is_forgotten(database, relay, outbox):
     async with relay(writing("old"), writing("invoice")):
         pass
@@ -213,6 +216,7 @@ async def test_a_request_of_a_version_that_no_handler_accepts_still_times_out(em
         assert (await failure_of(harness.run("Ask", 2, 1))).message.startswith("timed_out")
 
 
+@pytest.mark.slow
 async def test_a_request_that_is_dropped_with_its_handler_fails_in_its_saga(empty_stage, outbox):
     harness = await harness_with(empty_stage, workflows=[Ask], handlers=[answering])
     async with harness.worker(), harness.relay():

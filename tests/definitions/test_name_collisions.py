@@ -63,6 +63,7 @@ class AnotherApps(Namesakes):
         await super().run(which)
 
 
+@pytest.mark.slow
 async def test_a_finished_workflow_id_does_not_give_its_result_to_another_workflow_type(empty_stage):
     harness = await harness_with(empty_stage, workflows=[Namesakes, AnotherApps], steps=[adding("+")])
     async with harness.worker():

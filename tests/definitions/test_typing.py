@@ -2,6 +2,8 @@
 
 import re
 
+import pytest
+
 from tests.conftest import ROOT, command
 
 PROGRAM = """
@@ -59,6 +61,7 @@ async def run(saga: Saga) -> None:
 """
 
 
+@pytest.mark.slow
 async def test_mypy_finds_each_wrong_call_and_nothing_else(tmp_path):
     (tmp_path / "program.py").write_text(PROGRAM)
 

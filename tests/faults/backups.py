@@ -1,5 +1,7 @@
 """A backup of every table, to which a database can go back while its workers stay connected."""
 
+import asyncio
+
 import psycopg
 
 _TABLES = """
@@ -9,7 +11,7 @@ _TABLES = """
 
 
 def back_up(database):
-    """Gives a function that restores this backup, and so loses every commit since."""
+    """Return an async function that restores this backup, and so loses every commit since."""
     with psycopg.connect(database.url) as connection:
         connection.isolation_level = psycopg.IsolationLevel.REPEATABLE_READ
         connection.execute("DROP SCHEMA IF EXISTS backup CASCADE; CREATE SCHEMA backup")
@@ -24,4 +26,5 @@ def back_up(database):
             for table, copy in tables:
                 connection.execute(f"INSERT INTO {table} OVERRIDING SYSTEM VALUE TABLE {copy}")
 
-    return restore
+    # On a thread, since a worker on the test's event loop may hold a lock that the restore waits for.
+    return lambda: asyncio.to_thread(restore)

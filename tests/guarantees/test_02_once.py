@@ -18,6 +18,7 @@ from tests.faults.proxy import Proxy
 patient_add = step(name="add", timeout=timedelta(minutes=2))(add.function)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("isolation", ["read committed", "serializable"])
 async def test_of_100_racing_attempts_one_commits_and_all_get_its_result(database, isolation):
     database.sql(f"ALTER DATABASE {database.url.rpartition('/')[2]} SET default_transaction_isolation = '{isolation}'")

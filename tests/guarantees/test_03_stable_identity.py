@@ -67,6 +67,7 @@ async def test_continue_as_new_carries_the_counts_forward(stage):
     assert stage.database.journal("test") == ["add#1", "add#2", "add#3", "saga:completed"]
 
 
+@pytest.mark.slow
 async def test_a_retry_policy_carries_on_from_a_run_that_timed_out(stage):
     policy = RetryPolicy(initial_interval=timedelta(milliseconds=100))
     first = await stage.start(
@@ -94,6 +95,7 @@ async def test_a_retry_policy_does_not_run_an_undone_saga_again(stage):
     assert (failure.type, failure.message, lines(stage.database)) == ("Scripted", "scripted failure", ["+a", "-a"])
 
 
+@pytest.mark.slow
 async def test_each_run_of_a_schedule_is_its_own_saga(database):
     with running_temporal("--dynamic-config-value", "worker.perNamespaceWorkerCount=1") as temporal:
         client = await Client.connect(temporal.address, plugins=[database.app.plugin(database.url)])

@@ -45,6 +45,7 @@ async def test_steps_that_ran_at_once_are_undone_in_the_reverse_of_their_commits
     assert written == added + [line.replace("+", "-") for line in reversed(added)]
 
 
+@pytest.mark.slow
 async def test_a_step_whose_result_never_reached_temporal_is_undone(empty_stage, spawn):
     handle = await empty_stage.start("Play", ["add a", "add b", "add c"], **QUICKLY)
     first = spawn(empty_stage, signal_at="after add#2")
@@ -128,6 +129,7 @@ async def test_a_saga_that_cannot_go_on_after_the_point_of_no_return_is_put_to_a
     assert (lines(stage.database), stage.database.status("test")) == (["+a", "sealed"], "needs_attention")
 
 
+@pytest.mark.slow
 async def test_a_bad_deploy_undoes_nothing_and_the_sagas_go_on_after_the_rollback(empty_stage):
     script = ["add before", "pause", "add during", "add after"]
     async with worker_of(empty_stage, replace(empty_stage.app, workflows=[BrokenPlay])):
@@ -165,6 +167,7 @@ def stored_bytes(database, saga_id):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [250, pytest.param(10_000, marks=pytest.mark.soak)])
 async def test_a_long_saga_continues_as_new_and_is_undone_whole(stage, count):
     await failure_of(stage.run("Play", [f"many 0 {count // 10}", "refuse"], id="short"))

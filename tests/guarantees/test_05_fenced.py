@@ -27,6 +27,7 @@ async def test_a_late_step_cannot_commit_after_the_undo(database):
     assert lines(database) == ["+a", "-a"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("point", "written"),
     [

@@ -41,6 +41,7 @@ async def each_reset(shop, first):
             yield await reset(shop, "test", event_id, run_id=first.run_id, reapply=reapply)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("signal", "result", "expected"),
     [("approve", None, ((850, 80), COMPLETED)), ("reject", "rejected", (UNTOUCHED, RELEASED))],
@@ -58,6 +59,7 @@ async def test_a_finished_order_reset_to_any_point_ends_as_it_did(shop, signal, 
     assert shop.database.journal("test") == journal
 
 
+@pytest.mark.slow
 async def test_a_waiting_order_reset_to_any_point_waits_again_and_is_charged_once(shop):
     first = await waiting_order(shop)
     approval = await shop.waiting()
@@ -75,6 +77,7 @@ async def test_a_waiting_order_reset_to_any_point_waits_again_and_is_charged_onc
     assert (books(shop.database), shop.database.events("1")) == ((850, 80), COMPLETED)
 
 
+@pytest.mark.slow
 async def test_a_cancelled_order_reset_to_any_point_and_approved_does_not_ship(shop):
     first = await waiting_order(shop)
     await first.cancel()

@@ -62,6 +62,7 @@ async def test_a_cut_to_postgres_is_retried_in_plain_sight_until_it_passes(empty
     assert "SagaNeedsAttention.v1" not in database.events()
 
 
+@pytest.mark.slow
 async def test_a_network_that_goes_silent_is_outlasted(empty_stage):
     database = empty_stage.database
     with Proxy(port_of(database.url)) as proxy:
@@ -142,6 +143,7 @@ async def test_an_oversized_result_fails_at_once_and_results_under_the_limit_add
     assert lines(stage.database) == ["+a", "-a"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "action", "words"),
     [(["add a", "add b"], "bug", "KeyError: '+b'"), (["add a", "seal", "add b"], "constraint", "null value")],

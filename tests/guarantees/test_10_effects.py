@@ -91,6 +91,7 @@ async def test_a_no_counts_only_after_the_settling_time_past_the_deadline(databa
     assert (key, world.log, waited >= TIMING["timeout"] + TIMING["settling"]) == (same_key, ["pay a"], True)
 
 
+@pytest.mark.slow
 async def test_an_attempt_that_timed_out_and_lands_late_is_found_and_not_repeated(database, world):
     world.scripts["pay a"] = [Late(0.5)]
 
@@ -99,6 +100,7 @@ async def test_an_attempt_that_timed_out_and_lands_late_is_found_and_not_repeate
     assert (world.log, len(world.requests)) == (["pay a"], 1)
 
 
+@pytest.mark.slow
 async def test_a_verify_that_fails_is_not_a_no(database, world):
     world.scripts["pay a"], world.verify_error = [Lost], StepwellError("the credential was revoked")
 
@@ -134,6 +136,7 @@ async def test_a_final_error_is_final_only_if_no_earlier_attempt_is_in_doubt(dat
     assert await database.run(pay, "b") == "receipt 1"
 
 
+@pytest.mark.slow
 async def test_an_after_that_fails_is_tried_again_and_the_call_is_not(stage, world):
     switch(stage.database, "paid a", "refuse")
     handle = await stage.start("Play", ["mail a"])
@@ -144,6 +147,7 @@ async def test_an_after_that_fails_is_tried_again_and_the_call_is_not(stage, wor
     assert (len(world.requests), lines(stage.database), stage.database.status("test")) == (1, ["paid a"], "completed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fate", "word", "result", "ending", "requests"),
     [
@@ -185,6 +189,7 @@ async def test_a_persons_word_is_checked(stage, world):
     assert not any(key.startswith("resolution") for key in stage.database.journal("test"))
 
 
+@pytest.mark.slow
 async def test_verify_overrules_a_person_who_says_no(stage, world):
     world.scripts["pay a"], world.verify_error = [Lost], OSError("down")
     handle = await stage.start("Play", ["pay_blind a"])

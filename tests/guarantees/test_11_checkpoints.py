@@ -44,6 +44,7 @@ async def test_the_order_holds_when_the_databases_clock_has_gone_back(database):
     assert [link.checkpoint["channel_values"]["last"] for link in whole_chain(database)] == ["+a", "+b", "+c"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("faketime"), reason="faketime is not installed")
 async def test_the_order_holds_when_workers_clocks_are_minutes_apart_and_go_backwards(empty_stage, background):
     database = empty_stage.database

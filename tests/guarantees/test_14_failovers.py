@@ -43,6 +43,7 @@ def card_problems(stripe, orders):
                 yield f"{planned.id} owes {owed}: it was charged {charges[card]} times, and {kept[card]} was kept"
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(600)
 async def test_the_books_are_exact_after_three_promotions_and_the_runbook(stepwell_temporal):
     orders, window, finished, lost = planned_orders(), asyncio.Semaphore(IN_FLIGHT), [], []

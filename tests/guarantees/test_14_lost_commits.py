@@ -32,7 +32,7 @@ async def losing(stage, kept, lost, then, saga_id="test"):
     restore = back_up(stage.database)
     await handle.signal("go")
     await paused(handle)
-    restore()
+    await restore()
     return handle
 
 
@@ -99,7 +99,7 @@ async def test_a_branch_that_commits_after_the_failover_does_not_vouch_for_one_t
     restore = back_up(stage.database)
     await handle.signal("go")
     await eventually(lambda: "+b" in lines(stage.database) and not stage.database.sql("TABLE stepwell.leases"))
-    restore()
+    await restore()
     reply.set()
 
     assert (await failure_of(handle)).type == "SagaLost"
@@ -152,7 +152,7 @@ async def test_an_event_that_is_committed_again_has_the_id_that_it_was_delivered
     await handle.signal("go")
     await paused(handle)
     delivered = stage.database.sql(query)
-    restore()
+    await restore()
     await stopped(handle)
 
     await (await resumed(stage)).result()
@@ -191,11 +191,12 @@ async def test_a_lost_effect_that_the_resumed_saga_completes_without_needs_atten
     assert (world.log, stage.database.status("test")) == (["pay p", "repay p"], "completed")
 
 
+@pytest.mark.slow
 async def test_a_finished_saga_is_found_by_the_command_and_recovered(stage, world):
     await stage.run("Play", ["add c"], id="whole")
     restore = back_up(stage.database)
     await stage.run("Play", ["add a", "pay_blind p", "last b"], id="it's lost")
-    restore()
+    await restore()
     servers = servers_of(stage) | {"STEPWELL_APP": "tests.apps.play:app"}
     await eventually(lambda: listed(stage, 2))
 
@@ -224,7 +225,7 @@ async def test_a_saga_whose_undoing_was_lost_never_goes_forward_and_is_refunded_
     restore = restore if when == "before it began" else back_up(stage.database)
     await handle.signal("go")
     await failure_of(handle)
-    restore()
+    await restore()
     await eventually(lambda: listed(stage, 1))
     operations = Operations(stage.client)
     assert (await operations.reconcile("play")).ahead == 1
@@ -270,7 +271,7 @@ async def test_a_saga_that_waits_for_a_lost_approval_is_woken_by_the_command(sta
     await handle.signal("go")
     await stage.waiting()
     await handle.query("is_paused")
-    restore()
+    await restore()
 
     await eventually(lambda: reconciled(stage))
 
@@ -287,7 +288,7 @@ async def test_a_second_failover_that_loses_the_recovery_repeats_no_effect(stage
     await stopped(handle)
     await Operations(stage.client).recover("test")
     await paused(handle)
-    restore()
+    await restore()
     await eventually(lambda: listed(stage, 1))
 
     await stopped(handle)
@@ -301,7 +302,7 @@ async def test_an_attempt_whose_record_is_lost_while_it_is_in_flight_is_not_sent
     restore = back_up(stage.database)
 
     async def fail_over():
-        restore()
+        await restore()
 
     world.scripts["mail m"] = [fail_over]
     await stopped(handle)
@@ -331,7 +332,7 @@ async def test_nor_is_it_if_its_worker_dies_with_the_database(empty_stage, world
         for task in asyncio.all_tasks():
             if task.get_coro().__qualname__.endswith(("_carry_out", "_call")):
                 task.cancel()
-    restore()
+    await restore()
 
     async with stage.worker():
         assert (await failure_of(handle)).type == "SagaLost"
@@ -345,7 +346,8 @@ async def test_an_unknown_outcome_stays_unknown_when_only_its_attempt_is_lost(st
     await eventually(lambda: stage.database.status("test") == "needs_attention")
     await has_event(handle, "TIMER_STARTED")
 
-    stage.database.sql("UPDATE stepwell.effects SET attempts = 0, unsettled = '{}', not_before = NULL")
+    forget = "UPDATE stepwell.effects SET attempts = 0, unsettled = '{}', not_before = NULL"
+    await asyncio.to_thread(stage.database.sql, forget)
 
     await eventually(lambda: stage.database.value("SELECT unsettled FROM stepwell.effects") == [1])
     assert len(world.requests) == 1
@@ -359,7 +361,7 @@ async def test_an_undo_whose_fence_was_lost_goes_no_further(stage):
     with gate(stage.database, "-a"):
         await handle.signal("go")
         await eventually(lambda: stage.database.sql("TABLE stepwell.failures"))
-        await asyncio.to_thread(restore)
+        await restore()
 
         assert "saga:undoing, undo:add_slowly#2" in (await failure_of(handle)).message
     assert (await Operations(stage.client).recover("test")).outcome == "undone"
@@ -370,7 +372,7 @@ async def test_a_backup_from_before_the_first_worker_hides_nothing(empty_stage):
     stage, restore = empty_stage, back_up(empty_stage.database)
     async with worker_of(stage):
         await stage.run("Play", ["add a"])
-    restore()
+    await restore()
 
     async with worker_of(stage):
         assert await eventually(lambda: reconciled(stage)) == 1
@@ -381,7 +383,7 @@ async def test_a_refund_that_was_lost_is_found_even_after_the_id_was_started_aga
     restore = back_up(stage.database)
     switch(stage.database, "+b", "refuse")
     await failure_of(stage.run("Play", ["pay p", "add b"]))
-    restore()
+    await restore()
     await stage.run("Play", ["pay p", "add b"])  # The provider replays the payment that it has refunded.
 
     await eventually(lambda: reconciled(stage))

@@ -11,7 +11,6 @@ from tests.faults.backups import back_up
 from tests.faults.temporal import paused
 
 
-
 @pytest.fixture
 def stepwell_app(provider):
     return office("openai-chat:unused")
@@ -44,7 +43,7 @@ async def test_an_answer_that_was_lost_is_given_again(team):
     restore = back_up(team.database)
     await team.client.get_workflow_handle("test/one").signal("approve", {"by": "ops"})
     await parent.result()
-    restore()
+    await restore()
     operations = Operations(team.client)
     assert await reconcile_once_listed(team, 3) == 2
 
@@ -56,12 +55,13 @@ async def test_an_answer_that_was_lost_is_given_again(team):
     assert (lines(team.database), team.database.status("test")) == (["+a", "-a"], "undone")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("choice", [None, "resume"])
 async def test_a_subtask_whose_dispatch_was_lost_ends_as_its_parent_does(team, choice):
     await eventually(lambda: team.database.sql("SELECT 1 FROM stepwell.installation, stepwell.sinks"))
     restore = back_up(team.database)
     await team.run("Lead", {"one": ["add a"]})
-    restore()
+    await restore()
     operations = Operations(team.client)
     assert await reconcile_once_listed(team, 3) == 2
 
@@ -81,7 +81,7 @@ async def test_a_parent_does_not_go_on_with_the_result_of_a_subtask_whose_end_wa
     restore = back_up(team.database)
     await subtask.signal("go")
     await paused(subtask)  # Its saga has completed, and its workflow has not.
-    restore()
+    await restore()
     await subtask.signal("go")
 
     assert (await failure_of(parent)).type == "NeedsAttention"

@@ -117,6 +117,7 @@ def machine_for(database, runtime, run):
     return Journal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("examples", "chosen_seed"), [(15, 1), pytest.param(400, 2, marks=pytest.mark.soak)])
 def test_the_journal_agrees_with_its_model(database, examples, chosen_seed):
     runtime = database.app.plugin(database.url).runtime

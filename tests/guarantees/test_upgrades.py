@@ -100,6 +100,7 @@ async def test_the_next_version_takes_up_and_undoes_what_the_first_recorded(empt
     assert lines(empty_stage.database) == ["+7", "-7, 2 beds, note none"]
 
 
+@pytest.mark.slow
 async def test_a_step_that_was_removed_too_soon_is_put_to_a_person_and_not_forgotten(empty_stage, waiting):
     await waiting.terminate()
 

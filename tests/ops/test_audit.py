@@ -4,6 +4,7 @@ import json
 from dataclasses import replace
 from datetime import timedelta
 
+import pytest
 from temporalio import workflow
 from temporalio.exceptions import ApplicationError
 
@@ -74,6 +75,7 @@ def erase(database, saga_id):
         database.sql(f"DELETE FROM {table} WHERE {column} = %s", saga_id)
 
 
+@pytest.mark.slow
 async def test_each_kind_of_tampering_is_named_and_a_digest_exposes_the_rest(stage, tmp_path):
     database = stage.database
     for saga_id in [*TAMPERINGS, "untouched", "erased", "rewritten"]:
@@ -129,6 +131,7 @@ class Shadowed:
         return {"status": outcome}
 
 
+@pytest.mark.slow
 async def test_a_shadow_audit_names_the_workflows_whose_last_checkpoint_disagrees(empty_stage):
     stage = empty_stage
     async with worker_of(stage, replace(stage.app, workflows=[Shadowed])):

@@ -24,6 +24,7 @@ def result_of(stage, saga_id):
     return stage.client.get_workflow_handle(saga_id).result()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stepwell_app", [quote.app])
 async def test_a_fork_with_a_changed_value_takes_the_other_path(stepwell_worker):
     stage, database = stepwell_worker, stepwell_worker.database

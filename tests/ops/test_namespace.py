@@ -88,6 +88,7 @@ class Address(Proxy):
         self.restore()
 
 
+@pytest.mark.slow
 async def test_a_worker_and_a_command_on_another_cluster_are_refused(waiting, other):
     await other.start("Play", ["add intruder"], id="intruder")
 
@@ -105,6 +106,7 @@ async def test_operations_on_another_cluster_are_refused(waiting, other):
         await operations.needing_attention()
 
 
+@pytest.mark.slow
 async def test_a_running_worker_and_relay_do_nothing_while_their_address_leads_to_another_cluster(empty_stage, other):
     database = empty_stage.database
     with Address(empty_stage) as address:
@@ -173,6 +175,7 @@ async def test_a_database_of_the_release_with_no_open_saga_takes_the_first_worke
     assert ANOTHER in await refusal_of(empty_stage)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["the same name", "another name"])
 async def test_after_a_deliberate_move_open_sagas_are_recovered_and_old_workers_stop(
     empty_stage, other, second_cluster, name, monkeypatch

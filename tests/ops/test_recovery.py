@@ -199,6 +199,7 @@ async def test_a_step_on_a_path_that_the_finished_workflow_did_not_take_is_found
     assert (await failure_of(stage.run("Play", script))).type == "StepUndone"
 
 
+@pytest.mark.slow
 async def test_the_command_asks_first_and_prints_for_scripts(stage):
     await terminated(stage, ["add a", "pause"])
 

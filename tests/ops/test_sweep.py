@@ -30,6 +30,7 @@ def stepwell_app(monkeypatch, tmp_path):
     return app
 
 
+@pytest.mark.slow
 async def test_a_scheduled_sweep_emits_one_event_for_each_stranded_saga_and_can_recover_and_pruning_follows(stage):
     for name in ("one", "two"):
         await terminated(stage, [f"add {name}", "pause"], name)

@@ -111,6 +111,7 @@ def test_a_master_key_that_is_not_an_alias_opens_only_what_it_wrapped(alias):
         open_master(alias.key).decrypt(wrapped, b"about")
 
 
+@pytest.mark.slow
 async def test_a_saga_is_read_after_its_alias_is_repointed(alias, stage):
     await stage.run("Private", "a secret")
     alias.repoint()
@@ -144,6 +145,7 @@ async def test_s3_kms_and_sqs_sign_with_the_same_credentials_and_region(monkeypa
     assert scopes == {(ACCESS_KEY, region, service) for service in ("s3", "kms", "sqs")}
 
 
+@pytest.mark.slow
 async def test_a_real_s3_holds_payloads_and_archives_under_a_profile(s3, stage):
     operations = Operations(stage.client)
     assert await stage.run("Large", 400_000) == 400_000
@@ -208,6 +210,7 @@ def test_s3_takes_its_endpoint_from_the_profile(s3_server, aws_folder):
     assert objects.get("a") == b"x"
 
 
+@pytest.mark.slow
 async def test_after_rotate_the_key_that_an_alias_pointed_to_can_go(alias, stage):
     await stage.run("Private", "a secret")
     old = alias.repoint()

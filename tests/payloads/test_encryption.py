@@ -94,6 +94,7 @@ async def test_a_saga_in_flight_survives_encryption_being_turned_on(empty_stage,
     assert (await Operations(stage.client).audit("test")).problem is None
 
 
+@pytest.mark.slow
 async def test_a_worker_without_the_master_key_does_not_start(stage):
     await stage.run("Private", MARKER)
 
@@ -102,6 +103,7 @@ async def test_a_worker_without_the_master_key_does_not_start(stage):
     assert (done.returncode, "is encrypted" in done.stderr) == (1, True)
 
 
+@pytest.mark.slow
 async def test_rotating_rewrites_only_the_keys_and_then_the_old_master_can_go(stage, tmp_path):
     await stage.run("Private", MARKER)
     data = "SELECT result FROM stepwell.journal UNION ALL SELECT blob::text FROM checkpoint_blobs ORDER BY 1"
@@ -118,6 +120,7 @@ async def test_rotating_rewrites_only_the_keys_and_then_the_old_master_can_go(st
     assert (json.loads(shown.stdout)["state"]["short"], stage.database.sql(data)) == (MARKER, before)
 
 
+@pytest.mark.slow
 async def test_forgetting_destroys_one_sagas_data_and_keeps_the_record_of_its_steps(stage):
     operations, database = Operations(stage.client), stage.database
     await stage.run("Private", MARKER, id="other")

@@ -49,6 +49,7 @@ def objects_in(tmp_path):
     return [path for path in (tmp_path / "objects").rglob("*") if path.is_file()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", ["folder", pytest.param("aws", marks=pytest.mark.soak)], indirect=True)
 async def test_a_result_of_20_mb_works_and_stays_out_of_the_history_and_the_tables(stage):
     handle = await stage.start("Large", 20_000_000)
@@ -69,6 +70,7 @@ async def test_without_storage_a_large_result_fails_at_once(stage):
     assert "the limit is 1,048,576" in (await failure_of(stage.run("Large", 2_000_000))).message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", ["aws"], indirect=True)
 async def test_s3_and_kms_hold_payloads_archives_and_keys_and_their_outage_passes(empty_stage, aws):
     stage, operations = empty_stage, Operations(empty_stage.client)
@@ -85,6 +87,7 @@ async def test_s3_and_kms_hold_payloads_archives_and_keys_and_their_outage_passe
     assert stage.database.value("SELECT master FROM stepwell.keys").startswith("awskms:arn:")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", ["encrypted"], indirect=True)
 async def test_archiving_and_restoring_do_not_change_what_show_prints(stage, tmp_path):
     handle = await stage.start("Private", MARKER, "ask")
@@ -134,6 +137,7 @@ async def test_pruning_takes_nothing_open_or_needing_attention_and_a_reused_id_r
     assert (await stage.run("Play", ["add a"], id="completed"), lines(database)) == (["A"], written)
 
 
+@pytest.mark.slow
 async def test_a_prune_that_is_killed_loses_nothing_and_the_next_goes_on(stage, background, tmp_path):
     operations, database, ids = Operations(stage.client), stage.database, ["a", "b", "c"]
     for saga_id in ids:

@@ -162,6 +162,7 @@ class Chat(BaseModel):
     said: Annotated[list[str], operator.add] = []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("graph_is_first", [True, False])
 async def test_a_saga_never_writes_over_a_graphs_thread(stage, graph_is_first, tmp_path):
     thread = {"configurable": {"thread_id": "test"}}

@@ -61,6 +61,7 @@ async def test_the_tests_in_the_docs_pass(stepwell_database, crash_test, number,
     await test(stepwell_database if fixture == "stepwell_database" else partial(crash_test, sample=1))
 
 
+@pytest.mark.slow
 async def test_the_workflow_test_in_the_docs_passes(stepwell_worker):
     names = {}
     exec(examples("docs/how-to/test-workflows.md")[1], names)

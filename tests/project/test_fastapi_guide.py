@@ -57,6 +57,7 @@ async def test_a_booking_is_charged_once_and_refunded_when_the_show_is_sold_out(
     assert "undo refund" in (await command("stepwell", "show", "booking-ada-2", cwd=tmp_path, **environment)).stdout
 
 
+@pytest.mark.slow
 async def test_the_service_does_not_start_before_the_migration(environment, tmp_path):
     done = await command("uvicorn", "main:app", "--port", free_port(), cwd=tmp_path, **environment)
 

@@ -59,6 +59,7 @@ async def test_the_wheel_adds_one_top_level_name_with_the_shop_inside(source):
     )
 
 
+@pytest.mark.slow
 async def test_the_project_that_init_makes_passes_its_test(tmp_path):
     assert (await command("stepwell", "init", tmp_path / "My Shop")).returncode == 0
 

@@ -10,6 +10,7 @@ from tests.conftest import BIN, ROOT, failure_of, servers_of
 from tests.project.pages import blocks
 
 
+@pytest.mark.slow
 async def test_the_readmes_example_fits_on_one_screen_and_works(stepwell_client, background, tmp_path):
     [example] = blocks("README.md", "python")
     servers, database = servers_of(stepwell_client), stepwell_client.database

@@ -34,6 +34,7 @@ def test_it_is_capped_at_the_minor_version_that_is_tested(name):
     assert f"{tested.major}.{tested.minor + 1}" not in allowed
 
 
+@pytest.mark.slow
 def test_no_private_part_of_an_uncapped_library_is_used():
     assert {path.relative_to(ROOT): found for path, tree in _our_modules() if (found := private_uses(tree))} == {}
 

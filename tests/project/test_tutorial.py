@@ -8,8 +8,8 @@ import signal
 import pytest
 
 from stepwell.testing import eventually
+from tests.cli.dev import Dev
 from tests.conftest import BIN, command
-from tests.project.dev import Dev
 from tests.project.pages import blocks
 
 # This environment's programs stand in for the reader's virtual environment.

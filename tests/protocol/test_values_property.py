@@ -322,6 +322,7 @@ def stepwell_app():
     return App(workflows=[EveryPath], steps=steps, states=[State], handlers=[hear, answer])
 
 
+@pytest.mark.slow
 async def test_a_value_arrives_exactly_or_is_refused_on_each_of_the_five_paths(stepwell_worker):
     harness, seeds = stepwell_worker, range(100)
     async with harness.relay():

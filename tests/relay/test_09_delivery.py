@@ -115,6 +115,7 @@ async def test_a_late_commit_is_not_skipped_and_an_open_transaction_stalls_nothi
     assert database.value("SELECT aggregateid FROM stepwell.outbox ORDER BY position") == "late0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop_signal", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
 async def test_another_relay_takes_over_from_one_that_published_and_never_marked(service, database, fork, stop_signal):
     received, victim = [], []
@@ -177,6 +178,7 @@ async def test_every_relay_honours_retry_after_for_every_key(service, database):
     assert (len(times), times[1] - times[0] >= 2) == (5, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("remedy", ["retry", "drop"])
 async def test_a_dead_letter_holds_its_key_until_a_person_retries_or_drops_it(service, database, remedy):
     async def outbox(*words):
@@ -287,6 +289,7 @@ def unrouted(database):
     return database.value("SELECT count(*) FROM stepwell.unrouted")
 
 
+@pytest.mark.slow
 async def test_with_relaying_off_no_backlog_piles_up_and_a_sink_can_be_forgotten(service, database):
     async def outbox(*words):
         return await command("stepwell", "outbox", *words, **servers_of(service))

@@ -63,6 +63,7 @@ async def test_a_request_that_times_out_is_never_carried_out(shop):
     assert (failure.message.partition(":")[0], books(shop.database)) == ("timed_out", UNTOUCHED)
 
 
+@pytest.mark.slow
 async def test_a_request_that_is_being_carried_out_at_its_timeout_is_reported_as_done(shop):
     async with shop.relay():
         with psycopg.connect(shop.database.url) as other:
@@ -126,6 +127,7 @@ async def test_an_undo_that_is_refused_needs_attention_and_a_later_run_asks_agai
     assert (books(shop.database), shop.database.status("test")) == (UNTOUCHED, "undone")
 
 
+@pytest.mark.slow
 async def test_the_example_survives_a_crash_at_any_point(crash_test):
     def check(database, outcome):
         assert books(database) == (PAID if outcome.status == "completed" else UNTOUCHED)
@@ -242,6 +244,7 @@ async def test_a_relay_from_before_the_handler_existed_loses_no_request(shop, ne
         assert (await handle.result(), books(database)) == ("985", PAID)
 
 
+@pytest.mark.slow
 async def test_a_request_that_an_operator_drops_fails_in_its_saga(shop):
     shop.database.sql("ALTER TABLE inventory RENAME available TO left_over")
     async with shop.relay() as relay:

@@ -57,6 +57,7 @@ def without_probes(found):
     return {key: numbers for key, numbers in found.items() if not key.startswith("probe")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "keys", "rounds"), SIZES)
 @pytest.mark.parametrize("kind", ["redis", "kafka", "sqs", "webhook"])
 async def test_every_event_arrives_in_order_and_is_handled_once(
@@ -102,6 +103,7 @@ def receive_webhook(engine, body):
     return (204,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "keys", "rounds"), SIZES)
 async def test_handlers_that_the_relay_feeds_get_every_event_once_in_order(stepwell_client, fork, count, keys, rounds):
     database = stepwell_client.database
@@ -116,6 +118,7 @@ async def test_handlers_that_the_relay_feeds_get_every_event_once_in_order(stepw
     assert without_probes(handled(database)) == in_order(count, keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "keys", "rounds"), SIZES)
 async def test_workflows_get_every_event_once_as_a_signal_in_order(
     stepwell_client, stepwell_temporal, fork, count, keys, rounds

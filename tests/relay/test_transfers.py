@@ -40,6 +40,7 @@ def balances(database):
     return dict(database.sql("SELECT id, balance FROM accounts"))
 
 
+@pytest.mark.slow
 async def test_the_money_moves_once_for_each_reference_and_each_failure_has_its_reason(shop):
     failures = {
         "reference_conflict": transfer(amount=11),
@@ -59,6 +60,7 @@ async def test_the_money_moves_once_for_each_reference_and_each_failure_has_its_
         assert field in (await failure_of(shop.run("TransferWorkflow", bad, id=field))).message
 
 
+@pytest.mark.slow
 async def test_with_no_relay_a_transfer_times_out_or_is_cancelled_and_never_moves(shop):
     cancelled = await shop.start("TransferWorkflow", transfer("cancelled"), id="cancelled")
     assert (await shop.run("TransferWorkflow", transfer(timeout_seconds=1)))["reason"] == "timed_out"
@@ -70,6 +72,7 @@ async def test_with_no_relay_a_transfer_times_out_or_is_cancelled_and_never_move
     assert balances(shop.database) == {"ada": 1000, "poor": 1}
 
 
+@pytest.mark.slow
 async def test_a_cancel_after_the_money_has_moved_reports_that_it_moved(shop):
     handle = await shop.start("TransferWorkflow", transfer())
     await has_event(handle, "TIMER_STARTED")
@@ -81,6 +84,7 @@ async def test_a_cancel_after_the_money_has_moved_reports_that_it_moved(shop):
     assert balances(shop.database) == {"ada": 990, "poor": 11}
 
 
+@pytest.mark.slow
 async def test_a_transfer_survives_a_crash_at_any_point(crash_test):
     def check(database, outcome):
         assert (outcome.result["status"], balances(database)) == ("completed", {"ada": 990, "poor": 11})
@@ -88,6 +92,7 @@ async def test_a_transfer_survives_a_crash_at_any_point(crash_test):
     await crash_test(app, "TransferWorkflow", transfer(), setup=stock, check=check, sample=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [30, pytest.param(500, marks=pytest.mark.soak)])
 async def test_crossing_transfers_under_faults_conserve_the_total_and_match_the_books(
     stepwell_client, stepwell_temporal, spawn, fork, count

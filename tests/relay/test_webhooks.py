@@ -78,6 +78,7 @@ async def skip_waits(database, until_failures):
     await eventually(has_failed_enough)
 
 
+@pytest.mark.slow
 async def test_a_410_disables_the_endpoint_until_it_is_enabled_and_no_event_is_lost(service, database):
     receiver, other = Receiver(lambda _: (410,)), Recorder()
     with brokers.webhook(receiver) as broker:
@@ -117,6 +118,7 @@ async def test_an_event_that_always_gets_a_500_is_tried_for_days_and_is_then_a_d
     assert (receiver.requests.count(0), by_key(receiver.taken)) == (12, {"k1": [1, 3]})
 
 
+@pytest.mark.slow
 async def test_an_outage_uses_none_of_an_events_retries_and_a_dead_letter_can_be_sent_again(service, database):
     statuses = [503, 404, 401, 500, 500, 500, 204, 204]
     receiver = Receiver(lambda _: (statuses.pop(0),))
@@ -130,6 +132,7 @@ async def test_an_outage_uses_none_of_an_events_retries_and_a_dead_letter_can_be
     assert receiver.requests == [0] * 7 + [1]
 
 
+@pytest.mark.slow
 async def test_retry_after_outlasts_the_schedule_and_enable_ends_the_wait(service, database):
     receiver = Receiver(lambda _: (500, {"retry-after": 6 * 3600}))
     with brokers.webhook(receiver) as broker:

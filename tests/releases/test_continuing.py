@@ -125,6 +125,7 @@ async def test_a_rejection_undoes_what_the_release_committed(upgraded):
     assert (state["trail"], Decimal(state["spent"])) == (["charge", "pack", "label", "refund"], Decimal("4.90"))
 
 
+@pytest.mark.slow
 async def test_a_request_that_is_withdrawn_is_not_carried_out_although_it_waits_in_the_sink(upgraded):
     saga_id = "reservation-unanswered"
     assert (await Operations(upgraded.client).recover(saga_id, "undo")).outcome == "undone"
@@ -132,6 +133,7 @@ async def test_a_request_that_is_withdrawn_is_not_carried_out_although_it_waits_
     assert books(upgraded, saga_id) == []
 
 
+@pytest.mark.slow
 async def test_a_finished_id_that_is_started_again_gives_its_first_outcome_and_repeats_nothing(upgraded):
     results = {
         "purchase-completed": "24.80",

@@ -18,6 +18,7 @@ def run_out(database):
     database.sql("UPDATE stepwell.leases SET expires_at = clock_timestamp()")
 
 
+@pytest.mark.slow
 async def test_sagas_on_two_workers_take_turns(stage):
     async with worker_of(stage):
         await asyncio.gather(
@@ -28,6 +29,7 @@ async def test_sagas_on_two_workers_take_turns(stage):
     assert (written[::2], len(set(written)), held(stage.database)) == (written[1::2], 6, [])
 
 
+@pytest.mark.slow
 async def test_it_is_renewed_while_held_and_others_time_out(stage):
     holder = await stage.start("Play", ["lease room 6 - pause add_a"])
     await paused(holder)

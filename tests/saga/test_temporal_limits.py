@@ -43,6 +43,7 @@ async def strict(database, stepwell_app, strict_temporal):
     return Harness(stepwell_app, database, await Client.connect(strict_temporal, namespace=namespace, plugins=[plugin]))
 
 
+@pytest.mark.slow
 async def test_more_steps_at_once_than_temporal_allows_all_commit_and_replay(strict):
     async with strict.worker():
         handle = await strict.start("Play", [[f"add {n} {n}" for n in range(MAX_PENDING + 20)], "add last"])
@@ -94,6 +95,7 @@ async def test_large_calls_at_once_stay_within_one_message_and_too_large_a_call_
     assert stage.database.status("too large") == "undone"
 
 
+@pytest.mark.slow
 async def test_a_saga_that_outgrows_its_history_is_found_and_undone(strict):
     async with strict.worker():
         handle = await strict.start("Play", ["add a", "pause"])
@@ -159,6 +161,7 @@ async def make_current(client, build):
     await eventually(is_set)
 
 
+@pytest.mark.slow
 async def test_a_pinned_saga_is_recovered_by_the_build_that_began_it(strict):
     client, operations = strict.client, Operations(strict.client)
     async with versioned_worker(client, "1"), versioned_worker(client, "2"):
@@ -188,6 +191,7 @@ async def test_a_pinned_saga_is_recovered_by_the_build_that_began_it(strict):
         assert undo.raw_info.versioning_info.deployment_version.build_id == "2"
 
 
+@pytest.mark.slow
 async def test_the_worker_command_takes_its_build_from_the_environment(strict, background):
     build = {"STEPWELL_DEPLOYMENT": "play", "STEPWELL_BUILD_ID": "7", "STEPWELL_APP": "tests.apps.play:app"}
     background(BIN / "stepwell", "worker", cwd=ROOT, **servers_of(strict), **build)

@@ -50,6 +50,7 @@ def intent_of(database):
     return found and json.loads(found)
 
 
+@pytest.mark.slow
 @both
 async def test_a_card_is_charged_refunded_or_declined(shop, stripe):
     async def place(placed):
@@ -67,6 +68,7 @@ async def test_a_card_is_charged_refunded_or_declined(shop, stripe):
     assert books(shop.database) == (1000, 96)
 
 
+@pytest.mark.slow
 @both
 async def test_every_crash_ends_with_one_charge_or_one_charge_and_one_refund(crash_test, stripe):
     before, expected = stripe.count_charges(), []
@@ -90,6 +92,7 @@ async def test_every_crash_ends_with_one_charge_or_one_charge_and_one_refund(cra
     assert stripe.count_charges() - before == sum(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("word", ["confirm", "refunds"])
 async def test_a_lost_reply_is_asked_for_again_under_the_same_key(shop, stripe, word):
     stripe.faults[word] = [Fault(executes=True)]
@@ -100,6 +103,7 @@ async def test_a_lost_reply_is_asked_for_again_under_the_same_key(shop, stripe, 
     assert len({key for name, key, _ in stripe.requests if name == word}) == 1
 
 
+@pytest.mark.slow
 async def test_a_409_means_that_the_attempt_which_timed_out_is_still_running(shop, stripe):
     stripe.faults["confirm"] = [Fault(executes=True, held_until=(finish := threading.Event()))]
     handle = await shop.start("OrderWorkflow", by_card())
@@ -109,6 +113,7 @@ async def test_a_409_means_that_the_attempt_which_timed_out_is_still_running(sho
     assert ((await handle.result())["status"], stripe.books("pi_0")) == ("completed", ONE_CHARGE)
 
 
+@pytest.mark.slow
 async def test_a_charge_that_a_stored_500_hides_is_found_by_a_lookup(shop, stripe):
     stripe.faults["confirm"] = [Fault(500, executes=True)]
 
@@ -118,6 +123,7 @@ async def test_a_charge_that_a_stored_500_hides_is_found_by_a_lookup(shop, strip
     assert shop.database.events("1") == COMPLETED
 
 
+@pytest.mark.slow
 async def test_a_stored_500_keeps_its_key_until_a_person_says_otherwise(shop, stripe):
     stripe.faults["confirm"] = [Fault(500, is_stored=True)]
     handle = await shop.start("OrderWorkflow", by_card())
@@ -132,6 +138,7 @@ async def test_a_stored_500_keeps_its_key_until_a_person_says_otherwise(shop, st
     assert ((await handle.result())["status"], stripe.books("pi_0")) == ("completed", ONE_CHARGE)
 
 
+@pytest.mark.slow
 async def test_a_key_that_is_a_day_old_is_not_sent_again(stepwell_client, stripe):
     database = stepwell_client.database
     stock(database)
@@ -148,6 +155,7 @@ async def test_a_key_that_is_a_day_old_is_not_sent_again(stepwell_client, stripe
     assert (stripe.statuses("confirm"), stripe.books("pi_0")) == ([503], ONE_CHARGE)
 
 
+@pytest.mark.slow
 async def test_a_429_is_tried_again_after_retry_after(shop, stripe):
     stripe.faults["confirm"] = [Fault(429, retry_after=2)]
 
@@ -159,6 +167,7 @@ async def test_a_429_is_tried_again_after_retry_after(shop, stripe):
     assert (stripe.statuses("confirm"), shop.database.value(waited)) == ([429, 200], True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stepwell_app", "says"),
     [({"STRIPE_API_KEY": None}, "Set STRIPE_API_KEY"), ({"STRIPE_API_KEY": "sk_wrong"}, "401: check STRIPE_API_KEY")],
@@ -169,6 +178,7 @@ async def test_without_usable_settings_it_fails_at_once_and_says_what_to_set(sho
     assert (books(shop.database), status(shop.database) in (None, "cancelled")) == (UNTOUCHED, True)
 
 
+@pytest.mark.slow
 async def test_a_card_is_not_refunded_for_an_order_that_another_system_has_shipped(shop, stripe):
     handle = await shop.start("OrderWorkflow", by_card(large_order()))
     await shop.waiting()
@@ -178,12 +188,14 @@ async def test_a_card_is_not_refunded_for_an_order_that_another_system_has_shipp
     assert ((await failure_of(handle)).type, stripe.books("pi_0")) == ("NeedsAttention", ([15000], []))
 
 
+@pytest.mark.slow
 async def test_a_card_is_not_charged_for_an_order_that_another_system_has_been_paid_for(shop, stripe):
     shop.database.sql("INSERT INTO orders (id, status) VALUES ('1', 'payment_processed')")
 
     assert ((await shop.run("OrderWorkflow", by_card()))["status"], stripe.requests) == ("completed", [])
 
 
+@pytest.mark.slow
 async def test_recovery_undoes_an_order_whose_charge_was_refunded_by_hand(shop, stripe):
     handle, operations = await shop.start("OrderWorkflow", by_card(large_order())), Operations(shop.client)
     await shop.waiting()
@@ -210,6 +222,7 @@ async def test_a_payment_that_stripe_says_is_confirmed_already_is_looked_up(shop
     assert ((await shop.run("OrderWorkflow", by_card()))["status"], stripe.books("pi_0")) == ("completed", ONE_CHARGE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sku", "ending"), [("MUG", "completed"), ("LAMP", "cancelled")])
 async def test_a_card_is_refunded_if_another_system_was_paid_during_the_charge(shop, stripe, sku, ending):
     stripe.faults["confirm"] = [Fault(executes=True, held_until=(finish := threading.Event()))]
@@ -222,6 +235,7 @@ async def test_a_card_is_refunded_if_another_system_was_paid_during_the_charge(s
     assert not [event for event in shop.database.events("1") if event.startswith("Payment")]
 
 
+@pytest.mark.slow
 async def test_a_bank_is_told_that_the_customer_is_not_there(shop, stripe):
     cards = [stripe.needs_off_session, stripe.needs_its_holder, stripe.spent]
 
@@ -231,6 +245,7 @@ async def test_a_bank_is_told_that_the_customer_is_not_there(shop, stripe):
     assert stripe.charges == ["pi_0"]
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize(("price", "reason"), [("0.49", "amount_too_small"), ("1000000.00", "amount_too_large")])
 async def test_an_order_outside_stripes_range_is_cancelled_and_says_why(shop, price, reason):
@@ -258,6 +273,7 @@ def test_the_range_is_that_of_the_currency(currency, least, most):
             require_chargeable(Decimal(edge) + beyond, currency)
 
 
+@pytest.mark.slow
 async def test_an_amount_that_only_stripe_finds_out_of_range_is_refused(shop, stripe):
     stripe.least_cents = 60  # as for an account that is paid out in another currency
     stripe.faults["confirm"] = [Fault(400, code="amount_too_large", is_stored=True)]
@@ -269,6 +285,7 @@ async def test_an_amount_that_only_stripe_finds_out_of_range_is_refused(shop, st
     assert [result["reason"] for result in results] == ["amount_too_small", "amount_too_large"]
 
 
+@pytest.mark.slow
 async def test_a_key_that_another_version_has_used_is_not_taken_for_a_failure(shop, stripe):
     class KeysOfAnotherVersion(dict):
         def get(self, key, default):

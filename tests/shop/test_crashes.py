@@ -41,6 +41,7 @@ PATHS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", PATHS)
 async def test_an_order_survives_a_crash_at_any_point(crash_test, path):
     placed, reason, options = PATHS[path]
@@ -63,6 +64,7 @@ async def test_an_order_survives_a_crash_at_any_point(crash_test, path):
     await crash_test(app, "OrderWorkflow", placed, setup=stock, check=check, sample=2, seed=len(path), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "result", "balances"),
     [

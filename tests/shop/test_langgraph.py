@@ -3,6 +3,7 @@
 from itertools import pairwise
 from typing import TypedDict
 
+import pytest
 from langgraph.checkpoint.postgres import PostgresSaver
 from langgraph.graph import END, START, StateGraph
 
@@ -18,6 +19,7 @@ class State(TypedDict, total=False):
     note: str
 
 
+@pytest.mark.slow
 async def test_the_stock_saver_lists_an_orders_checkpoints(shop):
     await shop.run("OrderWorkflow", order(), id="order-1")
 
@@ -30,6 +32,7 @@ async def test_the_stock_saver_lists_an_orders_checkpoints(shop):
     assert [event["type"] for event in charged.metadata["effects"]] == ["PaymentProcessed.v1"]
 
 
+@pytest.mark.slow
 async def test_a_real_graph_reads_the_history_and_continues_the_thread(shop):
     await shop.run("OrderWorkflow", order(), id="order-1")
     graph = StateGraph(State)

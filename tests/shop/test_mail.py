@@ -85,6 +85,7 @@ async def test_a_line_that_begins_with_from_arrives_as_it_was_written(stepwell_d
     assert postbox.messages[0].get_content().strip() == "From nine to ten."
 
 
+@pytest.mark.slow
 async def test_a_server_that_cannot_be_reached_counts_as_not_sent(stepwell_database):
     with smtp_server() as gone:
         database = replace(stepwell_database, app=mailing(gone.url))
@@ -94,6 +95,7 @@ async def test_a_server_that_cannot_be_reached_counts_as_not_sent(stepwell_datab
     assert database.sql("SELECT attempts, unsettled FROM stepwell.effects") == [(5, [])]
 
 
+@pytest.mark.slow
 async def test_an_email_whose_outcome_is_unknown_is_sent_again_only_if_a_person_says_so(stepwell_worker, postbox):
     postbox.fates = [HANG_UP]
     handle = await stepwell_worker.start("Greet")
@@ -115,6 +117,7 @@ async def test_an_email_whose_outcome_is_unknown_is_sent_again_only_if_a_person_
     assert "retry, by ops" in (await command("stepwell", "show", "test", **servers)).stdout
 
 
+@pytest.mark.slow
 async def test_wherever_the_worker_dies_an_email_is_never_sent_again_by_itself(crash_test, postbox):
     asked = []
 

@@ -35,6 +35,7 @@ def rows(database):
     return [database.value(f"SELECT count(*) FROM {t}") for t in ("calendar_slots", "email_drafts", "crm_records")]
 
 
+@pytest.mark.slow
 async def test_meetings_at_once_get_slots_of_their_own_and_send_what_was_approved(shop, postbox, meet):
     async with shop.relay():
         results = await asyncio.gather(meet("one"), meet("two"))
@@ -50,6 +51,7 @@ async def test_meetings_at_once_get_slots_of_their_own_and_send_what_was_approve
     assert (sorted(sent), rows(shop.database)) == (sorted(approved), [2, 2, 2])
 
 
+@pytest.mark.slow
 async def test_if_the_last_subtask_fails_all_but_the_email_is_undone(shop, provider, postbox, meet):
     provider.script = lambda request: Failure(400) if agent_of(request) == "recorder" else play(request)
     async with shop.relay():
@@ -60,6 +62,7 @@ async def test_if_the_last_subtask_fails_all_but_the_email_is_undone(shop, provi
     assert (await shop.run("MeetingWorkflow", REQUEST), len(postbox.messages)) == (result, 1)
 
 
+@pytest.mark.slow
 async def test_an_invitee_who_is_deferred_is_tried_again_and_one_who_is_refused_is_named(shop, provider, postbox):
     invitees = ["grace@example.com", "gone@example.com", "grey@example.com"]
     postbox.recipient_fates = {"gone@example.com": ["550 No such user"], "grey@example.com": ["450 Greylisted"] * 2}
@@ -81,6 +84,7 @@ async def test_no_mail_goes_to_an_address_that_the_model_made_up(shop, provider)
     assert (await shop.run("MeetingWorkflow", REQUEST))["reason"] == "unknown_invitee: race@example.com"
 
 
+@pytest.mark.slow
 async def test_every_crash_ends_with_all_or_nothing_and_at_most_one_email(crash_test, provider, postbox):
     provider.script = watching_for_repeats(crash_test, repeats := [])
 

@@ -12,6 +12,7 @@ from tests.conftest import failure_of
 from workers.settings import Settings
 
 
+@pytest.mark.slow
 async def test_an_order_that_another_system_put_there_is_taken_up_from_where_it_stands(shop):
     expected = {
         "pending": COMPLETED[1:],
@@ -28,6 +29,7 @@ async def test_an_order_that_another_system_put_there_is_taken_up_from_where_it_
     assert books(shop.database) == (985, 96)
 
 
+@pytest.mark.slow
 async def test_a_payment_that_another_system_took_is_not_refunded_here(shop):
     shop.database.sql("INSERT INTO orders (id, status) VALUES ('1', 'payment_processed')")
 
@@ -35,6 +37,7 @@ async def test_a_payment_that_another_system_took_is_not_refunded_here(shop):
     assert (books(shop.database), shop.database.events("1")) == (UNTOUCHED, ["OrderCancelled.v1"])
 
 
+@pytest.mark.slow
 async def test_an_order_shipped_elsewhere_while_it_waits_is_not_refunded_by_a_rejection(shop):
     handle = await shop.start("OrderWorkflow", large_order())
     await shop.waiting()
@@ -45,6 +48,7 @@ async def test_an_order_shipped_elsewhere_while_it_waits_is_not_refunded_by_a_re
     assert (books(shop.database), shop.database.events("1")) == ((850, 80), [*RESERVED, "OrderCompleted.v1"])
 
 
+@pytest.mark.slow
 async def test_an_order_shipped_elsewhere_while_it_waits_needs_a_person_by_a_cancel(shop):
     handle = await shop.start("OrderWorkflow", large_order())
     await shop.waiting()
@@ -56,6 +60,7 @@ async def test_an_order_shipped_elsewhere_while_it_waits_needs_a_person_by_a_can
     assert shop.database.status("test") == "needs_attention"
 
 
+@pytest.mark.slow
 async def test_a_status_that_the_shop_does_not_know_fails_and_changes_nothing(shop):
     shop.database.sql("INSERT INTO orders (id, status) VALUES ('1', 'on_hold')")
 
@@ -63,6 +68,7 @@ async def test_a_status_that_the_shop_does_not_know_fails_and_changes_nothing(sh
     assert (books(shop.database), status(shop.database)) == (UNTOUCHED, "on_hold")
 
 
+@pytest.mark.slow
 async def test_a_second_workflow_names_the_first_and_later_gets_its_outcome(shop):
     first = await shop.start("OrderWorkflow", large_order(), id="first")
     await shop.waiting("first")
@@ -76,6 +82,7 @@ async def test_a_second_workflow_names_the_first_and_later_gets_its_outcome(shop
     assert (books(shop.database), shop.database.events("1")) == (UNTOUCHED, RELEASED)
 
 
+@pytest.mark.slow
 async def test_workflows_that_race_for_one_order_charge_it_once(shop):
     runs = [shop.run("OrderWorkflow", order(), id=f"racer-{number}") for number in range(6)]
     endings = await asyncio.gather(*runs, return_exceptions=True)
@@ -85,6 +92,7 @@ async def test_workflows_that_race_for_one_order_charge_it_once(shop):
     assert (books(shop.database), shop.database.events("1")) == ((985, 98), COMPLETED)
 
 
+@pytest.mark.slow
 async def test_orders_that_race_for_the_last_stock_never_oversell(shop):
     runs = [shop.run("OrderWorkflow", order(str(n), quantity=30, unit_price=1), id=f"o{n}") for n in range(6)]
 
@@ -94,6 +102,7 @@ async def test_orders_that_race_for_the_last_stock_never_oversell(shop):
     assert books(shop.database) == (910, 10)
 
 
+@pytest.mark.slow
 async def test_an_order_takes_all_of_its_lines_or_none(shop):
     both = order() | {"items": order()["items"] + order(sku="LAMP")["items"]}
     too_many = order("2") | {"items": order(quantity=51, unit_price=0)["items"] * 2}
@@ -109,6 +118,7 @@ async def test_totals_of_zero_and_of_exactly_the_threshold_need_no_approval(shop
     assert books(shop.database) == (900, 96)
 
 
+@pytest.mark.slow
 async def test_an_order_of_the_most_lines_allowed_completes(shop):
     shop.database.sql("INSERT INTO inventory SELECT 'SKU-' || n, 1 FROM generate_series(1, 5000) AS n")
     items = [{"sku": f"SKU-{n}", "quantity": 1, "unit_price": "0.03"} for n in range(1, 5001)]
@@ -120,6 +130,7 @@ async def test_an_order_of_the_most_lines_allowed_completes(shop):
     assert shop.database.value("SELECT sum(available) FROM inventory WHERE sku LIKE 'SKU-%%'") == 0
 
 
+@pytest.mark.slow
 async def test_no_input_from_a_python_client_fails_the_workflow(shop):
     assert "order_id, customer_id, items" in (await failure_of(shop.run("OrderWorkflow", None))).message
 
@@ -134,6 +145,7 @@ async def test_the_default_wait_is_three_days(stepwell_time_skipping, stepwell_c
     assert books(shop.database) == UNTOUCHED
 
 
+@pytest.mark.slow
 async def test_balance_changes_that_race_lose_no_update(shop):
     change = {"account_id": "new", "amount": "0.10"}
     results = await asyncio.gather(*(shop.run("BalanceWorkflow", change, id=f"b{n}") for n in range(12)))
@@ -142,6 +154,7 @@ async def test_balance_changes_that_race_lose_no_update(shop):
     assert shop.database.sql("SELECT balance, version FROM accounts WHERE id = 'new'") == [(Decimal("1.20"), 12)]
 
 
+@pytest.mark.slow
 async def test_of_changes_that_expect_one_version_only_one_applies(shop):
     change = {"account_id": "ada", "amount": "-1", "expected_version": 1}
     results = await asyncio.gather(*(shop.run("BalanceWorkflow", change, id=f"b{n}") for n in range(5)))
@@ -167,6 +180,7 @@ def test_the_timeout_is_read_as_people_write_it(monkeypatch, text, seconds):
     assert Settings().shop_approval_timeout.total_seconds() == seconds
 
 
+@pytest.mark.slow
 async def test_a_balance_change_keeps_the_write_of_a_system_that_ignores_versions(shop):
     with psycopg.connect(shop.database.url) as other:
         other.execute("UPDATE accounts SET balance = balance - 400 WHERE id = 'ada'")
@@ -176,6 +190,7 @@ async def test_a_balance_change_keeps_the_write_of_a_system_that_ignores_version
     assert (await handle.result())["balance"] == "601.00"
 
 
+@pytest.mark.slow
 async def test_an_order_cancelled_elsewhere_says_so_even_if_rejected_and_keeps_their_reason(shop):
     handle = await shop.start("OrderWorkflow", large_order())
     await shop.waiting()
@@ -187,6 +202,7 @@ async def test_an_order_cancelled_elsewhere_says_so_even_if_rejected_and_keeps_t
     assert (books(shop.database), shop.database.value("SELECT reason FROM orders")) == (UNTOUCHED, "fraud")
 
 
+@pytest.mark.slow
 async def test_an_order_cancelled_after_shipping_completes_once_its_row_is_put_right(shop):
     shop.database.sql(
         "CREATE FUNCTION meddle() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN NEW.status := 'cancelled';"
@@ -200,6 +216,7 @@ async def test_an_order_cancelled_after_shipping_completes_once_its_row_is_put_r
     assert ((await handle.result())["status"], shop.database.events("1")) == ("completed", COMPLETED)
 
 
+@pytest.mark.slow
 async def test_an_order_that_is_on_record_for_someone_else_charges_nobody(shop):
     shop.database.sql("INSERT INTO orders (id, customer_id) VALUES ('1', 'poor')")
 
@@ -207,6 +224,7 @@ async def test_an_order_that_is_on_record_for_someone_else_charges_nobody(shop):
     assert (books(shop.database), status(shop.database)) == (UNTOUCHED, "pending")
 
 
+@pytest.mark.slow
 async def test_an_order_of_too_many_bytes_names_its_field(shop):
     wide = order() | {"items": order(sku="é" * 100)["items"] * 4500}
 

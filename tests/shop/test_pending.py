@@ -1,5 +1,6 @@
 """Payments and refunds that Stripe has accepted and not finished are followed to their end."""
 
+import asyncio
 import threading
 from contextlib import suppress
 
@@ -49,7 +50,9 @@ async def hurry(shop, key, until):
     async def has_come():
         if until():
             return True
-        if shop.database.sql("UPDATE stepwell.effects SET not_before = NULL WHERE not_before IS NOT NULL RETURNING 1"):
+        # On a thread, since the worker shares this event loop and may hold the row's lock.
+        end_waits = "UPDATE stepwell.effects SET not_before = NULL WHERE not_before IS NOT NULL RETURNING 1"
+        if await asyncio.to_thread(shop.database.sql, end_waits):
             with suppress(RPCError):  # it has ended meanwhile
                 await shop.client.get_workflow_handle("test").signal("stepwell_answered", key)
         return False
@@ -70,6 +73,7 @@ async def refund_that_begins_as(first, shop, stripe):
     return handle
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", ["pending", "requires_action"])
 async def test_a_refund_counts_only_once_it_has_succeeded(shop, stripe, postbox, first):
     handle = await refund_that_begins_as(first, shop, stripe)
@@ -82,6 +86,7 @@ async def test_a_refund_counts_only_once_it_has_succeeded(shop, stripe, postbox,
     assert (shop.database.events("1")[-1], len(postbox.messages)) == ("RefundIssued.v1", 1)
 
 
+@pytest.mark.slow
 async def test_a_refund_that_stays_pending_is_reported_and_never_sent_twice(shop, stripe):
     handle = await refund_that_begins_as("pending", shop, stripe)
     stripe.refunds[0]["pending_reason"] = "insufficient_funds"
@@ -90,7 +95,7 @@ async def test_a_refund_that_stays_pending_is_reported_and_never_sent_twice(shop
     assert "re_0 as pending (insufficient_funds)" in problems(shop)
 
     key = shop.database.value(query := "SELECT provider_key FROM stepwell.effects WHERE name = 'credit_card'")
-    shop.database.sql("UPDATE stepwell.effects SET deadline = deadline - interval '1 hour'")
+    await asyncio.to_thread(shop.database.sql, "UPDATE stepwell.effects SET deadline = deadline - interval '1 hour'")
     await Operations(shop.client).resolve("test", "retry")
     await hurry(shop, "credit_card#1", lambda: shop.database.value(query) != key)
     stripe.refunds[0]["status"] = "succeeded"
@@ -100,6 +105,7 @@ async def test_a_refund_that_stays_pending_is_reported_and_never_sent_twice(shop
     assert shop.database.status("test") == "completed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("end", "word"), [("failed", "done"), ("canceled", "give_up")])
 async def test_a_refund_that_fails_needs_a_person(shop, stripe, postbox, end, word):
     handle = await refund_that_begins_as("pending", shop, stripe)
@@ -109,7 +115,7 @@ async def test_a_refund_that_fails_needs_a_person(shop, stripe, postbox, end, wo
 
     assert f"re_0 as {end} (expired_or_canceled_card). Up to 7.50 is owed" in problems(shop)
     assert (shop.database.status("test"), shop.database.events("1")) == ("needs_attention", COMPLETED)
-    shop.database.sql("UPDATE stepwell.effects SET deadline = deadline - interval '1 hour'")
+    await asyncio.to_thread(shop.database.sql, "UPDATE stepwell.effects SET deadline = deadline - interval '1 hour'")
     await Operations(shop.client).resolve("test", word)
 
     result, rows = await handle.result(), shop.database.sql("SELECT status FROM refunds")
@@ -118,6 +124,7 @@ async def test_a_refund_that_fails_needs_a_person(shop, stripe, postbox, end, wo
     assert ((result["status"], result["reason"], rows, told), len(stripe.refunds)) == (expected, 1)
 
 
+@pytest.mark.slow
 async def test_a_cancel_does_not_free_the_items_of_a_refund_that_is_on_its_way(shop, stripe):
     handle = await refund_that_begins_as("pending", shop, stripe)
     await handle.cancel()
@@ -130,6 +137,7 @@ async def test_a_cancel_does_not_free_the_items_of_a_refund_that_is_on_its_way(s
     assert ((await handle.result())["status"], stripe.books("pi_0")) == ("refunded", ([1500], [750]))
 
 
+@pytest.mark.slow
 async def test_more_than_is_left_is_refused_though_stripe_gives_no_code(shop, stripe):
     await shop.run("OrderWorkflow", order() | CARD, id="order")
     stripe.refund("pi_0", 1000)
@@ -149,6 +157,7 @@ async def undo_with_a_pending_refund(shop, stripe, *, cents_by_hand=0):
     return handle
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cents_by_hand", [0, 5000, 15000])
 async def test_an_undo_waits_until_all_of_the_charge_has_gone_back(shop, stripe, cents_by_hand):
     handle = await undo_with_a_pending_refund(shop, stripe, cents_by_hand=cents_by_hand)
@@ -159,6 +168,7 @@ async def test_an_undo_waits_until_all_of_the_charge_has_gone_back(shop, stripe,
     assert shop.database.events("1")[-2:] == ["PaymentRefunded.v1", "OrderCancelled.v1"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cents_by_hand", [0, 5000])
 async def test_an_undo_whose_refund_fails_needs_attention_and_can_be_tried_again(shop, stripe, cents_by_hand):
     handle = await undo_with_a_pending_refund(shop, stripe, cents_by_hand=cents_by_hand)
@@ -173,6 +183,7 @@ async def test_an_undo_whose_refund_fails_needs_attention_and_can_be_tried_again
     assert (sum(stripe.books("pi_0")[1]), shop.database.events("1")[-1]) == (15000, "PaymentRefunded.v1")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sku", ["MUG", "LAMP"])
 async def test_a_duplicate_charge_whose_refund_fails_is_paid_back_once_by_a_person(shop, stripe, sku):
     stripe.faults["confirm"] = [Fault(executes=True, held_until=(finish := threading.Event()))]
@@ -198,6 +209,7 @@ async def test_a_duplicate_charge_whose_refund_fails_is_paid_back_once_by_a_pers
     assert len(stripe.refunds) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("succeeds", [True, False])
 async def test_an_order_waits_for_a_payment_that_is_processing(shop, stripe, succeeds):
     handle = await shop.start("OrderWorkflow", order() | {"payment_method": stripe.slow})

@@ -41,6 +41,7 @@ async def resumed_to_its_end(shop):
     assert (books(shop.database), shop.database.events("1")) == ((850, 80), COMPLETED)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("action", ["undo", "resume"])
 @pytest.mark.parametrize("stage", STAGES)
 async def test_recovery_leaves_the_books_right(stepwell_client, spawn, stage, action):
@@ -62,6 +63,7 @@ async def test_recovery_leaves_the_books_right(stepwell_client, spawn, stage, ac
     whole_chain(shop.database)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("action", ["undo", "resume"])
 async def test_the_last_stage_completes_the_saga_and_leaves_nothing_to_recover(stepwell_client, spawn, action):
     shop, operations = stepwell_client, Operations(stepwell_client.client)
@@ -76,6 +78,7 @@ async def test_the_last_stage_completes_the_saga_and_leaves_nothing_to_recover(s
     whole_chain(shop.database)
 
 
+@pytest.mark.slow
 async def test_from_the_command_line(stepwell_client, spawn):
     shop = stepwell_client
     await strand(shop, spawn, "ship#1")

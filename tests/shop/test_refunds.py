@@ -45,6 +45,7 @@ async def outcome(shop, request, saga_id="test"):
     return result["amount"] if result["status"] == "refunded" else result["reason"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stepwell_app", [{"SHOP_MODEL": None}], indirect=True)
 async def test_with_no_model_items_are_refunded_in_full_and_a_message_says_what_to_set(shop, postbox):
     await bought(shop, order())
@@ -60,6 +61,7 @@ async def test_with_no_model_items_are_refunded_in_full_and_a_message_says_what_
         assert "Set SHOP_MODEL" in (await failure_of(shop.run(workflow, given, id=workflow))).message
 
 
+@pytest.mark.slow
 async def test_refunds_at_the_same_moment_add_up_to_what_was_paid_to_the_cent(shop):
     await bought(shop, order(quantity=3, unit_price="3.335"))
 
@@ -69,6 +71,7 @@ async def test_refunds_at_the_same_moment_add_up_to_what_was_paid_to_the_cent(sh
     assert books(shop.database)[0] == 1000
 
 
+@pytest.mark.slow
 async def test_what_cannot_be_refunded_is_refused_with_its_reason(shop):
     await bought(shop, order())
     await shop.run("OrderWorkflow", order("2", sku="LAMP"), id="cancelled")
@@ -90,6 +93,7 @@ async def test_what_cannot_be_refunded_is_refused_with_its_reason(shop):
     assert books(shop.database)[0] == 985
 
 
+@pytest.mark.slow
 async def test_a_model_chooses_items_and_never_the_amount(shop, provider):
     await bought(shop, order())
     wishes = [[{"sku": "MUG", "quantity": 1000}], [], [{"sku": "MUG", "quantity": 1, "amount": 9999}]]
@@ -122,6 +126,7 @@ async def test_a_card_is_refunded_once_and_the_account_is_not(shop, stripe):
     assert (stripe.books("pi_0"), books(shop.database)[0]) == (([1500], [750, 750]), 1000)
 
 
+@pytest.mark.slow
 async def test_every_crash_ends_with_one_credit_of_the_same_amount(crash_test, provider, postbox):
     provider.script = watching_for_repeats(crash_test, repeats := [])
 

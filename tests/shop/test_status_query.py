@@ -24,6 +24,7 @@ async def wait_for_approval(handle):
     await eventually(is_waiting)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("replies")
 async def test_it_answers_for_orders_that_wait_complete_or_are_cancelled(shop):
     large = await shop.start("OrderWorkflow", large_order(), id="large")
@@ -43,6 +44,7 @@ async def test_it_answers_for_orders_that_wait_complete_or_are_cancelled(shop):
     assert await status_of(small) == "completed"
 
 
+@pytest.mark.slow
 async def test_it_answers_between_two_steps(shop):
     # The next step is retried for as long as its table is missing.
     shop.database.sql("ALTER TABLE inventory RENAME TO inventory_away")

@@ -56,6 +56,7 @@ def cancelled(reason, order_id="1"):
     return {"order_id": order_id, "status": "cancelled", "reason": reason}
 
 
+@pytest.mark.slow
 async def test_a_large_order_waits_says_so_and_completes_once_approved(shop, cli):
     await cli.start(large_order())
     approval_id = (await shop.waiting("order-1"))["shipment"]
@@ -85,6 +86,7 @@ async def test_a_large_order_waits_says_so_and_completes_once_approved(shop, cli
     assert shop.database.sql(query) == [("approved", "ops", True)]
 
 
+@pytest.mark.slow
 async def test_each_refusal_cancels_the_order_with_its_reason(shop, cli):
     cases = {
         "poor": (order("poor", customer_id="poor"), "insufficient_funds", [*PLACED, "OrderCancelled.v1"]),
@@ -118,6 +120,7 @@ async def test_an_order_that_nobody_approves_expires(shop, cli):
     assert (books(shop.database), shop.database.events("1")) == (UNTOUCHED, RELEASED)
 
 
+@pytest.mark.slow
 async def test_an_order_that_another_system_cancelled_is_not_shipped(shop, cli):
     await cli.start(large_order())
     await shop.waiting("order-1")
@@ -128,6 +131,7 @@ async def test_an_order_that_another_system_cancelled_is_not_shipped(shop, cli):
     assert (books(shop.database), shop.database.events("1")) == (UNTOUCHED, RELEASED)
 
 
+@pytest.mark.slow
 async def test_a_cancel_undoes_the_order_and_ends_as_canceled(shop, cli):
     await cli.start(large_order())
     await shop.waiting("order-1")
@@ -139,6 +143,7 @@ async def test_a_cancel_undoes_the_order_and_ends_as_canceled(shop, cli):
     assert shop.database.value("SELECT outcome FROM stepwell.approvals") == "withdrawn"
 
 
+@pytest.mark.slow
 async def test_signals_of_the_wrong_shape_decide_nothing_and_odd_characters_are_escaped(shop, cli, caplog):
     await cli.start(large_order())
     wrong = [['"ops"'], ["[]"], ["7"], ['{"by": 7}'], ['{"who": "ops"}'], ["{}", "{}"]]
@@ -153,6 +158,7 @@ async def test_signals_of_the_wrong_shape_decide_nothing_and_odd_characters_are_
     assert caplog.text.count("A signal decided nothing") == len(wrong)
 
 
+@pytest.mark.slow
 async def test_the_update_answers_or_refuses_with_a_reason(shop, cli):
     async def decide(text):
         return await cli("update", "execute", "--name", "decide", "--input", text, workflow_id="order-1")
@@ -187,6 +193,7 @@ async def test_input_works_as_people_type_it(shop, cli):
     assert shop.database.value("SELECT available FROM inventory WHERE sku = '71053'") == 0
 
 
+@pytest.mark.slow
 async def test_bad_input_fails_the_workflow_names_the_field_and_writes_nothing(shop, cli, tmp_path):
     cases = [
         ([], "no arguments"),
@@ -226,6 +233,7 @@ async def test_bad_input_fails_the_workflow_names_the_field_and_writes_nothing(s
         assert shop.database.value(f"SELECT count(*) FROM {table}") == 0
 
 
+@pytest.mark.slow
 async def test_each_result_of_a_balance_change(shop, cli):
     cases = [
         ({"account_id": 42, "amount": 10.5}, ("applied", "10.50", 1)),

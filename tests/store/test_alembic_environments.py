@@ -50,6 +50,7 @@ def test_the_test_kit_migrates_an_async_environment(stepwell_postgres, tmp_path)
         assert "public.widgets" in tables_in(database)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("template", ["generic", "async"])
 def test_a_socket_folder_and_a_password_with_percent_and_at_signs_work(tmp_path, template):
     project = Project(tmp_path, template)
@@ -260,6 +261,7 @@ def test_an_env_that_raises_is_named(empty, project, code, words):
         migrate(empty.url, project.migrations)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("body", "words"),
     [

@@ -29,6 +29,7 @@ async def tables_offered_for_dropping(folder, url):
     return {f"{schema}.{name}".lstrip(".") for name, schema in removed}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("include_schemas", "search_path", "visible"),
     [
@@ -63,6 +64,7 @@ def test_the_filter_works_outside_an_environment(empty):
     assert {table.fullname for _, table in differences} == {"store", "tenant.checkpoints"}
 
 
+@pytest.mark.slow
 async def test_the_starter_sees_that_a_table_was_removed(empty):
     migrate(empty.url, app.migrations)
     empty.sql("CREATE TABLE no_longer_modelled (id int)")

@@ -102,6 +102,7 @@ _WORDS = st.text(st.characters(codec="utf-8", exclude_characters="\0"), min_size
 )
 
 
+@pytest.mark.slow
 @given(user=_WORDS, password=_WORDS, database=_WORDS)
 def test_a_url_object_may_hold_any_name_and_password(user, password, database):
     url = URL.create("postgresql+psycopg", user, password, "h", 1, database)
@@ -111,6 +112,7 @@ def test_a_url_object_may_hold_any_name_and_password(user, password, database):
     assert expected.items() <= connection_parameters(sqlalchemy_url(url)).items()
 
 
+@pytest.mark.slow
 async def test_such_a_url_serves_migrations_steps_and_commands(stepwell_postgres):
     postgres, name, password = stepwell_postgres.postgres, stepwell_postgres.create(), "a b+c%d/e@f?g#h"
     with psycopg.connect(postgres.url(), autocommit=True) as connection:

@@ -48,6 +48,7 @@ def fill_pool(connection):
         pooled.close()
 
 
+@pytest.mark.slow
 async def test_every_kind_of_pool_moves_to_the_new_primary_whether_it_reads_or_writes(servers):
     Books(servers.primary.url(), App()).sql(ledger.TABLES)
     pools = []
@@ -77,6 +78,7 @@ async def test_every_kind_of_pool_moves_to_the_new_primary_whether_it_reads_or_w
             await servers.rebuild_standby()
 
 
+@pytest.mark.slow
 async def test_a_worker_a_relay_and_the_commands_go_on_after_a_failover(servers, stepwell_client):
     class Collecting(Sink):
         async def send(self, messages):
@@ -102,6 +104,7 @@ async def test_a_worker_a_relay_and_the_commands_go_on_after_a_failover(servers,
     assert books.value("SELECT count(*) FROM orders") == 0
 
 
+@pytest.mark.slow
 async def test_a_standby_can_be_read_on_purpose_and_with_no_primary_a_write_is_an_outage(servers):
     Books(servers.primary.url(), App()).sql(ledger.TABLES)
     await servers.caught_up()

@@ -23,6 +23,7 @@ def empty(stepwell_postgres):
     return new_database(stepwell_postgres)
 
 
+@pytest.mark.slow
 async def test_several_hosts_can_migrate_at_once_and_again_and_no_rows_are_added(empty, tmp_path):
     runs = await asyncio.gather(
         *(command("stepwell", "migrate", cwd=tmp_path, DATABASE_URL=empty.url) for _ in range(3))
@@ -35,6 +36,7 @@ async def test_several_hosts_can_migrate_at_once_and_again_and_no_rows_are_added
     assert filled == {"public.alembic_version", "public.checkpoint_migrations", "stepwell.alembic_version"}
 
 
+@pytest.mark.slow
 async def test_the_shops_migrations_reproduce_its_tables(empty):
     migrate(empty.url, app.migrations)
 
@@ -64,6 +66,7 @@ def assert_refused_as_another_app(run):
     assert all(words in line for words in ("holds another app", "--app", "--no-app")), line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "contents",
     [
@@ -81,6 +84,7 @@ async def test_the_default_shop_stays_out_of_another_apps_database(empty, tmp_pa
     assert tables_in(empty) == before
 
 
+@pytest.mark.slow
 async def test_in_a_checkout_the_shop_is_still_only_a_default_until_it_is_named(empty, tmp_path):
     empty.sql("CREATE TABLE invoices (id int)")
     for part in ("stepwell", "activities", "workers", "workflows"):
@@ -94,6 +98,7 @@ async def test_in_a_checkout_the_shop_is_still_only_a_default_until_it_is_named(
     assert "public.accounts" in tables_in(empty)
 
 
+@pytest.mark.slow
 async def test_dev_keeps_the_default_shop_out_of_another_apps_database(empty, tmp_path):
     empty.sql("CREATE TABLE invoices (id int)")
     ports = ("--port", free_port(), "--ui-port", free_port())
@@ -102,6 +107,7 @@ async def test_dev_keeps_the_default_shop_out_of_another_apps_database(empty, tm
     assert tables_in(empty) == {"public.invoices"}
 
 
+@pytest.mark.slow
 async def test_the_default_shop_may_share_with_an_extension_and_with_later_tables(empty, tmp_path):
     empty.sql("CREATE TABLE spatial_ref_sys (id int); ALTER EXTENSION plpgsql ADD TABLE spatial_ref_sys")
     migrate(empty.url)
@@ -115,6 +121,7 @@ async def test_the_default_shop_may_share_with_an_extension_and_with_later_table
     assert "public.accounts" in tables_in(empty)
 
 
+@pytest.mark.slow
 async def test_no_app_migrates_no_apps_tables_whatever_the_environment_names(empty, tmp_path):
     empty.sql("CREATE TABLE invoices (id int)")
 
@@ -127,6 +134,7 @@ async def test_no_app_migrates_no_apps_tables_whatever_the_environment_names(emp
     check_as_worker(empty.url)
 
 
+@pytest.mark.slow
 async def test_a_projects_own_app_is_migrated_beside_other_tables(empty, tmp_path):
     empty.sql("CREATE TABLE invoices (id int)")
     Project(tmp_path)

@@ -101,6 +101,7 @@ def tree_of(spans, saga_id):
     return Counter((span.name, names[span.parent_span_id]) for span in spans if span.trace_id == trace)
 
 
+@pytest.mark.slow
 async def test_one_trace_follows_a_saga_through_replay_undo_outbox_and_handler(empty_stage, start, receiver, provider):
     stage = empty_stage
     worker, relay = start("worker", STEPWELL_LOG_LEVEL="debug"), start("relay")
@@ -150,6 +151,7 @@ async def scrape(process):
     return totals, labels
 
 
+@pytest.mark.slow
 async def test_every_metric_moves_and_no_label_is_an_id(empty_stage, start, provider):
     stage, database, worker = empty_stage, empty_stage.database, start("worker")
     await answers(worker, "/readyz", 200)
@@ -187,6 +189,7 @@ async def test_every_metric_moves_and_no_label_is_an_id(empty_stage, start, prov
     assert used - {"histogram_quantile"} <= (await scrape(worker))[0].keys()
 
 
+@pytest.mark.slow
 async def test_a_worker_and_a_relay_stay_alive_and_are_not_ready_while_the_database_is_away(empty_stage, start):
     with Proxy(port_of(empty_stage.database.url)) as proxy:
         url = by_way_of(empty_stage.database.url, proxy.port)

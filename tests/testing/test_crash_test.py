@@ -11,6 +11,7 @@ from tests.apps.ledger import create_tables, lines
 from tests.testing.flawed import Forgetful, NotIdempotent, Varying, app
 
 
+@pytest.mark.slow
 async def test_it_catches_an_ordinary_activity_that_is_not_idempotent(crash_test):
     def check(database, _outcome):
         assert lines(database) == ["+a", "+unguarded"]
@@ -36,6 +37,7 @@ async def test_it_catches_an_undo_that_forgets_something_even_in_the_last_step(c
     assert list(caught.value.failures) == ["refuse saga:completed"]
 
 
+@pytest.mark.slow
 async def test_it_finds_every_point_of_steps_and_undos(crash_test):
     def check(database, outcome):
         assert lines(database) in ([["+a"]] if outcome.status == "completed" else [[], ["+a", "-a"]])
@@ -55,11 +57,13 @@ async def test_it_finds_every_point_of_steps_and_undos(crash_test):
     ]
 
 
+@pytest.mark.slow
 async def test_a_point_that_no_run_reaches_fails_its_trial(crash_test):
     with pytest.raises(CrashTestFailed, match=r"(?s)2 of 5 trials failed.*steps must vary"):
         await crash_test(app, Varying.run, setup=create_tables, check=lambda *_: None, refusals=False)
 
 
+@pytest.mark.slow
 async def test_a_point_that_a_race_hid_is_reached_in_the_order_that_found_it(crash_test):
     in_a_step = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND backend_xid IS NOT NULL"
     runs = []

@@ -46,6 +46,7 @@ def post(client, action, body, secret=READ):
     return client.post(f"/codec/{action}", content=body, headers=bearer(secret))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit and /proc")
 async def test_a_server_under_a_cap_on_memory_refuses_what_is_too_much_and_serves_the_largest_value(
     stepwell_client, background
@@ -82,6 +83,7 @@ async def test_a_server_under_a_cap_on_memory_refuses_what_is_too_much_and_serve
     assert peak < 768
 
 
+@pytest.mark.slow
 async def test_what_is_fetched_counts_even_if_its_key_is_gone(stepwell_client, monkeypatch):
     monkeypatch.setattr("stepwell.web.codec.MAX_UNPACKED_BYTES", MIB)
     async with served(stepwell_client) as client:

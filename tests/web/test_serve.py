@@ -73,6 +73,7 @@ def decisions(shop):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not CHROMIUM, reason="needs Chromium")
 async def test_orders_are_approved_and_rejected_in_a_browser_with_temporal_out_of_reach(shop, background, tmp_path):
     """Set SCREENSHOTS to a folder to keep pictures."""
@@ -129,6 +130,7 @@ async def test_orders_are_approved_and_rejected_in_a_browser_with_temporal_out_o
     assert books(shop.database) == (850, 80)
 
 
+@pytest.mark.slow
 async def test_each_route_refuses_a_missing_or_wrong_credential_and_deciding_refuses_a_reader(shop):
     _, approval = await waiting(shop, large_order())
     routes = [(method, route.path) for route in api.router.routes + pages.router.routes for method in route.methods]
@@ -156,6 +158,7 @@ async def test_each_route_refuses_a_missing_or_wrong_credential_and_deciding_ref
     assert (len(routes), decisions(shop)) == (11, [("test", None, None, None)])
 
 
+@pytest.mark.slow
 async def test_a_forged_form_or_a_bad_request_decides_nothing_and_a_decision_counts_once(shop):
     handle, approval = await waiting(shop, large_order())
     form = {"saga_id": "test", "id": approval, "verdict": "approve"}
@@ -186,6 +189,7 @@ async def test_a_forged_form_or_a_bad_request_decides_nothing_and_a_decision_cou
     assert (books(shop.database), "\x1b" in decisions(shop)[0][3]) == (UNTOUCHED, False)
 
 
+@pytest.mark.slow
 async def test_a_proxys_header_counts_only_from_the_proxy_and_names_who_decided(shop):
     _, approval = await waiting(shop, large_order())
     decision = {"saga_id": "test", "id": approval, "approved": True}
@@ -261,6 +265,7 @@ def test_it_does_not_start_without_a_sound_credential(tokens):
     assert "a-secret" not in str(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"STEPWELL_MASTER_KEYS": new_key()}])
 async def test_temporals_cli_and_web_ui_read_payloads_through_the_codec(shop, background):
     _, url = await serve(shop, background)

@@ -13,7 +13,8 @@ from temporalio.worker.workflow_sandbox import SandboxedWorkflowRunner
 from stepwell.definitions.callables import innermost
 from stepwell.definitions.registry import Registry
 
-_LIBRARIES = ("stepwell", "sqlalchemy", "psycopg", "asyncpg", "annotated_types", "opentelemetry")
+# A module whose asserts pytest has rewritten imports `_pytest`, and importing that anew takes longer than a whole saga.
+_LIBRARIES = ("stepwell", "sqlalchemy", "psycopg", "asyncpg", "annotated_types", "opentelemetry", "_pytest")
 
 
 def with_passthrough_modules(runner: WorkflowRunner, registry: Registry, workflows: Iterable[type]) -> WorkflowRunner:

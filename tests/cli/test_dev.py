@@ -65,6 +65,7 @@ def _listening(process):
     return []
 
 
+@pytest.mark.server
 async def test_a_port_in_use_is_named(dev):
     with socket.create_server(("127.0.0.1", dev.ui_port)):
         dev.launch()

@@ -36,6 +36,7 @@ def test_a_postgres_on_the_path_is_used_if_it_is_new_enough(install, version, is
     assert postgres_on_path() == (folder if is_used else None)
 
 
+@pytest.mark.server
 def test_data_stays_with_its_version_when_another_is_installed(install, tmp_path):
     server = Postgres(tmp_path, fsync="off")
     try:
@@ -59,6 +60,7 @@ def test_data_that_no_postgres_here_can_open_names_the_version_it_needs(tmp_path
         bundled_postgres(tmp_path)
 
 
+@pytest.mark.server
 def test_a_temporal_on_the_path_is_not_given_a_flag_that_it_lacks(install, tmp_path):
     real = find_program("temporal")
     install("temporal", f'case "$*" in *--help*) exit 0;; *news-fetch*) exit 1;; esac; exec {real} "$@"')

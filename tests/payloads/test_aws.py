@@ -85,6 +85,7 @@ def alias(moto_port, monkeypatch):
 
 
 @pytest.mark.parametrize("prefix", ["awskms:", "awskms:arn:aws:kms:eu-west-1:123456789012:"], ids=["name", "arn"])
+@pytest.mark.server
 def test_keys_open_after_their_alias_is_repointed_and_so_do_those_of_format_1(alias, prefix):
     master, key_id = prefix + alias.name, uuid4()
     context = {"stepwell_key": key_id.hex}
@@ -104,6 +105,7 @@ def test_keys_open_after_their_alias_is_repointed_and_so_do_those_of_format_1(al
         opened()
 
 
+@pytest.mark.server
 def test_a_master_key_that_is_not_an_alias_opens_only_what_it_wrapped(alias):
     wrapped = open_master(alias.repoint()).encrypt(b"secret", b"about")
 
@@ -112,6 +114,7 @@ def test_a_master_key_that_is_not_an_alias_opens_only_what_it_wrapped(alias):
 
 
 @pytest.mark.slow
+@pytest.mark.server
 async def test_a_saga_is_read_after_its_alias_is_repointed(alias, stage):
     await stage.run("Private", "a secret")
     alias.repoint()
@@ -122,6 +125,7 @@ async def test_a_saga_is_read_after_its_alias_is_repointed(alias, stage):
 
 
 @pytest.mark.parametrize("variable", ["AWS_PROFILE", "AWS_REGION"])
+@pytest.mark.server
 async def test_s3_kms_and_sqs_sign_with_the_same_credentials_and_region(monkeypatch, variable):
     scopes = set()
 
@@ -146,6 +150,7 @@ async def test_s3_kms_and_sqs_sign_with_the_same_credentials_and_region(monkeypa
 
 
 @pytest.mark.slow
+@pytest.mark.server
 async def test_a_real_s3_holds_payloads_and_archives_under_a_profile(s3, stage):
     operations = Operations(stage.client)
     assert await stage.run("Large", 400_000) == 400_000
@@ -156,6 +161,7 @@ async def test_a_real_s3_holds_payloads_and_archives_under_a_profile(s3, stage):
     assert await operations.restore("test")
 
 
+@pytest.mark.server
 def test_a_real_s3_takes_an_object_in_parts_and_says_what_is_missing_or_refused(s3, aws_folder, monkeypatch):
     objects, data = ObjectStorage(s3), os.urandom(12_000_000)
     objects.put("a/b", data)
@@ -176,6 +182,7 @@ def test_a_real_s3_takes_an_object_in_parts_and_says_what_is_missing_or_refused(
         ObjectStorage(s3)
 
 
+@pytest.mark.server
 def test_s3_renews_credentials_that_expire_and_waits_out_a_source_that_fails(s3, aws_folder):
     answer = aws_folder / "answer"
     program = f"{sys.executable} -S -c \"print(open('{answer}').read())\""
@@ -200,6 +207,7 @@ def test_s3_renews_credentials_that_expire_and_waits_out_a_source_that_fails(s3,
     assert objects.get("a") == b"x"
 
 
+@pytest.mark.server
 def test_s3_takes_its_endpoint_from_the_profile(s3_server, aws_folder):
     (aws_folder / "config").write_text(f"[profile shop]\nendpoint_url = {s3_server}\n")
     objects = ObjectStorage("s3://shop")
@@ -211,6 +219,7 @@ def test_s3_takes_its_endpoint_from_the_profile(s3_server, aws_folder):
 
 
 @pytest.mark.slow
+@pytest.mark.server
 async def test_after_rotate_the_key_that_an_alias_pointed_to_can_go(alias, stage):
     await stage.run("Private", "a secret")
     old = alias.repoint()

@@ -85,6 +85,7 @@ async def test_a_step_whose_event_is_too_large_with_its_envelope_fails_and_emits
 
 
 @pytest.mark.parametrize("kind", ["kafka", "sqs"])
+@pytest.mark.server
 async def test_a_broker_takes_a_large_event_in_any_alphabet(kind, tmp_path):
     sent = message("é😀" * 165_000 + "\ufffe\\\uffff\x7f\x1f")
     with getattr(brokers, kind)(tmp_path) as broker:

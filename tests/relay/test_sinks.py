@@ -208,6 +208,7 @@ async def test_an_sqs_batch_that_fails_in_part_fails_only_those_events(monkeypat
     assert [len(entry["MessageGroupId"]) for entry in requests[0]["Entries"]] == [1, 64, 64]
 
 
+@pytest.mark.server
 async def test_an_event_too_large_for_kafka_is_rejected_alone(tmp_path):
     with brokers.kafka(tmp_path) as broker:
         sink = open_sink(Address(broker.url.replace("=2000", "=20000")), None)

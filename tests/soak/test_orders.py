@@ -134,6 +134,8 @@ async def test_the_books_are_right_after_thousands_of_orders_under_faults(spawn,
             return outcome
 
         def has_finished(count):
+            if placing.done():
+                placing.result()  # which raises what kept an order from finishing
             saboteur.replace_the_dead()
             return len(finished) >= count
 

@@ -13,7 +13,7 @@ from temporalio.common import WorkflowIDReusePolicy
 from temporalio.exceptions import WorkflowAlreadyStartedError
 from temporalio.service import RPCError, RPCStatusCode
 
-from stepwell import Operations
+from stepwell import Operations, SetupError
 from tests.apps.shop import COMPLETED, PLACED, REFUNDED, RELEASED
 from tests.guarantees.chain import whole_chain
 
@@ -93,6 +93,8 @@ async def act_on(client, planned):
 async def outcome_of(client, planned):
     try:
         result = await persistently(client.get_workflow_handle(planned.id).result)
+    except SetupError as error:  # A failover has lost the key of its result.
+        return repr(error)
     except WorkflowFailureError as failure:
         cause = failure.cause
         if getattr(cause, "type", None) == "SagaUndone" and " was undone: " in cause.message:  # by a recovery

@@ -67,6 +67,8 @@ class KnownCommits:
         """Return the reply's receipt as JSON, with the values of the channels that the workflow watches."""
         if self._latest is None:
             return None
+        if not self._saga.watch:
+            return _without_empty_fields(self._latest)
         channels, oversized = select_channels(self._state, self._saga.watch)
         return _without_empty_fields(replace(self._latest, channels=channels, oversized=oversized))
 
@@ -90,7 +92,10 @@ class KnownCommits:
 
 
 def _without_empty_fields(receipt: Receipt) -> dict[str, Any]:
-    return {name: value for name, value in asdict(receipt).items() if value}
+    # Not `asdict` of the whole, whose deep copy would be paid for by every step.
+    sent = {key: asdict(attempt) for key, attempt in receipt.sent.items()}
+    fields = vars(receipt) | {"keys": list(receipt.keys), "sent": sent}
+    return {name: value for name, value in fields.items() if value}
 
 
 def short_id(installation: str | None) -> str | None:

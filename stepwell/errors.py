@@ -35,6 +35,9 @@ class Cause:
         return StepwellError(self.detail, type=self.reason)
 
 
+CANCELLED = Cause("cancelled", "cancelled")
+
+
 class StepwellError(ApplicationError):
     """A final error: Temporal never retries it, and a workflow that does not catch it fails.
 

@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 from temporalio import activity
 from temporalio.client import Client
 
-from stepwell.errors import Cause
+from stepwell.errors import CANCELLED, Cause
 from stepwell.execution import lost_effects
 from stepwell.execution.attention import add_problem, report_problem
 from stepwell.execution.commit import LOST, SagaCommit
@@ -29,7 +29,6 @@ LOST_AFTER_END = f"late:{LOST}"
 LOSS_ATTENTION_KEYS = (LOST, LOST_AFTER_END)
 
 _MOST_NAMED = 20
-_CANCELLED = Cause("cancelled", "cancelled")
 
 
 @dataclass
@@ -147,7 +146,7 @@ def _compare(
     loss.no_return = max(receipts, key=lambda receipt: receipt.seq).no_return if receipts else None
     loss.undo_cause = next((run.undo_cause for run in runs if run.undo_cause), None)
     if not loss.undo_cause and runs[-1].was_cancelled and not loss.no_return:
-        loss.undo_cause = _CANCELLED
+        loss.undo_cause = CANCELLED
     return loss
 
 

@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 from temporalio import workflow
 
-from stepwell.errors import Cause
+from stepwell.errors import CANCELLED, Cause
 from stepwell.protocol.messages import BeginUndoCall, SagaRef, UndoPlan
 from stepwell.protocol.names import BEGIN_UNDO
 from stepwell.protocol.values.notes import Notes
-from stepwell.saga.causes import CANCELLED, error_for
+from stepwell.saga.causes import error_for
 from stepwell.saga.run_state import RunState
 from stepwell.saga.tasks import start, uncancel_current_task, wait_through_cancels
 from stepwell.text.escaping import printable

@@ -5,13 +5,11 @@ import asyncio
 from temporalio import workflow
 from temporalio.exceptions import ApplicationError, is_cancelled_exception
 
-from stepwell.errors import Cause, Refused, StepwellError
+from stepwell.errors import CANCELLED, Cause, Refused, StepwellError
 from stepwell.protocol.values.errors import with_error_notes
 from stepwell.protocol.values.notes import Notes
 from stepwell.text.commands import stepwell_command
 from stepwell.text.escaping import printable
-
-CANCELLED = Cause("cancelled", "cancelled")
 
 
 def ends_the_workflow(error: BaseException) -> bool:

@@ -26,7 +26,7 @@ from stepwell.protocol.names import CONFIRM, RECEIPT_FIELD
 from stepwell.protocol.values import Json, as_text
 from stepwell.saga.call_queue import CallQueue
 from stepwell.saga.reported_commits import ReportedCommits
-from stepwell.saga.tasks import _retrieve_exception, start
+from stepwell.saga.tasks import retrieve_exception, start
 from stepwell.saga.watched import WatchedChannels
 from stepwell.timing.retry import ACTIVITY
 
@@ -126,7 +126,7 @@ class ActivityDispatcher:
                 start_to_close_timeout=LOCAL_TIMEOUT,
                 retry_policy=_ONE_ATTEMPT,
             )
-            attempt.add_done_callback(_retrieve_exception)
+            attempt.add_done_callback(retrieve_exception)
             # Unlike `await attempt`, this leaves the attempt to end by itself if the caller is cancelled.
             await workflow.wait([attempt])
             try:

@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 def start(work: Coroutine[Any, Any, Result]) -> asyncio.Task[Result]:
     """Run `work` as a task that may outlive the code that waits for it."""
     task = asyncio.create_task(work)
-    task.add_done_callback(_retrieve_exception)
+    task.add_done_callback(retrieve_exception)
     return task
 
 
@@ -32,7 +32,7 @@ def uncancel_current_task() -> None:
         task.uncancel()
 
 
-def _retrieve_exception(task: asyncio.Future[Any]) -> None:
+def retrieve_exception(task: asyncio.Future[Any]) -> None:
     # Otherwise asyncio logs the exception of a task that nobody waits for any more.
     if not task.cancelled():
         task.exception()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from sqlalchemy import Connection
 
 from stepwell.agents.turns import CHARACTERS_PER_TOKEN, ToolOutcome, Turn, TurnRequest, turn_key
-from stepwell.protocol.keys import explicit_key, reply_key
+from stepwell.protocol.keys import explicit_key, in_scope, reply_key
 from stepwell.protocol.values import Json, as_text
 from stepwell.store import transcript
 
@@ -57,7 +57,7 @@ def load_window(
         return ContextWindow(state, request, [], "", [])
 
     numbers = range(max(1, request.number - MAX_WHOLE_TURNS - MAX_COMPACTED_TURNS), request.number)
-    requests, turns = _read_turns(connection, saga_id, effect_name, request.run, {1, *numbers})
+    requests, turns = _read_turns(connection, saga_id, effect_name, request, {1, *numbers})
     requests[request.number] = request
     opening_messages, turns[1].messages = turns[1].messages[:1], turns[1].messages[1:]
     # The outcomes of a turn's tool calls are stored in the next turn's request.
@@ -96,10 +96,12 @@ def load_window(
 
 
 def _read_turns(
-    connection: Connection, saga_id: str, effect_name: str, run: str, numbers: set[int]
+    connection: Connection, saga_id: str, effect_name: str, request: TurnRequest, numbers: set[int]
 ) -> tuple[dict[int, TurnRequest], dict[int, Turn]]:
     """Return the requests and the replies of these turns, by number."""
-    keys = {number: explicit_key(effect_name, turn_key(run, number)) for number in numbers}
+    keys = {
+        number: in_scope(request.scope, explicit_key(effect_name, turn_key(request.run, number))) for number in numbers
+    }
     rows = transcript.rows(connection, saga_id, [*keys.values(), *map(reply_key, keys.values())])
     requests = {number: TurnRequest.model_validate(rows[key].arguments[0]) for number, key in keys.items()}
     turns = {number: Turn.model_validate(rows[reply_key(key)].result) for number, key in keys.items()}

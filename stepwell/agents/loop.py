@@ -11,7 +11,7 @@ from temporalio import workflow
 from stepwell.agents.turns import FIELDS_FOR_WORKFLOW, TURN_PREFIX, ToolCall, ToolOutcome, Turn, TurnRequest, turn_key
 from stepwell.definitions.effect import Effect
 from stepwell.errors import Refused, StepwellError
-from stepwell.protocol.keys import explicit_key, reply_key
+from stepwell.protocol.keys import explicit_key, in_scope, reply_key
 from stepwell.protocol.values import Serialized, check_size, digest
 from stepwell.saga.run_state import current_run
 from stepwell.saga.saga import Saga, tracker_of
@@ -50,7 +50,7 @@ async def run_agent(
     continue_with: Callable[[], Sequence[Any]] | None,
 ) -> Serialized:
     """Call the model and then its tools, again and again, until the model produces an output. Return it as JSON."""
-    run = current_run()
+    run = (await tracker_of(saga)).run
     progress = _start_or_resume(name, first_request, key)
     run.running_agents += 1
     try:
@@ -70,7 +70,9 @@ async def run_agent(
             outcomes = [
                 await _call_tool(saga, call, f"{key_prefix}.{index}", limits) for index, call in enumerate(turn.calls)
             ]
-            progress.ask = TurnRequest(run=request.run, number=request.number + 1, answers=outcomes)
+            progress.ask = TurnRequest(
+                run=request.run, scope=request.scope, number=request.number + 1, answers=outcomes
+            )
             if continue_with and _should_continue_as_new():
                 run.paused_agents[_pause_key(name, key)] = progress.model_dump(mode="json")
                 run.next_arguments = continue_with
@@ -91,12 +93,15 @@ def _start_or_resume(name: str, first_request: TurnRequest, key: object) -> _Pro
         return progress
 
     # The id is short whatever the key is, because it is part of the key of every turn and tool call.
-    run_id = run.key_for(f"agent:{name}").partition("#")[2] if key is None else digest(str(key))[7:23]
-    return _Progress(ask=first_request.model_copy(update={"run": run_id}), began_with=input_digest)
+    run_id = run.key_for(f"agent:{name}").partition("#")[2] if key is None else str(key)
+    if key is not None or not run_id.isdigit():
+        run_id = digest(run_id)[7:23]
+    request = first_request.model_copy(update={"run": run_id, "scope": run.current_calls.scope})
+    return _Progress(ask=request, began_with=input_digest)
 
 
 def _pause_key(name: str, key: object) -> str:
-    return f"{name}@{'' if key is None else key}"
+    return in_scope(current_run().current_calls.scope, f"{name}@{'' if key is None else key}")
 
 
 def _should_continue_as_new() -> bool:
@@ -113,7 +118,7 @@ async def _call_model(saga: Saga, name: str, request: TurnRequest) -> Turn:
     summary = f"Ask the model: {name}, turn {request.number}"
     key = turn_key(request.run, request.number)
     reply = await call_step(
-        tracker_of(saga), TURN_PREFIX + name, Serialized(arguments), key, summary, only=FIELDS_FOR_WORKFLOW
+        await tracker_of(saga), TURN_PREFIX + name, Serialized(arguments), key, summary, only=FIELDS_FOR_WORKFLOW
     )
     return Turn.model_validate(reply.result)
 
@@ -141,7 +146,7 @@ async def _call_tool(saga: Saga, call: ToolCall, key: str, limits: Limits) -> To
         if call.needs_approval:
             about = {"tool": call.tool, "arguments": dict(zip(step.signature.parameters, call.arguments, strict=False))}
             await saga.approval(call.tool, about=about, timeout=limits.approval_timeout, require_id=True, key=key)
-        await call_step(tracker_of(saga), step.name, Serialized(call.arguments, call.notes), key, None, only=[])
+        await call_step(await tracker_of(saga), step.name, Serialized(call.arguments, call.notes), key, None, only=[])
     except StepwellError as error:
         # These two errors leave the saga able to go on, and the model may do better. Any other ends the agent.
         if isinstance(error, Refused):
@@ -149,5 +154,5 @@ async def _call_tool(saga: Saga, call: ToolCall, key: str, limits: Limits) -> To
         if error.type == "Unstorable":
             return ToolOutcome(error=f"Failed: {error.message}")
         raise
-    journal_key = explicit_key(step.name, key)
+    journal_key = in_scope(current_run().current_calls.scope, explicit_key(step.name, key))
     return ToolOutcome(key=reply_key(journal_key) if isinstance(step, Effect) else journal_key)

@@ -28,6 +28,8 @@ class TurnRequest(BaseModel):
 
     run: str
     number: int
+    scope: str = ""
+    """The key of the scope that the run is in, with which its journal keys begin."""
     prompt: str | None = None
     deps: Any = None
     answers: list[ToolOutcome] = []

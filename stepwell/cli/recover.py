@@ -81,5 +81,11 @@ def _print_plan(plan: Plan) -> None:
     say(f"{_PLAN_HEADINGS[plan.action]} {plan.why}")
     if plan.action == "undo" and (facts.to_undo or facts.strays):
         say(f"To undo, in this order: {', '.join(facts.to_undo or facts.strays)}")
+    if plan.action == "undo" and facts.final_scopes:
+        say(f"Final scopes, which stay as they are: {facts.final_scopes:,}")
+    if plan.action == "resume" and facts.was_continued:
+        say("The workflow begins again where it last continued as new.")
+    if plan.action == "resume" and facts.interrupted_scopes:
+        say(f"Scopes that are undone, since their handlers have gone: {', '.join(facts.interrupted_scopes)}")
     for warning in plan.warnings:
         say(f"Warning: {warning}")

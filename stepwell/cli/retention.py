@@ -14,9 +14,11 @@ from stepwell.ops.operations import Operations
 
 
 def prune(keep_days: float) -> None:
-    """Archive the sagas that finished more than `keep_days` ago."""
+    """Archive the sagas and the scopes that finished more than `keep_days` ago."""
     count = with_database(lambda database: retention.prune(database, timedelta(days=keep_days), show_progress))
     say(f"Moved to object storage: {count:,}.")
+    if scopes := with_database(lambda database: retention.prune_scopes(database, timedelta(days=keep_days))):
+        say(f"Scopes of running sagas moved to object storage: {scopes:,}.")
 
 
 def schedule_prune(app_name: str | None, every: str | None, keep_days: float) -> None:

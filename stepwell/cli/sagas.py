@@ -7,7 +7,7 @@ import typer
 from stepwell.cli.output import print_json, print_table, say
 from stepwell.cli.servers import migrated_database
 from stepwell.ops import history
-from stepwell.ops.formatting import outcome_of, state_change, what_happened, why
+from stepwell.ops.formatting import outcome_of, scopes_in_words, state_change, what_happened, why
 from stepwell.ops.history import HistoryEntry, SagaHistory
 from stepwell.protocol.values import as_text
 from stepwell.store import queries
@@ -97,6 +97,8 @@ def _print_history(recorded: SagaHistory) -> None:
         for entry in recorded.journal
     ]
     print_table(["#", "At", "What", "Outcome", "Events", "Checkpoint"], rows, wrap=["Outcome", "Events", "Checkpoint"])
+    for line in scopes_in_words(recorded.scopes):
+        say(line)
     if recorded.inherited:
         say(f"Inherited from its parent: {', '.join(recorded.inherited)}")
     if recorded.forks:

@@ -11,7 +11,19 @@ from stepwell.definitions.definition import AnyDefinition
 from stepwell.definitions.effect import Effect
 from stepwell.definitions.step import Step
 from stepwell.errors import Cause, SagaLost
-from stepwell.execution import approvals, completion, leases, losses, mirror_writer, reads, requests, run_step, undo
+from stepwell.execution import (
+    approvals,
+    completion,
+    leases,
+    losses,
+    message_keys,
+    mirror_writer,
+    reads,
+    requests,
+    run_step,
+    scopes,
+    undo,
+)
 from stepwell.execution.activity_wrapper import define_activity, in_transaction
 from stepwell.execution.commit import LOST
 from stepwell.execution.mirror_writer import MirrorWriter
@@ -26,8 +38,11 @@ from stepwell.protocol.messages import (
     ConfirmCall,
     DecideCall,
     DispatchCall,
+    DroppedSignalsCall,
     LeaseCall,
+    MessageKeysCall,
     MirrorCall,
+    OpenScopeCall,
     Reply,
     RequestCall,
     StateCall,
@@ -35,6 +50,7 @@ from stepwell.protocol.messages import (
     UndoCall,
 )
 from stepwell.protocol.names import (
+    ADOPT_MESSAGE_KEYS,
     ANSWER,
     ASK,
     BEGIN_UNDO,
@@ -42,8 +58,10 @@ from stepwell.protocol.names import (
     CONFIRM,
     DECIDE,
     DISPATCH,
+    FIND_DROPPED_SIGNALS,
     LEASE,
     MIRROR,
+    OPEN_SCOPE,
     READ_STATE,
     REQUEST,
     SUBTASK_NOT_UNDONE,
@@ -68,6 +86,9 @@ def activities(runtime: WorkerRuntime, checkpoint_writer: MirrorWriter) -> list[
         define(ASK, AskCall, in_transaction(approvals.ask)),
         define(DECIDE, DecideCall, in_transaction(approvals.decide)),
         define(CLOSE, CloseCall, in_transaction(completion.close)),
+        define(OPEN_SCOPE, OpenScopeCall, in_transaction(scopes.open_scope)),
+        define(ADOPT_MESSAGE_KEYS, MessageKeysCall, in_transaction(message_keys.adopt)),
+        define(FIND_DROPPED_SIGNALS, DroppedSignalsCall, message_keys.were_signals_dropped),
         define(DISPATCH, DispatchCall, in_transaction(requests.dispatch)),
         define(ANSWER, AnswerCall, answer_for_subtask),
         define(CONFIRM, ConfirmCall, in_transaction(reads.confirm)),

@@ -20,7 +20,7 @@ from stepwell.execution.mirror_writer import MirrorWriter
 from stepwell.execution.receipts import KnownCommits
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import logger, run_transaction
-from stepwell.protocol.keys import reply_key
+from stepwell.protocol.keys import OUTERMOST, reply_key
 from stepwell.protocol.messages import ActivityResult, MirrorCall, RequestCall, reply_address, saga_of
 from stepwell.protocol.names import MIRROR, RECEIPT_FIELD
 from stepwell.protocol.values import SIZE_LIMIT
@@ -65,7 +65,8 @@ def define_activity(
                 raise ApplicationError("This worker was refused by its database, and is shutting down.")
             saga = saga_of(call)
             known = KnownCommits.of_activity(saga) if saga else None
-            caller = CallingWorkflow(runtime, info.workflow_id, info.workflow_type, info.workflow_run_id, known)
+            scope = saga.scope if saga else OUTERMOST
+            caller = CallingWorkflow(runtime, info.workflow_id, info.workflow_type, info.workflow_run_id, known, scope)
 
             with heartbeating(info.heartbeat_timeout, known):
                 if checkpoint_writer and name != MIRROR:

@@ -9,10 +9,10 @@ from stepwell.definitions.builtin_events import ApprovalDecided, ApprovalRequest
 from stepwell.definitions.changes import Change, outbox_row
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.protocol.keys import DECISION, is_approval
+from stepwell.protocol.keys import DECISION, is_approval, scope_in
 from stepwell.protocol.messages import Approval, ApprovalReply, AskCall, DecideCall, Decision, Verdict
 from stepwell.protocol.values import as_text, digest
-from stepwell.store import approvals
+from stepwell.store import approvals, scopes
 from stepwell.store.approvals import ApprovalRow
 from stepwell.store.journal import Entry
 
@@ -76,10 +76,13 @@ def record_decision(commit: SagaCommit, approval_id: str, verdict: Verdict, *mor
 
 
 def withdraw_open(commit: SagaCommit) -> list[Change]:
-    """Withdraw the approvals that an ending saga leaves open, and return the events that say so."""
-    saga_row = commit.saga_row
+    """Withdraw the approvals that the commit's scope leaves open as it ends, and return the events that say so."""
+    connection, saga_row = commit.connection, commit.saga_row
     ids = [pending for pending in saga_row.pending if is_approval(pending)]
-    saga_row.pending = {pending: name for pending, name in saga_row.pending.items() if not is_approval(pending)}
+    if ids and saga_row.format > 1 and not saga_row.has_ended:
+        family = scopes.family(connection, saga_row.id, commit.scope_key)
+        ids = [one for one in ids if scope_in(approvals.read(connection, saga_row.id, one).key) in family]
+    saga_row.pending = {pending: name for pending, name in saga_row.pending.items() if pending not in ids}
     rows = approvals.settle(commit.connection, saga_row.id, ids, Verdict("withdrawn"), saga_row.now) if ids else []
     return [_decided_event(row) for row in rows]
 

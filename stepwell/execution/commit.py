@@ -1,6 +1,6 @@
 """One commit of one saga. Steps, undos, effects, approvals and checkpoints all commit through `SagaCommit`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from datetime import timedelta
@@ -17,14 +17,15 @@ from stepwell.execution.commit_telemetry import CommitTelemetry
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.state import apply_updates
 from stepwell.execution.user_code import call_in_transaction
-from stepwell.protocol.keys import lease_name_in
+from stepwell.protocol.keys import OUTERMOST, is_request, lease_name_in, pending_effect, scope_in
 from stepwell.protocol.messages import SagaRef
 from stepwell.protocol.names import WAKING_SINK
 from stepwell.protocol.values import Json, digest
 from stepwell.store import committing, journal, leases
 from stepwell.store.committing import Claimed
-from stepwell.store.journal import Entry
+from stepwell.store.journal import Entry, SagaRow
 from stepwell.store.outbox import OutboxRow
+from stepwell.store.scopes import ScopeRow
 from stepwell.telemetry import spans
 from stepwell.text.commands import stepwell_command
 
@@ -56,6 +57,7 @@ class SagaCommit:
     Attributes:
         saga_row: The saga's row. Changes to it are written by `finish`.
         recorded: The key's journal entry, if an earlier commit has decided it.
+        scope_key: The scope that the key belongs to, or else the one in which the call was made.
 
     Raises:
         SagaLost: The database lacks a commit that the calling workflow knows of.
@@ -79,6 +81,7 @@ class SagaCommit:
 
         claimed = claimed or committing.claim(connection, [caller.claim(key)], timeout)[0]
         self.saga_row, self.recorded, began_ns = claimed
+        self.scope_key = next((key for key in (scope_in(key), saga.scope) if key in self.saga_row.scopes), OUTERMOST)
         self._telemetry = CommitTelemetry(self.saga_row, key, caller.workflow_type, saga.start, began_ns)
         self._require_known_commits()
         if saga.opening:
@@ -103,6 +106,19 @@ class SagaCommit:
             saga_row.input_digest = input_digest
             journal.set_state_model(self.connection, saga_row.id, self._saga.state)
 
+    @property
+    def scope(self) -> ScopeRow | SagaRow:
+        """The innermost scope around the key, which may be the saga itself."""
+        return self.saga_row.scopes[self.scope_key] if self.scope_key else self.saga_row
+
+    def enclosing(self) -> list[ScopeRow | SagaRow]:
+        """Return the scopes around the key, from the innermost to the saga."""
+        chain, key = list[ScopeRow | SagaRow](), self.scope_key
+        while key:
+            chain.append(scope := self.saga_row.scopes[key])
+            key = scope.parent
+        return [*chain, self.saga_row]
+
     def ownership_error(self) -> Cause | None:
         """Return why the recorded saga is not the caller's to change, or `None` if it is the caller's."""
         saga_row, saga_id = self.saga_row, self.saga_row.id
@@ -126,23 +142,57 @@ class SagaCommit:
         saga_row, saga_id = self.saga_row, self.saga_row.id
         if cause := self.ownership_error():
             return cause
-        if saga_row.status in ("undoing", "undone"):
-            # This holds even for a step that has committed: what is undone, or about to be, is never taken as done.
-            return Cause("stopped", "SagaUndone", f"{saga_id} is undone, or being undone, after {saga_row.cause}")
         if saga_row.status == "dismissed":
             return Cause("stopped", "SagaDismissed", f"{saga_id} was closed by a person, and goes no further.")
 
-        is_completed = saga_row.status == "completed"
+        is_completed = goes_forward = False
+        for scope in self.enclosing():
+            kind = "Scope" if isinstance(scope, ScopeRow) else "Saga"
+            # This holds even for a step that has committed: what is undone, or about to be, is never taken as done.
+            if scope.status == "undone" or (scope.status == "undoing" and not goes_forward):
+                problem = f"{self.name_of(scope)} is undone, or being undone, after {scope.cause}"
+                return Cause("stopped", f"{kind}Undone", problem)
+            if scope.status == "completed" and not self.recorded:
+                problem = f"{self.name_of(scope)} has completed, and did so without {self.key}."
+                return Cause("stopped", f"{kind}Completed", problem)
+            is_completed |= scope.status == "completed"
+            goes_forward |= isinstance(scope, ScopeRow) and scope.only_goes_forward
         if not self.recorded:
-            if is_completed:
-                return Cause("stopped", "SagaCompleted", f"{saga_id} has completed, and did so without {self.key}.")
             return None
 
-        # A completed saga may have undone a step that it no longer calls, and a fork's parent one that was inherited.
+        # A completed scope may have undone a step that it no longer calls, and a fork's parent one that was inherited.
         owner = self.recorded.inherited_from or (saga_id if is_completed else None)
         if owner and journal.was_undone(self.connection, owner, self.key):
             return Cause("stopped", "StepUndone", f"{self.key} of {owner} has been undone, so it is not taken as done.")
         return None
+
+    def name_of(self, scope: ScopeRow | SagaRow) -> str:
+        """Return how a message that begins with it names a scope or the saga."""
+        return f"The scope {scope.key} of {self.saga_row.id}" if isinstance(scope, ScopeRow) else scope.id
+
+    def pass_point_of_no_return(self, *, is_certain: bool) -> None:
+        """Make this key the point of no return of the scopes around it, up to the first that is final.
+
+        A step `is_certain`, and takes the place of a request or an effect that may yet be declined.
+        """
+        for scope in self._bound_scopes():
+            current = scope.no_return
+            is_tentative = current and (is_request(current) or pending_effect(current) in self.saga_row.pending)
+            if not current or (is_certain and is_tentative):
+                scope.no_return = self.key
+
+    def take_back_point_of_no_return(self, key: str) -> None:
+        """Free the scopes that a request or an effect had bound, now that it is known not to have happened."""
+        for scope in self._bound_scopes():
+            if scope.no_return == key:
+                scope_key = scope.key if isinstance(scope, ScopeRow) else OUTERMOST
+                scope.no_return = journal.other_point_of_no_return(self.connection, self.saga_row.id, scope_key, key)
+
+    def _bound_scopes(self) -> Iterator[ScopeRow | SagaRow]:
+        for scope in self.enclosing():
+            yield scope
+            if isinstance(scope, ScopeRow) and scope.is_final:
+                return
 
     def mismatch(self, what: str) -> Cause:
         """Return the cause for a recorded key that is called again with `what`, such as "other arguments"."""
@@ -177,22 +227,23 @@ class SagaCommit:
         call_key = self.key.removeprefix("reply:")
         for key in sorted(set(keys) - leases.renew(self.connection, saga_row.id, keys)):
             name = lease_name_in(key)
-            if saga_row.no_return in (None, call_key):
+            if self.scope.no_return in (None, call_key):
                 raise Refused("lease_expired", f"the lease {name} ran out before {call_key}")
             # A saga that can only go forward must not be refused, so it takes the lease again or is retried.
             if holder := leases.acquire(self.connection, name, saga_row.id, key, _RETAKEN_LEASE_TTL):
                 raise StepwellError(f"the lease {name} ran out, and {holder} has it now")
 
     def inject_refusal(self) -> None:
-        """Let the crash test raise `Refused` here, unless the saga is past its point of no return."""
-        if not self.saga_row.no_return:
+        """Let the crash test raise `Refused` here, unless a point of no return would keep it from being undone."""
+        if not any(scope.no_return for scope in self.enclosing()):
             self._caller.runtime.fault_points.before_step(self.saga_row.id, self.key)
 
     @property
     def undo_reason(self) -> str | None:
         """What an undo is told of why it runs, or `None` while the saga goes forward."""
-        if self.saga_row.cause:
-            return self.saga_row.cause.reason
+        enclosing = self.enclosing()
+        if cause := next((scope.cause for scope in enclosing if scope.cause), None):
+            return None if isinstance(self.scope, ScopeRow) and self.scope.only_goes_forward else cause.reason
         # In a completed saga, nothing runs but the undo of a step that its last run did not call.
         return "path_not_taken" if self.saga_row.status == "completed" else None
 
@@ -248,6 +299,8 @@ class SagaCommit:
         if saga_row.retired:
             raise StepwellError(retired_message(saga_row.id, saga_row.retired))
 
+        if self._saga.message_id and entry.kind in ("step", "reservation", "request") and not self.scope_key:
+            entry = replace(entry, notes={**(entry.notes or {}), "message": self._saga.message_id})
         events = self._events_in(changes)
         if state is None:
             state = self._state_after(entry, [change for change in changes if isinstance(change, Update)])
@@ -256,7 +309,7 @@ class SagaCommit:
             saga_row.position = self._saga.position
 
         rows = checkpoint_bridge.advance(saga_row, self.key, entry, state, events, self._saga.seed)
-        self._recording = committing.CommitRows(saga_row, self.key, entry, events, rows, self._saga)
+        self._recording = committing.CommitRows(saga_row, self.key, entry, events, rows, self._saga, self.scope_key)
 
     def event_id(self, index: int, content: Json) -> UUID:
         """Return an event's id. If a failover makes this key commit the event again, the id is the same."""
@@ -284,7 +337,9 @@ class SagaCommit:
             return state
         model = self._caller.runtime.registry.state(self._saga.state)
         # If even the state's defaults cannot be stored, it must still be possible to record that, and to end the saga.
-        is_about_failing = not updates and (entry.outcome != "committed" or entry.kind in ("saga", "attention"))
+        is_about_failing = not updates and (
+            entry.outcome != "committed" or entry.kind in ("saga", "scope", "attention")
+        )
         with suppress(Exception) if is_about_failing else nullcontext():
             return apply_updates(model, state, updates)
         return state

@@ -1,4 +1,4 @@
-"""Close a saga, as completed or as undone."""
+"""Close a scope or the whole saga, as completed or as undone."""
 
 from collections.abc import Container
 from typing import Literal
@@ -12,9 +12,11 @@ from stepwell.execution.approvals import withdraw_open
 from stepwell.execution.attention import add_problem, report_problem
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
+from stepwell.protocol.keys import scope_in, status_key
 from stepwell.protocol.messages import CallsMade, CloseCall, Reply
-from stepwell.store import journal
+from stepwell.store import journal, scopes
 from stepwell.store.journal import Entry
+from stepwell.store.scopes import ScopeRow
 
 
 def uncalled_step_key(key: str) -> str:
@@ -23,13 +25,17 @@ def uncalled_step_key(key: str) -> str:
 
 
 def close(connection: Connection, caller: CallingWorkflow, call: CloseCall) -> Reply:
-    """Close the saga. For one that is undone, the reply's result names what was undone and what could not be."""
-    commit = SagaCommit(connection, caller, call.saga, f"saga:{call.status}")
-    return _complete(commit, caller, call) if call.status == "completed" else _close_undone(commit, caller)
+    """Close the call's scope. For a saga that is undone, the reply's result names what was and what could not be."""
+    commit = SagaCommit(connection, caller, call.saga, status_key(call.saga.scope, call.status))
+    reply = _complete(commit, caller, call) if call.status == "completed" else _close_undone(commit, caller, call)
+    if call.number and commit.recorded and not reply.cause:
+        scopes.renumber(connection, caller.saga_id, commit.scope_key, call.number)
+        connection.commit()
+    return reply
 
 
 def _complete(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) -> Reply:
-    saga_row = commit.saga_row
+    connection, saga_row = commit.connection, commit.saga_row
     if cause := commit.stop_cause():
         return Reply(cause=cause)
     if commit.recorded:
@@ -38,63 +44,100 @@ def _complete(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) -> R
         commit.inject_refusal()
     except Refused as refusal:
         return Reply(cause=refusal.as_cause())
-    if unreached := lost_effects.unreached(saga_row.pending):
-        lost_effects.reserve_unreached(commit.connection, caller, call.saga, unreached)
-        return close(commit.connection, caller, call)
-    # After a crash, the journal can be ahead of a workflow that then sees a signal and turns another way.
-    uncalled = []
-    if call.path and call.path.without(saga_row.calls):
-        standing = journal.undoable_entries(commit.connection, saga_row.id, None, limit=None)
-        uncalled = call.path.without(step.key for step in reversed(standing))
+    inner = scopes.unfinished_in(connection, saga_row.id, commit.scope_key) if saga_row.format > 1 else []
+    if unfinished := [key for key in inner if key not in call.not_undoable]:
+        return Reply(unfinished=unfinished)
+    if unreached := lost_effects.unreached_in(connection, saga_row, commit.scope_key):
+        lost_effects.reserve_unreached(connection, caller, call.saga, unreached)
+        return close(connection, caller, call)
+
     problems = {
-        uncalled_step_key(key): f"{key} stands, but the workflow completed by another path." for key in uncalled
+        uncalled_step_key(key): f"{key} stands, but the workflow completed by another path."
+        for key in (_uncalled_steps(commit, call.path, call.saga.message_id) if call.path else ())
     }
-    _prepare_end(
-        commit,
-        "completed",
-        [add_problem(saga_row, key, problem) for key, problem in problems.items()],
-        keeping=problems,
-    )
-    SagaCommit.finish_all([commit])
+    events: list[Change] = [add_problem(saga_row, key, problem) for key, problem in problems.items()]
+    _end(commit, call, events, keeping=problems)
     for problem in problems.values():
         report_problem(caller, problem)
     return Reply()
 
 
+def _uncalled_steps(commit: SagaCommit, path: CallsMade, message_id: str | None) -> list[str]:
+    """Return the keys of the scope's steps that stand although the workflow has not called them, oldest first.
+
+    After a crash, the journal can be ahead of a workflow that then sees a signal and turns another way.
+    """
+    connection, saga_row, scope = commit.connection, commit.saga_row, commit.scope_key
+    if saga_row.format == 1 and not path.without(saga_row.calls):
+        return []
+    standing = [
+        step.key for step in reversed(journal.undoable_entries(connection, saga_row.id, None, scope=scope, limit=None))
+    ]
+    uncalled = set(path.without(key for key in standing if scope_in(key) == scope))
+    # No later run is given a handler's message again, so what the handler did is on every path.
+    uncalled -= {key for key in uncalled if "message" in (journal.read(connection, saga_row.id, key).notes or {})}
+    # The scopes inside one that a handler began are that handler's too.
+    if saga_row.format > 1 and not (scope and message_id):
+        off_path = scopes.off_path_in(connection, saga_row.id, scope, path.scopes_ended)
+        uncalled |= {key for key in standing if scope_in(key) in off_path}
+    return [key for key in standing if key in uncalled]
+
+
 def prepare_completion(commit: SagaCommit, path: CallsMade) -> bool:
     """Prepare the saga's completion in its last step's commit. Return false if `close` has to do it instead."""
+    saga_row = commit.saga_row
     try:
         commit.inject_refusal()
     except Refused:
         return False
-    if path.without(commit.saga_row.calls) or lost_effects.unreached(commit.saga_row.pending):
+    if saga_row.format > 1 or path.without(saga_row.calls) or lost_effects.unreached(saga_row.pending):
         return False
     _prepare_end(commit, "completed", [])
     return True
 
 
-def _close_undone(commit: SagaCommit, caller: CallingWorkflow) -> Reply:
-    connection, saga_row = commit.connection, commit.saga_row
+def _close_undone(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) -> Reply:
+    connection, saga_row, scope_key = commit.connection, commit.saga_row, commit.scope_key
     if cause := commit.ownership_error():
         return Reply(cause=cause)
-    report = journal.undo_report(connection, saga_row.id)
+    report = None if scope_key else journal.undo_report(connection, saga_row.id)
     if commit.recorded:
         return Reply(report)
-    if journal.undoable_entries(connection, saga_row.id, caller.runtime.registry.undoable, limit=1):
-        problems = "; ".join(problem for key, problem in saga_row.attention.items() if key.startswith("undo:"))
-        message = f"{saga_row.id} needs attention: it could not be fully undone after {saga_row.cause}. {problems}"
-        return Reply(report, Cause("failed", "NeedsAttention", message))
-    _prepare_end(commit, "undone", [])
-    SagaCommit.finish_all([commit])
+    going_forward = scopes.going_forward(connection, saga_row.id, scope_key) if saga_row.format > 1 else []
+    undoable = caller.runtime.registry.undoable
+    if going_forward or journal.undoable_entries(connection, saga_row.id, undoable, scope=scope_key, limit=1):
+        problems = [problem for key, problem in saga_row.attention.items() if key.startswith("undo:")]
+        problems += [f"its scope {key} is past a point of no return, and has not completed" for key in going_forward]
+        message = f"it could not be fully undone after {commit.scope.cause}. {'; '.join(problems)}"
+        return Reply(
+            report, Cause("failed", "NeedsAttention", f"{commit.name_of(commit.scope)} needs attention: {message}")
+        )
+    _end(commit, call, [])
     return Reply(report)
+
+
+def _end(commit: SagaCommit, call: CloseCall, events: list[Change], keeping: Container[str] = ()) -> None:
+    if call.number:
+        scopes.renumber(commit.connection, commit.saga_row.id, commit.scope_key, call.number)
+    _prepare_end(commit, call.status, events, keeping)
+    SagaCommit.finish_all([commit])
 
 
 def _prepare_end(
     commit: SagaCommit, status: Literal["completed", "undone"], events: list[Change], keeping: Container[str] = ()
 ) -> None:
-    saga_row = commit.saga_row
-    saga_row.status = status
-    saga_row.attention = {
-        key: problem for key, problem in saga_row.attention.items() if key in keeping or key.startswith("late:")
-    }
-    commit.prepare(Entry("saga", status), [*withdraw_open(commit), *events])
+    saga_row, scope = commit.saga_row, commit.scope
+    scope.status = status
+    if isinstance(scope, ScopeRow):
+        scope.ended_at = saga_row.now
+        saga_row.handler_scopes.pop(scope.key, None)
+    if saga_row.attention:
+        # Completing a scope does not put right what is wrong with one inside it.
+        is_undone = status == "undone" and saga_row.format > 1
+        settled = scopes.family(commit.connection, saga_row.id, commit.scope_key) if is_undone else [commit.scope_key]
+        saga_row.attention = {
+            key: problem
+            for key, problem in saga_row.attention.items()
+            if key in keeping or key.startswith("late:") or scope_in(key) not in settled
+        }
+    commit.prepare(Entry("saga" if scope is saga_row else "scope", status), [*withdraw_open(commit), *events])

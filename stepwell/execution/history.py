@@ -15,6 +15,7 @@ from temporalio.service import RPCError, RPCStatusCode
 from stepwell.errors import Cause, SetupError, Unconfigured
 from stepwell.execution.receipts import RECEIPT
 from stepwell.execution.workflow_status import is_gone, quoted
+from stepwell.protocol.keys import scope_in
 from stepwell.protocol.messages import Receipt, SentAttempt, Start
 from stepwell.protocol.names import BEGIN_UNDO, CLOSE, RECEIPT_FIELD
 from stepwell.protocol.values import Json
@@ -52,6 +53,8 @@ class RunHistory:
     effects: dict[str, EffectCall] = field(default_factory=dict)
     undo_cause: Cause | None = None
     """If the workflow was told that its saga is being undone."""
+    scope_undo_causes: dict[str, Cause] = field(default_factory=dict)
+    """The same for its inner scopes, by key."""
     was_cancelled: bool = False
     saw_saga_end: bool = False
     is_unreadable: bool = False
@@ -180,6 +183,8 @@ class _HistoryReader:
         run.saw_saga_end |= reply.get("completed") is True or (subject == CLOSE and not reply.get("cause"))
         if subject == BEGIN_UNDO and reply.get("standing") == "undoing":
             run.undo_cause = run.undo_cause or Cause(**reply["cause"])
+        elif scope_in(subject) and reply.get("standing") == "undoing":
+            run.scope_undo_causes[scope_in(subject)] = Cause(**reply["cause"])
         if effect and not reply.get("awaiting") and (reply.get("cause") or {}).get("kind") != "stopped":
             effect.reply = reply
 

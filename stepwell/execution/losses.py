@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 from temporalio import activity
 from temporalio.client import Client
 
+from stepwell.definitions.definition import DEFAULT_TIMEOUT
 from stepwell.errors import CANCELLED, Cause
 from stepwell.execution import lost_effects
 from stepwell.execution.attention import add_problem, report_problem
@@ -17,12 +18,13 @@ from stepwell.execution.history import EffectCall, RunHistory, runs_of
 from stepwell.execution.receipts import short_id
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import run_transaction
-from stepwell.protocol.keys import is_request, lost_effect_key
+from stepwell.protocol.keys import OUTERMOST, is_request, lost_effect_key, scope_in
 from stepwell.protocol.messages import Receipt, SagaRef, SentAttempt, Start
 from stepwell.protocol.values import digest
-from stepwell.store import effects, journal, queries
-from stepwell.store.journal import Entry
+from stepwell.store import committing, effects, journal, queries, scopes
+from stepwell.store.journal import Entry, SagaRow
 from stepwell.store.queries import Origin
+from stepwell.store.scopes import ScopeRow
 
 # A saga that has ended has nothing to recover, and its mark lasts until a person dismisses it.
 LOST_AFTER_END = f"late:{LOST}"
@@ -45,6 +47,8 @@ class Loss:
     sent: dict[str, SentAttempt] = field(default_factory=dict)
     no_return: str | None = None
     undo_cause: Cause | None = None
+    scope_no_return: dict[str, str] = field(default_factory=dict)
+    scope_undo_causes: dict[str, Cause] = field(default_factory=dict)
     is_unreadable: bool = False
     is_subtask: bool = False
     children: list[str] = field(default_factory=list)
@@ -103,7 +107,7 @@ async def report_loss(
 ) -> Loss | None:
     """Find a loss as `find_loss` does, and record it. The saga then goes no further until it is recovered."""
     if loss := await find_loss(caller, client, sent, every_run=every_run):
-        caller = replace(caller, workflow_type=loss.workflow_type, known=None)
+        caller = replace(caller, workflow_type=loss.workflow_type, known=None, scope=OUTERMOST)
         await run_transaction(caller.database, partial(_record, caller=caller, loss=loss))
     return loss
 
@@ -132,18 +136,28 @@ def _compare(
         loss.children += run.children
         loss.effects |= {key: call for key, call in run.effects.items() if call.reply or key not in loss.effects}
         loss.sent |= run.sent
+        loss.scope_undo_causes |= run.scope_undo_causes
         if _is_missing_without_receipts(connection, run, origin):
             loss.evidence.add(run.run_id)
     loss.sent |= sent
+    # The rows of a pruned scope are not lost, but in its archive.
+    pruned = scopes.archived(connection, saga_id)
+    loss.sent = {key: attempt for key, attempt in loss.sent.items() if scope_in(key) not in pruned}
+    loss.effects = {key: call for key, call in loss.effects.items() if scope_in(key) not in pruned}
+    loss.scope_undo_causes = {key: cause for key, cause in loss.scope_undo_causes.items() if key not in pruned}
     behind = lost_effects.with_lost_attempts(connection, saga_id, loss.sent)
     loss.evidence |= missing | {f"{key}:{loss.sent[key].number}" for key in behind}
     if loss.evidence <= journal.reported_losses(connection, saga_id):
         return None
 
-    reported = [key for run in runs for key in _keys_reported(run)]
+    reported = [key for run in runs for key in _keys_reported(run) if scope_in(key) not in pruned]
     recorded = journal.keys_of(connection, saga_id)
     loss.keys = [key for key in dict.fromkeys([*reported, *behind]) if key not in recorded or key in behind]
     loss.no_return = max(receipts, key=lambda receipt: receipt.seq).no_return if receipts else None
+    for receipt in sorted((one for one in receipts if one.checkpoint in missing), key=lambda one: one.seq):
+        touched = {scope_in(key) for key in receipt.keys}
+        loss.scope_no_return = {scope: key for scope, key in loss.scope_no_return.items() if scope not in touched}
+        loss.scope_no_return |= receipt.scope_no_return
     loss.undo_cause = next((run.undo_cause for run in runs if run.undo_cause), None)
     if not loss.undo_cause and runs[-1].was_cancelled and not loss.no_return:
         loss.undo_cause = CANCELLED
@@ -193,7 +207,10 @@ def _record(connection: Connection, caller: CallingWorkflow, loss: Loss) -> None
     connection.rollback()
     state_model = origin.state_model if origin else None
     ref = SagaRef(state=state_model, start=None if origin and origin.task_queue else loss.start)
-    commit = SagaCommit(connection, caller, ref, f"loss:{digest(sorted(loss.evidence))[-12:]}")
+    claim = caller.claim(f"loss:{digest(sorted(loss.evidence))[-12:]}")
+    claim = replace(claim, scopes=[*loss.scope_undo_causes, *loss.scope_no_return])
+    [claimed] = committing.claim(connection, [claim], DEFAULT_TIMEOUT)
+    commit = SagaCommit(connection, caller, ref, claim.key, claimed=claimed)
     if commit.recorded:
         return
     saga_row, problem = commit.saga_row, loss.describe()
@@ -205,6 +222,8 @@ def _record(connection: Connection, caller: CallingWorkflow, loss: Loss) -> None
     if status != saga_row.status:
         saga_row.status, saga_row.cause, saga_row.depth = "undoing", loss.undo_cause, max(saga_row.depth, 1)
 
+    if forward_was_open:
+        _restore_scopes(saga_row, loss)
     unreserved = lost_effects.restore(commit, loss.effects if forward_was_open else {}, loss.sent)
     entry = Entry("loss", "commits", arguments=sorted(loss.evidence), result=loss.summary())
     event = add_problem(saga_row, LOST_AFTER_END if saga_row.has_ended else LOST, problem)
@@ -217,3 +236,16 @@ def _record(connection: Connection, caller: CallingWorkflow, loss: Loss) -> None
         commit.saga_row.pending[commit.key] = held.name
         (commit.finish if number == len(unreserved) else commit.record_without_commit)(held)
     report_problem(caller, problem)
+
+
+def _restore_scopes(saga_row: SagaRow, loss: Loss) -> None:
+    """Keep a scope that was being undone from going forward again, and one past a point of no return from undoing."""
+    for key in [*loss.scope_undo_causes, *loss.scope_no_return]:
+        scope = saga_row.scopes.setdefault(key, ScopeRow(key))
+        saga_row.format = 2
+        if scope.status != "running":
+            continue
+        if cause := loss.scope_undo_causes.get(key):
+            scope.status, scope.cause, scope.no_return = "undoing", cause, None
+        elif not is_request(no_return := loss.scope_no_return[key]):
+            scope.no_return = scope.no_return or no_return

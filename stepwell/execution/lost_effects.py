@@ -22,13 +22,14 @@ from stepwell.protocol.keys import (
     lost_effect_key,
     orphan_key,
     pending_effect,
+    scope_in,
     step_name_in,
 )
 from stepwell.protocol.messages import SagaRef, SentAttempt
 from stepwell.protocol.names import RECEIPT_FIELD
-from stepwell.store import effects, journal
+from stepwell.store import effects, journal, scopes
 from stepwell.store.effects import EffectOutcome, EffectRow
-from stepwell.store.journal import Entry
+from stepwell.store.journal import Entry, SagaRow
 
 # For an attempt of which the history has no details.
 _ASSUMED_TIMEOUT = timedelta(minutes=1)
@@ -90,6 +91,15 @@ def _assumed_attempt(provider_key: str, now: datetime) -> SentAttempt:
 def unreached(pending: Mapping[str, str]) -> list[str]:
     """Return the keys of the lost effects that the saga has not reserved again."""
     return [key for one in pending if (key := lost_effect_in(one))]
+
+
+def unreached_in(connection: Connection, saga_row: SagaRow, scope: str) -> list[str]:
+    """Return those of the `unreached` effects that a scope must settle when it ends. The saga settles them all."""
+    keys = unreached(saga_row.pending)
+    if not (keys and scope):
+        return keys
+    family = scopes.family(connection, saga_row.id, scope)
+    return [key for key in keys if scope_in(key) in family]
 
 
 def reserve_unreached(connection: Connection, caller: CallingWorkflow, saga: SagaRef, keys: list[str]) -> None:

@@ -57,7 +57,14 @@ class KnownCommits:
         if saga_row.checkpoint_id and saga_row.checkpoint_id not in self.uncommitted:
             installation = short_id(saga_row.installation)
             self._latest = Receipt(
-                saga_row.checkpoint_id, saga_row.seq, installation, saga_row.no_return, self._keys, self.sent
+                saga_row.checkpoint_id,
+                saga_row.seq,
+                installation,
+                saga_row.no_return,
+                self._keys,
+                self.sent,
+                handler_scopes=dict(saga_row.handler_scopes),
+                scope_no_return={key: scope.no_return for key, scope in saga_row.scopes.items() if scope.no_return},
             )
             # A workflow that reuses an id with other input must not show the first saga's state as its own.
             is_same_saga = self._saga.opening in (None, saga_row.input_digest)

@@ -113,8 +113,8 @@ class _RequestExchange:
             return None
         saga_row = commit.saga_row
         saga_row.pending.pop(f"request:{sent.id}", None)
-        if saga_row.no_return == self.key and answer.outcome != "committed":
-            saga_row.no_return = journal.other_point_of_no_return(self.connection, saga_row.id, self.key)
+        if answer.outcome != "committed":
+            commit.take_back_point_of_no_return(self.key)
         entry = Entry("reply", sent.type, answer.outcome, arguments=sent.id, result=answer.result, notes=answer.notes)
         # The merge happens under the saga's lock, so that answers that come at once see each other.
         commit.finish(entry, [Update({into: answer.result})] if into and answer.outcome == "committed" else [])
@@ -139,7 +139,7 @@ def advance(connection: Connection, caller: CallingWorkflow, call: RequestCall) 
     if not commit.recorded:
         if call.point_of_no_return:
             # It binds from the send, since it may be carried out at any moment. A refusal takes this back.
-            commit.saga_row.no_return = commit.saga_row.no_return or call.key
+            commit.pass_point_of_no_return(is_certain=False)
         if call.give_up and call.event.type in SUBTASK_TYPES:
             return Reply(cause=given_up(call.key))
         sent = exchange.send(commit, call.event, _entry(call), call.timeout_seconds)
@@ -221,12 +221,12 @@ def _is_same_event(recorded: object, given: object) -> bool:
 
 
 def withdraw_point_of_no_return(fence: SagaCommit, caller: CallingWorkflow, saga: SagaRef) -> bool:
-    """Try to withdraw the request that is the saga's point of no return, and return whether it was not carried out.
+    """Try to withdraw the request that is a scope's point of no return, and return whether it was not carried out.
 
     This ends the transaction of `fence`.
     """
-    assert fence.saga_row.no_return
-    connection, key = fence.connection, fence.saga_row.no_return
+    assert fence.scope.no_return
+    connection, key = fence.connection, fence.scope.no_return
     sent = SentRequest(**journal.read(connection, caller.saga_id, key).result)
     exchange = _RequestExchange(connection, caller, saga, key)
     reply = exchange.collect(exchange.begin("reply:"), sent, withdraw=sent.same_database, overdue=False)

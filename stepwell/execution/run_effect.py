@@ -92,7 +92,7 @@ class EffectExecution:
         def on_commit(reservation: Json, changes: list[Change]) -> Reply:
             if self.effect.point_of_no_return:
                 # It binds from the reservation, since it may happen at any moment. A refusal takes this back.
-                commit.saga_row.no_return = commit.saga_row.no_return or self.key
+                commit.pass_point_of_no_return(is_certain=False)
             return record_result(Serialized(reservation), changes)
 
         if cause := self._differs_from_lost_call(commit):
@@ -196,7 +196,7 @@ class EffectExecution:
         commit.finish_unrecorded()
         self._remember_attempt(row)
         return _PlannedAction(
-            next_action, row, now, commit.undo_reason, saga_row.no_return in (None, self.key), saga_row.trace
+            next_action, row, now, commit.undo_reason, commit.scope.no_return in (None, self.key), saga_row.trace
         )
 
     def _locked(self, connection: Connection) -> tuple[EffectRow, datetime]:
@@ -214,8 +214,8 @@ class EffectExecution:
         saga_row, effect = commit.saga_row, self.effect
 
         def record(changes: list[Change]) -> Reply:
-            if finding.outcome != "committed" and saga_row.no_return == self.key:
-                saga_row.no_return = journal.other_point_of_no_return(commit.connection, saga_row.id, self.key)
+            if finding.outcome != "committed":
+                commit.take_back_point_of_no_return(self.key)
             row.recorded = True
             effects.save(commit.connection, row)
             saga_row.pending.pop(pending_effect(self.key), None)

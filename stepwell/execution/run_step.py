@@ -21,7 +21,7 @@ from stepwell.execution.attention import count_failure
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import failure_of, run_transaction, run_user_transaction
-from stepwell.protocol.keys import COMPLETION, is_request, pending_effect
+from stepwell.protocol.keys import COMPLETION
 from stepwell.protocol.messages import Reply, StepCall
 from stepwell.protocol.values import Json, Serialized, canonical, write_value
 from stepwell.protocol.values.errors import error_notes
@@ -48,7 +48,7 @@ async def run_step(caller: CallingWorkflow, step: AnyStep, call: StepCall) -> Re
             commit.require_leases()
             written = write_value(result, "Its result", step.result_adapter)
             if step.point_of_no_return:
-                _pass_point_of_no_return(commit)
+                commit.pass_point_of_no_return(is_certain=True)
             return record_result(written, changes)
 
         if call.saga.leases:
@@ -145,7 +145,7 @@ def _record_failure(
     commit = SagaCommit(connection, caller, call.saga, call.key)
     if reply := _reply_if_decided(commit, step, call):
         return reply
-    if commit.saga_row.no_return and not call.give_up:
+    if commit.scope.no_return and not call.give_up:
         return None
     entry = _entry(step, call, "failed", asdict(failure), notes)
     commit.finish(entry)
@@ -163,13 +163,6 @@ def _reply_if_decided(commit: SagaCommit, step: AnyDefinition, call: StepCall) -
     if isinstance(step, Step):
         meters.repeats.add(1, {"kind": "step"})
     return reply_for(commit.recorded)
-
-
-def _pass_point_of_no_return(commit: SagaCommit) -> None:
-    """Make this step the saga's point of no return, in place of a request or an effect that may yet be declined."""
-    saga_row, current = commit.saga_row, commit.saga_row.no_return
-    if not current or is_request(current) or pending_effect(current) in saga_row.pending:
-        saga_row.no_return = commit.key
 
 
 def _same_arguments(step: AnyDefinition, recorded: Sequence[Json], given: Sequence[Json]) -> bool:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from stepwell.definitions.registry import Registry
 from stepwell.execution.receipts import KnownCommits
 from stepwell.execution.sessions import Sessions
+from stepwell.protocol.keys import OUTERMOST, scope_in
 from stepwell.store.committing import Claim
 from stepwell.store.database import Database
 
@@ -73,6 +74,8 @@ class CallingWorkflow:
     run_id: str
     known: KnownCommits | None = None
     """Only for a call of the saga's own workflow, and not for an operator's."""
+    scope: str = OUTERMOST
+    """The scope in which the workflow makes its call."""
 
     @property
     def database(self) -> Database:
@@ -80,4 +83,5 @@ class CallingWorkflow:
 
     def claim(self, key: str) -> Claim:
         """Return this workflow's claim on a journal key."""
-        return Claim(self.saga_id, self.workflow_type, key, self.known.checkpoints if self.known else ())
+        scopes = [scope for scope in (scope_in(key), self.scope) if scope]
+        return Claim(self.saga_id, self.workflow_type, key, self.known.checkpoints if self.known else (), scopes)

@@ -1,4 +1,4 @@
-"""Undo a saga: fence it against further steps, and run the undos of what its journal says has committed."""
+"""Undo a scope or the whole saga: fence it against further steps, and undo what the journal says has committed."""
 
 import asyncio
 import time
@@ -20,10 +20,10 @@ from stepwell.execution.completion import uncalled_step_key
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import run_transaction, run_user_transaction
 from stepwell.execution.undo_effect import missing_undo, undo_effect
-from stepwell.protocol.keys import COMPLETION, is_request, step_name_in
+from stepwell.protocol.keys import is_request, status_key, step_name_in
 from stepwell.protocol.messages import BeginUndoCall, Reply, SagaRef, Undoable, UndoCall, UndoPlan
 from stepwell.protocol.names import UNDO_REQUEST, UNDO_UNKNOWN, undo_activity
-from stepwell.store import forks, journal
+from stepwell.store import forks, journal, scopes
 from stepwell.store.errors import ErrorKind, classify, describe
 from stepwell.store.journal import Entry, UndoableEntry
 
@@ -32,57 +32,71 @@ _BATCH_SECONDS = 2
 
 
 def begin_undo(connection: Connection, caller: CallingWorkflow, call: BeginUndoCall) -> UndoPlan:
-    """Fence the saga unless it is too late for that, and return the next page of steps to undo, newest first."""
-    commit = SagaCommit(connection, caller, call.saga, "saga:undoing")
-    saga_row = commit.saga_row
+    """Fence the scope unless it is too late for that, and return the next page of steps to undo, newest first."""
+    scope_key, registry = call.saga.scope, caller.runtime.registry
+    commit = SagaCommit(connection, caller, call.saga, status_key(scope_key, "undoing"))
+    saga_row, scope = commit.saga_row, commit.scope
     if cause := commit.ownership_error():
         return UndoPlan("foreign", cause)
-    registry = caller.runtime.registry
     if call.only_strays:
         uncalled = [
             step
-            for step in journal.undoable_entries(connection, saga_row.id, registry.undoable, limit=None)
+            for step in journal.undoable_entries(connection, saga_row.id, registry.undoable, scope=None, limit=None)
             if uncalled_step_key(step.key) in saga_row.attention
         ]
         return UndoPlan("undoing", call.cause, [_undoable(registry, step) for step in uncalled])
-    if saga_row.status == "dismissed":
+    if saga_row.status == "dismissed" or commit.scope_key != scope_key:
         return UndoPlan("too_late")
-    if saga_row.status == "completed" and not call.even_if_completed:
-        # The workflow must not end with a bare refusal or cancel, which would read as if it had been undone.
-        late = Cause("stopped", "SagaCompleted", f"{saga_row.id} had completed, and is not undone after {call.cause}")
+    if scope.status == "completed" and not call.even_if_completed:
+        # The workflow must not go on with a bare refusal or cancel, which would read as if it had been undone.
+        problem = f"{commit.name_of(scope)} had completed, and is not undone after {call.cause}"
+        late = Cause("stopped", "ScopeCompleted" if scope_key else "SagaCompleted", problem)
         return UndoPlan("too_late", None if call.cause.kind == "stopped" else late)
     if (
-        saga_row.no_return
-        and is_request(saga_row.no_return)
+        scope.no_return
+        and is_request(scope.no_return)
         and requests.withdraw_point_of_no_return(commit, caller, call.saga)
     ):
         return begin_undo(connection, caller, call)
-    if problem := _why_undoing_is_blocked(commit, call):
+    if blocked := _why_undoing_is_blocked(commit, call):
         if not call.may_go_on:
             connection.rollback()
-            ask_for_attention(connection, caller, call.saga, COMPLETION, problem)
-        return UndoPlan("too_late", Cause("failed", "NeedsAttention", problem))
+            ask_for_attention(connection, caller, call.saga, status_key(scope_key, "completed"), blocked)
+        return UndoPlan("too_late", Cause("failed", "NeedsAttention", blocked))
 
-    if not commit.recorded:
-        saga_row.status, saga_row.cause, saga_row.depth = (
-            "undoing",
-            saga_row.cause or call.cause,
-            max(saga_row.depth, 1),
-        )
-        commit.finish(Entry("saga", "undoing", result=asdict(saga_row.cause)), withdraw_open(commit))
-    if unreached := lost_effects.unreached(saga_row.pending):
+    fence = commit.recorded or _fence(commit, call)
+    if unreached := lost_effects.unreached_in(connection, saga_row, scope_key):
         lost_effects.reserve_unreached(connection, caller, call.saga, unreached)
-    entries = journal.undoable_entries(connection, saga_row.id, registry.undoable, before=call.before, limit=PAGE + 1)
+    entries = journal.undoable_entries(
+        connection, saga_row.id, registry.undoable, scope=scope_key, before=call.before, limit=PAGE + 1
+    )
     return UndoPlan(
-        "undoing", saga_row.cause, [_undoable(registry, step) for step in entries[:PAGE]], len(entries) > PAGE
+        "undoing",
+        Cause(**fence.result) if scope_key else saga_row.cause,
+        [_undoable(registry, step) for step in entries[:PAGE]],
+        len(entries) > PAGE,
+        fence.notes,
+        (scopes.going_forward(connection, saga_row.id, scope_key) or None) if saga_row.format > 1 else None,
     )
 
 
+def _fence(commit: SagaCommit, call: BeginUndoCall) -> Entry:
+    scope, saga_row = commit.scope, commit.saga_row
+    cause = scope.cause or call.cause
+    scope.status, scope.cause = "undoing", cause
+    if scope is saga_row:
+        saga_row.depth = max(saga_row.depth, 1)
+    entry = Entry("saga" if scope is saga_row else "scope", "undoing", result=asdict(cause), notes=call.notes)
+    commit.finish(entry, withdraw_open(commit))
+    return entry
+
+
 def _why_undoing_is_blocked(commit: SagaCommit, call: BeginUndoCall) -> str | None:
-    saga_row = commit.saga_row
-    if saga_row.no_return:
-        why = f"{saga_row.id} stopped after its point of no return, {saga_row.no_return}, so nothing was undone."
-    elif not (commit.recorded or call.despite_forks) and (found := forks.of_saga(commit.connection, saga_row.id)):
+    saga_row, scope = commit.saga_row, commit.scope
+    may_have_forks = scope is saga_row and not (commit.recorded or call.despite_forks)
+    if scope.no_return:
+        why = f"{commit.name_of(scope)} stopped after its point of no return, {scope.no_return}, so nothing was undone."
+    elif may_have_forks and (found := forks.of_saga(commit.connection, saga_row.id)):
         why = f"{saga_row.id} has forks that rest on its steps ({', '.join(found)}), so undoing it needs a person."
     else:
         return None

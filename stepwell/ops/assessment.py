@@ -23,10 +23,10 @@ from stepwell.execution.transactions import run_transaction
 from stepwell.execution.workflow_status import workflow_status
 from stepwell.ops.history import HistoryEntry, SagaHistory, read_history
 from stepwell.ops.messages import Check, Facts, RecoveryRequest
-from stepwell.protocol.keys import is_request, key_being_undone, reply_key, step_name_in
+from stepwell.protocol.keys import OUTERMOST, is_request, key_being_undone, reply_key, scope_in, step_name_in
 from stepwell.protocol.messages import Reply
 from stepwell.protocol.values import Serialized, as_text, canonical
-from stepwell.store import effects, forks, inbox, journal, queries
+from stepwell.store import effects, forks, inbox, journal, queries, scopes
 from stepwell.store.effects import EffectRow
 from stepwell.telemetry import meters
 from stepwell.text.escaping import printable
@@ -66,15 +66,24 @@ def _read_facts(
     origin = queries.origin(connection, saga_id)
     assert origin, "the client has checked that the saga exists"
     entries = {entry.key: entry for entry in history.journal}
-    undoable = [step.key for step in journal.undoable_entries(connection, saga_id, registry.undoable, limit=None)]
-    is_completed, no_return = origin.status == "completed", origin.no_return
+    is_completed = origin.status == "completed"
+    # Only the steps that are off a completed saga's path can be undone, and those may be in a final scope.
+    scope = None if is_completed else OUTERMOST
+    undoable = [
+        step.key for step in journal.undoable_entries(connection, saga_id, registry.undoable, scope=scope, limit=None)
+    ]
+    open_scopes = [one for one in history.scopes if one.status in ("running", "undoing")]
+    # While the saga can still be resumed, that is the only way to finish a final scope that must go forward.
+    bound = [one.no_return for one in open_scopes if one.no_return and origin.status == "running"]
+    no_return = origin.no_return or next(iter(bound), None)
+    was_continued = queries.continuation(connection, saga_id) is not None
     facts = Facts(
         saga_id,
         origin.status,
         workflow,
         # A request that has no reply yet may still be withdrawn.
         no_return=None if no_return and is_request(no_return) and reply_key(no_return) not in entries else no_return,
-        has_input=origin.input is not None,
+        has_input=origin.input is not None or was_continued,
         to_undo=[] if is_completed else undoable[:_MAX_LIST_LENGTH],
         strays=[key for key in undoable if is_completed and uncalled_step_key(key) in history.saga.attention][
             :_MAX_LIST_LENGTH
@@ -83,11 +92,20 @@ def _read_facts(
         marks=[problem for key, problem in history.saga.attention.items() if key != WORKFLOW_ENDED][:_MAX_LIST_LENGTH],
         recoveries=sum(entry.kind == "recovery" for entry in history.journal),
         depth=origin.depth,
+        open_scopes=[one.key for one in open_scopes][:_MAX_LIST_LENGTH],
+        interrupted_scopes=[one.key for one in open_scopes if one.message_id][:_MAX_LIST_LENGTH],
+        final_scopes=sum(one.is_final and one.status == "completed" for one in history.scopes),
+        was_continued=was_continued,
     )
     if facts.status in ("running", "undoing") and (loss or LOST in history.saga.attention):
         facts = _with_loss(connection, facts, history, registry, loss)
 
+    settled = {one.key for one in history.scopes} - set(scopes.family(connection, saga_id, OUTERMOST))
+    settled -= set(facts.open_scopes)
+
     def is_in_effect(row: EffectRow) -> bool:
+        if row.recorded and scope_in(row.key) in settled:
+            return False  # It stands for good, so what has become of it since has no bearing on the plan.
         reservation, undo = entries.get(row.key), entries.get(f"undo:{row.key}")
         if not reservation or reservation.outcome != "committed":
             # The row was restored after a failover, and is settled when the saga reaches that call.

@@ -13,10 +13,11 @@ from stepwell.execution.checkpoint_bridge import NOT_HASHED, chain_key
 from stepwell.ops.history import SagaReader
 from stepwell.ops.maintenance_pool import maintenance_pool
 from stepwell.payloads.packing import FORGOTTEN
-from stepwell.protocol.keys import DECISION, FORK
+from stepwell.protocol.keys import DECISION, FORK, scope_in, status_key
 from stepwell.protocol.values import Json, canonical, digest
 from stepwell.store.archive import Row
 from stepwell.store.database import Database
+from stepwell.store.scopes import ScopeRow
 from stepwell.timing.throttle import throttled
 
 # Each of these journal columns is repeated in the checkpoint's metadata, where it is hashed.
@@ -121,6 +122,7 @@ def _problems(reader: SagaReader, saga_row: Row, earlier: ChainHead | None) -> I
         yield "its row in stepwell.sagas does not match its last checkpoint"
     if not is_forgotten:
         yield from _problems_outside_chain(reader)
+        yield from _problems_of_scopes(reader)
     if earlier and earlier.seq > saga_row["seq"]:
         yield f"it has {saga_row['seq']} checkpoints, and had {earlier.seq} in the digest"
 
@@ -151,6 +153,27 @@ def _problems_outside_chain(reader: SagaReader) -> Iterator[str]:
     for key in throttled(sorted(approvals.keys() | requested)):
         if not (key in approvals and key in journal and _approval_matches_journal(reader, approvals[key], journal)):
             yield f"the row of {key} in stepwell.approvals does not match the journal"
+
+
+def _problems_of_scopes(reader: SagaReader) -> Iterator[str]:
+    """Check the rows that decide what is undone with what against the journal, which has each change to them."""
+    journal = {row["key"]: row for row in reader.rows["stepwell.journal"]}
+    rows = {row["key"]: ScopeRow.parse(row) for row in reader.rows["stepwell.scopes"]}
+    has_losses = any(row["kind"] == "loss" for row in journal.values())
+    opened = {scope_in(key) for key, row in journal.items() if row["kind"] == "scope"}
+    for key in throttled(sorted(rows.keys() | opened)):
+        opening = journal.get(status_key(key, "opened"))
+        status = next((one for one in ("undone", "undoing", "completed") if status_key(key, one) in journal), "running")
+        scope = rows.get(key)
+        # After a failover, a scope's row is put back ahead of its journal.
+        if scope and has_losses and (not opening or (scope.status, status) == ("undoing", "running")):
+            continue
+        if not (scope and opening) or (scope.as_opened(), scope.status) != (reader.value(opening["arguments"]), status):
+            yield f"the row of the scope {key} in stepwell.scopes does not match the journal"
+    listed = {(row["scope"], row["key"]) for row in reader.rows["stepwell.scope_entries"]}
+    for row in throttled(reader.journal):
+        if (scope_key := scope_in(row["key"])) in opened and (scope_key, row["key"]) not in listed and not has_losses:
+            yield f"{row['key']} is missing from stepwell.scope_entries"
 
 
 def _approval_matches_journal(reader: SagaReader, approval: Row, journal: dict[str, Row]) -> bool:

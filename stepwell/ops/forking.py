@@ -1,7 +1,7 @@
 """Create a new saga that begins at a checkpoint of another."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 
 from pydantic import BaseModel
@@ -14,7 +14,7 @@ from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.state import apply_updates
 from stepwell.ops import audit, history
 from stepwell.ops.history import HistoryEntry, SagaHistory
-from stepwell.protocol.keys import FORK, key_being_undone, reply_key
+from stepwell.protocol.keys import FORK, key_being_undone, reply_key, scope_in, status_key
 from stepwell.protocol.messages import SagaRef, Start
 from stepwell.protocol.values import Json
 from stepwell.store import forks, queries
@@ -69,6 +69,8 @@ def fork(
     recorded = history.read_history(connection, parent_id)
     if LOST in recorded.saga.attention:
         raise SetupError(SagaLost(parent_id).message)
+    if any(scope.is_pruned for scope in recorded.scopes):
+        raise SetupError(f"{parent_id} has pruned scopes. First run `{stepwell_command('restore', parent_id)}`.")
     state = history.state_at(connection, parent_id, at)
     connection.rollback()
     # Lock the parent, or it could begin to undo without seeing this fork.
@@ -79,7 +81,12 @@ def fork(
     _require_forkable(connection, origin, keys)
 
     state = _apply_changes(caller.runtime.registry.state(origin.state_model), state, changes)
-    later = [entry.key for entry in recorded.journal if _is_committed_call(entry) and entry.key not in keys]
+    skipped = _scopes_undone_by(recorded, keys)
+    later = [
+        entry.key
+        for entry in recorded.journal
+        if _is_committed_call(entry) and entry.key not in keys and scope_in(entry.key) not in skipped
+    ]
     inherited = [*recorded.inherited, *(key for key in keys if not key.startswith("reply:"))]
     plan = ForkPlan(parent_id, at, caller.saga_id, state, inherited, later)
     parent = {"saga": parent_id, "sequence": at, "checkpoint_id": recorded.journal[at - 1].checkpoint_id}
@@ -107,8 +114,16 @@ def _inherited_keys(recorded: SagaHistory, at: int) -> dict[str, None]:
     known = {entry.key for entry in earlier} | {entry.arguments for entry in earlier if entry.kind == "decision"}
     keys: list[str] = []
     leases: list[str] = []
+    undone = _scopes_undone_by(recorded, known)
     for entry in earlier:
-        if entry.kind == "lease":
+        scope = scope_in(entry.key)
+        if entry.kind == "scope":
+            # A scope that was undone stays so in the fork, which therefore gets the same error and skips its block.
+            if entry.name != "undoing" or status_key(scope, "undone") in known:
+                keys.append(entry.key)
+        elif scope in undone:
+            continue
+        elif entry.kind == "lease":
             leases.append(entry.key)
         elif entry.kind in ("reservation", "request") and entry.outcome == "committed":
             if reply_key(entry.key) in known and not key_being_undone(entry.key):
@@ -119,6 +134,15 @@ def _inherited_keys(recorded: SagaHistory, at: int) -> dict[str, None]:
             # Earlier leases are inherited too. A lease that was acquired again would make stale results look current.
             keys += [*leases, entry.key]
     return dict.fromkeys(keys)
+
+
+def _scopes_undone_by(recorded: SagaHistory, known_keys: Container[str]) -> set[str]:
+    """Return the scopes whose undoing had ended by the fork's checkpoint, and those that were undone with them."""
+    undone: set[str] = set()
+    for scope in recorded.scopes:
+        if status_key(scope.key, "undone") in known_keys or (scope.parent in undone and scope.status == "undone"):
+            undone.add(scope.key)
+    return undone
 
 
 def _is_committed_call(entry: HistoryEntry) -> bool:

@@ -1,9 +1,12 @@
 """Describe a saga and its journal entries in words, for the terminal and the web pages."""
 
+from collections import Counter
+from collections.abc import Sequence
+
 from stepwell.errors import Cause
-from stepwell.ops.history import HistoryEntry
+from stepwell.ops.history import HistoryEntry, ScopeSummary
 from stepwell.payloads.packing import FORGOTTEN
-from stepwell.protocol.keys import is_approval, is_request, key_being_undone, lost_effect_in
+from stepwell.protocol.keys import is_approval, is_request, key_being_undone, lost_effect_in, scope_in
 from stepwell.protocol.values import Json, as_text
 from stepwell.store.queries import SagaSummary
 
@@ -44,6 +47,8 @@ def what_happened(entry: HistoryEntry) -> str:
             return f"resolve {entry.arguments or 'saga'}"
         case "loss":
             return f"loss of {entry.name}" if entry.name == "commits" else f"lost effect {_lost_effect_name(entry)}"
+        case "scope":
+            return f"scope {scope_in(entry.key)} {entry.name}"
         case "fork":
             return f"fork of {entry.name}"
     return "checkpoint" if entry.kind == "checkpoint" else f"{entry.kind} {entry.name}"
@@ -82,9 +87,36 @@ def outcome_of(entry: HistoryEntry) -> str:
             return "not needed" if entry.name == "harmless" else "kept"
         case "attention":
             return str(result)
-        case "saga":
+        case "scope" if entry.name == "opened":
+            return _describe_scope(entry.arguments["final"], entry.arguments["parent"], entry.arguments["message"])
+        case "saga" | "scope":
             return _describe_cause(result) if result else ""
     return "committed"
+
+
+def _describe_scope(is_final: bool, parent: str | None, message_id: str | None) -> str:
+    facts = [
+        "final" if is_final else "",
+        f"inside {parent}" if parent else "",
+        f"by {message_id}" if message_id else "",
+    ]
+    return ", ".join(filter(None, facts))
+
+
+def scopes_in_words(scopes: Sequence[ScopeSummary]) -> list[str]:
+    """Return a line that counts a saga's scopes by status, and a line for each that is open."""
+    if not scopes:
+        return []
+    counts = Counter("final" if scope.is_final and scope.status == "completed" else scope.status for scope in scopes)
+    pruned = sum(scope.is_pruned for scope in scopes)
+    summary = ", ".join(f"{count:,} {status}" for status, count in counts.items())
+    lines = [f"Scopes: {summary}." + (f" Read from object storage: {pruned:,}." if pruned else "")]
+    for scope in scopes:
+        if scope.status in ("running", "undoing"):
+            facts = _describe_scope(scope.is_final, scope.parent, scope.message_id)
+            past = f", and is past its point of no return, {scope.no_return}" if scope.no_return else ""
+            lines.append(f"The scope {scope.key}{f' ({facts})' if facts else ''} is {scope.status}{past}.")
+    return lines
 
 
 def _lost_effect_name(entry: HistoryEntry) -> str:

@@ -1,7 +1,7 @@
 """Read a saga's history and past states, from Postgres or from its archive."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from itertools import islice
 from typing import Any
@@ -11,6 +11,7 @@ from sqlalchemy import Connection
 from stepwell.errors import Forgotten, NotFound, SetupError
 from stepwell.execution.checkpoint_bridge import read_blob
 from stepwell.payloads.packing import FORGOTTEN
+from stepwell.protocol.keys import OUTERMOST, status_key
 from stepwell.protocol.values import Json
 from stepwell.store import archive, forks, queries
 from stepwell.store.approvals import ApprovalRow
@@ -18,6 +19,7 @@ from stepwell.store.archive import Row, SagaArchive
 from stepwell.store.journal import Blob
 from stepwell.store.keys import PayloadCipher
 from stepwell.store.queries import SagaSummary
+from stepwell.store.scopes import ScopeRow
 from stepwell.text.escaping import printable
 
 
@@ -53,6 +55,30 @@ class HistoryEntry:
 
 
 @dataclass(frozen=True)
+class ScopeSummary:
+    """One scope of a saga, and what has become of it.
+
+    Attributes:
+        key: The scope's key, with which the journal keys of its calls begin.
+        parent: The key of the scope around it, or `None` if that is the saga.
+        is_final: Whether it was opened with `final=True`.
+        status: `running`, `completed`, `undoing` or `undone`. A scope that is undone with one around it has that
+            one's status.
+        message_id: The update or the signal whose handler began it, if one did.
+        no_return: The key of its point of no return, if it has passed one.
+        is_pruned: Whether its rows are in object storage.
+    """
+
+    key: str
+    parent: str | None
+    is_final: bool
+    status: str
+    message_id: str | None
+    no_return: str | None
+    is_pruned: bool
+
+
+@dataclass(frozen=True)
 class SagaHistory:
     """The recorded history of one saga.
 
@@ -64,6 +90,7 @@ class SagaHistory:
         retrying: The `key`, number of `failures` and last `message` of each call that is being retried.
         inherited: In a fork, the journal keys that return the parent's recorded outcome.
         forks: The ids of the sagas that were forked from this one.
+        scopes: The saga's scopes, in the order in which they were opened.
     """
 
     saga: SagaSummary
@@ -73,6 +100,7 @@ class SagaHistory:
     retrying: list[dict[str, Any]]
     inherited: list[str]
     forks: list[str]
+    scopes: list[ScopeSummary] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -182,7 +210,31 @@ def read_history(connection: Connection, saga_id: str) -> SagaHistory:
         _calls_being_retried(rows) if saga.status not in ("completed", "undone", "dismissed") else [],
         [row["key"] for row in sorted(inherited, key=lambda row: _parse_time(row["at"]))],
         forks.of_saga(connection, saga.id),
+        _summarize_scopes(reader),
     )
+
+
+def _summarize_scopes(reader: SagaReader) -> list[ScopeSummary]:
+    opened = {row["key"]: (row["seq"] or 0, row["at"]) for row in reader.rows["stepwell.journal"]}
+    rows = sorted(reader.rows["stepwell.scopes"], key=lambda row: opened.get(status_key(row["key"], "opened"), (0, "")))
+    statuses, summaries = {OUTERMOST: reader.rows["head"][0]["status"]}, []
+    for scope in map(ScopeRow.parse, rows):
+        around = statuses.get(scope.parent)
+        stands = scope.only_goes_forward or (scope.is_final and scope.status == "completed")
+        follows = around in ("undoing", "undone") and not stands and scope.status != "undone"
+        statuses[scope.key] = status = around if follows else scope.status
+        summaries.append(
+            ScopeSummary(
+                scope.key,
+                scope.parent or None,
+                scope.is_final,
+                str(status),
+                scope.message_id,
+                scope.no_return,
+                bool(scope.archive),
+            )
+        )
+    return summaries
 
 
 def _read_approval(reader: SagaReader, row: Row) -> ApprovalRow:

@@ -101,8 +101,12 @@ async def _prune(caller: CallingWorkflow, request: PruneBatch) -> Reply:
     count, tried, deadline = earlier.count, 0, time.monotonic() + _BATCH_SECONDS
     _ = caller.database.vault.objects  # Raises if no object storage is configured.
     async with maintenance_pool(caller.database) as pool:
+        position = earlier.after
         async for position, was_archived in retention.archive_each(pool, keep, earlier.after):
             count, tried = count + was_archived, tried + 1
             if request.progress and (tried == _PRUNED_IN_A_BATCH or time.monotonic() > deadline):
+                return Reply({UNFINISHED: asdict(Progress(position, count))})
+        async for _batch in retention.archive_scopes(pool, keep):
+            if request.progress and time.monotonic() > deadline:
                 return Reply({UNFINISHED: asdict(Progress(position, count))})
     return Reply(count)

@@ -70,6 +70,10 @@ class Facts:
             so that the failover did not roll them back.
         is_subtask: Whether the saga is another's subtask. This is filled in only after a loss.
         is_unreadable: Whether the saga's encryption key was lost too, so that its effects are unknown.
+        open_scopes: The keys of the scopes that have neither completed nor been undone.
+        interrupted_scopes: Those of them that a message's handler began. A resumed workflow undoes them.
+        final_scopes: How many final scopes have completed. An undo leaves them as they are.
+        was_continued: Whether a resumed workflow begins where the saga last continued as new, and not at its start.
     """
 
     saga_id: str
@@ -90,6 +94,10 @@ class Facts:
     """After a loss, the child workflows whose own sagas have not ended."""
     is_subtask: bool = False
     is_unreadable: bool = False
+    open_scopes: list[str] = field(default_factory=list)
+    interrupted_scopes: list[str] = field(default_factory=list)
+    final_scopes: int = 0
+    was_continued: bool = False
 
 
 @dataclass(frozen=True)

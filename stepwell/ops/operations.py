@@ -357,10 +357,10 @@ class Operations:
         )
 
     async def prune(self, keep: timedelta = retention.DEFAULT_KEEP) -> int:
-        """Move finished sagas from Postgres to object storage.
+        """Move finished sagas from Postgres to object storage, and the final and undone scopes of running ones.
 
         Args:
-            keep: How long a finished saga stays in Postgres.
+            keep: How long a finished saga or scope stays in Postgres.
 
         Returns:
             How many sagas were archived.
@@ -368,16 +368,18 @@ class Operations:
         Raises:
             SetupError: No object storage is configured.
         """
-        return await retention.prune(self._runtime.database, keep)
+        archived = await retention.prune(self._runtime.database, keep)
+        await retention.prune_scopes(self._runtime.database, keep)
+        return archived
 
     async def restore(self, saga_id: str) -> bool:
-        """Bring an archived saga back into Postgres.
+        """Bring an archived saga, or the pruned scopes of a running one, back into Postgres.
 
         Args:
             saga_id: The saga's workflow id.
 
         Returns:
-            Whether the saga was archived.
+            Whether anything of the saga was archived.
 
         Raises:
             SetupError: There is no such saga.

@@ -52,9 +52,12 @@ def _record_recovery(connection: Connection, caller: CallingWorkflow, call: Reco
             report_problem(caller, problem)
         if call.action == "undo" and call.depth >= WARNING_DEPTH:
             logger.warning("%r is being undone for round %d.", call.saga_id, call.depth)
-    kept_input = origin.input if call.action == "resume" else None
-    named = {name: getattr(origin, name) for name in ("workflow_type", "task_queue", "state_model")}
-    return Reply(named | {"input": kept_input, "checkpoint": commit.saga_row.checkpoint_id})
+    start = {name: getattr(origin, name) for name in ("workflow_type", "task_queue", "state_model")}
+    start |= {"input": None, "checkpoint": commit.saga_row.checkpoint_id}
+    if call.action == "resume":
+        start |= {"input": origin.input, "handler_scopes": commit.saga_row.handler_scopes}
+        start |= queries.continuation(connection, call.saga_id) or {}
+    return Reply(start)
 
 
 def _look_up_undoable(connection: Connection, _caller: CallingWorkflow, call: LookUpCall) -> Reply:

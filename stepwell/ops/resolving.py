@@ -67,9 +67,9 @@ def dismiss(connection: Connection, caller: CallingWorkflow, author: dict[str, s
     saga_row = commit.saga_row
     if saga_row.has_ended and not saga_row.attention:
         raise SetupError(f"{saga_row.id} is {saga_row.status}, and needs no attention.")
-    events = withdraw_open(commit)
     if not saga_row.has_ended:
         saga_row.status = "dismissed"
+    events = withdraw_open(commit)
     saga_row.attention, saga_row.pending = {}, {}
     commit.finish(Entry("resolution", "dismissed", result=author), events)
 

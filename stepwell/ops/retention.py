@@ -15,7 +15,7 @@ from stepwell.ops import history
 from stepwell.ops.maintenance_pool import MaintenancePool, maintenance_pool
 from stepwell.payloads.packing import Vault
 from stepwell.protocol.messages import SagaRef
-from stepwell.store import archive, keys, queries
+from stepwell.store import archive, keys, queries, scope_archive
 from stepwell.store.database import Database
 from stepwell.store.journal import Entry
 from stepwell.store.keys import PayloadCipher
@@ -46,14 +46,31 @@ async def archive_each(
         after = page[-1]
 
 
+async def prune_scopes(database: Database, keep: timedelta) -> int:
+    """Archive the scopes of running sagas that settled more than `keep` ago, and return how many."""
+    _ = database.vault.objects
+    async with maintenance_pool(database) as pool:
+        return sum([count async for count in archive_scopes(pool, keep)])
+
+
+async def archive_scopes(pool: MaintenancePool, keep: timedelta) -> AsyncIterator[int]:
+    """Archive the scopes that are old enough, a batch in each commit, and yield the size of each batch."""
+    after = ""
+    while page := await pool.run(partial(scope_archive.sagas_after, age=keep, after=after, limit=_PAGE_SIZE)):
+        for saga_id in page:
+            while count := await pool.run(partial(scope_archive.archive, saga_id=saga_id, age=keep)):
+                yield count
+        after = page[-1]
+
+
 def restore(connection: Connection, saga_id: str) -> bool:
-    """Bring an archived saga back into Postgres. Return `False` if it was not archived."""
+    """Bring an archived saga, or its pruned scopes, back into Postgres. Return `False` if nothing was archived."""
     saga_id = _require_saga(connection, saga_id)
-    path = archive.restore(connection, saga_id)
+    paths = archive.restore(connection, saga_id)
     connection.commit()
-    if path:
-        archive.discard(connection, saga_id, path)
-    return bool(path)
+    for path in paths:
+        scope_archive.discard(connection, saga_id, path)
+    return bool(paths)
 
 
 def forget(connection: Connection, runtime: WorkerRuntime, saga_id: str, by: str | None) -> list[str]:
@@ -78,9 +95,9 @@ def forget(connection: Connection, runtime: WorkerRuntime, saga_id: str, by: str
     if not (destroyed or was_forgotten):
         raise SetupError(f"{_require_saga(connection, saga_id)} was never encrypted, so it has no key to destroy.")
     connection.commit()
-    for member, path in archives.items():
-        if path:
-            archive.discard(connection, member, path)
+    for member, paths in archives.items():
+        for path in paths:
+            scope_archive.discard(connection, member, path)
     return family
 
 

@@ -1,5 +1,6 @@
 """Stepwell's own workflows, which every worker that runs sagas also runs."""
 
+import json
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict
@@ -37,7 +38,13 @@ from stepwell.saga import ending
 from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.causes import cause_of
 from stepwell.saga.mirror import mirror_checkpoint
-from stepwell.saga.run_state import KNOWN_COMMITS_HEADER, current_run, json_payload
+from stepwell.saga.run_state import (
+    CARRIED_HEADER,
+    HANDLER_SCOPES_HEADER,
+    KNOWN_COMMITS_HEADER,
+    current_run,
+    json_payload,
+)
 from stepwell.saga.tasks import start, wait_through_cancels
 from stepwell.telemetry import meters
 
@@ -92,9 +99,14 @@ class RecoveryWorkflow:
         if resume and not facts.has_input:
             advice = "The saga's input was not kept. To resume it, start the same workflow id with the same input."
             return Recovery(plan, "handed_over", advice)
+        headers = current_run().headers_for_children
+        if carried := origin.get("carried"):
+            headers[CARRIED_HEADER] = json_payload(json.loads(carried))
+        if "handler_scopes" in origin:
+            headers[HANDLER_SCOPES_HEADER] = json_payload(origin["handler_scopes"])
         if checkpoint := origin.get("checkpoint"):
             # Without this header, a second failover could silently lose this recovery and its record of lost effects.
-            current_run().headers_for_children[KNOWN_COMMITS_HEADER] = json_payload([checkpoint])
+            headers[KNOWN_COMMITS_HEADER] = json_payload([checkpoint])
         args: Sequence[object]
         if resume:
             workflow_type, args = origin["workflow_type"], unpack_input(origin["input"])

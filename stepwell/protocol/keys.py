@@ -1,6 +1,14 @@
-"""Build and parse journal keys. Keys are stored, so no format may change."""
+"""Build and parse journal keys. Keys are stored, so no format may change.
+
+A call's key is its step's name with a number, `charge#1`, or with its caller's key, `charge@invoice-7`. In a message
+handler a number is followed by the message's id, `charge#1@update-42`. In a scope, the scope's key comes first:
+`period-3/charge#1`. The keys of what follows from a call have a prefix before all of that: `undo:period-3/charge#1`.
+"""
 
 import re
+
+OUTERMOST = ""
+"""The key of the outermost scope, which is the saga."""
 
 DECISION = "decision:"
 """The prefix of the key that records an approval's decision. The approval's id follows it."""
@@ -8,6 +16,41 @@ COMPLETION = "saga:completed"
 """The key that records that a saga completed."""
 FORK = "saga:fork"
 """The key that records that a saga was forked from another."""
+
+# A scope's key is escaped, so it has none of the characters by which the other parts of a key are found.
+_SCOPED = re.compile(r"(?:(?:undo|reply|lost|withdraw|undo-\d+):)*([^:#@/]+)/")
+_ESCAPES = {ord(character): f"%{ord(character):02X}" for character in "%:#@/"}
+
+
+def scope_key(given: str) -> str:
+    """Return the key under which a scope is stored, given the key that its workflow chose."""
+    return given.translate(_ESCAPES)
+
+
+def in_scope(scope: str, key: str) -> str:
+    """Return a key as it is inside a scope."""
+    return f"{scope}/{key}" if scope else key
+
+
+def scope_in(key: str) -> str:
+    """Return the key of the scope that a call, or its reply or undo, belongs to."""
+    scoped = _SCOPED.match(key)
+    return scoped[1] if scoped else OUTERMOST
+
+
+def without_scope(key: str) -> str:
+    """Return a call's key without the scope that `in_scope` put before it."""
+    return key.removeprefix(f"{scope_in(key)}/")
+
+
+def status_key(scope: str, status: str) -> str:
+    """Return the key that records that a scope, or the saga, was `opened`, `completed`, `undoing` or `undone`."""
+    return f"{scope}/scope:{status}" if scope else f"saga:{status}"
+
+
+def handler_key(name: str, occurrence: int, message_id: str) -> str:
+    """Return the key of a call that is identified by its occurrence in the handler of one message."""
+    return f"{numbered_key(name, occurrence)}@{message_id}"
 
 
 def numbered_key(name: str, occurrence: int) -> str:
@@ -22,12 +65,12 @@ def explicit_key(name: str, key: str) -> str:
 
 def step_name_in(key: str) -> str:
     """Return the name with which a `numbered_key` or a `explicit_key` begins."""
-    return key.partition("#")[0].partition("@")[0]
+    return without_scope(key).partition("#")[0].partition("@")[0]
 
 
 def is_request(key_or_id: str) -> bool:
     """Return whether a journal key or a pending id belongs to a request."""
-    return key_or_id.startswith("request:")
+    return without_scope(key_or_id).startswith("request:")
 
 
 def is_approval(pending_id: str) -> bool:
@@ -72,13 +115,13 @@ def lost_effect_in(key: str) -> str | None:
 def orphan_key(key: str) -> str:
     """Return the key for a lost effect that its saga did not reach again. No call from a workflow has such a key."""
     name = step_name_in(key)
-    return f"{name}#lost{key[len(name) :]}"
+    return in_scope(scope_in(key), f"{name}#lost{without_scope(key)[len(name) :]}")
 
 
 def is_orphan(key: str) -> bool:
     """Return whether a key is an `orphan_key`, or an attempt to undo one."""
     key = key_being_undone(key) or key
-    return key.startswith(f"{step_name_in(key)}#lost")
+    return without_scope(key).startswith(f"{step_name_in(key)}#lost")
 
 
 def lease_name_in(key: str) -> str:

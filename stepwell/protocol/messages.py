@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from stepwell.errors import Cause
-from stepwell.protocol.keys import explicit_key, is_orphan, step_name_in
+from stepwell.protocol.keys import OUTERMOST, explicit_key, is_orphan, status_key, step_name_in, without_scope
 
 
 def reply_address(activity: str, call: object) -> str:
@@ -60,6 +60,21 @@ class Receipt:
     """The values at this commit of the channels in `SagaRef.watch`, with their notes."""
     oversized: list[str] = field(default_factory=list)
     """The watched channels that were too large to include."""
+    handler_scopes: dict[str, str] = field(default_factory=dict)
+    """The open scopes that message handlers began, each with its message's id."""
+    scope_no_return: dict[str, str] = field(default_factory=dict)
+    """The points of no return of the scopes around the call, by scope."""
+
+
+@dataclass(frozen=True)
+class Continuation:
+    """What a run that was continued as new began with. A recovery resumes the saga from there."""
+
+    workflow_type: str
+    task_queue: str
+    input: str
+    carried: str
+    """The header that the previous run handed on, as JSON."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +98,11 @@ class SagaRef:
     """The attempts that replies have reported of this call's effect. Attempts have no checkpoints."""
     watch: list[str] = field(default_factory=list)
     """The channels whose values the reply's receipt is to include."""
+    scope: str = OUTERMOST
+    """The key of the scope in which the call is made."""
+    message_id: str | None = None
+    """The update or the signal whose handler makes the call."""
+    continuation: Continuation | None = None
 
 
 @dataclass(frozen=True)
@@ -103,27 +123,32 @@ class Reply:
     """In the reply to a last step: the saga has completed too."""
     notes: Any = None
     """What the JSON of the result leaves out, or the class of the error."""
+    unfinished: list[str] | None = None
+    """In the reply to a completion: the inner scopes that must be undone first."""
 
 
 @dataclass(frozen=True)
 class CallsMade:
-    """The calls that a workflow has made. A name that ends in `@` stands for any key that was given to it."""
+    """The calls that a workflow has made in one scope. A name that ends in `@` stands for any key given to it."""
 
     counts: dict[str, int]
     """How often each step was called without `key=`."""
     given: list[str]
-    """The journal keys of the calls that had `key=`."""
+    """The keys, without their scope, of the calls that had `key=`."""
+    scopes_ended: int = 0
+    """How many scopes the run method has ended, anywhere in the saga."""
 
     def without(self, keys: Iterable[str]) -> list[str]:
         """Return those of `keys` that the workflow has not called."""
         given = set(self.given)
 
         def is_taken(key: str) -> bool:
-            name = step_name_in(key)
             if is_orphan(key):
                 return False
+            name, key = step_name_in(key), without_scope(key)
             if key[len(name)] == "#":
-                return int(key[len(name) + 1 :]) <= self.counts.get(name, 0)
+                number, _, message_id = key[len(name) + 1 :].partition("@")
+                return bool(message_id) or int(number) <= self.counts.get(name, 0)
             return key in given or explicit_key(name, "") in given
 
         return [key for key in keys if not is_taken(key)]
@@ -322,8 +347,45 @@ class ApprovalReply:
 
 
 @dataclass(frozen=True)
+class OpenScopeCall:
+    """Opens a scope inside `saga.scope`, unless an earlier run has. The reply's result is the scope's status."""
+
+    saga: SagaRef
+    scope: str
+    is_final: bool
+    ended_before: int
+    """How many scopes the run method had ended when this run began."""
+
+    @property
+    def key(self) -> str:
+        return status_key(self.scope, "opened")
+
+
+def scope_reused(scope: str) -> Cause:
+    """Return why a scope cannot be opened under a key that its saga has used."""
+    advice = "Put what tells them apart in the key, such as a period's number or the update's id."
+    return Cause(
+        "failed", "ScopeReused", f"This saga has had a scope {scope} already, and a key is used once. {advice}"
+    )
+
+
+@dataclass(frozen=True)
+class MessageKeysCall:
+    """Asks whether the run that began at this time, in ISO 8601, may key its handlers' calls by their messages."""
+
+    run_began: str
+
+
+@dataclass(frozen=True)
+class DroppedSignalsCall:
+    """Asks whether the reset that made this run left out signals which the earlier run had been given."""
+
+    run_id: str
+
+
+@dataclass(frozen=True)
 class BeginUndoCall:
-    """Fences a saga against further steps, and lists what there is to undo."""
+    """Fences `saga.scope`, which may be the whole saga, against further steps, and lists what there is to undo."""
 
     saga: SagaRef
     cause: Cause
@@ -336,6 +398,12 @@ class BeginUndoCall:
     """Set when a completed subtask is undone with its parent."""
     only_strays: bool = False
     """Leave the saga completed, and list only what committed on a path that its workflow did not take."""
+    notes: Any = None
+    """The class and the attributes of the error that a scope is undone for."""
+
+    @property
+    def key(self) -> str | None:
+        return status_key(self.saga.scope, "undoing") if self.saga.scope else None
 
 
 @dataclass(frozen=True)
@@ -364,6 +432,9 @@ class UndoPlan:
     cause: Cause | None = None
     steps: list[Undoable] = field(default_factory=list)
     more: bool = False
+    notes: Any = None
+    going_forward: list[str] | None = None
+    """The final scopes inside this one that the fence does not stop, since they are past a point of no return."""
 
 
 @dataclass(frozen=True)
@@ -377,11 +448,19 @@ class UndoCall:
 
 @dataclass(frozen=True)
 class CloseCall:
-    """Ends a saga."""
+    """Ends `saga.scope`, which may be the whole saga."""
 
     saga: SagaRef
     status: Literal["completed", "undone"]
     path: CallsMade | None = None
+    number: int | None = None
+    """For a scope of the run method: how many it has ended, with this one."""
+    not_undoable: list[str] = field(default_factory=list)
+    """The unfinished inner scopes that the workflow has tried to undo, and that must not hold up the completion."""
+
+    @property
+    def key(self) -> str | None:
+        return status_key(self.saga.scope, self.status) if self.saga.scope else None
 
 
 def saga_of(call: object) -> SagaRef | None:

@@ -7,5 +7,5 @@ A call of `saga.run(charge, order)` passes through these modules in order, and i
 3. `call_tracker.py` runs that in a task, and decides what a cancellation does to it.
 4. `dispatch.py` sends it to Temporal as an activity, which `stepwell.execution` implements.
 
-`lifecycle.py` opens the saga and ends it, and `ending.py` makes the calls that complete or undo it.
+`lifecycle.py` opens the saga and `inner_scope.py` a scope in it. `scope.py` ends either, with the calls in `ending.py`.
 """

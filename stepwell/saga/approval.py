@@ -15,7 +15,7 @@ from stepwell.saga.wakeups import start_timer
 from stepwell.text.commands import command
 from stepwell.text.escaping import printable
 
-# The name under which `RunState.counts` counts all approvals. It is stored in histories.
+# The name under which `RunState.calls` counts all approvals. It is stored in histories.
 _APPROVAL_COUNT = ":approvals"
 _REFUSAL_REASONS = {"rejected": "rejected", "expired": "approval_expired"}
 
@@ -42,8 +42,8 @@ class Approvals:
         fingerprint = digest([name, subject, None if key is None else str(key)])
         journal_key = self._take_interrupted_key(fingerprint) or self._run.key_for(f"approval:{name}", key)
 
-        self._run.counts[_APPROVAL_COUNT] += 1
-        is_first = self._run.counts[_APPROVAL_COUNT] == 1
+        self._run.calls.numbered[_APPROVAL_COUNT] += 1
+        is_first = self._run.calls.numbered[_APPROVAL_COUNT] == 1
         if is_first and require_id:
             self._decisions.require_ids()
         seconds = None if timeout is None else max(0.0, timeout.total_seconds())
@@ -51,9 +51,9 @@ class Approvals:
         return await self._tracker.track(self._await_decision(call, fingerprint), cancel_on_close=True)
 
     def _take_interrupted_key(self, fingerprint: str) -> str | None:
-        keys = self._run.interrupted_approvals.pop(fingerprint, [])
+        keys = self._run.current_calls.interrupted_approvals.pop(fingerprint, [])
         if len(keys) > 1:
-            self._run.interrupted_approvals[fingerprint] = keys[1:]
+            self._run.current_calls.interrupted_approvals[fingerprint] = keys[1:]
         return keys[0] if keys else None
 
     async def _await_decision(self, call: AskCall, fingerprint: str) -> Decision:
@@ -65,7 +65,7 @@ class Approvals:
                 if approval.decision is None and (verdict := await self._await_verdict(approval, wakeup_count)):
                     approval = await self._record(approval, verdict)
         except BaseException:
-            self._run.interrupted_approvals.setdefault(fingerprint, []).append(call.key)
+            self._run.current_calls.interrupted_approvals.setdefault(fingerprint, []).append(call.key)
             raise
         finally:
             if approval:

@@ -1,5 +1,6 @@
-"""The calls that end a saga, by completing it or by undoing it."""
+"""The calls that end a scope or the whole saga, by completing it or by undoing it."""
 
+import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import timedelta
@@ -7,15 +8,20 @@ from datetime import timedelta
 from stepwell.errors import Cause
 from stepwell.protocol.messages import CloseCall, Reply, Undoable, UndoCall, UndoPlan
 from stepwell.protocol.names import CLOSE
+from stepwell.protocol.values.notes import Notes
+from stepwell.saga.call_counts import CallCounts
 from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.steps import describe_wait
 from stepwell.saga.tasks import start
 from stepwell.saga.wakeups import OVERDUE_SECONDS
+from stepwell.text.escaping import printable
+
+INTERRUPTED = Cause("failed", "ScopeUndone", "The scope was undone, because the code that began it never finished it.")
 
 
 @dataclass(frozen=True)
 class UndoResult:
-    """The result of undoing a saga. `undone` and `standing` are named as in the reply that closes it."""
+    """The result of undoing a scope. `undone` and `standing` are named as in the reply that closes it."""
 
     cause: Cause
     """The cause that the workflow must end with."""
@@ -23,27 +29,54 @@ class UndoResult:
     undone: Sequence[str] = ()
     standing: Sequence[str] = ()
     """The names of the irreversible effects that remain."""
+    notes: Notes | None = None
+    """The class of the error that `cause` stands for."""
 
 
 async def complete(tracker: CallTracker) -> Cause | None:
-    """Close the saga as completed. If the journal says that it cannot be, return the reason."""
+    """Close the scope as completed. If the journal says that it cannot be, return the reason."""
     if tracker.has_completed:
         return None
-    call = CloseCall(tracker.next_saga_ref(), "completed", tracker.run.path())
-    return (await tracker.run.dispatcher.call(CLOSE, call, Reply, "Close the saga: completed")).cause
+    await tracker.close_inner(finish_steps=True)
+    tried: list[str] = []
+    while True:
+        reply = await _close(
+            tracker, CloseCall(tracker.next_saga_ref(), "completed", tracker.path(), tracker.number, tried)
+        )
+        if not reply.unfinished:
+            return reply.cause
+        # An inner scope is all or nothing, so one that has not completed by now is undone.
+        for key in reply.unfinished:
+            await undo_interrupted(tracker, key)
+        tried = [*tried, *reply.unfinished]
 
 
-async def undo(tracker: CallTracker, cause: Cause) -> UndoResult:
-    """Fence the saga, undo what the journal says has committed, newest first, and close the saga as undone."""
-    plan = await tracker.begin_undo(cause)
+def undo_interrupted(parent: CallTracker, key: str) -> asyncio.Task[UndoResult]:
+    """Start undoing a scope that no task of the workflow is in any more."""
+    tracker = parent.for_scope(CallCounts(key))
+    return tracker.begin_ending(undo(tracker, INTERRUPTED))
+
+
+async def undo(tracker: CallTracker, cause: Cause, notes: Notes | None = None) -> UndoResult:
+    """Fence the scope, undo what the journal says has committed, newest first, and close the scope as undone."""
+    plan = await tracker.begin_undo(cause, notes=notes)
+    if tracker.inner:
+        await tracker.close_inner(finish_steps=False, going_forward=plan.going_forward or ())
+        if plan.standing == "undoing":
+            plan = await tracker.begin_undo(cause)
     if plan.standing != "undoing":
         return UndoResult(plan.cause or cause)
     assert plan.cause
-    cause = plan.cause
     await undo_all(tracker, plan)
-    call = CloseCall(tracker.next_saga_ref(), "undone")
-    reply = await tracker.run.dispatcher.call(CLOSE, call, Reply, "Close the saga: undone")
-    return UndoResult(reply.cause or cause, reply.cause is None, **reply.result or {})
+    reply = await _close(tracker, CloseCall(tracker.next_saga_ref(), "undone", number=tracker.number))
+    if reply.cause:
+        return UndoResult(reply.cause, **reply.result or {})
+    return UndoResult(plan.cause, is_done=True, **reply.result or {}, notes=plan.notes)
+
+
+async def _close(tracker: CallTracker, call: CloseCall) -> Reply:
+    subject = f"scope {tracker.scope}" if tracker.scope else "saga"
+    return await tracker.run.dispatcher.call(CLOSE, call, Reply, printable(f"Close the {subject}: {call.status}", 100))
 
 
 async def undo_all(tracker: CallTracker, plan: UndoPlan) -> None:

@@ -13,10 +13,12 @@ from temporalio.api.common.v1 import Payload
 from stepwell.definitions.registry import Registry
 from stepwell.protocol.messages import Start
 from stepwell.protocol.values import SIZE_LIMIT
+from stepwell.saga.call_tracker import CURRENT_TRACKER
 from stepwell.saga.children import child_id
+from stepwell.saga.handlers import CURRENT_HANDLER
 from stepwell.saga.inputs import check_argument_count, expect_input, take_input
 from stepwell.saga.lifecycle import LIFECYCLE, SagaLifecycle
-from stepwell.saga.run_state import CURRENT_RUN, IN_HANDLER, RunState
+from stepwell.saga.run_state import CURRENT_COUNTS, CURRENT_RUN, RunState
 from stepwell.text.escaping import printable
 
 # Where the tracing interceptors of Temporal's SDKs put the caller's context.
@@ -69,7 +71,7 @@ class _Inbound(worker.WorkflowInboundInterceptor):
     def init(self, outbound: worker.WorkflowOutboundInterceptor) -> None:
         super().init(_Outbound(outbound, self._next_headers, self._run))
         info = outbound.info()
-        self._run.restore(info.headers)
+        self._run.restore(info)
         # A dynamic workflow has no name of its own.
         name = workflow._Runtime.current()._defn.name  # type: ignore[attr-defined]
         expect_input(info, is_saga=name in self._saga_workflows.opening or self._run.has_open_saga)
@@ -79,6 +81,7 @@ class _Inbound(worker.WorkflowInboundInterceptor):
 
     async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
         self._run.start = Start(workflow.info().task_queue, take_input(len(input.args)), _traceparent_in(input.headers))
+        self._run.keep_continuation()
         if not workflow.info().continued_run_id:
             check_argument_count(input.run_fn, input.args)
         self._set_context()
@@ -103,9 +106,11 @@ class _Inbound(worker.WorkflowInboundInterceptor):
         return result
 
     async def handle_signal(self, input: worker.HandleSignalInput) -> None:
-        self._set_context(is_handler=True)
+        self._set_context()
+        handlers = self._run.handlers
         try:
-            await super().handle_signal(input)
+            with handlers.running(handlers.for_signal(input.signal)):
+                await super().handle_signal(input)
         except (Exception, asyncio.CancelledError, workflow.ContinueAsNewError) as error:
             saga = self._lifecycle.open_saga
             if saga and not await saga.exit_from_handler(error):
@@ -117,18 +122,22 @@ class _Inbound(worker.WorkflowInboundInterceptor):
             raise
 
     async def handle_update_handler(self, input: worker.HandleUpdateInput) -> Any:
-        self._set_context(is_handler=True)
-        return await super().handle_update_handler(input)
+        self._set_context()
+        handlers = self._run.handlers
+        with handlers.running(handlers.for_update(input.id)):
+            return await super().handle_update_handler(input)
 
     async def handle_query(self, input: worker.HandleQueryInput) -> Any:
-        self._set_context(is_handler=True)
+        self._set_context()
         return await super().handle_query(input)
 
-    def _set_context(self, *, is_handler: bool = False) -> None:
-        # The run method and each handler begin with a context of their own.
+    def _set_context(self) -> None:
+        # A message that waited for its handler to be set begins in a copy of the context that set it.
         CURRENT_RUN.set(self._run)
         LIFECYCLE.set(self._lifecycle)
-        IN_HANDLER.set(is_handler)
+        CURRENT_HANDLER.set(None)
+        CURRENT_TRACKER.set(None)
+        CURRENT_COUNTS.set(None)
         SIZE_LIMIT.set(self._size_limit)
 
 
@@ -142,7 +151,7 @@ class _Outbound(worker.WorkflowOutboundInterceptor):
         self._headers, self._run = headers, run
 
     async def start_child_workflow(self, input: worker.StartChildWorkflowInput) -> Any:
-        input.id = child_id(self._run, input.id, input.workflow)
+        input.id = await child_id(self._run, input.id, input.workflow)
         input.headers = {**input.headers, **self._run.headers_for_children}
         return await super().start_child_workflow(input)
 

@@ -13,9 +13,9 @@ from stepwell.errors import Refused, StepwellError
 from stepwell.protocol.keys import lease_name_in
 from stepwell.protocol.messages import LeaseCall, Reply
 from stepwell.protocol.names import LEASE
+from stepwell.saga.call_counts import MAX_KEY_LENGTH
 from stepwell.saga.call_tracker import ENCLOSING_LEASES, CallTracker
 from stepwell.saga.causes import ends_the_workflow, unwrap_group
-from stepwell.saga.run_state import MAX_KEY_LENGTH
 from stepwell.saga.tasks import start
 from stepwell.saga.wakeups import MIN_TIMER_SECONDS
 from stepwell.text.escaping import printable

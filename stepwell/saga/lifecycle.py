@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Sequence
 from contextvars import ContextVar
-from typing import Literal
 
 from temporalio import workflow
 
@@ -11,26 +10,37 @@ from stepwell.errors import Cause, StepwellError
 from stepwell.protocol.messages import LookUpCall, Reply
 from stepwell.protocol.names import LOOK_UP
 from stepwell.protocol.values import digest, to_plain
+from stepwell.protocol.values.notes import Notes
 from stepwell.saga import ending
 from stepwell.saga.approval import Approvals
 from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.causes import cause_of, ends_the_workflow, error_for, unwrap_group
 from stepwell.saga.inputs import convert_for_saga
 from stepwell.saga.run_state import RunState
+from stepwell.saga.scope import OpenedScope
 from stepwell.saga.tasks import start, wait_through_cancels
 
-SagaStatus = Literal["running", "completed", "undoing", "undone", "stopped"]
 
-
-class OpenedSaga:
+class OpenedSaga(OpenedScope):
     """A saga that this run has opened, and how it ended once it has."""
 
     def __init__(self, tracker: CallTracker) -> None:
-        self.tracker = tracker
+        super().__init__(tracker)
         self.approvals = Approvals(tracker)
-        self.status: SagaStatus = "running"
-        self.undo_result: ending.UndoResult | None = None
-        self._ending: asyncio.Task[Cause | None] | None = None
+        self._is_continuing = False
+        self._interrupted: set[str] = set()
+
+    def undo_interrupted_scopes(self, open_in_handlers: dict[str, str]) -> None:
+        """Undo those of the handlers' open scopes whose handlers have gone with an earlier run."""
+        tracker, run = self.tracker, self.tracker.run
+        for key, message_id in open_in_handlers.items():
+            is_in_hand = (
+                key in run.scopes.entered or key in self._interrupted or run.handlers.may_be_running(message_id)
+            )
+            if not (is_in_hand or tracker.is_closed):
+                self._interrupted.add(key)
+                ending.undo_interrupted(tracker, key)
+                run.scopes.open_in_handlers.pop(key, None)
 
     async def exit(self, error: BaseException | None) -> None:
         """Leave the saga's block: complete the saga, undo it, or leave it open, as `error` calls for.
@@ -42,20 +52,20 @@ class OpenedSaga:
             return  # The worker has gone, and this is the garbage collector.
         raised = unwrap_group(error) if error else None
 
-        if isinstance(raised, workflow.ContinueAsNewError) and not self._ending:
-            await wait_through_cancels(start(tracker.close(finish_steps=True)))
+        if isinstance(raised, workflow.ContinueAsNewError) and not self.tracker.ending:
+            self._is_continuing = True
+            await wait_through_cancels(start(self._finish_calls()))
             # Temporal does not hand a cancellation on to the next run, so this run must act on it.
             if not tracker.cancel_is_pending() or await tracker.fence_or_ignore_cancel():
                 if raised is error:
                     return
                 raise raised from None
             raised = asyncio.CancelledError()
-        if raised and not (ends_the_workflow(raised) or self._ending):
+        if raised and not (ends_the_workflow(raised) or self.tracker.ending):
             return  # A bug or a cache eviction leaves the saga open.
 
         own_cause = cause_of(raised) if raised else None
-        self._ending = self._ending or start(self._end(tracker.stopped or own_cause))
-        recorded = await wait_through_cancels(self._ending)
+        recorded = await wait_through_cancels(self._begin_ending(own_cause))
         if recorded and (own_cause is None or tracker.stopped or str(recorded) != str(own_cause)):
             raise error_for(recorded) from raised
         if raised and raised is not error:
@@ -63,15 +73,15 @@ class OpenedSaga:
 
     async def exit_from_handler(self, error: BaseException) -> bool:
         """Exit for a signal handler's exception, which bypasses the block. Return whether to raise it again."""
-        if self._ending and ends_the_workflow(error):
-            return False  # The saga was ending anyway, which is why the handler's call failed.
+        if (self.tracker.ending or (self._is_continuing and _is_from_closing(error))) and ends_the_workflow(error):
+            return False  # The run was ending anyway, which is why the handler's call failed.
         await self.exit(error)
         return True
 
     async def abandon(self, error: BaseException | None) -> None:
         """Undo the saga because the workflow is ending while another of its tasks is still inside the block."""
-        if self._ending:
-            await wait_through_cancels(self._ending)
+        if self.tracker.ending:
+            await wait_through_cancels(self.tracker.ending)
         elif error:
             await self.exit(error)
         else:
@@ -81,33 +91,29 @@ class OpenedSaga:
             await self.exit(abandoned)
             raise abandoned
 
-    async def _end(self, cause: Cause | None) -> Cause | None:
-        """End the saga, and return the cause that the workflow must fail with, if there is one."""
-        tracker, run = self.tracker, self.tracker.run
-        await tracker.close(finish_steps=cause is None)
-        run.decisions.close("The saga has ended, and waits for no decision.")
-        self.approvals.show_waiting()
-        try:
-            cause = await self._complete_or_undo(cause)
-        except StepwellError:
-            if not run.dispatcher.loss_cause:
-                raise
-            self.status = "stopped"
-            cause = tracker.stopped = run.dispatcher.loss_cause
-        run.stage = "ended"
+    async def _finish_calls(self) -> None:
+        await self.tracker.close(finish_steps=True)
+        await self.tracker.close_inner(finish_steps=True)
+
+    async def _end(self, cause: Cause | None, notes: Notes | None) -> Cause | None:
+        cause = await super()._end(cause, notes)
+        self._stop_deciding()
+        self.tracker.run.stage = "ended"
         return cause
 
-    async def _complete_or_undo(self, cause: Cause | None) -> Cause | None:
-        if lost := self.tracker.run.dispatcher.loss_cause:
-            raise lost.as_error()  # The journal no longer lists everything that there is to undo.
-        cause = cause or await ending.complete(self.tracker)
-        if cause is None:
-            self.status = "completed"
-            return None
-        self.status = "undoing"
-        self.undo_result = result = await ending.undo(self.tracker, cause)
-        self.status = "undone" if result.is_done else "stopped"
-        return result.cause
+    def _on_closed(self) -> None:
+        # An inner scope that can only go forward may still need a decision.
+        if not self.tracker.inner:
+            self._stop_deciding()
+
+    def _stop_deciding(self) -> None:
+        self.tracker.run.decisions.close("The saga has ended, and waits for no decision.")
+        self.approvals.show_waiting()
+
+
+def _is_from_closing(error: BaseException) -> bool:
+    """Return whether an error only says that a call was cut short, or came too late, because the saga was closed."""
+    return isinstance(error, asyncio.CancelledError) or getattr(error, "type", None) in ("SagaEnded", "ScopeEnded")
 
 
 class SagaLifecycle:
@@ -130,8 +136,10 @@ class SagaLifecycle:
         run.input_digest = run.input_digest or digest(to_plain(input, "The saga's input", exclude_defaults=True))
         run.decisions.listen()
         run.wakeups.listen()
-        self._opened = OpenedSaga(CallTracker(run, state_name, watch=watch))
-        return self._opened
+        self._opened = opened = OpenedSaga(CallTracker(run, state_name, watch=watch))
+        run.dispatcher.on_handler_scopes = opened.undo_interrupted_scopes
+        opened.undo_interrupted_scopes(dict(run.scopes.open_in_handlers))
+        return opened
 
     async def end_if_open(self, error: BaseException | None) -> None:
         """End a saga that is still open when the workflow returns, or fails with `error`, outside of its block."""

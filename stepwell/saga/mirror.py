@@ -8,6 +8,7 @@ from temporalio import workflow
 from stepwell.protocol.messages import MirrorCall, Reply
 from stepwell.protocol.names import MIRROR
 from stepwell.protocol.values import write_value
+from stepwell.saga.call_tracker import CURRENT_TRACKER
 from stepwell.saga.lifecycle import current_lifecycle
 from stepwell.saga.run_state import current_run
 from stepwell.text.escaping import printable
@@ -34,8 +35,8 @@ async def mirror_checkpoint(
         update, notes = write_value(channels, "The checkpoint", was_checked=False)
         summary = printable(f"Checkpoint: {', '.join(channels)}", limit=100)
         if saga := current_lifecycle().open_saga:
-            tracker = saga.tracker
-            tracker.check_open()
+            tracker = CURRENT_TRACKER.get() or saga.tracker
+            await tracker.wait_until_ready()
             call = MirrorCall(update, state_name, run.key_for("mirror"), tracker.next_saga_ref(), buffered, notes=notes)
             reply = await tracker.track(run.dispatcher.call(MIRROR, call, Reply, summary))
             tracker.record_reply(reply.cause)

@@ -2,8 +2,7 @@
 
 import asyncio
 import json
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import asdict
 from typing import Any, Literal
@@ -12,23 +11,24 @@ from temporalio import workflow
 from temporalio.api.common.v1 import Payload
 
 from stepwell.definitions.registry import Registry
-from stepwell.errors import SetupError, StepwellError
-from stepwell.protocol.keys import explicit_key, numbered_key
-from stepwell.protocol.messages import CallsMade, Start, Verdict
+from stepwell.errors import SetupError
+from stepwell.protocol.keys import OUTERMOST, in_scope
+from stepwell.protocol.messages import Continuation, Start, Verdict
+from stepwell.saga.call_counts import CallCounts, ScopeCounts
 from stepwell.saga.decision_input import SubmittedDecision
 from stepwell.saga.decisions import DecisionQueue
 from stepwell.saga.dispatch import ActivityDispatcher
+from stepwell.saga.handlers import CURRENT_HANDLER, Handlers
 from stepwell.saga.wakeups import Wakeups
 from stepwell.saga.watched import WatchedChannels
-from stepwell.text.escaping import printable
 
-MAX_KEY_LENGTH = 200
-# Callers' keys go into the header of continue-as-new. Past this many, only the step's name is kept, and no call of
-# that step with a key is then reported as being off the workflow's path.
-MAX_TRACKED_KEYS = 1000
-_CARRIED_HEADER = "stepwell-carried"
-# On a run that a recovery starts, this header holds the checkpoint that records the recovery.
+CARRIED_HEADER = "stepwell-carried"
+# On a run that a recovery starts, these headers hold the checkpoint that records the recovery, and the scopes that
+# handlers had left open.
 KNOWN_COMMITS_HEADER = "stepwell-known"
+HANDLER_SCOPES_HEADER = "stepwell-handler-scopes"
+# A continuation travels with a call, and together they must fit Temporal's payload limit of 2 MiB.
+_MAX_CONTINUATION_BYTES = 900_000
 
 
 class RunState:
@@ -51,13 +51,17 @@ class RunState:
         self.stage: Literal["new", "opened", "ended"] = "new"
         """The saga is `new` until a reply shows that the database has accepted it."""
         self.input_digest: str | None = None
-        self.counts: Counter[str] = Counter()
-        """How often each name has been called without a key."""
+        self.calls = CallCounts()
+        """The calls of the outermost scope."""
+        self.scopes = ScopeCounts()
+        self.handlers = Handlers(self.dispatcher)
         self.paused_agents: dict[str, Any] = {}
-        self.interrupted_approvals: dict[str, list[str]] = {}
-        """The keys of undecided approvals, by a digest of name and subject, so that asking again resumes them."""
         self._calls_made = 0
-        self._given_keys: set[str] = set()
+
+    @property
+    def current_calls(self) -> CallCounts:
+        """The calls of the scope that the current task is in."""
+        return CURRENT_COUNTS.get() or self.calls
 
     @property
     def has_open_saga(self) -> bool:
@@ -65,58 +69,60 @@ class RunState:
         return self.input_digest is not None and self.stage != "ended"
 
     def key_for(self, name: str, given: object = None) -> str:
-        """Count a call of `name`, and return its journal key: made from the caller's key, or else from its number."""
+        """Count a call of `name` in the current scope or handler, and return its journal key."""
         self._calls_made += 1
-        if given is None:
-            self.counts[name] += 1
-            return numbered_key(name, self.counts[name])
-        key = str(given)
-        if not key or key != printable(key, MAX_KEY_LENGTH):
-            raise StepwellError(f"The key given to {name} must be 1 to {MAX_KEY_LENGTH} printable characters.")
-        self._given_keys.add(explicit_key(name, key if len(self._given_keys) < MAX_TRACKED_KEYS else ""))
-        return explicit_key(name, key)
+        return self.count(name, given)
+
+    def count(self, name: str, given: object = None) -> str:
+        """Return what `key_for` does, for something that is no call of an activity, such as a child workflow."""
+        calls, handler = self.current_calls, CURRENT_HANDLER.get()
+        if given is None and handler and handler.is_keyed and not calls.scope:
+            return handler.count(name)
+        return in_scope(calls.scope, calls.count(name, given))
 
     def position(self) -> list[int]:
         """Return when this run began, in milliseconds, and how many calls the workflow has made."""
         return [round(workflow.info().workflow_start_time.timestamp() * 1000), self._calls_made]
 
-    def path(self) -> CallsMade:
-        """Return the calls that the workflow has made, which the journal is compared with on completion."""
-        return CallsMade(dict(self.counts), sorted(self._given_keys))
-
     def carry_over(self) -> dict[str, Payload]:
         """Return the headers for the next run. There are none if this run never used Stepwell."""
         decisions = self.decisions.carry_over()
-        if not (decisions or self.counts or self.input_digest):
+        if not (decisions or self.calls.numbered or self.input_digest):
             return {}
         # These names are stored in histories, so none may change.
         carried = {
-            "counts": self.counts,
+            **self.calls.carry_over(),
             "calls_made": self._calls_made,
-            "given": sorted(self._given_keys),
-            "interrupted": self.interrupted_approvals,
             "paused_agents": self.paused_agents,
             "stage": self.stage,
             "input_digest": self.input_digest,
             "votes": [asdict(decision) for decision in decisions],
             "takes_unnamed": self.decisions.accepts_unnamed,
             "known": self.dispatcher.commits.checkpoints,
+            "handlers": self.handlers.carry_over(),
+            "scopes": self.scopes.carry_over(),
         }
         if self.dispatcher.watched.seq:
             carried["watched"] = asdict(self.dispatcher.watched)
-        return {_CARRIED_HEADER: json_payload(carried)}
+        return {CARRIED_HEADER: json_payload(carried)}
 
-    def restore(self, headers: Mapping[str, Payload]) -> None:
+    def restore(self, info: workflow.Info) -> None:
         """Take up what the previous run, or a recovery, put in this run's headers."""
+        headers = info.headers
+        carried = json.loads(headers[CARRIED_HEADER].data) if CARRIED_HEADER in headers else {}
+        self.handlers.begin(info, carried.get("handlers"))
+        if carried:
+            self._restore_carried(carried)
         if KNOWN_COMMITS_HEADER in headers:
             self.dispatcher.commits.checkpoints = json.loads(headers[KNOWN_COMMITS_HEADER].data)
-        if _CARRIED_HEADER not in headers:
-            return
-        carried = json.loads(headers[_CARRIED_HEADER].data)
-        self.counts.update(carried["counts"])
+            self.handlers.are_keyed = True  # This run is given no message that an older worker has handled.
+        if HANDLER_SCOPES_HEADER in headers:
+            self.scopes.open_in_handlers = json.loads(headers[HANDLER_SCOPES_HEADER].data)
+
+    def _restore_carried(self, carried: dict[str, Any]) -> None:
+        self.calls = CallCounts.restore(OUTERMOST, carried)
+        self.scopes = ScopeCounts.restore(carried.get("scopes", {}))
         self._calls_made = carried.get("calls_made", 0)
-        self._given_keys.update(carried["given"])
-        self.interrupted_approvals = carried["interrupted"]
         self.paused_agents = carried["paused_agents"]
         self.stage = carried["stage"]
         self.input_digest = carried["input_digest"]
@@ -125,6 +131,15 @@ class RunState:
         self.dispatcher.commits.checkpoints = carried.get("known", [])
         self.dispatcher.watched = WatchedChannels(**carried.get("watched", {}))
 
+    def keep_continuation(self) -> None:
+        """If this run was continued from another, have the database keep what it began with, for a recovery."""
+        info = workflow.info()
+        if self.stage != "opened" or not (info.continued_run_id and self.start and self.start.input is not None):
+            return
+        carried = info.headers[CARRIED_HEADER].data.decode()
+        if len(self.start.input) + len(carried) <= _MAX_CONTINUATION_BYTES:
+            self.dispatcher.continuation = Continuation(info.workflow_type, info.task_queue, self.start.input, carried)
+
 
 def json_payload(value: object) -> Payload:
     """Return a value as the JSON payload of a header."""
@@ -132,7 +147,7 @@ def json_payload(value: object) -> Payload:
 
 
 CURRENT_RUN: ContextVar[RunState] = ContextVar("stepwell_run")
-IN_HANDLER = ContextVar("stepwell_in_handler", default=False)
+CURRENT_COUNTS: ContextVar[CallCounts | None] = ContextVar("stepwell_counts", default=None)
 
 
 def current_run() -> RunState:

@@ -1,7 +1,7 @@
 """`Saga`, the public API that a workflow uses."""
 
-from collections.abc import Iterable
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncIterator, Iterable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from datetime import timedelta
 from types import TracebackType
 from typing import Any, Self, cast
@@ -15,11 +15,15 @@ from stepwell.errors import StepwellError
 from stepwell.protocol.messages import Decision, Reply, StateCall
 from stepwell.protocol.names import READ_STATE
 from stepwell.protocol.values import read_state
-from stepwell.saga.call_tracker import CallTracker
+from stepwell.saga.approval import Approvals
+from stepwell.saga.call_tracker import CURRENT_TRACKER, CallTracker
+from stepwell.saga.handlers import CURRENT_HANDLER
+from stepwell.saga.inner_scope import enter_scope
 from stepwell.saga.lease import hold_lease
-from stepwell.saga.lifecycle import OpenedSaga, SagaStatus, current_lifecycle
+from stepwell.saga.lifecycle import OpenedSaga, current_lifecycle
 from stepwell.saga.request import send_request
-from stepwell.saga.run_state import IN_HANDLER, current_run
+from stepwell.saga.run_state import current_run
+from stepwell.saga.scope import SagaStatus
 from stepwell.saga.steps import call_step
 from stepwell.saga.subtasks import Output, Subtask, delegate
 from stepwell.saga.watched import check_channel_names
@@ -94,21 +98,45 @@ class Saga:
         Raises:
             Refused: The step refused, and its writes were discarded.
             StepwellError: The step failed for good, or the saga may not go on.
-            TypeError: `step` is not a step, or `last` was given while the saga holds a lease.
+            TypeError: `step` is not a step, or `last` was given inside a scope or while the saga holds a lease.
         """
         if not isinstance(step, Definition):
             raise TypeError(f"{step!r} is not a step. Decorate it with @step, and pass it without calling it.")
-        opened = await self._wait_until_open()
-        run = opened.tracker.run
+        tracker = await self._wait_until_ready()
+        run = tracker.run
+        if last and tracker.scope:
+            raise TypeError("A saga cannot complete inside one of its scopes. Leave out last=True.")
         if last and run.open_leases:
             raise TypeError("A saga cannot complete while it holds a lease. Leave out last=True.")
         arguments = step.encode_arguments(args)
         run.registry.require_step(step)
 
-        outcome = await call_step(opened.tracker, step.name, arguments, key, summary, last=last)
+        outcome = await call_step(tracker, step.name, arguments, key, summary, last=last)
         if outcome.ends_saga:
-            await opened.exit(None)
+            assert self._opened
+            await self._opened.exit(None)
         return cast(Result, step.read_result(outcome.result, outcome.notes))
+
+    def scope(self, key: str | int, *, final: bool = False) -> AbstractAsyncContextManager[None]:
+        """Make the calls of an `async with` block all or nothing by themselves, within a saga that goes on.
+
+        An exception that leaves the block undoes only the block's calls, newest first, and is then raised again. A
+        scope that ends well joins the one around it, and is undone with it, unless it is final. Scopes may nest, and
+        may run at the same time in different tasks or handlers.
+
+        Args:
+            key: Names the scope, in 1 to 200 printable characters. A saga can use each key only once.
+            final: Once the block has ended well, its calls stand for good, whatever happens to the rest of the saga.
+
+        Returns:
+            A context manager for the block. Entering it raises the errors below.
+
+        Raises:
+            Refused: An earlier run of the workflow undid this scope for this refusal. The block is not run again.
+            StepwellError: The same, for another cause. Or `key` is not valid or has been used, or the saga may not
+                go on.
+        """
+        return enter_scope(self._wait_until_ready, key, is_final=final)
 
     async def approval(
         self,
@@ -137,8 +165,9 @@ class Saga:
             TypeError: The workflow has its own handler for the signal `approve` or `reject`.
             ValueError: `name` is empty, too long or not printable.
         """
-        opened = await self._wait_until_open()
-        return await opened.approvals.wait(name, about, timeout, require_id=require_id, key=key)
+        return await Approvals(await self._wait_until_ready()).wait(
+            name, about, timeout, require_id=require_id, key=key
+        )
 
     async def request(
         self,
@@ -169,7 +198,7 @@ class Saga:
                 and is certain not to have been carried out.
             TypeError: Both `undo` and `point_of_no_return` were given.
         """
-        tracker = (await self._wait_until_open()).tracker
+        tracker = await self._wait_until_ready()
         return await send_request(
             tracker, event, reply, timeout=timeout, undo=undo, point_of_no_return=point_of_no_return, key=key
         )
@@ -189,7 +218,7 @@ class Saga:
             Refused: A subtask was refused. Those that were still running have been withdrawn.
             StepwellError: A subtask failed, with the same consequence. Or there are too many, or two share a name.
         """
-        return await delegate((await self._wait_until_open()).tracker, subtasks)
+        return await delegate(await self._wait_until_ready(), subtasks)
 
     def lease(
         self, name: str, *, ttl: timedelta = timedelta(minutes=1), timeout: timedelta | None = None
@@ -210,7 +239,12 @@ class Saga:
             StepwellError: `name` is not valid, or an enclosing block already holds this lease.
             ValueError: `ttl` is less than a second.
         """
-        return hold_lease(self._require_open().tracker, name, ttl, timeout)
+        return self._hold_lease(name, ttl, timeout)
+
+    @asynccontextmanager
+    async def _hold_lease(self, name: str, ttl: timedelta, timeout: timedelta | None) -> AsyncIterator[None]:
+        async with hold_lease(await self._wait_until_ready(), name, ttl, timeout):
+            yield
 
     async def state(self, model: type[Model]) -> Model:
         """Read the saga's state from its last checkpoint.
@@ -227,7 +261,7 @@ class Saga:
         Raises:
             StepwellError: The saga has ended, or may not go on.
         """
-        tracker = (await self._wait_until_open()).tracker
+        tracker = await self._wait_until_ready()
         call = StateCall(tracker.next_saga_ref(), tracker.run.key_for("state:"))
         reply = await tracker.track(tracker.run.dispatcher.call(READ_STATE, call, Reply, "Read the saga's state"))
         tracker.record_reply(reply.cause)
@@ -279,19 +313,18 @@ class Saga:
         result = self._opened.undo_result if self._opened else None
         return list(result.standing) if result else []
 
-    async def _wait_until_open(self) -> OpenedSaga:
+    async def _wait_until_ready(self) -> CallTracker:
+        """Return the tracker of the scope that the current task is in, once it may make a call."""
         # A signal or an update that arrives with the workflow's start is handled before the run method begins.
-        if self._opened is None and IN_HANDLER.get():
+        if self._opened is None and CURRENT_HANDLER.get():
             await workflow.wait_condition(lambda: self._opened is not None)
-        return self._require_open()
-
-    def _require_open(self) -> OpenedSaga:
         if self._opened is None:
             raise RuntimeError("Enter the saga first: `async with Saga(...) as saga`.")
-        self._opened.tracker.check_open()
-        return self._opened
+        tracker = CURRENT_TRACKER.get() or self._opened.tracker
+        await tracker.wait_until_ready()
+        return tracker
 
 
-def tracker_of(saga: Saga) -> CallTracker:
-    """Return an open saga's call tracker, for parts of Stepwell that call `call_step` themselves. It is not public."""
-    return saga._require_open().tracker
+async def tracker_of(saga: Saga) -> CallTracker:
+    """Return the current scope's call tracker, for parts of Stepwell that call `call_step`. It is not public."""
+    return await saga._wait_until_ready()

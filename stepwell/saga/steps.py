@@ -42,8 +42,8 @@ async def call_step(
     async def send() -> Reply:
         nonlocal call
         # This is checked inside the call's task, by when the other branches of a `gather` have made their calls.
-        if last and tracker.count_in_flight() == 1:
-            call = replace(call, completing=run.path())
+        if last and tracker.count_in_flight() == 1 and not tracker.inner:
+            call = replace(call, completing=tracker.path())
         return await _send_until_decided(run, step, call, printable(summary, limit=100) if summary else step.summary)
 
     async def give_up() -> Reply:
@@ -52,7 +52,7 @@ async def call_step(
     reply = await tracker.track(send(), give_up=give_up)
     tracker.record_reply(reply.cause, reply.notes)
     tracker.has_completed |= reply.completed
-    was_last = call.completing is not None and not tracker.count_in_flight()
+    was_last = call.completing is not None and not (tracker.count_in_flight() or tracker.inner)
     return StepOutcome(reply.result, reply.notes, ends_saga=reply.completed or was_last)
 
 

@@ -11,6 +11,7 @@ from temporalio import workflow
 from stepwell.definitions.builtin_events import SubtaskDispatched, SubtaskRecalled
 from stepwell.definitions.event import plain_event
 from stepwell.errors import StepwellError
+from stepwell.protocol.keys import in_scope
 from stepwell.protocol.messages import DispatchCall, Reply, RequestCall
 from stepwell.protocol.names import DISPATCH
 from stepwell.protocol.values import as_text, to_plain
@@ -28,8 +29,8 @@ class Subtask(Generic[Output]):
     """A workflow with a saga of its own, which `Saga.delegate` starts once and undoes with the delegating saga.
 
     Args:
-        name: A name that no other subtask of the saga has. The subtask's workflow id is its parent's, a slash and
-            this name.
+        name: A name that no other subtask of the same scope has. The subtask's workflow id is `PARENT/NAME`, or
+            inside `Saga.scope`, `PARENT/SCOPE/NAME`.
         run: The run method of the subtask's workflow.
         input: The argument of `run`.
         into: A channel of the parent's state. The result is merged into it by the channel's reducer.
@@ -51,15 +52,16 @@ class Subtask(Generic[Output]):
     ) -> None:
         definition = workflow._Definition.must_from_run_fn(run)
         self.name, self.into = name, into
-        self._address = {"name": name, "task_queue": task_queue or workflow.info().task_queue}
+        self._task_queue = task_queue or workflow.info().task_queue
         self._workflow_type, self._result_type = definition.name, definition.ret_type or Any
         self._input = as_text(to_plain(input, f"The input of the subtask {name}", by_alias=True))
 
     def call(self, tracker: CallTracker) -> RequestCall:
         """Return the request that dispatches this subtask. `Saga.delegate` calls it."""
-        dispatch = plain_event(SubtaskDispatched(**self._address, workflow_type=self._workflow_type, input=self._input))
+        address = {"name": in_scope(tracker.scope, self.name), "task_queue": self._task_queue}
+        dispatch = plain_event(SubtaskDispatched(**address, workflow_type=self._workflow_type, input=self._input))
         key = tracker.run.key_for("request:subtask", self.name)
-        recall = plain_event(SubtaskRecalled(**self._address))
+        recall = plain_event(SubtaskRecalled(**address))
         return RequestCall(
             tracker.next_saga_ref(),
             key,

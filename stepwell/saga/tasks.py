@@ -18,12 +18,20 @@ def start(work: Coroutine[Any, Any, Result]) -> asyncio.Task[Result]:
 
 async def wait_through_cancels(task: asyncio.Task[Result]) -> Result:
     """Wait for `task` to end, however often the waiter is cancelled. Cache eviction cancels `task` too."""
+    await wait_noting_cancels(task)
+    return task.result()
+
+
+async def wait_noting_cancels(task: asyncio.Task[Any]) -> bool:
+    """Wait as `wait_through_cancels` does, and return whether the waiter was cancelled meanwhile."""
+    was_cancelled = False
     while not task.done():
         try:
             await workflow.wait([task])
         except asyncio.CancelledError:
+            was_cancelled = True
             uncancel_current_task()
-    return task.result()
+    return was_cancelled
 
 
 def uncancel_current_task() -> None:

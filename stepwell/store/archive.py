@@ -12,7 +12,7 @@ from sqlalchemy import Connection
 
 from stepwell.payloads.packing import FORGOTTEN, PACKED_BLOB
 from stepwell.protocol.values import as_text
-from stepwell.store import archive_file
+from stepwell.store import archive_file, scope_archive
 from stepwell.store.keys import PACKED, vault_of
 from stepwell.store.queries import PageCursor
 from stepwell.timing.throttle import throttled
@@ -33,6 +33,8 @@ _ARCHIVED_TABLES = {
     "stepwell.effects": "saga_id = %(saga)s",
     "stepwell.failures": "saga_id = %(saga)s",
     "stepwell.starts": "saga_id = %(saga)s",
+    "stepwell.scopes": "saga_id = %(saga)s",
+    "stepwell.scope_entries": "saga_id = %(saga)s",
     "checkpoints": "thread_id = %(saga)s",
     "checkpoint_blobs": "thread_id = %(saga)s",
     "checkpoint_writes": "thread_id = %(saga)s",
@@ -68,7 +70,7 @@ _UNFINISHED_DEPENDENT = f"""
 
 
 def load(connection: Connection, saga_id: str) -> SagaArchive | None:
-    """Return all of a saga's rows as of one instant, from Postgres or from its archive, or `None` if it is unknown.
+    """Return all of a saga's rows as of one instant, from Postgres and its archives, or `None` if it is unknown.
 
     The extra key "head" holds the saga's current row in `stepwell.sagas`, which stays there when it is archived.
     """
@@ -79,7 +81,11 @@ def load(connection: Connection, saga_id: str) -> SagaArchive | None:
         return None
     [saga_row] = tables["stepwell.sagas"]
     if saga_row["archive"]:
-        tables = _read_archive(connection, saga_row["archive"])
+        # An older archive lacks some tables, and an older worker leaves their rows where they are.
+        tables |= scope_archive.read(connection, saga_row["archive"])
+    for path in sorted({scope["archive"] for scope in tables["stepwell.scopes"]} - {None}):
+        for table, rows in scope_archive.read(connection, path).items():
+            tables[table] += rows
     return tables | {"head": [saga_row]}
 
 
@@ -92,10 +98,6 @@ def _stream_rows(connection: Connection, saga_id: str) -> Iterator[tuple[str, st
         if len(rows) < _FETCH_SIZE:
             break
     connection.exec_driver_sql("CLOSE saga_rows")
-
-
-def _read_archive(connection: Connection, path: str) -> SagaArchive:
-    return archive_file.decode(path, vault_of(connection).objects.get(path))
 
 
 def unfinished_self_or_dependent(connection: Connection, saga_id: str) -> str | None:
@@ -143,36 +145,23 @@ def archive(connection: Connection, saga_id: str) -> bool:
     return True
 
 
-def restore(connection: Connection, saga_id: str) -> str | None:
-    """Put an archived saga's rows back, and return its archive's path, or `None` if it is not archived.
+def restore(connection: Connection, saga_id: str) -> list[str]:
+    """Put back all of a saga's rows that are archived, its scopes' too, and return the paths of the archives.
 
-    The caller commits, and then passes the path to `discard`.
+    The caller commits, and then passes each path to `scope_archive.discard`.
     """
     lock = "SELECT archive FROM stepwell.sagas WHERE id = %s FOR UPDATE"
     if not (path := connection.exec_driver_sql(lock, (saga_id,)).scalar()):
-        return None
-    tables = _read_archive(connection, path)
+        return scope_archive.restore(connection, saga_id)
+    tables = scope_archive.read(connection, path)
     for table in _ARCHIVED_TABLES:
-        insert = f"INSERT INTO {table} SELECT * FROM json_populate_recordset(NULL::{table}, %s::json)"
-        insert += " ON CONFLICT DO NOTHING"  # The rows of a thread that a graph shares were left in place.
-        connection.exec_driver_sql(insert, (as_text(tables[table]),))
+        scope_archive.insert_rows(connection, table, tables.get(table, []))
     [saga] = tables["stepwell.sagas"]
     connection.exec_driver_sql(
         "UPDATE stepwell.sagas SET archive = NULL, state = %s, channel_versions = %s::jsonb WHERE id = %s",
         (saga["state"], as_text(saga["channel_versions"]), saga_id),
     )
-    return str(path)
-
-
-def discard(connection: Connection, saga_id: str, path: str) -> None:
-    """Delete a restored saga's archive, which a later `forget` would not find, and end the transaction.
-
-    The archive is kept if a prune has written it again in the meantime.
-    """
-    lock = "SELECT archive FROM stepwell.sagas WHERE id = %s FOR UPDATE"
-    if connection.exec_driver_sql(lock, (saga_id,)).scalar() != path:
-        vault_of(connection).objects.delete(path)
-    connection.rollback()
+    return [path, *scope_archive.restore(connection, saga_id)]
 
 
 def with_subtasks(connection: Connection, saga_id: str) -> list[str]:
@@ -204,7 +193,7 @@ def mark_forgotten(connection: Connection, saga_id: str) -> None:
                  UPDATE stepwell.journal SET {blanked("arguments")}, {blanked("result")}, notes = NULL
                  WHERE saga_id = %(saga)s
              ),
-             starts AS (UPDATE stepwell.starts SET input = NULL WHERE saga_id = %(saga)s),
+             starts AS (UPDATE stepwell.starts SET input = NULL, continuation = NULL WHERE saga_id = %(saga)s),
              blobs AS (
                  UPDATE checkpoint_blobs SET type = '{PACKED_BLOB}', blob = convert_to(%(blank)s, 'UTF8')
                  WHERE thread_id = %(saga)s AND type <> '{PACKED_BLOB}' AND {_OWN_BLOB}

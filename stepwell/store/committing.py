@@ -7,7 +7,7 @@ take a list, so that several keys can share one transaction.
 import time
 from base64 import b64encode
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any, Literal, NamedTuple
 
@@ -17,12 +17,13 @@ from sqlalchemy import Connection
 from stepwell.errors import Cause
 from stepwell.protocol.keys import COMPLETION
 from stepwell.protocol.messages import SagaRef
-from stepwell.store import journal
+from stepwell.store import journal, scope_archive
 from stepwell.store.connection import SAVE_SETTINGS, SAVEPOINT, as_store_connection
 from stepwell.store.journal import Blob, CheckpointRows, Entry, SagaRow
 from stepwell.store.keys import PayloadCipher
 from stepwell.store.outbox import OutboxRow
 from stepwell.store.pipeline import COMMIT, Statement
+from stepwell.store.scopes import ScopeRow
 from stepwell.store.timeouts import timeouts_sql
 
 Row = dict[str, Any]
@@ -30,7 +31,7 @@ Row = dict[str, Any]
 # The columns of `stepwell.sagas` that need no conversion to or from the fields of `SagaRow`.
 _PLAIN_COLUMNS = (
     "id", "input_digest", "status", "no_return", "pending", "attention", "seq", "checkpoint_id", "chain_key", "trace",
-    "depth", "position", "channel_versions", "workflow_type",
+    "depth", "position", "channel_versions", "workflow_type", "format",
 )  # fmt: skip
 
 
@@ -43,6 +44,8 @@ class Claim:
     key: str
     known: Sequence[str] = ()
     """The ids of checkpoints that the saga must have. If one is missing, the database has lost commits."""
+    scopes: Sequence[str] = ()
+    """The keys of the scopes whose rows are wanted."""
 
 
 class Claimed(NamedTuple):
@@ -84,8 +87,13 @@ def claim(
     asked_at = time.time_ns()
     response = as_store_connection(connection).exchange(statements)
     as_store_connection(connection).is_ready_for_user_code = for_user_code
-    rows, inserted, calls = from_json(response or "")
+    rows, inserted, calls, scope_rows = from_json(response or "")
     saga_rows = {row["id"]: _parse_saga_row(connection, row, calls or ()) for row in rows}
+    for row in scope_rows or ():
+        saga_row, scope = saga_rows[row["saga_id"]], ScopeRow.parse(row)
+        if scope.archive:
+            scope_archive.restore_and_retry(connection, saga_row.id, scope.archive)
+        saga_row.scopes[scope.key], saga_row.stored_scopes[scope.key] = scope, replace(scope)
     newly_claimed = set(map(tuple, inserted or ()))
     results = []
     for wanted in claims:
@@ -118,6 +126,7 @@ def _parse_saga_row(connection: Connection, row: dict[str, Any], calls: Sequence
         installation=row["installation"],
         missing=row["missing"],
         calls=calls,
+        handler_scopes=row["handler_scopes"] or {},
     )
 
 
@@ -138,6 +147,8 @@ class CommitRows:
     events: Sequence[OutboxRow]
     rows: CheckpointRows
     saga: SagaRef
+    scope: str
+    """The scope whose entry it is."""
 
 
 def record(connection: Connection, recordings: Sequence[CommitRows], *, commit: bool = True) -> None:
@@ -145,8 +156,7 @@ def record(connection: Connection, recordings: Sequence[CommitRows], *, commit: 
     saga_rows = {recording.saga_row.id: recording.saga_row for recording in recordings}
     # Reversed, so that each saga's first recording with a start is the one that is kept.
     starts = {recording.saga_row.id: recording for recording in reversed(recordings) if recording.saga.start}
-    write = (
-        "SELECT stepwell.record($1::text::integer, $2, $3, $4, $5, $6, $7)",
+    rows = (
         str(len(recordings)),
         _json_array([_saga_row(saga_row) for saga_row in saga_rows.values()]),
         _json_array([_journal_row(recording) for recording in recordings]),
@@ -155,6 +165,15 @@ def record(connection: Connection, recordings: Sequence[CommitRows], *, commit: 
         _json_array([event for recording in recordings for event in recording.events]),
         _json_array([_start_row(recording) for recording in starts.values()]),
     )
+    long_lived = (
+        _json_array([row for saga_row in saga_rows.values() for row in _changed_scopes(saga_row)]),
+        _json_array([_scope_entry_row(recording) for recording in recordings if recording.scope]),
+        _json_array([_continuation_row(recording) for recording in recordings if recording.saga.continuation]),
+    )
+    write: Statement = ("SELECT stepwell.record($1::text::integer, $2, $3, $4, $5, $6, $7)", *rows)
+    if any(long_lived):
+        call = "SELECT stepwell.record_long_lived($1::text::integer, $2, $3, $4, $5, $6, $7, $8, $9, $10)"
+        write = (call, *rows, *long_lived)
     as_store_connection(connection).exchange([write, COMMIT] if commit else [write])
 
 
@@ -165,7 +184,25 @@ def _json_array(rows: Sequence[object]) -> str | None:
 
 def _saga_row(saga_row: SagaRow) -> Row:
     cause = saga_row.cause and vars(saga_row.cause) | {"detail": saga_row.cipher.pack(saga_row.cause.detail)}
-    return {name: getattr(saga_row, name) for name in _PLAIN_COLUMNS} | {"cause": cause, "state": saga_row.stored_state}
+    converted = {"cause": cause, "state": saga_row.stored_state, "handler_scopes": saga_row.handler_scopes or None}
+    return {name: getattr(saga_row, name) for name in _PLAIN_COLUMNS} | converted
+
+
+def _changed_scopes(saga_row: SagaRow) -> list[Row]:
+    return [
+        vars(scope) | {"saga_id": saga_row.id, "cause": scope.cause and replace(scope.cause, detail="")}
+        for key, scope in saga_row.scopes.items()
+        if scope != saga_row.stored_scopes.get(key)
+    ]
+
+
+def _scope_entry_row(recording: CommitRows) -> Row:
+    return {"saga_id": recording.saga_row.id, "scope": recording.scope, "key": recording.key}
+
+
+def _continuation_row(recording: CommitRows) -> Row:
+    packed = recording.saga_row.cipher.pack(to_json(recording.saga.continuation).decode())
+    return {"saga_id": recording.saga_row.id, "continuation": packed}
 
 
 def _journal_row(recording: CommitRows) -> Row:

@@ -28,6 +28,10 @@ class ErrorKind(Enum):
     """A deploy may fix it. Keep retrying, and alert an operator."""
 
 
+class Restored(Exception):
+    """Rows that the transaction needs were pruned. They have been put back, and it must begin again."""
+
+
 READ_ONLY = "25006"
 _FAILED_ATTEMPT = re.compile(r"^- (host: .*?, port: .*?), hostaddr: \S+: (.*)", re.MULTILINE)
 
@@ -53,7 +57,7 @@ _KIND_BY_SQLSTATE = {
 
 def classify(error: BaseException) -> ErrorKind:
     """Return the kind of an error, whether it comes from the database or from a user's code."""
-    if isinstance(error, StaleDataError):
+    if isinstance(error, StaleDataError | Restored):
         return ErrorKind.CONFLICT
     if isinstance(error, exc.TimeoutError | Outage):  # SQLAlchemy's TimeoutError means an exhausted pool.
         return ErrorKind.OUTAGE

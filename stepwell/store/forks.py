@@ -51,7 +51,28 @@ def inherit(connection: Connection, parent_id: str, saga_id: str, keys: Sequence
         """,
         {"parent": parent_id, "saga": saga_id, "keys": list(keys)},
     )
+    _inherit_scopes(connection, parent_id, saga_id)
     _reencrypt(connection, saga_id)
+
+
+def _inherit_scopes(connection: Connection, parent_id: str, saga_id: str) -> None:
+    """Give the fork each scope whose opening it has inherited, with the status that its inherited rows record."""
+    has = "EXISTS (SELECT FROM stepwell.journal WHERE saga_id = %(saga)s AND key = {})".format
+    is_undone, is_completed = has("scope.key || '/scope:undone'"), has("scope.key || '/scope:completed'")
+    connection.exec_driver_sql(
+        f"""
+        WITH copied AS (
+            INSERT INTO stepwell.scopes (saga_id, key, parent, is_final, message_id, status, no_return, cause)
+            SELECT %(saga)s, key, parent, is_final, message_id,
+                   CASE WHEN {is_undone} THEN 'undone' WHEN {is_completed} THEN 'completed' ELSE 'running' END,
+                   CASE WHEN {has("scope.no_return")} THEN no_return END, CASE WHEN {is_undone} THEN cause END
+            FROM stepwell.scopes AS scope WHERE saga_id = %(parent)s AND {has("scope.key || '/scope:opened'")}
+            RETURNING key
+        )
+        UPDATE stepwell.sagas SET format = 2 WHERE id = %(saga)s AND EXISTS (TABLE copied)
+        """,
+        {"parent": parent_id, "saga": saga_id},
+    )
 
 
 def _reencrypt(connection: Connection, saga_id: str) -> None:

@@ -21,15 +21,17 @@ Archiving and restoring copy whole rows, so they need no change.
 """
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any, Literal
 
 from sqlalchemy import Connection
 
 from stepwell.errors import Cause
+from stepwell.protocol.keys import OUTERMOST, step_name_in
 from stepwell.protocol.values import Json
 from stepwell.store.keys import PayloadCipher
+from stepwell.store.scopes import ScopeRow
 
 
 @dataclass
@@ -73,7 +75,15 @@ class SagaRow:
     missing: Sequence[str] = ()
     """The checkpoint ids that the claims expected and that the database does not have."""
     calls: Sequence[str] = ()
-    """The keys of the saga's steps, effects and requests. It is filled only when completion is claimed."""
+    """The keys of the saga's steps, effects and requests. It is filled only when completion is claimed in format 1."""
+    format: int = 1
+    """It is 2 once the saga uses something that older workers do not know, such as a scope."""
+    handler_scopes: dict[str, str] = field(default_factory=dict)
+    """The open scopes that message handlers began, each with its message's id."""
+    scopes: dict[str, ScopeRow] = field(default_factory=dict)
+    """The scopes that the claims named, and those around them. Changes to them are written by the commit too."""
+    stored_scopes: dict[str, ScopeRow] = field(default_factory=dict)
+    """`scopes` as they were read."""
 
     @property
     def has_ended(self) -> bool:
@@ -84,7 +94,7 @@ class SagaRow:
 Outcome = Literal["committed", "refused", "failed"]
 Kind = Literal[
     "step", "reservation", "effect", "request", "reply", "undo", "standing", "approval", "decision", "lease",
-    "state", "checkpoint", "attention", "resolution", "recovery", "fork", "saga", "loss",
+    "state", "checkpoint", "attention", "resolution", "recovery", "fork", "saga", "scope", "loss",
 ]  # fmt: skip
 
 
@@ -105,7 +115,10 @@ class Entry:
     inherited_from: str | None = None
     """For a row that a fork copied, the id of the saga that ran the call."""
     notes: Json = None
-    """Details that plain JSON loses, under the keys `arguments`, `defaults`, `result`, `error` and `undo`."""
+    """Details that plain JSON loses, under the keys `arguments`, `defaults`, `result`, `error` and `undo`.
+
+    The key `message` has the id of the message whose handler made the call.
+    """
 
 
 @dataclass(frozen=True)
@@ -141,8 +154,12 @@ def keys_of(connection: Connection, saga_id: str) -> set[str]:
 
 def missing_commits(connection: Connection, saga_id: str, checkpoints: Collection[str]) -> set[str]:
     """Return those of the checkpoint ids that the saga's journal does not have."""
-    query = "SELECT unnest(%s::text[]) EXCEPT SELECT checkpoint_id FROM stepwell.journal WHERE saga_id = %s"
-    return set(connection.exec_driver_sql(query, (list(checkpoints), saga_id)).scalars())
+    query = """
+        SELECT unnest(%(wanted)s::text[])
+        EXCEPT SELECT checkpoint_id FROM stepwell.journal WHERE saga_id = %(saga)s
+        EXCEPT SELECT unnest(archived_checkpoints)::text FROM stepwell.scopes WHERE saga_id = %(saga)s
+    """
+    return set(connection.exec_driver_sql(query, {"wanted": list(checkpoints), "saga": saga_id}).scalars())
 
 
 def reported_losses(connection: Connection, saga_id: str) -> set[str]:
@@ -203,15 +220,32 @@ class UndoableEntry:
     name: str
 
 
+def _rows_of(scope: str | None, *, no_finals: bool = False) -> str:
+    """Return SQL for the journal rows of `%(scope)s` and its family, or with `None` for all rows of `%(saga)s`."""
+    whole = "SELECT * FROM stepwell.journal WHERE saga_id = %(saga)s"
+    family = f"SELECT stepwell.scope_family(%(saga)s, %(scope)s, {str(no_finals).lower()})"
+    if scope is None:
+        return whole
+    if scope != OUTERMOST:
+        return f"SELECT * FROM stepwell.journal_of_scopes(%(saga)s, ARRAY({family}))"
+    # A scope that has no row was lost in a failover, and what was put back of it is the saga's.
+    return f"""{whole} AND (key !~ '^[^:#@/]+/' OR split_part(key, '/', 1) NOT IN (
+        SELECT key FROM stepwell.scopes WHERE saga_id = %(saga)s EXCEPT {family}
+    ))"""
+
+
 def undoable_entries(
     connection: Connection,
     saga_id: str,
     undoable: Sequence[str] | None,
     *,
+    scope: str | None = OUTERMOST,
     before: int | None = None,
     limit: int | None,
 ) -> list[UndoableEntry]:
-    """Return the entries that remain to be undone, newest first.
+    """Return the entries that remain to be undone with a scope, newest first.
+
+    With `scope=None`, those that stand for good in final scopes are returned too.
 
     An entry counts if it had an undo when it ran, or if `undoable` names it now. With `undoable=None`, every entry
     counts. `before` keeps only the entries with a lower sequence number.
@@ -220,21 +254,27 @@ def undoable_entries(
     never count.
     """
     rows = connection.exec_driver_sql(
-        """
-        SELECT key, seq, name FROM stepwell.journal AS step,
+        f"""
+        SELECT key, seq, name FROM ({_rows_of(scope)}) AS step,
         LATERAL (
             SELECT CASE WHEN step.kind = 'reservation' THEN coalesce((
                 SELECT outcome FROM stepwell.journal WHERE saga_id = %(saga)s AND key = 'reply:' || step.key
             ), 'unknown') ELSE 'committed' END AS outcome
         ) AS effect_outcome
-        WHERE saga_id = %(saga)s AND kind IN ('step', 'request', 'reservation') AND step.outcome = 'committed'
+        WHERE kind IN ('step', 'request', 'reservation') AND step.outcome = 'committed'
           AND key !~ '^undo-[0-9]+:' AND effect_outcome.outcome IN ('committed', 'unknown')
           AND (has_undo OR effect_outcome.outcome = 'unknown' OR coalesce(name = ANY(%(undoable)s::text[]), true))
           AND seq < coalesce(%(before)s::integer, seq + 1)
           AND (SELECT key FROM stepwell.journal WHERE saga_id = %(saga)s AND key = 'undo:' || step.key) IS NULL
         ORDER BY seq DESC LIMIT %(limit)s
         """,
-        {"saga": saga_id, "undoable": None if undoable is None else list(undoable), "before": before, "limit": limit},
+        {
+            "saga": saga_id,
+            "scope": scope,
+            "undoable": None if undoable is None else list(undoable),
+            "before": before,
+            "limit": limit,
+        },
     )
     return [UndoableEntry(*row) for row in rows]
 
@@ -242,35 +282,39 @@ def undoable_entries(
 def undo_report(connection: Connection, saga_id: str) -> dict[str, list[str]]:
     """Return the names of the calls that were undone, and of the irreversible effects that were not.
 
-    They are under the keys `undone` and `standing`, and include those of the saga's subtasks.
+    They are under the keys `undone` and `standing`, and include those of the saga's subtasks. Scopes that were undone
+    before the saga was are left out.
     """
     query = """
         WITH RECURSIVE family (id) AS (
-            SELECT %s::text UNION SELECT subtask_id FROM stepwell.requests JOIN family ON saga_id = family.id
+            SELECT %(saga)s::text UNION SELECT subtask_id FROM stepwell.requests JOIN family ON saga_id = family.id
         )
-        SELECT kind, substring(key FROM '^undo:([^#@]*)') FROM stepwell.journal JOIN family ON saga_id = family.id
-        WHERE kind IN ('undo', 'standing') AND name <> 'nothing' AND key NOT LIKE 'undo:request:subtask@%%' ORDER BY at
+        SELECT kind, substr(key, 6) FROM stepwell.journal JOIN family ON saga_id = family.id
+        WHERE kind IN ('undo', 'standing') AND name <> 'nothing' AND (key !~ '^undo:[^:#@/]+/' OR seq > (
+            SELECT seq FROM stepwell.journal WHERE saga_id = family.id AND key = 'saga:undoing'
+        ))
+        ORDER BY at
     """
-    rows = connection.exec_driver_sql(query, (saga_id,)).all()
+    rows = [(kind, step_name_in(key)) for kind, key in connection.exec_driver_sql(query, {"saga": saga_id})]
     return {
-        "undone": list(dict.fromkeys(name for kind, name in rows if kind == "undo")),
+        "undone": list(dict.fromkeys(name for kind, name in rows if kind == "undo" and name != "request:subtask")),
         "standing": [name for kind, name in reversed(rows) if kind == "standing"],
     }
 
 
-def other_point_of_no_return(connection: Connection, saga_id: str, key: str) -> str | None:
-    """Return the key of another point of no return, a request or an effect, that has happened or still may."""
+def other_point_of_no_return(connection: Connection, saga_id: str, scope: str, key: str) -> str | None:
+    """Return the key of another request or effect that binds the scope, and that has happened or still may."""
     return connection.exec_driver_sql(
-        """
-        SELECT key FROM stepwell.journal AS call
-        WHERE saga_id = %(saga)s AND key <> %(key)s AND is_final
+        f"""
+        SELECT key FROM ({_rows_of(scope, no_finals=True)}) AS call
+        WHERE key <> %(key)s AND is_final
           AND NOT EXISTS (
               SELECT FROM stepwell.journal
               WHERE saga_id = %(saga)s AND key = 'reply:' || call.key AND outcome <> 'committed'
           )
         ORDER BY seq LIMIT 1
         """,
-        {"saga": saga_id, "key": key},
+        {"saga": saga_id, "scope": scope, "key": key},
     ).scalar()
 
 

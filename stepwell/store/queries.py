@@ -126,6 +126,13 @@ def origin(connection: Connection, saga_id: str) -> Origin | None:
     return replace(found, input=PayloadCipher(connection).unpack(found.input))
 
 
+def continuation(connection: Connection, saga_id: str) -> dict[str, str] | None:
+    """Return a saga's latest `Continuation` as JSON, or `None` if it has not continued as new."""
+    query = "SELECT continuation FROM stepwell.starts WHERE saga_id = %s"
+    stored = connection.exec_driver_sql(query, (saga_id,)).scalar()
+    return dict(PayloadCipher(connection).load(stored)) if stored else None
+
+
 def namespace(connection: Connection) -> str | None:
     """Return the name of the Temporal namespace that the tables serve, if one is recorded."""
     return connection.exec_driver_sql("SELECT namespace FROM stepwell.installation").scalar()

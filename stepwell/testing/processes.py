@@ -22,7 +22,8 @@ from stepwell.execution.runtime import FaultPoints
 from stepwell.testing.commit_order import CommitOrder
 
 FORCED_REASON = "forced_by_crash_test"
-_RUN_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+# A run's id or an update's, and the epoch in a signal's id.
+_RUN_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}|(?<=\d-)[0-9a-f]{12}\b")
 
 # The fork server has already done the slow imports, so a worker starts in a fraction of a second.
 FORK_SERVER = multiprocessing.get_context("forkserver")

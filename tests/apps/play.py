@@ -1,9 +1,11 @@
 """A workflow that acts out a script, so that a test can spell out its saga in a line.
 
-A script is a list of moves such as "add a". A list inside it is run at once, under `asyncio.gather`.
+A script is a list of moves such as "add a". A list inside it is run at once, under `asyncio.gather`. An object
+is a block around more moves: {"scope a": [...]}, {"final a": [...]}, or {"try": [...]} and the like.
 """
 
 import asyncio
+import json
 from contextlib import suppress
 from datetime import timedelta
 
@@ -35,6 +37,9 @@ class Play:
     async def act(self, move):
         if isinstance(move, list):
             return await asyncio.gather(*map(self.act, move))
+        if isinstance(move, dict):
+            [(block, moves)] = move.items()
+            return await self.block(block.split(), moves)
         saga = self.saga
         match move.split():
             case ["add", name]:
@@ -117,12 +122,42 @@ class Play:
                 self.cues, self.paused = self.cues - 1, False
             case ["continue"]:
                 workflow.continue_as_new(self.rest)
+            case ["continue", "with", *script]:
+                workflow.continue_as_new(json.loads(" ".join(script)))
             case ["refuse"]:
                 raise Refused("scripted")
             case ["fail"]:
                 raise ApplicationError("scripted failure", type="Scripted")
             case _:
                 raise NotImplementedError(move)
+        return None
+
+    async def block(self, words, moves):
+        match words:
+            case []:
+                return [await self.act(move) for move in moves]
+            case [("scope" | "final") as kind, key, *more]:
+                async with self.saga.scope(key, final=kind == "final"):
+                    return await self.block(more, moves)
+            case ["try", *more]:
+                try:
+                    return await self.block(more, moves)
+                except StepwellError as error:
+                    return error.reason if isinstance(error, Refused) else error.type
+            case ["catch", *more]:
+                with suppress(NotImplementedError):
+                    return await self.block(more, moves)
+            case ["within", seconds, *more]:
+                try:
+                    return await asyncio.wait_for(self.block(more, moves), float(seconds))
+                except TimeoutError:
+                    return "gave up"
+            case ["background", *more]:
+                self.background = asyncio.create_task(self.block(more, moves))
+            case ["unless-cued", *more]:
+                return None if self.cues else await self.block(more, moves)
+            case _:
+                raise NotImplementedError(words)
         return None
 
     async def many(self, first, count):
@@ -136,8 +171,12 @@ class Play:
         self.cues += 1
 
     @workflow.signal
-    async def interject(self, move: str):
+    async def interject(self, move: str | dict):
         await self.act(move)
+
+    @workflow.update
+    async def perform(self, move: str | dict):
+        return await self.act(move)
 
     @workflow.query
     def is_paused(self) -> bool:

@@ -124,6 +124,15 @@ class Play:
                 workflow.continue_as_new(self.rest)
             case ["continue", "with", *script]:
                 workflow.continue_as_new(json.loads(" ".join(script)))
+            case ["continue-if-cued"]:
+                return await self.act("continue") if self.cues else None
+            case ["fail-if-cued"]:
+                return await self.act("fail") if self.cues else None
+            case ["join"]:
+                [result] = await asyncio.gather(self.background, return_exceptions=True)
+                return getattr(result, "type", result)
+            case ["settle"]:
+                await workflow.wait_condition(lambda: bool(self.saga.waiting_for))
             case ["refuse"]:
                 raise Refused("scripted")
             case ["fail"]:
@@ -142,7 +151,7 @@ class Play:
             case ["try", *more]:
                 try:
                     return await self.block(more, moves)
-                except StepwellError as error:
+                except ApplicationError as error:
                     return error.reason if isinstance(error, Refused) else error.type
             case ["catch", *more]:
                 with suppress(NotImplementedError):

@@ -67,17 +67,6 @@ class Receipt:
 
 
 @dataclass(frozen=True)
-class Continuation:
-    """What a run that was continued as new began with. A recovery resumes the saga from there."""
-
-    workflow_type: str
-    task_queue: str
-    input: str
-    carried: str
-    """The header that the previous run handed on, as JSON."""
-
-
-@dataclass(frozen=True)
 class SagaRef:
     """What every call says about its saga. The saga's id is not here, since an activity takes it from its workflow."""
 
@@ -102,7 +91,6 @@ class SagaRef:
     """The key of the scope in which the call is made."""
     message_id: str | None = None
     """The update or the signal whose handler makes the call."""
-    continuation: Continuation | None = None
 
 
 @dataclass(frozen=True)
@@ -255,6 +243,18 @@ class ConfirmCall:
     """Checks many known checkpoints at once, so that later calls need to name only the one in its receipt."""
 
     saga: SagaRef
+
+
+@dataclass(frozen=True)
+class ContinuationCall:
+    """Stores what a run that was continued as new began with, so that a recovery can resume the saga from there."""
+
+    saga: SagaRef
+    workflow_type: str
+    task_queue: str
+    input: str
+    carried: str
+    """The header that the previous run handed on, as JSON."""
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,6 @@ from stepwell.errors import Cause, StepwellError
 from stepwell.protocol.messages import (
     ApprovalReply,
     ConfirmCall,
-    Continuation,
-    LeaseCall,
-    MirrorCall,
     Reply,
     SagaRef,
     UndoPlan,
@@ -64,8 +61,6 @@ class ActivityDispatcher:
         self.watched = WatchedChannels()
         self.loss_cause: Cause | None = None
         """Set once the database has said that it lacks a commit which was reported to this workflow."""
-        self.continuation: Continuation | None = None
-        """It goes with one call at a time, until a call has committed it."""
         self.on_handler_scopes: Callable[[dict[str, str]], None] | None = None
         """Called with `Receipt.handler_scopes`."""
         self._confirming: asyncio.Task[tuple[int, list[str]]] | None = None
@@ -86,20 +81,14 @@ class ActivityDispatcher:
         Every one of Stepwell's activities is harmless to repeat, which is what makes a local attempt safe.
         """
         required: list[str] = []
-        continuation = None
         if saga := saga_of(call):
             required = await self._checkpoints_to_require()
-            if not (isinstance(call, LeaseCall) or (isinstance(call, MirrorCall) and call.buffered)):
-                continuation, self.continuation = self.continuation, None
-            sent = self.commits.attempts_for(call)
-            call = with_saga(call, replace(saga, known=required, sent=sent, continuation=continuation))
+            call = with_saga(call, replace(saga, known=required, sent=self.commits.attempts_for(call)))
         reply = await self._send(activity, call, summary, local, timeout, heartbeat)
 
         receipt = reply.get(RECEIPT_FIELD, {})
         self.commits.record(required, call, reply)
         self.watched.record(receipt)
-        if continuation and "keys" not in receipt:
-            self.continuation = continuation
         if self.on_handler_scopes and "handler_scopes" in receipt:
             self.on_handler_scopes(receipt["handler_scopes"])
         return _parse_reply(reply, reply_type, reply_address(activity, call))

@@ -73,6 +73,7 @@ class Handlers:
     def __init__(self, dispatcher: ActivityDispatcher) -> None:
         self.are_keyed = False
         """Set once it is certain that no older worker has numbered the calls of this run's handlers."""
+        self.have_made_calls = False
         self._dispatcher = dispatcher
         self._running: list[Handler] = []
         self._signals: Counter[str] = Counter()
@@ -113,7 +114,7 @@ class Handlers:
         if not self.are_keyed:
             call = MessageKeysCall(workflow.info().workflow_start_time.isoformat())
             self.are_keyed = await self._ask_once(None, ADOPT_MESSAGE_KEYS, call, "Check how to key messages")
-        handler.is_keyed = self.are_keyed
+        handler.is_keyed, self.have_made_calls = self.are_keyed, True
         for reset in list(handler.unchecked_resets):
             summary = "Check whether the reset dropped signals"
             dropped = await self._ask_once(reset, FIND_DROPPED_SIGNALS, DroppedSignalsCall(reset.run_id), summary)

@@ -1,6 +1,7 @@
 """The interceptor that sets Stepwell up for each workflow run, and carries its state across continue-as-new."""
 
 import asyncio
+import inspect
 import json
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -19,6 +20,7 @@ from stepwell.saga.handlers import CURRENT_HANDLER
 from stepwell.saga.inputs import check_argument_count, expect_input, take_input
 from stepwell.saga.lifecycle import LIFECYCLE, SagaLifecycle
 from stepwell.saga.run_state import CURRENT_COUNTS, CURRENT_RUN, RunState
+from stepwell.saga.saga import Saga
 from stepwell.text.escaping import printable
 
 # Where the tracing interceptors of Temporal's SDKs put the caller's context.
@@ -81,7 +83,6 @@ class _Inbound(worker.WorkflowInboundInterceptor):
 
     async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
         self._run.start = Start(workflow.info().task_queue, take_input(len(input.args)), _traceparent_in(input.headers))
-        self._run.keep_continuation()
         if not workflow.info().continued_run_id:
             check_argument_count(input.run_fn, input.args)
         self._set_context()
@@ -107,6 +108,7 @@ class _Inbound(worker.WorkflowInboundInterceptor):
 
     async def handle_signal(self, input: worker.HandleSignalInput) -> None:
         self._set_context()
+        self._provide_saga_early()
         handlers = self._run.handlers
         try:
             with handlers.running(handlers.for_signal(input.signal)):
@@ -123,6 +125,7 @@ class _Inbound(worker.WorkflowInboundInterceptor):
 
     async def handle_update_handler(self, input: worker.HandleUpdateInput) -> Any:
         self._set_context()
+        self._provide_saga_early()
         handlers = self._run.handlers
         with handlers.running(handlers.for_update(input.id)):
             return await super().handle_update_handler(input)
@@ -130,6 +133,16 @@ class _Inbound(worker.WorkflowInboundInterceptor):
     async def handle_query(self, input: worker.HandleQueryInput) -> Any:
         self._set_context()
         return await super().handle_query(input)
+
+    def _provide_saga_early(self) -> None:
+        """Give a handler a `self.saga` whose calls wait, if the run method has not yet got to `as self.saga`."""
+        if self._lifecycle.opened:
+            return
+        definition, instance = workflow._Runtime.current()._defn, workflow.instance()  # type: ignore[attr-defined]
+        if definition.name in self._saga_workflows.opening:
+            for name in ("saga", "_saga"):
+                if name in inspect.unwrap(definition.run_fn).__code__.co_names and not hasattr(instance, name):
+                    setattr(instance, name, Saga())
 
     def _set_context(self) -> None:
         # A message that waited for its handler to be set begins in a copy of the context that set it.

@@ -15,6 +15,7 @@ from stepwell.saga import ending
 from stepwell.saga.approval import Approvals
 from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.causes import cause_of, ends_the_workflow, error_for, unwrap_group
+from stepwell.saga.continuation import save_continuation
 from stepwell.saga.inputs import convert_for_saga
 from stepwell.saga.run_state import RunState
 from stepwell.saga.scope import OpenedScope
@@ -121,12 +122,12 @@ class SagaLifecycle:
 
     def __init__(self, run: RunState) -> None:
         self._run = run
-        self._opened: OpenedSaga | None = None
+        self.opened: OpenedSaga | None = None
 
     @property
     def open_saga(self) -> OpenedSaga | None:
         """The saga, from when this run opens it until it has ended."""
-        return None if self._run.stage == "ended" else self._opened
+        return None if self._run.stage == "ended" else self.opened
 
     def open(self, input: object, state_name: str | None, watch: Sequence[str] = ()) -> OpenedSaga:
         """Open the saga in the workflow. The database learns of it with the first call."""
@@ -136,7 +137,9 @@ class SagaLifecycle:
         run.input_digest = run.input_digest or digest(to_plain(input, "The saga's input", exclude_defaults=True))
         run.decisions.listen()
         run.wakeups.listen()
-        self._opened = opened = OpenedSaga(CallTracker(run, state_name, watch=watch))
+        self.opened = opened = OpenedSaga(CallTracker(run, state_name, watch=watch))
+        if run.is_long_lived:
+            save_continuation(opened.tracker)
         run.dispatcher.on_handler_scopes = opened.undo_interrupted_scopes
         opened.undo_interrupted_scopes(dict(run.scopes.open_in_handlers))
         return opened

@@ -13,7 +13,7 @@ from temporalio.api.common.v1 import Payload
 from stepwell.definitions.registry import Registry
 from stepwell.errors import SetupError
 from stepwell.protocol.keys import OUTERMOST, in_scope
-from stepwell.protocol.messages import Continuation, Start, Verdict
+from stepwell.protocol.messages import Start, Verdict
 from stepwell.saga.call_counts import CallCounts, ScopeCounts
 from stepwell.saga.decision_input import SubmittedDecision
 from stepwell.saga.decisions import DecisionQueue
@@ -27,8 +27,6 @@ CARRIED_HEADER = "stepwell-carried"
 # handlers had left open.
 KNOWN_COMMITS_HEADER = "stepwell-known"
 HANDLER_SCOPES_HEADER = "stepwell-handler-scopes"
-# A continuation travels with a call, and together they must fit Temporal's payload limit of 2 MiB.
-_MAX_CONTINUATION_BYTES = 900_000
 
 
 class RunState:
@@ -55,6 +53,8 @@ class RunState:
         """The calls of the outermost scope."""
         self.scopes = ScopeCounts()
         self.handlers = Handlers(self.dispatcher)
+        self.is_long_lived = False
+        """Whether an earlier run had a scope, or a handler that made a call."""
         self.paused_agents: dict[str, Any] = {}
         self._calls_made = 0
 
@@ -101,6 +101,7 @@ class RunState:
             "known": self.dispatcher.commits.checkpoints,
             "handlers": self.handlers.carry_over(),
             "scopes": self.scopes.carry_over(),
+            "long_lived": self.is_long_lived or bool(self.scopes.entered) or self.handlers.have_made_calls,
         }
         if self.dispatcher.watched.seq:
             carried["watched"] = asdict(self.dispatcher.watched)
@@ -122,6 +123,7 @@ class RunState:
     def _restore_carried(self, carried: dict[str, Any]) -> None:
         self.calls = CallCounts.restore(OUTERMOST, carried)
         self.scopes = ScopeCounts.restore(carried.get("scopes", {}))
+        self.is_long_lived = carried.get("long_lived", False)
         self._calls_made = carried.get("calls_made", 0)
         self.paused_agents = carried["paused_agents"]
         self.stage = carried["stage"]
@@ -130,15 +132,6 @@ class RunState:
         self.decisions.restore(decisions, accepts_unnamed=carried["takes_unnamed"])
         self.dispatcher.commits.checkpoints = carried.get("known", [])
         self.dispatcher.watched = WatchedChannels(**carried.get("watched", {}))
-
-    def keep_continuation(self) -> None:
-        """If this run was continued from another, have the database keep what it began with, for a recovery."""
-        info = workflow.info()
-        if self.stage != "opened" or not (info.continued_run_id and self.start and self.start.input is not None):
-            return
-        carried = info.headers[CARRIED_HEADER].data.decode()
-        if len(self.start.input) + len(carried) <= _MAX_CONTINUATION_BYTES:
-            self.dispatcher.continuation = Continuation(info.workflow_type, info.task_queue, self.start.input, carried)
 
 
 def json_payload(value: object) -> Payload:

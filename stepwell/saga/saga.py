@@ -317,7 +317,9 @@ class Saga:
         """Return the tracker of the scope that the current task is in, once it may make a call."""
         # A signal or an update that arrives with the workflow's start is handled before the run method begins.
         if self._opened is None and CURRENT_HANDLER.get():
-            await workflow.wait_condition(lambda: self._opened is not None)
+            lifecycle = current_lifecycle()
+            await workflow.wait_condition(lambda: lifecycle.opened is not None)
+            self._opened = lifecycle.opened
         if self._opened is None:
             raise RuntimeError("Enter the saga first: `async with Saga(...) as saga`.")
         tracker = CURRENT_TRACKER.get() or self._opened.tracker

@@ -165,15 +165,14 @@ def record(connection: Connection, recordings: Sequence[CommitRows], *, commit: 
         _json_array([event for recording in recordings for event in recording.events]),
         _json_array([_start_row(recording) for recording in starts.values()]),
     )
-    long_lived = (
+    of_scopes = (
         _json_array([row for saga_row in saga_rows.values() for row in _changed_scopes(saga_row)]),
         _json_array([_scope_entry_row(recording) for recording in recordings if recording.scope]),
-        _json_array([_continuation_row(recording) for recording in recordings if recording.saga.continuation]),
     )
     write: Statement = ("SELECT stepwell.record($1::text::integer, $2, $3, $4, $5, $6, $7)", *rows)
-    if any(long_lived):
-        call = "SELECT stepwell.record_long_lived($1::text::integer, $2, $3, $4, $5, $6, $7, $8, $9, $10)"
-        write = (call, *rows, *long_lived)
+    if any(of_scopes):
+        call = "SELECT stepwell.record_with_scopes($1::text::integer, $2, $3, $4, $5, $6, $7, $8, $9)"
+        write = (call, *rows, *of_scopes)
     as_store_connection(connection).exchange([write, COMMIT] if commit else [write])
 
 
@@ -198,11 +197,6 @@ def _changed_scopes(saga_row: SagaRow) -> list[Row]:
 
 def _scope_entry_row(recording: CommitRows) -> Row:
     return {"saga_id": recording.saga_row.id, "scope": recording.scope, "key": recording.key}
-
-
-def _continuation_row(recording: CommitRows) -> Row:
-    packed = recording.saga_row.cipher.pack(to_json(recording.saga.continuation).decode())
-    return {"saga_id": recording.saga_row.id, "continuation": packed}
 
 
 def _journal_row(recording: CommitRows) -> Row:

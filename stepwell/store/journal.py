@@ -184,6 +184,12 @@ def set_state_model(connection: Connection, saga_id: str, state_model: str | Non
     connection.exec_driver_sql("UPDATE stepwell.starts SET state_model = %s WHERE saga_id = %s", (state_model, saga_id))
 
 
+def set_continuation(connection: Connection, saga_row: SagaRow, continuation: Json) -> None:
+    """Store what the saga's current run began with, in place of what an earlier one did."""
+    query = "UPDATE stepwell.starts SET continuation = %s WHERE saga_id = %s"
+    connection.exec_driver_sql(query, (saga_row.cipher.dump(continuation), saga_row.id))
+
+
 # An `undo:` key alone is not enough. An irreversible effect that was skipped has one too, and so has a request that
 # was never carried out.
 WAS_UNDONE = """EXISTS (

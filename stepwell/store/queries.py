@@ -127,7 +127,7 @@ def origin(connection: Connection, saga_id: str) -> Origin | None:
 
 
 def continuation(connection: Connection, saga_id: str) -> dict[str, str] | None:
-    """Return a saga's latest `Continuation` as JSON, or `None` if it has not continued as new."""
+    """Return the fields of a saga's latest `ContinuationCall`, or `None` if it has made none."""
     query = "SELECT continuation FROM stepwell.starts WHERE saga_id = %s"
     stored = connection.exec_driver_sql(query, (saga_id,)).scalar()
     return dict(PayloadCipher(connection).load(stored)) if stored else None

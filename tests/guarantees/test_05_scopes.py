@@ -16,7 +16,7 @@ from tests.faults.temporal import paused
 
 
 @pytest.mark.parametrize(
-    ("key", "reason"), [("s/add#9", "ScopeUndone"), ("t/add#9", "ScopeUndone"), ("done/add#9", "ScopeCompleted")]
+    ("key", "reason"), [("s/add#9", "ScopeUndone"), ("t/add#1", "ScopeUndone"), ("done/add#9", "ScopeCompleted")]
 )
 async def test_a_late_step_cannot_commit_in_a_scope_that_has_ended(stage, key, reason):
     script = [{"try scope s": [{"scope t": ["add a"]}, "refuse"]}, {"final done": []}, "pause"]

@@ -106,7 +106,9 @@ async def test_a_restart_that_continues_as_new_at_other_points_reuses_no_key(sta
 
 
 async def test_a_recovery_resumes_where_the_saga_last_continued_as_new(stage):
-    handle = await stage.start("Play", ["add a", "pause", "continue", {"final s": ["add b", "pause", "add c"]}])
+    handle = await stage.start(
+        "Play", [{"scope r": ["add a"]}, "pause", "continue", {"final s": ["add b", "pause", "add c"]}]
+    )
     await paused(handle := stage.client.get_workflow_handle("test"))
     await handle.signal("go")
     await paused(handle)

@@ -7,8 +7,10 @@ from temporalio.client import WithStartWorkflowOperation, WorkflowUpdateFailedEr
 from temporalio.common import WorkflowIDConflictPolicy
 
 from stepwell import Operations
+from stepwell.execution.run_step import run_step
+from stepwell.protocol.messages import SagaRef, StepCall
 from stepwell.testing import eventually
-from tests.apps.ledger import lines, switch
+from tests.apps.ledger import add, lines, switch
 from tests.faults.temporal import paused, reset, reset_points
 
 
@@ -194,8 +196,8 @@ async def test_a_handler_that_arrives_with_the_start_waits_for_the_saga(stage, m
 async def test_a_run_that_an_older_worker_has_worked_on_keeps_its_numbered_keys(stage):
     """That worker may have committed the handler's step as `add#2`, and died before Temporal knew."""
     handle = await waiting(stage, "add first")
-    await stage.database.run(stage.app.steps[0], "a", key="as-if")
-    stage.database.sql("UPDATE stepwell.journal SET key = 'add#2' WHERE key = 'add@as-if'")
+    async with stage.database._caller("test") as caller:
+        await run_step(caller, add, StepCall(SagaRef(state="Tally"), "add#2", ["a"]))
     stage.database.sql("UPDATE stepwell.sagas SET older_worker_at = now()")
 
     assert await handle.execute_update("perform", "add a") == "A"

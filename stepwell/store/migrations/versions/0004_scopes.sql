@@ -101,10 +101,10 @@ BEGIN
                 ELSE json_build_array(heads, claimed, calls, enclosing) END;
 END $$;
 
--- `record`, and with it what only a saga with scopes, or one that was continued as new, has to write.
-CREATE FUNCTION stepwell.record_long_lived(
+-- `record`, and with it what only a saga with scopes has to write.
+CREATE FUNCTION stepwell.record_with_scopes(
     count integer, heads json, entries json, links json, blobs json, events jsonb, starts json,
-    scopes json, scope_entries json, continuations json
+    scopes json, scope_entries json
 ) RETURNS void LANGUAGE plpgsql {on_indexes} AS $$
 BEGIN
     PERFORM stepwell.record(count, heads, entries, links, blobs, events, starts);
@@ -122,12 +122,6 @@ BEGIN
     END IF;
     IF scope_entries IS NOT NULL THEN
         INSERT INTO stepwell.scope_entries SELECT * FROM json_populate_recordset(NULL::stepwell.scope_entries, scope_entries);
-    END IF;
-    IF continuations IS NOT NULL THEN
-        UPDATE stepwell.starts SET continuation = given.continuation
-        FROM json_to_recordset(continuations) AS given (saga_id text, continuation text),
-        LATERAL (SELECT ctid FROM stepwell.starts WHERE saga_id = given.saga_id OFFSET 0) AS known
-        WHERE starts.ctid = known.ctid;
     END IF;
 END $$;
 

@@ -3,12 +3,21 @@
 The command line imports this module at start-up, so it must not import SQLAlchemy or the rest of the library.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, Literal
 
 from pydantic import ValidationError
-from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
+from temporalio.exceptions import (
+    ActivityError,
+    ApplicationError,
+    ApplicationErrorCategory,
+    ChildWorkflowError,
+    FailureError,
+    NexusOperationError,
+    TemporalError,
+)
 
 from stepwell.text.commands import stepwell_command
 from stepwell.text.escaping import printable
@@ -51,11 +60,20 @@ class StepwellError(ApplicationError):
         category = ApplicationErrorCategory.BENIGN if type == "Refused" else ApplicationErrorCategory.UNSPECIFIED
         super().__init__(printable(message), type=type, non_retryable=True, category=category)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A copy bypasses the constructor, because a subclass's may take any parameters.
+        return _new_error, (type(self), self.args), vars(self)
+
+
+def _new_error(kind: type[StepwellError], args: tuple[object, ...]) -> StepwellError:
+    return kind.__new__(kind, *args)
+
 
 class Refused(StepwellError):
     """A business refusal, which is decided once and never retried.
 
-    Raise it in a step to discard the step's writes. Unless the workflow catches it, the saga is undone.
+    Raise it in a step to discard the step's writes. Unless the workflow catches it, the saga is undone. A client or a
+    parent workflow reads it with `Refused.find`.
 
     Args:
         reason: A code for programs, such as `"insufficient_funds"`. It is available as `error.reason`.
@@ -67,9 +85,65 @@ class Refused(StepwellError):
         self.detail = printable(str(detail))
         super().__init__(f"{self.reason}: {self.detail}" if detail else self.reason, type="Refused")
 
+    @staticmethod
+    def find(error: BaseException | None) -> "Refused | None":
+        """Return the refusal that a workflow, an update, a child workflow or an activity failed with.
+
+        ```python
+        except WorkflowFailureError as failure:
+            if refused := Refused.find(failure):
+                print(refused.reason, refused.detail)
+        ```
+
+        Args:
+            error: Whatever was caught. Temporal's wrappers are followed to the error that was raised, however deep.
+
+        Returns:
+            The refusal, or `None` for any other error, even one that was raised because of a refusal. A refusal that
+            came through Temporal is a plain `Refused`, whichever subclass was raised.
+        """
+        while _is_wrapper(error):
+            assert error
+            error = error.__cause__
+        if isinstance(error, BaseExceptionGroup):
+            found = [Refused.find(member) for member in error.exceptions]
+            return found[0] if all(found) else None
+        if isinstance(error, Refused):
+            return error
+        if isinstance(error, ApplicationError) and error.type == "Refused":
+            return Refused(*_reason_and_detail(error))
+        return None
+
+    @property
+    def details(self) -> Sequence[Any]:
+        """The failure's details in Temporal: any that a subclass has set, and then `{"reason": ..., "detail": ...}`."""
+        if not (hasattr(self, "reason") and hasattr(self, "detail")):  # A subclass may skip the constructor.
+            return super().details
+        return (*super().details, {"reason": printable(str(self.reason)), "detail": printable(str(self.detail))})
+
     def as_cause(self) -> Cause:
         """Return this refusal in the form that the journal records."""
         return Cause("refused", self.reason, self.detail)
+
+
+def _is_wrapper(error: BaseException | None) -> bool:
+    """Return whether an error only says where its cause was raised.
+
+    No other error's cause is followed, because Temporal also sends as a cause whatever was being handled at the time.
+    """
+    is_from_client = isinstance(error, TemporalError) and not isinstance(error, FailureError)
+    return is_from_client or isinstance(error, ActivityError | ChildWorkflowError | NexusOperationError)
+
+
+def _reason_and_detail(error: ApplicationError) -> tuple[str, str]:
+    match error.details:
+        case [*_, {"reason": str(reason), "detail": str(detail)}]:
+            return reason, detail
+    if error.message == "Encoded failure" and error.failure and error.failure.HasField("encoded_attributes"):
+        return "unreadable", "The reason is encrypted, and this client has no key for it."
+    # A worker of format 1 sends only the message.
+    reason, _, detail = error.message.partition(": ")
+    return reason, detail
 
 
 class SagaLost(StepwellError):

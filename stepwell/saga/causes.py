@@ -33,6 +33,10 @@ def cause_of(error: BaseException) -> Cause:
         return error.as_cause()
     if is_cancelled_exception(error):
         return CANCELLED
+    # The patch is needed because a run raises the journal's cause in place of its own error if the two differ.
+    refusal = None if isinstance(error, ApplicationError) else Refused.find(error)
+    if refusal and workflow.patched("stepwell-refusal-as-cause"):
+        return refusal.as_cause()
     # An activity's or a child's failure says what went wrong only in its cause.
     while not isinstance(error, ApplicationError) and error.__cause__:
         error = error.__cause__

@@ -5,7 +5,7 @@ from typing import cast
 
 from temporalio.exceptions import ApplicationError
 
-from stepwell.errors import StepwellError
+from stepwell.errors import Refused, StepwellError
 from stepwell.protocol.values.classes import find_class, qualified_name
 from stepwell.protocol.values.exact import from_plain, write_value
 from stepwell.protocol.values.notes import Notes
@@ -19,8 +19,9 @@ def error_notes(error: BaseException) -> Notes | None:
     attributes = {
         name: value for name, value in vars(error).items() if name[0] != "_" and name not in ("reason", "detail")
     }
-    if error.details:
-        attributes["_details"] = error.details
+    # A refusal adds its reason and detail to its details, and the cause has those already.
+    if details := error._details if type(error).details is Refused.details else error.details:
+        attributes["_details"] = details
     stored = {}
     for name, value in attributes.items():
         with suppress(Unstorable):

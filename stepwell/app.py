@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from datetime import timedelta
 from importlib import import_module
@@ -68,7 +69,8 @@ class App:
         workflows: The workflow classes.
         steps: Every step, effect and agent that the workflows run, or that an open saga may have to undo.
         states: The Pydantic models that workflows pass as `state`.
-        resources: Objects that steps and effects ask for by type.
+        resources: Objects that steps and effects ask for by type. Context managers are opened and closed, as for
+            `Stepwell`.
         activities: Ordinary Temporal activities.
         handlers: The event handlers, which a relay runs.
         sessions: A `sessionmaker`, an `async_sessionmaker` or both, as for `Stepwell`.
@@ -134,9 +136,10 @@ class App:
             return client
 
         runtime, routes = plugin.runtime, self.routes if routes is None else routes
-        return Relay(
-            runtime.database, open_routes(routes, runtime, self.task_queue, connect, wakes=bool(self.workflows))
-        )
+        subscriptions = open_routes(routes, runtime, self.task_queue, connect, wakes=bool(self.workflows))
+        # Only handlers ask for resources, so a relay without any must not depend on them.
+        open_resources = runtime.open_resources if runtime.registry.handlers else nullcontext
+        return Relay(runtime.database, subscriptions, open_resources)
 
     def worker(self, client: Client, **options: Any) -> Worker:
         """Create a Temporal worker for this app.

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Sequence
+from contextlib import AsyncExitStack
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
@@ -38,6 +39,7 @@ from stepwell.ops.namespace import require_namespace, require_same
 from stepwell.ops.namespace_guard import NamespaceGuard
 from stepwell.ops.workflows import VERSIONED_WORKFLOWS, WORKFLOWS
 from stepwell.payloads.codecs import Codec, Serializer
+from stepwell.payloads.failures import FailureConverter
 from stepwell.payloads.packing import Vault
 from stepwell.saga.converter import PayloadConverter
 from stepwell.saga.detection import imports_saga, opens_saga
@@ -74,7 +76,8 @@ class Stepwell(SimplePlugin):
             or asyncpg, and plain `def` steps need a synchronous one. Pass a list to give both.
         steps: Every step, effect and agent that the workflows run, or that an open saga may have to undo.
         states: The Pydantic models that workflows pass as `state`.
-        resources: Objects that steps and effects ask for by type, with `tx.resource` or `attempt.resource`.
+        resources: Objects that steps and effects ask for by type, with `tx.resource` or `attempt.resource`. A context
+            manager is opened when a worker starts and closed when it stops, unless you have opened it yourself.
         handlers: The handlers that use this same database. A relay runs them. A request to one of them is withdrawn
             atomically.
         sessions: A `sessionmaker`, an `async_sessionmaker` or both. Each transaction gets its class, options,
@@ -184,18 +187,32 @@ class Stepwell(SimplePlugin):
         return config
 
     async def run_worker(self, worker: Worker, next: Callable[[Worker], Awaitable[None]]) -> None:
-        """Check the database, run the worker, and then flush buffered checkpoints. Temporal calls this."""
-        try:
+        """Check the database, open the resources, run the worker, and then clean up. Temporal calls this."""
+        async with AsyncExitStack() as stack:
+            stack.push_async_callback(self.runtime.database.close)
             try:
                 await self.admit(worker.client)
+                await self._open_resources(stack, worker.client.namespace)
             except Exception:
                 # `async with Worker(...)` waits for a shutdown, and only a worker that has run can finish one.
                 await asyncio.gather(worker.shutdown(), next(worker))
                 raise
-            await next(worker)
-        finally:
-            await self._mirror_writer.flush(None, _FLUSH_TIMEOUT_SECONDS)
-            await self.runtime.database.close()
+            try:
+                await next(worker)
+            finally:
+                await self._mirror_writer.flush(None, _FLUSH_TIMEOUT_SECONDS)
+
+    async def _open_resources(self, stack: AsyncExitStack, namespace: str) -> None:
+        try:
+            await stack.enter_async_context(self.runtime.open_resources())
+        except SetupError as error:
+            # `async with Worker(...)` drops this error if its block has ended by now.
+            logger.error("%s", error)
+            # The worker polls for a moment as it shuts down, and must not run a step without its resources.
+            if not self.runtime.resource_users:
+                self.runtime.admitted_namespaces.discard(namespace)
+            raise
+        self.runtime.admitted_namespaces.add(namespace)  # Another worker may have failed meanwhile.
 
     async def admit(self, namespace: Client | str) -> None:
         """Check that the database is migrated and serves this namespace. Each worker does this when it starts.
@@ -267,8 +284,9 @@ def _data_converter(existing: DataConverter | None, database: Database) -> DataC
         converter = replace(converter, payload_converter_class=with_input_checks(base))
     if database.vault.is_enabled and not isinstance(converter.payload_codec, Codec):
         converter = replace(converter, payload_codec=Codec(DatabaseKeyStore(database), converter.payload_codec))
-    if database.vault.master_keys and converter.failure_converter_class is DefaultFailureConverter:
-        converter = replace(converter, failure_converter_class=DefaultFailureConverterWithEncodedAttributes)
+    built_in = (DefaultFailureConverter, DefaultFailureConverterWithEncodedAttributes)
+    if database.vault.master_keys and converter.failure_converter_class in built_in:
+        converter = replace(converter, failure_converter_class=FailureConverter)
     return converter
 
 

@@ -37,8 +37,11 @@ def run_worker(app_name: str | None, processes: int, *, until_input_closes: bool
     async def work() -> None:
         if until_input_closes:
             stop_when_input_closes()
+        # Finding out whether the app has entered a resource itself takes a search, which skips frozen objects.
+        gc.unfreeze()
         # The other processes start once this worker is running, so that a mistake in the settings is reported once.
         async with Siblings() as siblings, running_worker(app, app.plugin(url), temporal_settings()) as client:
+            gc.freeze()
             logger.info("Serving the task queue %r of the namespace %r.", app.task_queue, client.namespace)
             await siblings.run(app_name, processes - 1)
 
@@ -61,7 +64,9 @@ async def running_worker(app: App, plugin: Stepwell, temporal: dict[str, Any]) -
         client = await connect(temporal, plugin)
         await plugin.admit(client)
         status.checks["Temporal"] = client.service_client.check_health
-        async with app.worker(client, **_versioning_options()):
+        options = _versioning_options()
+        # The worker would open the resources in the background, while this process already said that it is ready.
+        async with plugin.runtime.open_resources(), app.worker(client, **options):
             try:
                 status.is_working = True
                 yield client

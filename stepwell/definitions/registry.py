@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from typing import Any, TypeVar
+from weakref import WeakValueDictionary
 
 from pydantic import BaseModel, PydanticUserError, ValidationError
 from temporalio import workflow
@@ -44,7 +45,10 @@ class Registry:
             ((handler.event_type, handler) for handler in self.handlers.values() if handler.reply),
         )
         """The handlers that reply to requests, by event type."""
-        self.resources = tuple(resources)
+        self.given_resources = tuple(resources)
+        self.resources = self.given_resources
+        """What steps get. While a worker or a relay runs, it has what each context manager gave."""
+        self._contexts = WeakValueDictionary[int, TransactionContext]()
         self.undoable = [name for name, step in self.steps.items() if step.leaves_a_mark]
         """The names of the steps and effects that undoing a saga has to deal with."""
 
@@ -106,7 +110,14 @@ class Registry:
 
     def context_for(self, saga_id: str, **details: Any) -> TransactionContext:
         """Make the context of a transaction that runs one of this worker's functions."""
-        return TransactionContext(saga_id, self.resources, self.require_event, **details)
+        context = TransactionContext(saga_id, self.resources, self.require_event, **details)
+        self._contexts[id(context)] = context
+        return context
+
+    def has_running_transactions(self) -> bool:
+        """Return whether a step, a hook or a handler is running. One on a thread can outlive its activity."""
+        contexts = [reference() for reference in self._contexts.valuerefs()]
+        return any(context and not context.has_ended for context in contexts)
 
     def effect_for_key(self, key: str) -> AnyEffect | None:
         """Return the effect, or the effect's undo, that a journal key refers to, if the worker knows it."""

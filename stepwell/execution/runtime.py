@@ -1,21 +1,30 @@
 """What an activity works with: its worker's shared objects, and the workflow that called it."""
 
 import asyncio
-from collections.abc import Coroutine
+import logging
+from collections.abc import AsyncIterator, Coroutine
 from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from stepwell.definitions.registry import Registry
+from stepwell.definitions.resources import likely_mistakes
 from stepwell.execution.receipts import KnownCommits
 from stepwell.execution.sessions import Sessions
+from stepwell.execution.shared_resources import is_managed, use_resource
 from stepwell.store.committing import Claim
 from stepwell.store.database import Database
+from stepwell.timing.polling import poll
 
 Result = TypeVar("Result")
 
 # As many as Temporal's worker runs activities by default.
 _EFFECT_THREADS = 100
+# Temporal gives a plugin 60 seconds to clean up, and closing needs some of them.
+_WORK_TIMEOUT_SECONDS = 30
+
+logger = logging.getLogger("stepwell")
 
 
 class FaultPoints:
@@ -53,6 +62,8 @@ class WorkerRuntime:
     fault_points: FaultPoints = field(default_factory=FaultPoints)
     admitted_namespaces: set[str] = field(default_factory=set)
     effect_threads: Executor = field(default_factory=lambda: ThreadPoolExecutor(_EFFECT_THREADS, "stepwell-effect"))
+    resource_users: int = 0
+    """How many workers and relays are inside `open_resources`."""
     _background: set[asyncio.Task[Any]] = field(default_factory=set)
 
     def in_background(self, work: Coroutine[Any, Any, Result]) -> asyncio.Task[Result]:
@@ -61,6 +72,41 @@ class WorkerRuntime:
         self._background.add(task)
         task.add_done_callback(self._background.discard)
         return task
+
+    @asynccontextmanager
+    async def open_resources(self) -> AsyncIterator[None]:
+        """Open the resources in order for the length of a block, and close them in reverse. Blocks may overlap.
+
+        Raises:
+            SetupError: A resource could not be opened. Those before it have been closed.
+        """
+        registry = self.registry
+        async with AsyncExitStack() as stack:
+            opened = []
+            for given in registry.given_resources:
+                # What the first block found to be its owner's stays so for as long as any block is open.
+                is_owners = self.resource_users > 0 and not is_managed(given)
+                opened.append(given if is_owners else await stack.enter_async_context(use_resource(given)))
+            registry.resources = tuple(opened)
+            if not self.resource_users:
+                for mistake in likely_mistakes(opened):
+                    logger.warning("%s", mistake)
+            self.resource_users += 1
+            try:
+                yield
+            finally:
+                self.resource_users -= 1
+                if any(map(is_managed, registry.given_resources)):
+                    await self._wait_for_work()
+
+    async def _wait_for_work(self) -> None:
+        """Wait for the effects and the threads that have outlived their activities, unless another worker goes on."""
+
+        def may_leave() -> bool:
+            return self.resource_users > 0 or not (self._background or self.registry.has_running_transactions())
+
+        if not await poll(may_leave, every=0.02, within=_WORK_TIMEOUT_SECONDS):
+            logger.warning("Closing the resources, although a call still runs after %d s.", _WORK_TIMEOUT_SECONDS)
 
 
 @dataclass(frozen=True)

@@ -32,8 +32,9 @@ async def consume(source: Source, inbox: Inbox, skip: Collection[str] = ()) -> N
         logger.warning("The broker is unavailable, and will be tried again: %s", describe_failure(error))
 
     try:
-        while True:
-            await retry(consume_batch, BROKER_OUTAGE, when=lambda _: True, on_retry=log_outage)
+        async with inbox.runtime.open_resources():
+            while True:
+                await retry(consume_batch, BROKER_OUTAGE, when=lambda _: True, on_retry=log_outage)
     finally:
         await source.close()
 

@@ -7,7 +7,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, nullcontext, suppress
 from datetime import datetime, timedelta
 from functools import partial
 from uuid import uuid4
@@ -51,11 +51,17 @@ class Relay:
         keep: How long delivered events stay in the outbox.
     """
 
-    def __init__(self, database: Database, subscriptions: Sequence[Subscription]) -> None:
+    def __init__(
+        self,
+        database: Database,
+        subscriptions: Sequence[Subscription],
+        open_resources: Callable[[], AbstractAsyncContextManager[None]] = nullcontext,
+    ) -> None:
         self.outlets = {subscription.name: subscription for subscription in subscriptions}
         self.tries = DEFAULT_TRIES
         self.keep = DEFAULT_RETENTION
         self._database = database
+        self._open_resources = open_resources
         self._served = {
             served.name: served for subscription in subscriptions for served in (subscription, *subscription.backlogs)
         }
@@ -65,13 +71,18 @@ class Relay:
         self._is_registered = False
 
     async def __aenter__(self) -> "Relay":
-        await self._register()
-        self._task = asyncio.create_task(self.run())
+        async with AsyncExitStack() as stack:
+            # `run` does this too, but in a task whose error would show only when the block ends.
+            await stack.enter_async_context(self._open_resources())
+            await self._register()
+            self._task = asyncio.create_task(self.run())
+            self._resources = stack.pop_all()
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._task.cancel()
-        await asyncio.wait([self._task])
+        async with self._resources:
+            self._task.cancel()
+            await asyncio.wait([self._task])
         if not self._task.cancelled():
             self._task.result()
 
@@ -83,14 +94,16 @@ class Relay:
         """Deliver events until cancelled, then finish the calls in flight and release the claimed lanes.
 
         Raises:
-            SetupError: The relay is misconfigured, as when its handlers would replace another app's.
+            SetupError: The relay is misconfigured, as when its handlers would replace another app's, or a
+                resource could not be opened.
         """
-        pruning = asyncio.create_task(self._prune_periodically())
-        try:
-            await self._poll_forever()
-        finally:
-            pruning.cancel()
-            await self._shut_down()
+        async with self._open_resources():
+            pruning = asyncio.create_task(self._prune_periodically())
+            try:
+                await self._poll_forever()
+            finally:
+                pruning.cancel()
+                await self._shut_down()
 
     async def _register(self) -> None:
         """Store which event types each sink takes."""

@@ -9,7 +9,7 @@ from temporalio.common import RawValue
 from temporalio.exceptions import ChildWorkflowError, WorkflowAlreadyStartedError
 from temporalio.workflow import ParentClosePolicy
 
-from stepwell.errors import Cause
+from stepwell.errors import Cause, Refused
 from stepwell.ops.messages import UNDO_WORKFLOW, UndoRequest
 from stepwell.protocol.messages import AnswerCall, LookUpCall, Reply, SubtaskOrder
 from stepwell.protocol.names import ANSWER, LOOK_UP, SUBTASK_NOT_UNDONE, SUBTASK_WORKFLOW
@@ -60,8 +60,11 @@ async def _run_subtask(order: SubtaskOrder) -> tuple[Json, Cause | None]:
     except WorkflowAlreadyStartedError:
         return None, Cause("failed", "SubtaskFailed", f"Another workflow has the id {order.saga_id}.")
     except (ChildWorkflowError, Unstorable, asyncio.CancelledError) as error:
-        cause = _cause_for_parent(cause_of(error), order.saga_id)
-    if cause.reason == "InputMismatch":  # An unrelated saga has that id, and must not be undone.
+        cause = _cause_for_parent(error, order.saga_id)
+    if (cause.kind, cause.reason) == (
+        "failed",
+        "InputMismatch",
+    ):  # An unrelated saga has that id, and must not be undone.
         return None, cause
     # A terminated subtask has not undone its work, and its parent may go on without it.
     return None, _combine_causes(cause, await wait_through_cancels(start(_undo_subtask(order))))
@@ -103,9 +106,9 @@ async def _undo_subtask(order: SubtaskOrder) -> Cause | None:
             return None
 
 
-def _cause_for_parent(cause: Cause, saga_id: str) -> Cause:
-    if cause.reason == "Refused":
-        reason, _, detail = cause.detail.partition(": ")
-        return Cause("refused", reason, detail)
+def _cause_for_parent(error: BaseException, saga_id: str) -> Cause:
+    if refusal := Refused.find(error):
+        return refusal.as_cause()
+    cause = cause_of(error)
     kind = "SubtaskFailed" if cause.kind == "cancelled" or cause.reason.endswith("Error") else cause.reason
     return Cause("failed", kind, f"The subtask {saga_id} failed: {cause.detail or cause.reason}")

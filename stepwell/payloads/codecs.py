@@ -13,9 +13,12 @@ from temporalio.api.common.v1 import Payload
 from temporalio.converter import PayloadCodec, SerializationContext, WithSerializationContext
 
 from stepwell.errors import Forgotten
+from stepwell.payloads.failures import OPTIONAL
 from stepwell.payloads.packing import FORGOTTEN, OFFLOAD_ABOVE, PACKED_BLOB, UnpackBudget, Vault, WrappedKey, key_id_of
 
 _ENCODING = b"binary/stepwell"
+# Marks a packed payload that is labelled as plain bytes, which any client can read without an error.
+_PACKED = "stepwell-packed"
 _FORGOTTEN_PAYLOAD = Payload(metadata={"encoding": b"json/plain"}, data=f'"{FORGOTTEN}"'.encode())
 # A process may go on using a key for this long after it was destroyed.
 _KEY_CACHE_SECONDS = 5
@@ -73,24 +76,26 @@ class Codec(PayloadCodec, WithSerializationContext):
     async def encode(self, payloads: Sequence[Payload]) -> list[Payload]:
         """Encrypt the payloads, and move the large ones to object storage."""
         encoded = await self._user_codec.encode(payloads) if self._user_codec else payloads
-        return [await self._encode(payload) for payload in encoded]
+        is_optional = all(OPTIONAL in payload.metadata for payload in payloads)
+        metadata = {"encoding": b"binary/plain", _PACKED: b"1"} if is_optional else {"encoding": _ENCODING}
+        return [await self._encode(payload, metadata) for payload in encoded]
 
     async def decode(self, payloads: Sequence[Payload]) -> list[Payload]:
         """Unpack the payloads that this codec encoded, and pass any others through."""
         decoded = [await self._decode(payload) for payload in payloads]
         return await self._user_codec.decode(decoded) if self._user_codec else decoded
 
-    async def _encode(self, payload: Payload) -> Payload:
+    async def _encode(self, payload: Payload, metadata: dict[str, bytes]) -> Payload:
         if not self._vault.needs_packing(payload.ByteSize()):
             return payload
         key = await self._cached_key(self._workflow_id, self._key_to_encode_with) if self._vault.master_keys else None
         data = payload.SerializeToString()
         is_large = len(data) > OFFLOAD_ABOVE
         packed = await asyncio.to_thread(self._vault.pack, data, key) if is_large else self._vault.pack(data, key)
-        return Payload(metadata={"encoding": _ENCODING}, data=packed)
+        return Payload(metadata=metadata, data=packed)
 
     async def _decode(self, payload: Payload) -> Payload:
-        if payload.metadata.get("encoding") != _ENCODING:
+        if payload.metadata.get("encoding") != _ENCODING and _PACKED not in payload.metadata:
             return payload
         packed = payload.data
         try:

@@ -29,6 +29,7 @@ from stepwell.protocol.values.errors import with_error_notes
 from stepwell.protocol.values.notes import Notes
 from stepwell.store.migrate import migrate
 from stepwell.store.urls import connection_parameters
+from stepwell.testing.resources import open_until_test_ends
 
 
 @dataclass
@@ -180,6 +181,7 @@ class Database:
     @asynccontextmanager
     async def _caller(self, saga_id: str) -> AsyncIterator[CallingWorkflow]:
         runtime = self.app.plugin(self.url).runtime
+        await open_until_test_ends(runtime)
         limit = SIZE_LIMIT.set(runtime.database.vault.max_value_bytes)
         try:
             yield CallingWorkflow(runtime, saga_id, "test", "test")

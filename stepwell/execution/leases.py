@@ -1,36 +1,199 @@
-"""Acquire, renew and release a saga's leases."""
+"""Acquire, wait for, renew and release a saga's leases. `lease_queue.py` has the rules of the queue."""
 
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, replace
 from datetime import timedelta
+from functools import partial
+from typing import Any
 
 from sqlalchemy import Connection
+from temporalio import activity
+from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
 
-from stepwell.execution.commit import SagaCommit
-from stepwell.execution.runtime import CallingWorkflow
-from stepwell.protocol.messages import LeaseCall, Reply
-from stepwell.store import leases
+from stepwell.execution import lease_queue
+from stepwell.execution.activity_wrapper import define_activity, in_transaction
+from stepwell.execution.commit import LeaseExpired, SagaCommit
+from stepwell.execution.lease_wakeups import idle_holders, wake
+from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
+from stepwell.execution.transactions import run_transaction
+from stepwell.protocol.keys import lease_name_in, pending_lease
+from stepwell.protocol.messages import LeaseCall, Reply, SagaRef
+from stepwell.protocol.names import WATCH_LEASE
+from stepwell.store import journal, leases
 from stepwell.store.journal import Entry
+from stepwell.store.leases import Holder, LeaseId
+from stepwell.timing import retry
+
+_MIN_RETAKEN_TTL = timedelta(minutes=1)
 
 
-def lease(connection: Connection, caller: CallingWorkflow, call: LeaseCall) -> Reply:
-    """Carry out the call's action. The reply's result says whether the saga holds the lease now."""
+@dataclass(frozen=True)
+class _Check:
+    """What a waiter found in the queue."""
+
+    wait: Reply | None
+    """What to wait for. It is `None` if the saga should ask again at once, since it has its turn or has no place."""
+    to_wake: list[LeaseId]
+    to_look_up: list[Holder]
+
+
+async def lease(caller: CallingWorkflow, call: LeaseCall, *, is_polling: bool = False) -> Reply:
+    """Carry out the call's action. The reply's result says whether the saga holds the lease now.
+
+    With `is_polling`, the caller is a workflow that asks again on a timer and ignores wake-ups.
+    """
     if call.action == "acquire":
-        return _acquire(connection, caller, call)
+        return await _acquire(caller, call, is_polling=is_polling)
     # These two do not take the saga's lock, which a slow step may hold for longer than the lease lasts.
-    if call.action == "release":
-        leases.release(connection, caller.saga_id, call.key)
-    is_held = call.action == "renew" and bool(leases.renew(connection, caller.saga_id, [call.key]))
+    if call.action == "renew":
+        return await in_transaction(_renew)(caller, call)
+    await wake(caller.runtime, call.name, await in_transaction(_release)(caller, call))
+    return Reply(False)
+
+
+def watch_activity(runtime: WorkerRuntime) -> Callable[..., Any]:
+    """Return the activity that checks the queue for a waiter, and ends when that should ask for the lease again.
+
+    Each check is one attempt, which fails if the wait goes on. Between attempts nothing is held, and Temporal adds
+    no events to the history for them.
+    """
+
+    async def check(caller: CallingWorkflow, call: LeaseCall) -> Reply:
+        return await _check(caller, call, joins=False, checks=activity.info().attempt + 1) or Reply()
+
+    check_once = define_activity(runtime, WATCH_LEASE, LeaseCall, check)
+
+    @activity.defn(name=WATCH_LEASE)
+    async def watch(call: LeaseCall) -> None:
+        reply = await check_once(call)
+        if "awaiting" in reply:
+            raise ApplicationError(
+                f"The lease is held by {reply['why']}"[:500],
+                next_retry_delay=timedelta(seconds=reply["seconds_left"]),
+                category=ApplicationErrorCategory.BENIGN,
+            )
+
+    return watch
+
+
+async def retaking_expired(caller: CallingWorkflow, saga: SagaRef, run: Callable[[], Awaitable[Reply]]) -> Reply:
+    """Run a step or an effect. If a lease has expired past the point of no return, take it again and start over.
+
+    Raises:
+        LeaseExpired: The saga must wait for its turn. It keeps its place in the queue while Temporal retries.
+    """
+    try:
+        return await run()
+    except LeaseExpired:
+        pass
+
+    for depth, key in enumerate(saga.leases):
+        call = await _call_to_retake(caller, saga, key)
+        reply = await _acquire(caller, call, is_polling=True, again=True)
+        if reply.awaiting:
+            # The holder may be waiting for one of the inner leases, so keeping those could deadlock.
+            for inner in saga.leases[depth + 1 :]:
+                await lease(caller, replace(call, key=inner, name=lease_name_in(inner), action="release"))
+            raise LeaseExpired(f"the lease {call.name} ran out, and {reply.why} has it now")
+    return await run()
+
+
+async def _call_to_retake(caller: CallingWorkflow, saga: SagaRef, key: str) -> LeaseCall:
+    entry = await run_transaction(caller.database, partial(journal.read, saga_id=caller.saga_id, key=key))
+    # A worker of format 1 recorded no arguments.
+    asked = entry.arguments or {"limit": 1, "ttl_seconds": 0}
+    # It must outlast the attempt, even if nothing renews it.
+    shortest = max(_MIN_RETAKEN_TTL, activity.info().start_to_close_timeout or _MIN_RETAKEN_TTL)
+    ttl_seconds = max(asked["ttl_seconds"], shortest.total_seconds())
+    return LeaseCall(saga, key, entry.name, ttl_seconds, "acquire", asked["limit"])
+
+
+async def _acquire(caller: CallingWorkflow, call: LeaseCall, *, is_polling: bool, again: bool = False) -> Reply:
+    while True:
+        reply, to_wake = await in_transaction(partial(_take, again=again))(caller, call)
+        await wake(caller.runtime, call.name, to_wake)
+        # The queue is joined in a transaction of its own, since a saga that only waits has committed nothing.
+        if reply := reply or await _check(caller, call, joins=True, is_polling=is_polling):
+            return reply
+
+
+def _take(
+    connection: Connection, caller: CallingWorkflow, call: LeaseCall, *, again: bool
+) -> tuple[Reply | None, list[LeaseId]]:
+    """Take the lease, and return the reply and whom to wake. If the saga must wait, store nothing and give no reply."""
+    leases.begin(connection)
+    commit = SagaCommit(connection, caller, call.saga, call.key)
+    if not again:
+        if cause := commit.stop_cause():
+            return Reply(cause=cause), []
+        if commit.recorded:
+            # A later run does not take it anew: another saga may have held it since this one's earlier steps.
+            return Reply(True), []
+
+    lease_id = LeaseId(caller.saga_id, call.key)
+    queue = leases.read_queue(connection, call.name, leases.lock_queue(connection, call.name), lease_id)
+    if all(holder.id != lease_id for holder in queue.holders):
+        if not lease_queue.may_take(queue, lease_id, call.limit):
+            return None, []
+        leases.add_holder(connection, queue, lease_id, call.limit, timedelta(seconds=call.ttl_seconds))
+    to_wake = lease_queue.advance(connection, queue)
+    if again:
+        commit.finish_unrecorded()
+    else:
+        commit.finish(Entry("lease", call.name, arguments={"limit": call.limit, "ttl_seconds": call.ttl_seconds}))
+    return Reply(True), to_wake
+
+
+async def _check(
+    caller: CallingWorkflow, call: LeaseCall, *, joins: bool, is_polling: bool = False, checks: int = 1
+) -> Reply | None:
+    """Check the queue for a waiter, and return what it is to wait for, if anything."""
+    work = partial(_check_queue, joins=joins, is_polling=is_polling, checks=checks)
+    found = await in_transaction(work)(caller, call)
+    await wake(caller.runtime, call.name, found.to_wake, found.to_look_up)
+    return found.wait
+
+
+def _check_queue(
+    connection: Connection, caller: CallingWorkflow, call: LeaseCall, *, joins: bool, is_polling: bool, checks: int
+) -> _Check:
+    lease_id = LeaseId(caller.saga_id, call.key)
+    leases.begin(connection)
+    now = leases.lock_queue(connection, call.name)
+    if joins:
+        leases.add_waiter(connection, call.name, lease_id, call.limit, is_polling=is_polling)
+    if not leases.update_waiter(connection, lease_id, "waiting", now):
+        return _Check(None, [], [])
+
+    queue = leases.read_queue(connection, call.name, now)
+    to_wake = [waiter for waiter in lease_queue.advance(connection, queue) if waiter != lease_id]
+    turns = lease_queue.with_turn(queue)
+    if lease_id in turns:
+        connection.commit()
+        return _Check(None, to_wake, [])
+
+    seconds = retry.LEASE.longest if is_polling else lease_queue.seconds_until_check(queue, lease_id, checks)
+    leases.update_waiter(connection, lease_id, "waiting", now + timedelta(seconds=seconds))
+    connection.commit()
+    holders = lease_queue.describe_holders(queue.holders, turns)
+    wait = Reply(awaiting=pending_lease(call.key), seconds_left=seconds, why=holders)
+    return _Check(wait, to_wake, idle_holders(queue) if lease_queue.is_next(queue, lease_id) else [])
+
+
+def _renew(connection: Connection, caller: CallingWorkflow, call: LeaseCall) -> Reply:
+    is_held = bool(leases.renew(connection, caller.saga_id, [call.key]))
     connection.commit()
     return Reply(is_held)
 
 
-def _acquire(connection: Connection, caller: CallingWorkflow, call: LeaseCall) -> Reply:
-    commit = SagaCommit(connection, caller, call.saga, call.key)
-    if cause := commit.stop_cause():
-        return Reply(cause=cause)
-    # A later run does not take it anew: another saga may have held it since this one's earlier steps.
-    if not commit.recorded:
-        ttl = timedelta(seconds=call.ttl_seconds)
-        if holder := leases.acquire(connection, call.name, caller.saga_id, call.key, ttl):
-            return Reply(awaiting=call.key, why=holder)
-        commit.finish(Entry("lease", call.name))
-    return Reply(True)
+def _release(connection: Connection, caller: CallingWorkflow, call: LeaseCall) -> list[LeaseId]:
+    """Give up the hold or the place in the queue, and return whom to wake."""
+    lease_id = LeaseId(caller.saga_id, call.key)
+    leases.begin(connection)
+    leases.remove_holder(connection, lease_id)
+    now = leases.lock_queue(connection, call.name)
+    leases.remove_waiter(connection, lease_id)
+    to_wake = lease_queue.advance(connection, leases.read_queue(connection, call.name, now))
+    leases.purge(connection)
+    connection.commit()
+    return to_wake

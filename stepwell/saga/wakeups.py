@@ -29,7 +29,7 @@ class Wakeups:
 
     def __init__(self) -> None:
         self.wakeup_count = 0
-        """Incremented when the signal for a request or an effect may have been missed."""
+        """Incremented when the signal for a request, an effect or a lease may have been missed."""
         self.approval_wakeup_count = 0
         """Incremented when the database may hold a decision that the workflow has not received."""
         self._signalled: defaultdict[str, asyncio.Event] = defaultdict(asyncio.Event)
@@ -42,7 +42,7 @@ class Wakeups:
         workflow.register_random_seed_callback(self._on_reset)
 
     async def wait(self, pending_id: str, seconds: float | None, description: str, wakeup_count: int) -> bool:
-        """Wait for a wake-up for one request or effect. Return False if `seconds` passed first."""
+        """Wait for a wake-up for one request, effect or lease. Return False if `seconds` passed first."""
         if wakeup_count != self.wakeup_count:
             return True
         signalled = self._signalled[pending_id]
@@ -71,7 +71,7 @@ class Wakeups:
         self._changed = asyncio.Event()
 
     def wake_calls(self) -> None:
-        """Have every waiting request and effect ask the database again."""
+        """Have every waiting request, effect and lease ask the database again."""
         self.wakeup_count += 1
         for signalled in self._signalled.values():
             signalled.set()

@@ -1,35 +1,147 @@
-"""The `stepwell.leases` table: named locks that a saga holds across commits. They expire by the database's clock."""
+"""The holders of leases in `stepwell.leases`, and their queues in `stepwell.lease_waiters`.
 
+Locks are taken in one order: a saga's row, then the rows of its own holds, then one lease's queue. Holds are added, and
+waiters are changed, only under the queue's lock. All times are by the database's clock.
+"""
+
+import itertools
 from collections.abc import Sequence
-from datetime import timedelta
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Literal, NamedTuple
 
 from sqlalchemy import Connection
 
+from stepwell.store.timeouts import set_timeouts
 
-def acquire(connection: Connection, name: str, saga_id: str, key: str, ttl: timedelta) -> str | None:
-    """Take a lease, and return `None`. If it is already held and has not expired, return the holder's saga id.
+WAITERS_READ = 100
+"""How many waiters are read from the front of a queue, so that a long queue costs no more than a short one."""
+_PURGED_AFTER = timedelta(days=1)
+_PURGED_AT_ONCE = 100
 
-    This waits for any commit that is being made under the lease. `key` is the journal key that identifies this hold on
-    the lease, and `ttl` is how long it lasts unless it is renewed.
+WaiterStatus = Literal["waiting", "woken", "reminded", "absent"]
+
+
+class LeaseId(NamedTuple):
+    """Identifies one `async with saga.lease(...)` block, while it waits and while it holds the lease."""
+
+    saga_id: str
+    key: str
+
+
+@dataclass(frozen=True)
+class Holder:
+    """One hold on a lease."""
+
+    id: LeaseId
+    row_name: str
+    """The primary key: the lease's name, with a number for each hold but the first."""
+    limit: int
+    renewed_at: datetime
+    expires_at: datetime
+
+
+@dataclass(frozen=True)
+class Waiter:
+    """One place in a lease's queue."""
+
+    id: LeaseId
+    limit: int
+    is_polling: bool
+    """It asks again by itself, and ignores wake-ups."""
+    status: WaiterStatus
+    """Anything but `waiting` means that it has not answered a wake-up. The queue passes over one that is `absent`."""
+    due_at: datetime
+    """When it should next be heard from."""
+
+
+@dataclass
+class Queue:
+    """A lease's holders and its first waiters, oldest first, as they were at `now`."""
+
+    name: str
+    now: datetime
+    holders: list[Holder]
+    waiters: list[Waiter]
+
+
+@dataclass(frozen=True)
+class LeaseWait:
+    """A saga's wait for a lease.
+
+    Attributes:
+        name: The lease's name.
+        holders: The ids of the sagas that hold it.
+        ahead: How many waiters are ahead of this one.
     """
-    taken = connection.exec_driver_sql(
+
+    name: str
+    holders: list[str]
+    ahead: int
+
+    def describe(self) -> str:
+        """Return the wait as a sentence for an operator."""
+        holders = ", ".join(self.holders) or "nobody"
+        return f"It is number {self.ahead + 1} in the queue for the lease {self.name}, which is held by {holders}."
+
+
+def begin(connection: Connection) -> None:
+    """Begin a transaction that locks a queue. A stricter isolation level would read it as it was before the lock."""
+    connection.exec_driver_sql("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
+    set_timeouts(connection)
+
+
+def lock_queue(connection: Connection, name: str) -> datetime:
+    """Lock a lease's queue until the transaction ends, delete its expired holds, and return the time."""
+    now: datetime = connection.exec_driver_sql("SELECT stepwell.lock_lease(%s)", (name,)).scalar_one()
+    return now
+
+
+def read_queue(connection: Connection, name: str, now: datetime, asking: LeaseId | None = None) -> Queue:
+    """Read a locked queue. Absent waiters are left out, except for the one that is `asking`."""
+    holders = connection.exec_driver_sql(
         """
-        INSERT INTO stepwell.leases AS lease VALUES (%(name)s, %(saga)s, %(key)s, %(ttl)s, clock_timestamp() + %(ttl)s)
-        ON CONFLICT (name) DO UPDATE
-        SET saga_id = %(saga)s, key = %(key)s, ttl = %(ttl)s, expires_at = clock_timestamp() + %(ttl)s
-        WHERE lease.expires_at <= clock_timestamp()
+        SELECT saga_id, key, name, coalesce(max_holders, 1), expires_at - ttl, expires_at FROM stepwell.leases
+        WHERE split_part(name, chr(10), 1) = %s ORDER BY name
         """,
-        {"name": name, "saga": saga_id, "key": key, "ttl": ttl},
+        (name,),
+    ).all()
+    waiters = connection.exec_driver_sql(
+        """
+        SELECT saga_id, key, max_holders, is_polling, status, due_at FROM stepwell.lease_waiters
+        WHERE name = %s AND (status <> 'absent' OR (saga_id = %s AND key = %s)) ORDER BY position LIMIT %s
+        """,
+        (name, *(asking or ("", "")), WAITERS_READ),
+    ).all()
+    return Queue(
+        name,
+        now,
+        [Holder(LeaseId(saga_id, key), *rest) for saga_id, key, *rest in holders],
+        [Waiter(LeaseId(saga_id, key), *rest) for saga_id, key, *rest in waiters],
     )
-    if taken.rowcount:
-        return None
-    return str(connection.exec_driver_sql("SELECT saga_id FROM stepwell.leases WHERE name = %s", (name,)).scalar_one())
+
+
+def add_holder(connection: Connection, queue: Queue, lease_id: LeaseId, limit: int, ttl: timedelta) -> None:
+    """Give a saga a hold in place of its wait, in the database and in `queue`."""
+    taken = {holder.row_name for holder in queue.holders}
+    row_names = itertools.chain([queue.name], (f"{queue.name}\n{number}" for number in itertools.count(2)))
+    row_name = next(name for name in row_names if name not in taken)
+    expires_at = connection.exec_driver_sql(
+        """
+        WITH waited AS (DELETE FROM stepwell.lease_waiters WHERE saga_id = %(saga_id)s AND key = %(key)s)
+        INSERT INTO stepwell.leases
+        VALUES (%(name)s, %(saga_id)s, %(key)s, %(ttl)s, clock_timestamp() + %(ttl)s, %(limit)s) RETURNING expires_at
+        """,
+        lease_id._asdict() | {"name": row_name, "ttl": ttl, "limit": limit},
+    ).scalar_one()
+    queue.holders.append(Holder(lease_id, row_name, limit, queue.now, expires_at))
+    queue.waiters = [waiter for waiter in queue.waiters if waiter.id != lease_id]
 
 
 def renew(connection: Connection, saga_id: str, keys: Sequence[str]) -> set[str]:
-    """Extend the saga's leases with these keys, and return the keys of those that had not expired.
+    """Extend the saga's holds with these keys, and return the keys of those that had not expired.
 
-    Their rows stay locked, so no other saga can take them over until this transaction ends.
+    Their rows stay locked, so no other saga can take their place until this transaction ends.
     """
     rows = connection.exec_driver_sql(
         """
@@ -41,6 +153,84 @@ def renew(connection: Connection, saga_id: str, keys: Sequence[str]) -> set[str]
     return set(rows.scalars())
 
 
-def release(connection: Connection, saga_id: str, key: str) -> None:
-    """Give up a lease. Do nothing if the saga no longer holds it."""
-    connection.exec_driver_sql("DELETE FROM stepwell.leases WHERE saga_id = %s AND key = %s", (saga_id, key))
+def remove_holder(connection: Connection, lease_id: LeaseId) -> None:
+    """Delete a hold, if it is still there. This waits for a step that commits under it, so lock the queue later."""
+    connection.exec_driver_sql("DELETE FROM stepwell.leases WHERE saga_id = %s AND key = %s", tuple(lease_id))
+
+
+def remove_idle_holder(connection: Connection, holder: Holder) -> None:
+    """Delete a hold, unless it has been renewed since it was read or its saga has a call to a provider in flight."""
+    connection.exec_driver_sql(
+        """
+        DELETE FROM stepwell.leases WHERE name = (
+            SELECT name FROM stepwell.leases AS hold
+            WHERE saga_id = %s AND key = %s AND expires_at = %s AND NOT EXISTS (
+                SELECT FROM stepwell.effects WHERE saga_id = hold.saga_id AND in_flight AND deadline > clock_timestamp()
+            )
+            FOR UPDATE SKIP LOCKED
+        )
+        """,
+        (*holder.id, holder.expires_at),
+    )
+
+
+def add_waiter(connection: Connection, name: str, lease_id: LeaseId, limit: int, *, is_polling: bool) -> None:
+    """Put a saga at the back of a queue. One that is in the queue keeps its place, and a holder does not join it."""
+    connection.exec_driver_sql(
+        """
+        INSERT INTO stepwell.lease_waiters (saga_id, key, name, max_holders, is_polling, status, due_at)
+        SELECT %(saga_id)s::text, %(key)s::text, %(name)s, %(limit)s, %(is_polling)s, 'waiting', clock_timestamp()
+        WHERE NOT EXISTS (SELECT FROM stepwell.leases WHERE saga_id = %(saga_id)s AND key = %(key)s)
+        ON CONFLICT (saga_id, key) DO UPDATE SET max_holders = excluded.max_holders, is_polling = excluded.is_polling
+        """,
+        lease_id._asdict() | {"name": name, "limit": limit, "is_polling": is_polling},
+    )
+
+
+def update_waiter(connection: Connection, lease_id: LeaseId, status: WaiterStatus, due_at: datetime) -> bool:
+    """Set a waiter's status and when it is due. Return false if it is not in the queue."""
+    update = "UPDATE stepwell.lease_waiters SET status = %s, due_at = %s WHERE saga_id = %s AND key = %s"
+    return bool(connection.exec_driver_sql(update, (status, due_at, *lease_id)).rowcount)
+
+
+def remove_waiter(connection: Connection, lease_id: LeaseId, *, only_unanswered: bool = False) -> None:
+    """Take a waiter out of its queue. With `only_unanswered`, keep one that has answered its wake-up."""
+    delete = "DELETE FROM stepwell.lease_waiters WHERE saga_id = %s AND key = %s AND NOT (%s AND status = 'waiting')"
+    connection.exec_driver_sql(delete, (*lease_id, only_unanswered))
+
+
+def purge(connection: Connection) -> None:
+    """Delete some long-dead holds and waiters of any lease. Nothing else would, if their name is never used again."""
+    connection.exec_driver_sql(
+        """
+        WITH holds AS (
+            DELETE FROM stepwell.leases WHERE ctid = ANY(ARRAY(
+                SELECT ctid FROM stepwell.leases WHERE expires_at < now() - %(age)s
+                ORDER BY expires_at LIMIT %(count)s FOR UPDATE SKIP LOCKED
+            ))
+        )
+        DELETE FROM stepwell.lease_waiters WHERE ctid = ANY(ARRAY(
+            SELECT ctid FROM stepwell.lease_waiters WHERE due_at < now() - %(age)s
+            ORDER BY due_at LIMIT %(count)s FOR UPDATE SKIP LOCKED
+        ))
+        """,
+        {"age": _PURGED_AFTER, "count": _PURGED_AT_ONCE},
+    )
+
+
+def waits_of(connection: Connection, saga_id: str) -> list[LeaseWait]:
+    """Return the leases that a saga waits for, oldest wait first."""
+    rows = connection.exec_driver_sql(
+        """
+        SELECT name, ARRAY(
+            SELECT saga_id FROM stepwell.leases
+            WHERE split_part(name, chr(10), 1) = own.name AND expires_at > clock_timestamp() ORDER BY name
+        ), (
+            SELECT count(*) FROM stepwell.lease_waiters
+            WHERE name = own.name AND position < own.position AND status <> 'absent'
+        )
+        FROM stepwell.lease_waiters AS own WHERE saga_id = %s ORDER BY position
+        """,
+        (saga_id,),
+    )
+    return [LeaseWait(*row) for row in rows]

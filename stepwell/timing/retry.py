@@ -56,7 +56,9 @@ CONFLICT = Backoff(0.003, 0.4, jitter=1)
 EFFECT = Backoff(0.25, 600)
 """Between attempts of an effect."""
 LEASE = Backoff(0.1, 30, factor=1.5, jitter=0.5)
-"""Between a workflow's tries at a lease that another saga holds."""
+"""Between the tries at a lease of a workflow run that a worker of format 1 began."""
+LEASE_CHECK = Backoff(2, 15, factor=1.5)
+"""Between the checks that a lease's next waiter makes for a holder or a waiter that has died."""
 SUBTASK_UNDO = Backoff(1, 600)
 """Between tries at undoing a subtask whose workflow id is in use."""
 DATABASE_OUTAGE = Backoff(0.2, 0.5)

@@ -103,6 +103,8 @@ def _print_history(recorded: SagaHistory) -> None:
         say(f"Forks: {', '.join(recorded.forks)}")
     for retry in recorded.retrying:
         typer.echo(printable(f"{retry['key']} has failed {retry['failures']} times, last with: {retry['message']}"))
+    for wait in recorded.lease_waits:
+        typer.echo(printable(wait.describe()))
     for approval in recorded.approvals:
         if approval.outcome is None:
             until = f" until {approval.expires_at.astimezone():%Y-%m-%d %H:%M:%S}" if approval.expires_at else ""

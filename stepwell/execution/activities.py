@@ -44,6 +44,7 @@ from stepwell.protocol.names import (
     DISPATCH,
     LEASE,
     MIRROR,
+    QUEUED_LEASE,
     READ_STATE,
     REQUEST,
     SUBTASK_NOT_UNDONE,
@@ -71,7 +72,9 @@ def activities(runtime: WorkerRuntime, checkpoint_writer: MirrorWriter) -> list[
         define(DISPATCH, DispatchCall, in_transaction(requests.dispatch)),
         define(ANSWER, AnswerCall, answer_for_subtask),
         define(CONFIRM, ConfirmCall, in_transaction(reads.confirm)),
-        define(LEASE, LeaseCall, in_transaction(leases.lease)),
+        define(LEASE, LeaseCall, partial(leases.lease, is_polling=True)),
+        define(QUEUED_LEASE, LeaseCall, leases.lease),
+        leases.watch_activity(runtime),
         define(READ_STATE, StateCall, in_transaction(reads.read_state)),
         define(MIRROR, MirrorCall, partial(write_mirror, checkpoint_writer)),
     ]
@@ -82,10 +85,11 @@ def handler_for(definition: AnyDefinition) -> Callable[[CallingWorkflow, StepCal
 
     async def handle(caller: CallingWorkflow, call: StepCall) -> Reply:
         if isinstance(definition, Effect):
-            reply = await run_effect(caller, definition, call)
+            run = partial(run_effect, caller, definition, call)
         else:
             assert isinstance(definition, Step)
-            reply = await run_step.run_step(caller, definition, call)
+            run = partial(run_step.run_step, caller, definition, call)
+        reply = await leases.retaking_expired(caller, call.saga, run)
         if call.only is None or reply.result is None:
             return reply
         wanted = {name: reply.result[name] for name in call.only if name in reply.result}

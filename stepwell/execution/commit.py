@@ -11,7 +11,7 @@ from sqlalchemy import Connection
 
 from stepwell.definitions.changes import Change, Update
 from stepwell.definitions.definition import DEFAULT_TIMEOUT
-from stepwell.errors import Cause, Refused, SagaLost, StepwellError
+from stepwell.errors import Cause, Outage, Refused, SagaLost, StepwellError
 from stepwell.execution import checkpoint_bridge
 from stepwell.execution.commit_telemetry import CommitTelemetry
 from stepwell.execution.runtime import CallingWorkflow
@@ -30,12 +30,14 @@ from stepwell.text.commands import stepwell_command
 
 Result = TypeVar("Result")
 
-_RETAKEN_LEASE_TTL = timedelta(minutes=1)
-
 WORKFLOW_ENDED = "workflow"
 """The key in `SagaRow.attention` of a saga whose workflow has ended before the saga did."""
 LOST = "lost"
 """The key in `SagaRow.attention` of a saga that is ahead of its database. Its workflow commits nothing meanwhile."""
+
+
+class LeaseExpired(Outage):
+    """A lease has expired past the point of no return. The call is retried until its saga has the lease again."""
 
 
 def retired_message(saga_id: str, how: str) -> str:
@@ -169,7 +171,7 @@ class SagaCommit:
 
         Raises:
             Refused: A lease has expired.
-            StepwellError: A lease has expired past the point of no return, and another saga holds it now.
+            LeaseExpired: A lease has expired past the point of no return.
         """
         keys, saga_row = self._saga.leases, self.saga_row
         if not keys:
@@ -179,9 +181,8 @@ class SagaCommit:
             name = lease_name_in(key)
             if saga_row.no_return in (None, call_key):
                 raise Refused("lease_expired", f"the lease {name} ran out before {call_key}")
-            # A saga that can only go forward must not be refused, so it takes the lease again or is retried.
-            if holder := leases.acquire(self.connection, name, saga_row.id, key, _RETAKEN_LEASE_TTL):
-                raise StepwellError(f"the lease {name} ran out, and {holder} has it now")
+            # A saga that can only go forward must not be refused, so `retaking_expired` takes the lease again.
+            raise LeaseExpired(f"the lease {name} ran out before {call_key}")
 
     def inject_refusal(self) -> None:
         """Let the crash test raise `Refused` here, unless the saga is past its point of no return."""

@@ -1,7 +1,7 @@
 """Read a saga's history and past states, from Postgres or from its archive."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from itertools import islice
 from typing import Any
@@ -12,11 +12,12 @@ from stepwell.errors import Forgotten, NotFound, SetupError
 from stepwell.execution.checkpoint_bridge import read_blob
 from stepwell.payloads.packing import FORGOTTEN
 from stepwell.protocol.values import Json
-from stepwell.store import archive, forks, queries
+from stepwell.store import archive, forks, leases, queries
 from stepwell.store.approvals import ApprovalRow
 from stepwell.store.archive import Row, SagaArchive
 from stepwell.store.journal import Blob
 from stepwell.store.keys import PayloadCipher
+from stepwell.store.leases import LeaseWait
 from stepwell.store.queries import SagaSummary
 from stepwell.text.escaping import printable
 
@@ -64,6 +65,7 @@ class SagaHistory:
         retrying: The `key`, number of `failures` and last `message` of each call that is being retried.
         inherited: In a fork, the journal keys that return the parent's recorded outcome.
         forks: The ids of the sagas that were forked from this one.
+        lease_waits: The leases that the saga waits for, each with its `name`, its `holders` and the waiters `ahead`.
     """
 
     saga: SagaSummary
@@ -73,6 +75,7 @@ class SagaHistory:
     retrying: list[dict[str, Any]]
     inherited: list[str]
     forks: list[str]
+    lease_waits: list[LeaseWait] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -98,6 +101,8 @@ class SagaReader:
     def __init__(self, connection: Connection, saga_id: str) -> None:
         found = archive.load(connection, storable_id(saga_id))
         if found is None:
+            if waits := leases.waits_of(connection, storable_id(saga_id)):
+                raise NotFound(printable(f"{saga_id} has committed nothing yet. {waits[0].describe()}"))
             raise no_such_saga(saga_id)
         self.rows: SagaArchive = found
         self.journal = sorted((row for row in found["stepwell.journal"] if row["seq"]), key=lambda row: row["seq"])
@@ -182,6 +187,7 @@ def read_history(connection: Connection, saga_id: str) -> SagaHistory:
         _calls_being_retried(rows) if saga.status not in ("completed", "undone", "dismissed") else [],
         [row["key"] for row in sorted(inherited, key=lambda row: _parse_time(row["at"]))],
         forks.of_saga(connection, saga.id),
+        leases.waits_of(connection, saga.id),
     )
 
 

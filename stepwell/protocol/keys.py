@@ -40,6 +40,11 @@ def pending_effect(key: str) -> str:
     return f"effect:{key}"
 
 
+def pending_lease(key: str) -> str:
+    """Return the id by which a saga that waits for a lease is woken."""
+    return f"waiter:{key}"
+
+
 def reply_key(key: str) -> str:
     """Return the key that records the outcome of a request or an effect."""
     return f"reply:{key}"

@@ -215,6 +215,7 @@ class LeaseCall:
     name: str
     ttl_seconds: float
     action: Literal["acquire", "renew", "release"]
+    limit: int = 1
 
 
 @dataclass(frozen=True)

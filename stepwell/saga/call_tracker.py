@@ -43,6 +43,8 @@ class CallTracker:
         """Set once a reply has said that this run may not go on."""
         self.has_completed = False
         """Set once a last step has completed the saga in its own commit."""
+        self.on_close: list[Callable[[], asyncio.Task[None]]] = []
+        """Each starts a task that `close` waits for, once the calls in flight have ended. They release leases."""
         self._state_name = state_name
         self._watch = list(watch)
         self._despite_forks = despite_forks
@@ -172,6 +174,8 @@ class CallTracker:
                 task.cancel()
         if self._in_flight:
             await workflow.wait(list(self._in_flight))
+        if self.on_close:
+            await workflow.wait([begin() for begin in self.on_close])
 
     def _start(self, call: Coroutine[Any, Any, Result], cancel_on_close: bool) -> asyncio.Task[Result]:
         task = start(call)

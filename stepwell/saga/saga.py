@@ -192,25 +192,26 @@ class Saga:
         return await delegate((await self._wait_until_open()).tracker, subtasks)
 
     def lease(
-        self, name: str, *, ttl: timedelta = timedelta(minutes=1), timeout: timedelta | None = None
+        self, name: str, *, ttl: timedelta = timedelta(minutes=1), timeout: timedelta | None = None, limit: int = 1
     ) -> AbstractAsyncContextManager[None]:
-        """Hold a lease, which only one saga has at a time, for the length of an `async with` block.
+        """Hold a lease for the length of an `async with` block. Waiters get it in the order in which they asked.
 
         Args:
             name: The name of the lease, in 1 to 200 printable characters.
             ttl: How long the lease lasts if no worker renews it, and at least a second. Once it has run out, each
                 further step in the block raises `Refused("lease_expired")`.
             timeout: How long to wait for another saga to release the lease. By default there is no limit.
+            limit: How many blocks may hold the lease at once, from 1 to 10,000. If holders differ, the lowest applies.
 
         Returns:
             A context manager that takes the lease, renews it and releases it. Entering it raises the errors below.
 
         Raises:
             Refused: With the reason `lease_unavailable`, after `timeout`.
-            StepwellError: `name` is not valid, or an enclosing block already holds this lease.
+            StepwellError: `name` or `limit` is not valid, or an enclosing block already holds this lease.
             ValueError: `ttl` is less than a second.
         """
-        return hold_lease(self._require_open().tracker, name, ttl, timeout)
+        return hold_lease(self._require_open().tracker, name, ttl, timeout, limit)
 
     async def state(self, model: type[Model]) -> Model:
         """Read the saga's state from its last checkpoint.

@@ -18,7 +18,7 @@ from stepwell.execution.history import EffectCall, RunHistory, runs_of
 from stepwell.execution.receipts import short_id
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import run_transaction
-from stepwell.protocol.keys import OUTERMOST, is_request, lost_effect_key, scope_in
+from stepwell.protocol.keys import OUTERMOST, is_request, lost_effect_key, scope_in, without_scope
 from stepwell.protocol.messages import Receipt, SagaRef, SentAttempt, Start
 from stepwell.protocol.values import digest
 from stepwell.store import committing, effects, journal, queries, scopes
@@ -197,7 +197,7 @@ def _keys_reported(run: RunHistory) -> list[str]:
     for subject, receipt in run.replies:
         if receipt and receipt.keys:
             keys += receipt.keys
-        elif ("#" in subject or "@" in subject) and not subject.startswith(("mirror", "lease:")):
+        elif ("#" in subject or "@" in subject) and not without_scope(subject).startswith(("mirror", "lease:")):
             keys.append(subject)
     return keys
 

@@ -13,11 +13,12 @@ from stepwell.execution.checkpoint_bridge import read_blob
 from stepwell.payloads.packing import FORGOTTEN
 from stepwell.protocol.keys import OUTERMOST, status_key
 from stepwell.protocol.values import Json
-from stepwell.store import archive, forks, queries
+from stepwell.store import archive, forks, leases, queries
 from stepwell.store.approvals import ApprovalRow
 from stepwell.store.archive import Row, SagaArchive
 from stepwell.store.journal import Blob
 from stepwell.store.keys import PayloadCipher
+from stepwell.store.leases import LeaseWait
 from stepwell.store.queries import SagaSummary
 from stepwell.store.scopes import ScopeRow
 from stepwell.text.escaping import printable
@@ -91,6 +92,7 @@ class SagaHistory:
         inherited: In a fork, the journal keys that return the parent's recorded outcome.
         forks: The ids of the sagas that were forked from this one.
         scopes: The saga's scopes, in the order in which they were opened.
+        lease_waits: The leases that the saga waits for, each with its `name`, its `holders` and the waiters `ahead`.
     """
 
     saga: SagaSummary
@@ -101,6 +103,7 @@ class SagaHistory:
     inherited: list[str]
     forks: list[str]
     scopes: list[ScopeSummary] = field(default_factory=list)
+    lease_waits: list[LeaseWait] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -126,6 +129,8 @@ class SagaReader:
     def __init__(self, connection: Connection, saga_id: str) -> None:
         found = archive.load(connection, storable_id(saga_id))
         if found is None:
+            if waits := leases.waits_of(connection, storable_id(saga_id)):
+                raise NotFound(printable(f"{saga_id} has committed nothing yet. {waits[0].describe()}"))
             raise no_such_saga(saga_id)
         self.rows: SagaArchive = found
         self.journal = sorted((row for row in found["stepwell.journal"] if row["seq"]), key=lambda row: row["seq"])
@@ -211,6 +216,7 @@ def read_history(connection: Connection, saga_id: str) -> SagaHistory:
         [row["key"] for row in sorted(inherited, key=lambda row: _parse_time(row["at"]))],
         forks.of_saga(connection, saga.id),
         _summarize_scopes(reader),
+        leases.waits_of(connection, saga.id),
     )
 
 

@@ -17,13 +17,13 @@ COMPLETION = "saga:completed"
 FORK = "saga:fork"
 """The key that records that a saga was forked from another."""
 
-# A scope's key is escaped, so it has none of the characters by which the other parts of a key are found.
+# A scope's key and a message's id have none of the characters by which the other parts of a key are found.
 _SCOPED = re.compile(r"(?:(?:undo|reply|lost|withdraw|undo-\d+):)*([^:#@/]+)/")
 _ESCAPES = {ord(character): f"%{ord(character):02X}" for character in "%:#@/"}
 
 
-def scope_key(given: str) -> str:
-    """Return the key under which a scope is stored, given the key that its workflow chose."""
+def escaped(given: str) -> str:
+    """Return a scope's key or a message's id as it is stored, and as it appears in journal keys."""
     return given.translate(_ESCAPES)
 
 
@@ -81,6 +81,11 @@ def is_approval(pending_id: str) -> bool:
 def pending_effect(key: str) -> str:
     """Return the id under which a saga lists an effect that it waits for."""
     return f"effect:{key}"
+
+
+def pending_lease(key: str) -> str:
+    """Return the id by which a saga that waits for a lease is woken."""
+    return f"waiter:{key}"
 
 
 def reply_key(key: str) -> str:

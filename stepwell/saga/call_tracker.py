@@ -61,6 +61,8 @@ class CallTracker:
         """Set once a reply has said that this run may not go on."""
         self.has_completed = False
         """Set once a last step has completed the saga in its own commit."""
+        self.on_close: list[Callable[[], asyncio.Task[None]]] = []
+        """Each starts a task that `close` waits for, once the calls in flight have ended. They release leases."""
         self._state_name = state_name
         self._watch = list(watch)
         self._despite_forks = despite_forks
@@ -258,6 +260,8 @@ class CallTracker:
                 task.cancel()
         if self._in_flight:
             await workflow.wait(list(self._in_flight))
+        if self.on_close:
+            await workflow.wait([begin() for begin in self.on_close])
 
     async def close_inner(self, *, finish_steps: bool, going_forward: Collection[str] = ()) -> None:
         """Close the scopes that other tasks have open inside this one. Those that are ending, or must, are awaited."""

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 from temporalio import workflow
 
-from stepwell.protocol.keys import handler_key
+from stepwell.protocol.keys import escaped, handler_key
 from stepwell.protocol.messages import DroppedSignalsCall, MessageKeysCall, Reply
 from stepwell.protocol.names import ADOPT_MESSAGE_KEYS, FIND_DROPPED_SIGNALS
 from stepwell.protocol.values import digest
@@ -160,4 +160,4 @@ def _epoch_of(seed: int) -> str:
 
 
 def _short(name: str) -> str:
-    return name if name == printable(name, _LONGEST_NAME) else digest(name)[-32:]
+    return escaped(name) if name == printable(name, _LONGEST_NAME) else digest(name)[-32:]

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 from temporalio import workflow
 
 from stepwell.errors import Cause, StepwellError
-from stepwell.protocol.keys import scope_key
+from stepwell.protocol.keys import escaped
 from stepwell.protocol.messages import OpenScopeCall, Reply, scope_reused
 from stepwell.protocol.names import OPEN_SCOPE
 from stepwell.protocol.values.errors import error_notes
@@ -29,7 +29,7 @@ async def enter_scope(
     if key is None:
         raise TypeError("A scope needs a key, such as the period's number or the update's id.")
     parent = await find_parent()
-    scope = InnerScope(parent, scope_key(check_key(key, "a scope")))
+    scope = InnerScope(parent, escaped(check_key(key, "a scope")))
     was_cancelled = await scope.open(is_final=is_final)
     _make_current(scope.tracker)
     try:

@@ -45,6 +45,8 @@ class Handler:
     name: str
     """The message's id, except for a signal's epoch."""
     epoch: str | None = None
+    arrived_at: int | None = None
+    """For a signal, the length of the history in the workflow task that brought it."""
     unchecked_resets: list[Reset] = field(default_factory=list)
     is_keyed: bool = False
     """Whether its calls are keyed by its id. In a run that an older worker began, they are numbered as before."""
@@ -77,7 +79,6 @@ class Handlers:
         self._dispatcher = dispatcher
         self._running: list[Handler] = []
         self._signals: Counter[str] = Counter()
-        self._seed = 0
         self._epoch = ""
         self._unchecked_resets: list[Reset] = []
         self._answers: dict[object, asyncio.Task[Reply]] = {}
@@ -88,10 +89,10 @@ class Handlers:
 
     def for_signal(self, name: str) -> Handler:
         """Count a signal that has just arrived, and return its handler."""
-        self._notice_reset()
         counted = _short(name) if _short(name) in self._signals or len(self._signals) < _MAX_SIGNAL_NAMES else ""
         self._signals[counted] += 1
-        return Handler(f"signal-{counted}-{self._signals[counted]}", self._epoch, list(self._unchecked_resets))
+        arrived_at = workflow.info().get_current_history_length()
+        return Handler(f"signal-{counted}-{self._signals[counted]}", self._epoch, arrived_at, [*self._unchecked_resets])
 
     @contextmanager
     def running(self, handler: Handler) -> Iterator[None]:
@@ -111,9 +112,11 @@ class Handlers:
         """Settle how a handler's calls are keyed. Call this before each of them."""
         if not workflow.patched("stepwell-message-keys"):
             return
-        if not self.are_keyed:
+        # A signal always waits for this call, because the SDK hands over signals before it reports a reset.
+        if not (self.are_keyed and handler.is_update):
             call = MessageKeysCall(workflow.info().workflow_start_time.isoformat())
-            self.are_keyed = await self._ask_once(None, ADOPT_MESSAGE_KEYS, call, "Check how to key messages")
+            may = await self._ask_once(handler.arrived_at, ADOPT_MESSAGE_KEYS, call, "Check how to key the message")
+            self.are_keyed |= may
         handler.is_keyed, self.have_made_calls = self.are_keyed, True
         for reset in list(handler.unchecked_resets):
             summary = "Check whether the reset dropped signals"
@@ -133,21 +136,25 @@ class Handlers:
         return bool(answer.result().result)
 
     def _notice_reset(self) -> None:
-        # The seed changes only on a reset.
-        if (seed := workflow.random_seed()) != self._seed:
-            self._seed = seed
-            self._unchecked_resets.append(Reset(workflow.info().run_id, _epoch_of(seed)))
+        info = workflow.info()
+        self._unchecked_resets.append(reset := Reset(info.run_id, _epoch_of(workflow.random_seed())))
+        for handler in self._running:
+            if handler.arrived_at == info.get_current_history_length():
+                handler.unchecked_resets.append(reset)
 
     def carry_over(self) -> dict[str, Any]:
         """Return the JSON for the next run. The names are stored in histories, so none may change."""
-        self._notice_reset()
         resets = self._unchecked_resets[-_MAX_UNCHECKED_RESETS:]
         return {"keyed": self.are_keyed, "signals": self._signals, "epoch": self._epoch, "resets": resets}
 
     def begin(self, info: workflow.Info, carried: dict[str, Any] | None) -> None:
         """Begin the run's epoch, or take up what the previous run's `carry_over` gave."""
-        self._seed = workflow.random_seed()
-        self._epoch = _epoch_of(self._seed)
+        self._epoch, loop = _epoch_of(workflow.random_seed()), asyncio.get_running_loop()
+
+        def on_new_seed(_seed: int) -> None:
+            loop.call_soon(self._notice_reset)  # The seed changes only on a reset. The SDK calls this off the loop.
+
+        workflow.register_random_seed_callback(on_new_seed)
         self.are_keyed = bool(carried and carried["keyed"])
         # A recovery or a workflow retry begins again from the same header, and is not given the same signals.
         if carried and info.continued_run_id and info.attempt == 1:

@@ -7,28 +7,44 @@ from sqlalchemy import Connection
 
 from stepwell.definitions.builtin_events import ApprovalDecided, ApprovalRequested
 from stepwell.definitions.changes import Change, outbox_row
+from stepwell.errors import Cause
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.protocol.keys import DECISION, is_approval
+from stepwell.protocol.keys import DECISION, is_approval, progress_key
 from stepwell.protocol.messages import Approval, ApprovalReply, AskCall, DecideCall, Decision, Verdict
 from stepwell.protocol.values import as_text, digest
-from stepwell.store import approvals
+from stepwell.store import approvals, journal
 from stepwell.store.approvals import ApprovalRow
 from stepwell.store.journal import Entry
+
+OTHER_TERMS = "another `approvers`, `exclude` or `answer`"
 
 
 def ask(connection: Connection, caller: CallingWorkflow, call: AskCall) -> ApprovalReply:
     """Record that an approval is asked for, unless it has been, and return how it stands now."""
     commit = SagaCommit(connection, caller, call.saga, call.key)
     saga_row = commit.saga_row
-    if cause := commit.stop_cause():
+    if cause := cause_against(commit, call):
         return ApprovalReply(cause=cause)
-    subject_digest = digest(call.subject)
-    if commit.recorded:
-        if commit.recorded.arguments != subject_digest:
-            return ApprovalReply(cause=commit.mismatch("another subject"))
-        return _reply(approvals.read(connection, saga_row.id, commit.recorded.result), saga_row.now)
+    if not commit.recorded:
+        return _reply(record_request(commit, call), saga_row.now)
+    if journal.has(connection, saga_row.id, progress_key(commit.recorded.result, 1)):
+        return ApprovalReply(cause=commit.mismatch(OTHER_TERMS))
+    return _reply(approvals.read(connection, saga_row.id, commit.recorded.result), saga_row.now)
 
+
+def cause_against(commit: SagaCommit, call: AskCall) -> Cause | None:
+    """Return why the approval may not be asked for, or `None` if it may."""
+    if cause := commit.stop_cause():
+        return cause
+    if commit.recorded and commit.recorded.arguments != digest(call.subject):
+        return commit.mismatch("another subject")
+    return None
+
+
+def record_request(commit: SagaCommit, call: AskCall, *, is_last: bool = True) -> ApprovalRow:
+    """Record a new approval with its event. Without `is_last`, the transaction stays open for its terms."""
+    connection, saga_row, subject_digest = commit.connection, commit.saga_row, digest(call.subject)
     # The id is made from the subject, so a decision that names it cannot count for anything else.
     approval_id = digest([saga_row.id, call.key, subject_digest]).removeprefix("sha256:")[:16]
     row = ApprovalRow(
@@ -47,10 +63,9 @@ def ask(connection: Connection, caller: CallingWorkflow, call: AskCall) -> Appro
     event = ApprovalRequested(
         saga_id=saga_row.id, approval_id=row.id, name=row.name, subject_digest=subject_digest, expires_at=row.expires_at
     )
-    commit.finish(
-        Entry("approval", row.name, arguments=subject_digest, result=row.id), [outbox_row(event, saga_row.id)]
-    )
-    return _reply(row, saga_row.now)
+    entry = Entry("approval", row.name, arguments=subject_digest, result=row.id)
+    (commit.finish if is_last else commit.record_without_commit)(entry, [outbox_row(event, saga_row.id)])
+    return row
 
 
 def decide(connection: Connection, caller: CallingWorkflow, call: DecideCall) -> ApprovalReply:
@@ -106,6 +121,11 @@ def decision_in(row: ApprovalRow) -> Decision | None:
     return None
 
 
-def _reply(row: ApprovalRow, now: datetime) -> ApprovalReply:
+def approval_in(row: ApprovalRow, now: datetime) -> Approval:
+    """Return an approval as its workflow sees it."""
     seconds_left = max(0.0, (row.expires_at - now).total_seconds()) if row.expires_at else None
-    return ApprovalReply(Approval(row.id, row.name, row.takes_unnamed, seconds_left, decision_in(row)))
+    return Approval(row.id, row.name, row.takes_unnamed, seconds_left, decision_in(row))
+
+
+def _reply(row: ApprovalRow, now: datetime) -> ApprovalReply:
+    return ApprovalReply(approval_in(row, now))

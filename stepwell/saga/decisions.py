@@ -3,18 +3,22 @@
 import inspect
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from temporalio import workflow
 from temporalio.common import RawValue
 
-from stepwell.protocol.messages import Approval, Decision, Verdict
+from stepwell.protocol.approvals import ApprovalStatus, Submission, already_decided, as_response, takes_no_value
+from stepwell.protocol.messages import Approval, Decision
 from stepwell.saga.decision_input import DecisionRefused, SubmittedDecision, parse_decision
 from stepwell.saga.wakeups import Wakeups
 
-# The most decisions to keep for approvals that are not waiting. Past this, the oldest is refused.
+# The most ids to keep decisions for, of approvals that are not waiting. Past this, those for the oldest are refused.
 MAX_UNMATCHED = 100
+# Continue-as-new carries the queue in a header. These bound the approvals that wait behind another, and all values.
+MAX_FOLLOWING = 100
+MAX_QUEUED_VALUE_BYTES = 256 * 1024
 
 Handler = TypeVar("Handler", bound=Callable[..., Any])
 
@@ -46,6 +50,10 @@ class DecisionQueue:
     def __init__(self, wakeups: Wakeups) -> None:
         self.waiting: dict[str, Approval] = {}
         """The approvals that are waiting for a decision, by id."""
+        self.statuses: dict[str, ApprovalStatus] = {}
+        """How those of the waiting approvals that have terms stand, by id."""
+        self.shown_details = ""
+        """What the waiting approvals have added to the workflow's details."""
         self.asks_in_flight = 0
         """The number of approvals whose ids the database may have announced before the workflow has received them."""
         self.accepts_unnamed = True
@@ -67,19 +75,45 @@ class DecisionQueue:
         if not workflow.get_update_handler("decide"):
             workflow.set_update_handler("decide", self._decide, validator=self._validate)
 
+    def start_waiting(self, approval: Approval, status: ApprovalStatus | None = None) -> None:
+        """Take decisions for an approval. It has a `status` if it has terms, and otherwise takes no value."""
+        self.waiting[approval.id] = approval
+        if status:
+            self.statuses[approval.id] = status
+            return
+        for entry in self._entries_for(approval):
+            if entry.submitted.value is not None:
+                self._respond(entry, DecisionRefused(takes_no_value(approval.name)))
+
+    def stop_waiting(self, approval_id: str) -> None:
+        """Note that nothing waits for an approval any more. What is queued for it stays."""
+        self.waiting.pop(approval_id, None)
+        self.statuses.pop(approval_id, None)
+        self._wakeups.notify()
+
+    def respond_to(self, submitted: SubmittedDecision, response: dict[str, Any] | DecisionRefused) -> None:
+        """Take one decision out of the queue, and end its update."""
+        for entry in [entry for entry in self._entries if entry.submitted is submitted]:
+            self._respond(entry, response)
+
     def first_for(self, approval: Approval) -> SubmittedDecision | None:
         """Return the earliest queued decision for an approval, if there is one."""
         return next((entry.submitted for entry in self._entries if entry.submitted.is_for(approval)), None)
 
-    def resolve(self, approval: Approval, decision: Decision) -> None:
+    def resolve(self, approval: Approval, decision: Decision, status: ApprovalStatus | None = None) -> None:
         """Respond to everything queued for an approval. The recorded decision counts, whichever run made it."""
         self._recorded[approval.id] = decision
         if approval.takes_unnamed:
             self.accepts_unnamed = False
-        recorded = Verdict(decision.outcome, decision.by, decision.reason)
-        for entry in [entry for entry in self._entries if entry.submitted.is_for(approval)]:
-            is_recorded = entry.submitted.verdict == recorded
-            self._respond(entry, asdict(decision) if is_recorded else _already_decided(decision))
+        recorded = (decision.outcome, decision.by, decision.reason)
+        response = as_response(decision, has_terms=status is not None)
+        for entry in self._entries_for(approval):
+            verdict = entry.submitted.verdict
+            if status and decision.outcome == "approved":
+                is_recorded = Submission(verdict, entry.submitted.value).fingerprint in status.counted
+            else:
+                is_recorded = (verdict.outcome, verdict.by, verdict.reason) == recorded
+            self._respond(entry, response if is_recorded else _already_decided(decision))
 
     def require_ids(self) -> None:
         """Refuse decisions that name no approval, both those that are queued and those to come."""
@@ -144,16 +178,42 @@ class DecisionQueue:
             raise _already_decided(first) if first and not self.waiting else self._missing_id()
         if self._closed_because:
             raise DecisionRefused(self._closed_because)
-        if any(entry.submitted.id == submitted.id for entry in self._entries):
+        approval = next((approval for approval in self.waiting.values() if submitted.is_for(approval)), None)
+        if approval and approval.id not in self.statuses and submitted.value is not None:
+            raise DecisionRefused(takes_no_value(approval.name))
+        earlier = [entry.submitted for entry in self._entries if entry.submitted.id == submitted.id]
+        if earlier and not self._may_follow(earlier, approval, is_signal=approved is not None):
             raise DecisionRefused("An earlier decision is waiting to be recorded, and the first one stands.")
+        if not self._has_room_for(submitted, is_following=bool(earlier)):
+            raise DecisionRefused("Too many decisions are waiting to be recorded. Send this one again later.")
         return submitted
+
+    def _may_follow(self, earlier: list[SubmittedDecision], approval: Approval | None, *, is_signal: bool) -> bool:
+        """Return whether the earlier decisions may leave the approval open. Until it is asked for, that is unknown."""
+        if any(submitted.verdict.outcome == "rejected" for submitted in earlier):
+            return False
+        if approval:
+            return approval.id in self.statuses
+        # Older workers dropped such a signal, and their histories must replay.
+        return not is_signal or workflow.patched("stepwell-following-decisions")
+
+    def _has_room_for(self, submitted: SubmittedDecision, *, is_following: bool) -> bool:
+        if submitted.verdict.outcome == "rejected":
+            return True
+        queued = [entry.submitted for entry in self._entries]
+        if is_following and len(queued) - len({one.id for one in queued}) >= MAX_FOLLOWING:
+            return False
+        value_bytes = sum(len(one.value.encode()) for one in [*queued, submitted] if one.value)
+        return submitted.value is None or value_bytes <= MAX_QUEUED_VALUE_BYTES
 
     def _enqueue(self, submitted: SubmittedDecision) -> _Entry:
         added = _Entry(submitted)
         self._entries.append(added)
         unmatched = [entry for entry in self._entries if self._is_unmatched(entry.submitted)]
-        if len(unmatched) > MAX_UNMATCHED:
-            self._respond(unmatched[0], self._unknown_id(unmatched[0].submitted))
+        if len({entry.submitted.id for entry in unmatched}) > MAX_UNMATCHED:
+            # They go together, or a later decision would count in place of the first.
+            for entry in [entry for entry in unmatched if entry.submitted.id == unmatched[0].submitted.id]:
+                self._respond(entry, self._unknown_id(entry.submitted))
         self._wakeups.notify()
         return added
 
@@ -164,6 +224,9 @@ class DecisionQueue:
         if isinstance(response, DecisionRefused):
             workflow.logger.info("A decision did not count: %s", response.message)
         self._wakeups.notify()
+
+    def _entries_for(self, approval: Approval) -> list[_Entry]:
+        return [entry for entry in self._entries if entry.submitted.is_for(approval)]
 
     def _is_unmatched(self, submitted: SubmittedDecision) -> bool:
         return submitted.id is not None and submitted.id not in self.waiting
@@ -183,7 +246,4 @@ class DecisionQueue:
 
 
 def _already_decided(decision: Decision) -> DecisionRefused:
-    by = f" by {decision.by}" if decision.by else ""
-    return DecisionRefused(
-        f"The approval {decision.id} was already {decision.outcome}{by}, and the first decision stands."
-    )
+    return DecisionRefused(already_decided(decision.id, decision.outcome, decision.by))

@@ -5,11 +5,13 @@ from datetime import datetime
 from typing import Annotated, Any, Literal
 
 from fastapi import APIRouter, Depends, Query, Request, Response
-from fastapi.responses import StreamingResponse
+from fastapi.responses import JSONResponse, StreamingResponse
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel, ConfigDict, Field, StrictBool
 
 from stepwell.ops.history import SagaHistory
+from stepwell.protocol.answers import parse_json
+from stepwell.protocol.approvals import as_response
 from stepwell.protocol.messages import Decision
 from stepwell.store.queries import SagaSummary
 from stepwell.web import codec
@@ -34,6 +36,11 @@ class Waiting(BaseModel):
     subject: Any
     requested_at: datetime
     expires_at: datetime | None
+    answer: dict[str, Any] | None = Field(description="The JSON Schema of the value that it takes, if it takes one.")
+    value: Any = Field(description="The value that was approved so far, which further approvers must send too.")
+    approved_by: list[str]
+    needed: int = Field(description="How many more people must approve.")
+    exclude: list[str]
 
 
 class Ruling(BaseModel):
@@ -45,21 +52,35 @@ class Ruling(BaseModel):
     id: str = Field(description="The approval's id, which is a hash of its subject.")
     approved: StrictBool
     reason: str | None = Field(None, max_length=MAX_REASON_LENGTH)
+    value: Any = Field(None, description="The answer, if the approval takes one. A rejection needs none.")
 
 
 @router.get("/api/approvals")
 async def list_approvals(service: Service, limit: Limit = 100, offset: Offset = 0) -> list[Waiting]:
     """List the approvals that wait for a decision, oldest first."""
-    return [Waiting(**vars(row) | {"subject": json.loads(row.subject)}) for row in await service.waiting(limit, offset)]
+    return [
+        Waiting(**vars(approval) | {"subject": json.loads(approval.subject), "needed": approval.needed})
+        for approval in await service.waiting(limit, offset)
+    ]
 
 
 @router.post(
     "/api/decisions",
-    responses={404: {"description": "No such approval"}, 409: {"description": "It was decided, or has expired"}},
+    response_model=Decision,
+    responses={
+        202: {"description": "The value is stored, and the workflow has not yet validated it"},
+        404: {"description": "No such approval"},
+        409: {"description": "It was decided or has expired, the person is excluded, or another value was approved"},
+        422: {"description": "The request or its value is not valid"},
+    },
 )
-async def decide(service: Service, by: Decider, ruling: Ruling) -> Decision:
-    """Approve or reject, in the credential's name. The same request again gives the same answer."""
-    return await service.decide(ruling.saga_id, ruling.id, ruling.approved, by, ruling.reason)
+async def decide(service: Service, request: Request, by: Decider, ruling: Ruling) -> Response:
+    """Approve or reject, in the credential's name. The same request again records nothing more."""
+    # FastAPI has read the value's numbers as floats, which would round an amount.
+    value = None if ruling.value is None else parse_json(await request.body())["value"]
+    decided = await service.decide(ruling.saga_id, ruling.id, ruling.approved, by, ruling.reason, value)
+    status = 202 if decided.decision.outcome == "submitted" else 200
+    return JSONResponse(as_response(decided.decision, has_terms=decided.has_terms), status)
 
 
 @router.get("/api/sagas")

@@ -1,21 +1,22 @@
-"""The reads and the decisions that the pages and the API share. None of them needs Temporal or a worker."""
+"""The reads and the decisions that the pages and the API share. They go to the database, and never to Temporal."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, TypeVar
+from typing import Annotated, Any, TypeVar
 from urllib.parse import quote
 
 from fastapi import Depends, HTTPException, Query, Request
 from sqlalchemy import Connection
 
+from stepwell.errors import Forgotten
 from stepwell.execution.runtime import WorkerRuntime
 from stepwell.execution.transactions import run_transaction
-from stepwell.ops import deciding, history
+from stepwell.ops import approval_report, deciding, history
+from stepwell.ops.approval_report import ApprovalReport
+from stepwell.ops.deciding import Decided
 from stepwell.ops.history import SagaHistory
-from stepwell.protocol.messages import Decision
-from stepwell.store import approvals, queries
-from stepwell.store.approvals import ApprovalRow
+from stepwell.store import approval_progress, queries
 from stepwell.store.queries import SagaSummary
 from stepwell.web.access import Access
 
@@ -39,9 +40,9 @@ class ApprovalService:
         """Call `work` with a database connection."""
         return await run_transaction(self.runtime.database, work)
 
-    async def waiting(self, limit: int, offset: int) -> list[ApprovalRow]:
+    async def waiting(self, limit: int, offset: int) -> list[ApprovalReport]:
         """Return the approvals that wait for a decision, oldest first."""
-        return await self.run(partial(approvals.waiting, limit=limit, offset=offset))
+        return await self.run(partial(approval_report.waiting, limit=limit, offset=offset))
 
     async def sagas(self, status: str | None, limit: int) -> list[SagaSummary]:
         """Return the newest sagas, of any status unless one is given."""
@@ -51,10 +52,21 @@ class ApprovalService:
         """Return a saga's history, or raise `NotFound`."""
         return await self.run(partial(history.read_history, saga_id=saga_id))
 
-    async def decide(self, saga_id: str, approval_id: str, approved: bool, by: str, reason: str | None) -> Decision:
+    async def answer_schema(self, saga_id: str, approval_id: str) -> dict[str, Any] | None:
+        """Return the JSON Schema of an approval's answer, or `None` if there is no such approval or it takes none."""
+        saga_id, approval_id = history.storable_id(saga_id), history.storable_id(approval_id)
+        try:
+            progress = await self.run(partial(approval_progress.read, saga_id=saga_id, approval_id=approval_id))
+        except Forgotten:
+            return None
+        return progress.terms.answer if progress else None
+
+    async def decide(
+        self, saga_id: str, approval_id: str, approved: bool, by: str, reason: str | None, value: object = None
+    ) -> Decided:
         """Record a person's decision on an approval."""
-        return await self.run(
-            lambda connection: deciding.decide(connection, self.runtime, saga_id, approval_id, approved, by, reason)
+        return await deciding.decide(
+            self.runtime, saga_id, approval_id, approved=approved, by=by, reason=reason, value=value
         )
 
     async def temporal_ui_link(self, saga_id: str) -> str | None:

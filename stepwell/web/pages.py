@@ -8,10 +8,13 @@ from urllib.parse import parse_qsl, unquote, urlencode
 from fastapi import APIRouter, Depends, HTTPException, Request, Response
 from fastapi.responses import RedirectResponse
 
+from stepwell.errors import NotFound, SetupError, Unconfigured
 from stepwell.store import web_sessions
 from stepwell.web.access import SESSION_COOKIE, SESSION_LIFETIME
+from stepwell.web.answer_form import value_in
 from stepwell.web.approvals import MAX_REASON_LENGTH, ApprovalService, Decider, Offset, Service
-from stepwell.web.rendering import CSRF_COOKIE, render_page, set_cookie
+from stepwell.web.decision_form import RefusedForm
+from stepwell.web.rendering import CSRF_COOKIE, render_page, set_cookie, status_of
 
 _PAGE_SIZE = 20
 
@@ -20,7 +23,7 @@ router = APIRouter(include_in_schema=False)
 
 async def _form(request: Request) -> dict[str, str]:
     """Parse a posted form, and check its CSRF token against the cookie."""
-    form = dict(parse_qsl((await request.body()).decode(errors="replace")))
+    form = dict(parse_qsl((await request.body()).decode(errors="replace"), keep_blank_values=True))
     expected = request.cookies.get(CSRF_COOKIE, "").encode(errors="replace")
     given = form.get(CSRF_COOKIE, "").encode(errors="replace")
     if not (expected and hmac.compare_digest(expected, given)):
@@ -43,21 +46,38 @@ async def home(request: Request, service: Service, offset: Offset = 0) -> Respon
 @router.get("/saga")
 async def saga(request: Request, service: Service, id: str) -> Response:
     """Show one saga's open approvals and its timeline."""
-    history = await service.saga_history(id)
+    return await _saga_page(request, service, id)
+
+
+async def _saga_page(
+    request: Request, service: ApprovalService, saga_id: str, status: int = 200, refused: RefusedForm | None = None
+) -> Response:
+    history = await service.saga_history(saga_id)
+    if refused and not any(one.id == refused.approval_id and not one.outcome for one in history.approvals):
+        raise HTTPException(status, refused.problem)
     link = await service.temporal_ui_link(history.saga.id)
-    return render_page(request, "saga", history=history, temporal_ui_link=link)
+    return render_page(request, "saga", status, history=history, temporal_ui_link=link, refused=refused)
 
 
 @router.post("/decide")
-async def decide(service: Service, by: Decider, form: Form) -> Response:
-    """Record the decision in an approval's form."""
+async def decide(request: Request, service: Service, by: Decider, form: Form) -> Response:
+    """Record the decision in an approval's form, or show the form again with why it did not count."""
     # The id is quoted in the form, so that an id with unusual characters comes back unchanged.
     saga_id = unquote(form.get("saga_id", ""))
     verdict = form.get("verdict")
     reason = " ".join(form.get("reason", "").split())
     if verdict not in ("approve", "reject") or len(reason) > MAX_REASON_LENGTH:
         raise HTTPException(422, f"Approve or reject, with a reason of at most {MAX_REASON_LENGTH:,} characters.")
-    await service.decide(saga_id, form.get("id", ""), verdict == "approve", by, reason)
+    approval_id, approved = form.get("id", ""), verdict == "approve"
+    schema = await service.answer_schema(saga_id, approval_id) if approved else None
+    try:
+        await service.decide(saga_id, approval_id, approved, by, reason, value_in(form, schema) if approved else None)
+    except (NotFound, Unconfigured):
+        raise
+    except SetupError as error:
+        if schema is None:
+            raise
+        return await _saga_page(request, service, saga_id, status_of(error), RefusedForm(approval_id, str(error), form))
     return RedirectResponse(f"/saga?{urlencode({'id': saga_id})}", 303)
 
 

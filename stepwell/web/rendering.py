@@ -9,15 +9,17 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from markupsafe import Markup
+from markupsafe import Markup, escape
 from sqlalchemy.exc import SQLAlchemyError
 from starlette.requests import Request
 from starlette.responses import HTMLResponse, JSONResponse, Response
 
-from stepwell.errors import Outage
+from stepwell.errors import InvalidValue, NotFound, Outage, SetupError
 from stepwell.ops import formatting
+from stepwell.ops.approval_report import describe_progress
 from stepwell.store.errors import describe
 from stepwell.text.escaping import printable
+from stepwell.web.decision_form import form_for
 
 CSRF_COOKIE = "stepwell_form"
 OUTAGE_ERRORS = (SQLAlchemyError, Outage, TimeoutError)
@@ -59,10 +61,14 @@ _environment = Environment(
     trim_blocks=True,
 )
 _environment.filters |= {"utc": _format_utc, "parsed": json.loads, "json": json.dumps, "columns": _table_columns}
+# A control's text is posted back, so its invisible characters must stay as they are.
+_environment.filters["verbatim"] = escape
 _environment.globals |= {
     "describe_status": formatting.why,
     "describe_entry": formatting.what_happened,
     "describe_outcome": formatting.outcome_of,
+    "describe_progress": describe_progress,
+    "form_for": form_for,
     "style": Markup(_STYLE),
 }
 
@@ -88,6 +94,13 @@ def outage_response(request: Request, error: Exception) -> Response:
     """Log an outage, and return a 503 that reveals nothing about it."""
     logger.warning("%s cannot be served: %s", request.scope["path"], describe(error))
     return error_response(request, 503, "The data cannot be reached just now. It is safe to try again.")
+
+
+def status_of(error: SetupError) -> int:
+    """Return the HTTP status for a request that was turned down."""
+    if isinstance(error, NotFound):
+        return 404
+    return 422 if isinstance(error, InvalidValue) else 409
 
 
 def error_response(request: Request, status: int, reason: str) -> Response:

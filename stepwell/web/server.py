@@ -13,13 +13,13 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
-from stepwell.errors import NotFound, SetupError, Unconfigured
+from stepwell.errors import SetupError, Unconfigured
 from stepwell.store import keys, queries
 from stepwell.store.errors import describe
 from stepwell.web import api, pages
 from stepwell.web.approvals import ApprovalService, Service
 from stepwell.web.middleware import SecurityMiddleware
-from stepwell.web.rendering import OUTAGE_ERRORS, error_response, outage_response
+from stepwell.web.rendering import OUTAGE_ERRORS, error_response, outage_response, status_of
 
 logger = logging.getLogger("stepwell")
 
@@ -54,7 +54,7 @@ async def _handle_error(request: Request, error: Exception) -> Response:
     if isinstance(error, Unconfigured):
         return error_response(request, 503, f"The server lacks a setting. {error}")
     if isinstance(error, SetupError):
-        return error_response(request, 404 if isinstance(error, NotFound) else 409, str(error))
+        return error_response(request, status_of(error), str(error))
     return outage_response(request, error)
 
 

@@ -1,0 +1,116 @@
+"""The fields of an approval's answer, as a process that lacks the model can tell them from its JSON Schema."""
+
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from decimal import Decimal
+from typing import Annotated, Any, Literal
+
+from pydantic import ConfigDict, Field, ValidationError, create_model
+
+from stepwell.errors import describe_validation_error
+from stepwell.protocol.answers import invalid_value
+from stepwell.protocol.approvals import Terms
+from stepwell.protocol.values import Json
+
+Schema = dict[str, Any]
+FieldKind = Literal["text", "integer", "number", "decimal", "boolean", "choice", "date", "datetime", "json"]
+
+_KIND_BY_FORMAT: dict[str, FieldKind] = {"decimal": "decimal", "date": "date", "date-time": "datetime"}
+_KIND_BY_TYPE: dict[str, FieldKind] = {"string": "text", "integer": "integer", "number": "number", "boolean": "boolean"}
+_PYTHON_TYPES = {
+    "integer": int, "number": float, "decimal": Decimal, "boolean": bool, "date": date, "datetime": datetime,
+}  # fmt: skip
+_BOUNDS = {"minimum": "ge", "exclusiveMinimum": "gt", "maximum": "le", "exclusiveMaximum": "lt"}
+
+
+@dataclass(frozen=True)
+class AnswerField:
+    """One field of an answer. Its `kind` is `json` if it is none of the simple ones."""
+
+    name: str
+    kind: FieldKind
+    label: str
+    description: str = ""
+    is_required: bool = False
+    is_nullable: bool = False
+    has_default: bool = False
+    """Whether `default` is known. A field with a default factory is not required either."""
+    default: Json = None
+    choices: list[Json] = field(default_factory=list)
+    bounds: dict[str, float] = field(default_factory=dict)
+    """A number's limits, under Pydantic's names for them, such as `le`."""
+
+
+def fields_of(schema: Schema) -> list[AnswerField] | None:
+    """Return an answer's fields, or `None` if it is not an object with named fields."""
+    model = _resolve(schema, schema)
+    if "properties" not in model:
+        return None
+    required = model.get("required", [])
+    return [_read_field(name, part, schema, name in required) for name, part in model["properties"].items()]
+
+
+def check_against_schema(terms: Terms, text: str | None) -> None:
+    """Raise `InvalidValue` for a value that the model is sure to reject. Passing this does not make a value valid."""
+    schema = terms.answer or {}
+    fields = fields_of(schema)
+    if fields is None or not terms.schema_is_binding:
+        return
+    # A field's own name may be one that Pydantic reserves, so it is used only as an alias.
+    definitions: dict[str, Any] = {
+        f"field_{index}": (_python_type(one), Field(... if one.is_required else None, validation_alias=one.name))
+        for index, one in enumerate(fields)
+    }
+    config = ConfigDict(extra="ignore" if _resolve(schema, schema).get("additionalProperties") else "forbid")
+    try:
+        create_model("Answer", __config__=config, **definitions).model_validate_json(text or "{}")
+    except ValidationError as error:
+        raise invalid_value(describe_validation_error(error)) from None
+
+
+def _python_type(one: AnswerField) -> Any:
+    kind: Any = _PYTHON_TYPES.get(one.kind, Any)
+    if one.kind == "choice" and all(isinstance(choice, str) for choice in one.choices):
+        kind = Literal[*one.choices]
+    if one.kind in ("integer", "number", "decimal"):
+        # The schema has a decimal's bounds as floats. One that is as long as a float can be may have been rounded.
+        exact = {name: bound for name, bound in one.bounds.items() if len(str(bound)) < 15}
+        limits: Any = {name: Decimal(str(bound)) for name, bound in exact.items()} if one.kind == "decimal" else exact
+        if one.kind == "integer":
+            limits = {name: int(bound) for name, bound in exact.items() if bound == int(bound)}
+        kind = Annotated[kind, Field(**limits)]
+    return kind | None if one.is_nullable else kind
+
+
+def _read_field(name: str, declared: Schema, whole: Schema, is_required: bool) -> AnswerField:
+    options = declared.get("anyOf", [])
+    not_null = [option for option in options if option.get("type") != "null"]
+    is_nullable = len(not_null) < len(options)
+    schema = declared
+    if is_nullable and len(not_null) == 1:
+        schema = not_null[0] | {key: part for key, part in declared.items() if key != "anyOf"}
+    schema = _resolve(schema, whole)
+
+    choices = schema.get("enum", [schema["const"]] if "const" in schema else [])
+    is_nullable |= None in choices
+    choices = [choice for choice in choices if choice is not None]
+    kind = _KIND_BY_FORMAT.get(str(schema.get("format"))) or _KIND_BY_TYPE.get(str(schema.get("type")), "json")
+    number = schema["anyOf"][0] if kind == "decimal" and "anyOf" in schema else schema
+    return AnswerField(
+        name,
+        "choice" if choices else kind,
+        label=str(declared.get("title") or name.replace("_", " ").title()),
+        description=str(declared.get("description", "")),
+        is_required=is_required,
+        is_nullable=is_nullable,
+        has_default="default" in declared,
+        default=declared.get("default"),
+        choices=choices,
+        bounds={short: number[long] for long, short in _BOUNDS.items() if type(number.get(long)) in (int, float)},
+    )
+
+
+def _resolve(schema: Schema, whole: Schema) -> Schema:
+    """Replace a reference with the definition that it names."""
+    definition: Schema = whole.get("$defs", {}).get(str(schema.get("$ref")).removeprefix("#/$defs/"), {})
+    return definition | schema

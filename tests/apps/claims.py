@@ -7,7 +7,7 @@ from enum import Enum
 from typing import Literal
 from uuid import UUID, uuid4
 
-from pydantic import BaseModel, Field, SecretStr, field_validator
+from pydantic import BaseModel, Field, SecretStr, create_model, field_validator
 from temporalio import workflow
 
 from stepwell import App, Saga
@@ -112,4 +112,18 @@ class Claim:
         self.may_go = True
 
 
-app = App(task_queue="claims", workflows=[Claim], steps=STEPS)
+@workflow.defn
+class TwoClaims:
+    """Opens its saga with two approvals at once, whose models are made for the occasion."""
+
+    @workflow.run
+    async def run(self) -> list[int]:
+        async with Saga() as saga:
+            asking = (
+                saga.approval(f"up to {most}", answer=create_model("Part", count=(int, Field(le=most))), approvers=2)
+                for most in (5, 50)
+            )
+            return [decision.value.count for decision in await asyncio.gather(*asking)]
+
+
+app = App(task_queue="claims", workflows=[Claim, TwoClaims], steps=STEPS)

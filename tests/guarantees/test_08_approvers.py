@@ -3,7 +3,9 @@
 import asyncio
 from pathlib import Path
 
+import psycopg
 import pytest
+from sqlalchemy.exc import DBAPIError
 from temporalio import workflow
 from temporalio.api.sdk.v1 import WorkflowMetadata
 from temporalio.client import WorkflowHistory
@@ -22,7 +24,7 @@ from tests.apps.claims_policy import POLICY
 from tests.apps.configured import configured, settings  # noqa: F401
 from tests.apps.ledger import create_tables, lines
 from tests.conftest import failure_of
-from tests.faults.temporal import has_event, reset, reset_points
+from tests.faults.temporal import events_of, has_event, reset, reset_points
 
 
 async def details_of(handle):
@@ -110,6 +112,32 @@ async def test_people_who_approve_at_once_by_every_route_are_counted_once_each(s
     assert (await operations.audit("test")).problem is None
 
 
+async def test_approvals_at_once_each_count_their_own_people_and_values(stage):
+    handle = await stage.start("TwoClaims")
+    ids = await stage.waiting(count=2)
+
+    assert "less than or equal to 5" in await refusal(handle, "ada", id=ids["up to 5"], value={"count": 20})
+    for by, expected in (("ada", "pending"), ("bob", "approved")):
+        for name, count in (("up to 5", 2), ("up to 50", 20)):
+            assert (await approve(handle, by, id=ids[name], value={"count": count}))["outcome"] == expected
+
+    assert await handle.result() == [2, 20]
+    assert (await Operations(stage.client).audit("test")).problem is None
+
+
+async def test_a_flood_of_early_approvals_is_bounded_and_crowds_out_no_rejection(empty_stage):
+    handle = await empty_stage.start("Claim", {"answer": "Payout", "pause": "continue"})
+    invalid = {"value": {"note": "x" * 15_000}}
+    await asyncio.gather(*(handle.signal("approve", invalid) for _ in range(40)))
+    await handle.signal("reject", {"by": "ada"})
+    await handle.signal("go")
+
+    async with empty_stage.worker():
+        assert (await failure_of(handle)).message == "rejected: payout rejected by ada"
+    [started] = await events_of(empty_stage.client.get_workflow_handle("test"), "WORKFLOW_EXECUTION_STARTED")
+    assert 200_000 < started.ByteSize() < 300_000
+
+
 @pytest.mark.parametrize("event", ["reset", "reset without signals", "continue-as-new", "recovery"])
 async def test_the_first_approval_outlasts_and_is_not_doubled_by(stage, event):
     pause = "while asking" if event == "continue-as-new" else None
@@ -160,7 +188,7 @@ async def test_a_process_that_knows_nothing_of_the_terms_cannot_approve_and_retr
     await approve(handle, "ada")
     settle = "UPDATE stepwell.approvals SET outcome = %s, decided_by = 'old', decided_at = now() WHERE id = %s"
 
-    with pytest.raises(Exception, match="did not check them") as caught:
+    with pytest.raises((psycopg.Error, DBAPIError), match="did not check them") as caught:
         stage.database.sql(settle, "approved", approval_id)
 
     assert (classify(caught.value), outcome(stage)) == (ErrorKind.BUG, None)

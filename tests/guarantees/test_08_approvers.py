@@ -1,6 +1,7 @@
 """An approval that takes several people counts each of them once, and nothing settles it with fewer."""
 
 import asyncio
+from datetime import timedelta
 from pathlib import Path
 
 import psycopg
@@ -236,11 +237,11 @@ class EarlyDecisions:
     async def run(self) -> str | None:
         async with Saga() as saga:
             await workflow.sleep(0.1)
-            return (await saga.approval("early")).by
+            return (await saga.approval("early", timeout=timedelta(seconds=4))).by
 
 
 async def test_a_history_in_which_the_release_ignored_signals_replays():
-    """It had two early signals for one id, and then a rejection with a value, before the approval that counted."""
+    """It had two early signals for one id, and then a rejection with a value, and the approval expired."""
     text = (Path(__file__).parent / "histories" / "ignored-signals.json").read_text()
     plugin = App(workflows=[EarlyDecisions]).plugin("postgresql://unused")
 

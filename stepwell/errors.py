@@ -88,6 +88,10 @@ class NotFound(SetupError):
     """What an operation refers to, such as an approval, does not exist."""
 
 
+class InvalidValue(SetupError):
+    """The value that came with an approval is not one that the approval takes."""
+
+
 class Unconfigured(SetupError):
     """This process lacks the master key or the object storage that the data was written with."""
 

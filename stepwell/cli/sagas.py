@@ -7,6 +7,7 @@ import typer
 from stepwell.cli.output import print_json, print_table, say
 from stepwell.cli.servers import migrated_database
 from stepwell.ops import history
+from stepwell.ops.approval_report import describe_progress
 from stepwell.ops.formatting import outcome_of, state_change, what_happened, why
 from stepwell.ops.history import HistoryEntry, SagaHistory
 from stepwell.protocol.values import as_text
@@ -108,6 +109,12 @@ def _print_history(recorded: SagaHistory) -> None:
             until = f" until {approval.expires_at.astimezone():%Y-%m-%d %H:%M:%S}" if approval.expires_at else ""
             typer.echo(f"\nThe approval {approval.id} ({approval.name}) waits{until}. It is about:")
             say(f"  {approval.subject}")
+            if approval.answer is not None:
+                say(f"It takes a value with this JSON Schema: {as_text(approval.answer)}")
+            for sentence in describe_progress(approval):
+                say(sentence)
+        elif approval.outcome == "approved" and approval.answer is not None:
+            say(f"The approval {approval.id} ({approval.name}) has the value {as_text(approval.value)}")
 
 
 def _events(entry: HistoryEntry) -> str:

@@ -11,13 +11,25 @@ from stepwell.definitions.definition import AnyDefinition
 from stepwell.definitions.effect import Effect
 from stepwell.definitions.step import Step
 from stepwell.errors import Cause, SagaLost
-from stepwell.execution import approvals, completion, leases, losses, mirror_writer, reads, requests, run_step, undo
+from stepwell.execution import (
+    approvals,
+    approvers,
+    completion,
+    leases,
+    losses,
+    mirror_writer,
+    reads,
+    requests,
+    run_step,
+    undo,
+)
 from stepwell.execution.activity_wrapper import define_activity, in_transaction
 from stepwell.execution.commit import LOST
 from stepwell.execution.mirror_writer import MirrorWriter
 from stepwell.execution.run_effect import run_effect
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import run_transaction
+from stepwell.protocol.approvals import AskWithTermsCall, SubmitCall
 from stepwell.protocol.messages import (
     AnswerCall,
     AskCall,
@@ -37,6 +49,7 @@ from stepwell.protocol.messages import (
 from stepwell.protocol.names import (
     ANSWER,
     ASK,
+    ASK_WITH_TERMS,
     BEGIN_UNDO,
     CLOSE,
     CONFIRM,
@@ -46,6 +59,7 @@ from stepwell.protocol.names import (
     MIRROR,
     READ_STATE,
     REQUEST,
+    SUBMIT,
     SUBTASK_NOT_UNDONE,
     UNDO_REQUEST,
     UNDO_UNKNOWN,
@@ -67,6 +81,8 @@ def activities(runtime: WorkerRuntime, checkpoint_writer: MirrorWriter) -> list[
         define(BEGIN_UNDO, BeginUndoCall, in_transaction(undo.begin_undo)),
         define(ASK, AskCall, in_transaction(approvals.ask)),
         define(DECIDE, DecideCall, in_transaction(approvals.decide)),
+        define(ASK_WITH_TERMS, AskWithTermsCall, in_transaction(approvers.ask)),
+        define(SUBMIT, SubmitCall, in_transaction(approvers.submit)),
         define(CLOSE, CloseCall, in_transaction(completion.close)),
         define(DISPATCH, DispatchCall, in_transaction(requests.dispatch)),
         define(ANSWER, AnswerCall, answer_for_subtask),

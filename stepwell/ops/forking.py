@@ -14,10 +14,10 @@ from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.state import apply_updates
 from stepwell.ops import audit, history
 from stepwell.ops.history import HistoryEntry, SagaHistory
-from stepwell.protocol.keys import FORK, key_being_undone, reply_key
+from stepwell.protocol.keys import DECISION, FORK, key_being_undone, reply_key
 from stepwell.protocol.messages import SagaRef, Start
 from stepwell.protocol.values import Json
-from stepwell.store import forks, queries
+from stepwell.store import approval_progress, forks, queries
 from stepwell.store.journal import Entry
 from stepwell.store.queries import Origin
 from stepwell.text.commands import stepwell_command
@@ -80,7 +80,7 @@ def fork(
 
     state = _apply_changes(caller.runtime.registry.state(origin.state_model), state, changes)
     later = [entry.key for entry in recorded.journal if _is_committed_call(entry) and entry.key not in keys]
-    inherited = [*recorded.inherited, *(key for key in keys if not key.startswith("reply:"))]
+    inherited = [*recorded.inherited, *(key for key in keys if not key.startswith(("reply:", DECISION)))]
     plan = ForkPlan(parent_id, at, caller.saga_id, state, inherited, later)
     parent = {"saga": parent_id, "sequence": at, "checkpoint_id": recorded.journal[at - 1].checkpoint_id}
     arguments = {"parent": parent, "changes": {name: state[name] for name in changes}}
@@ -118,6 +118,8 @@ def _inherited_keys(recorded: SagaHistory, at: int) -> dict[str, None]:
         ):
             # Earlier leases are inherited too. A lease that was acquired again would make stale results look current.
             keys += [*leases, entry.key]
+        elif entry.kind in approval_progress.KINDS and entry.arguments in known:
+            keys.append(entry.key)
     return dict.fromkeys(keys)
 
 

@@ -1,6 +1,7 @@
 """Describe a saga and its journal entries in words, for the terminal and the web pages."""
 
 from stepwell.errors import Cause
+from stepwell.ops.approval_report import describe_progress_entry
 from stepwell.ops.history import HistoryEntry
 from stepwell.payloads.packing import FORGOTTEN
 from stepwell.protocol.keys import is_approval, is_request, key_being_undone, lost_effect_in
@@ -38,6 +39,10 @@ def what_happened(entry: HistoryEntry) -> str:
             return f"undo {entry.name} (of {entry.key.removeprefix('undo:').removesuffix('#1')})"
         case "standing":
             return f"undo skips {entry.key.removeprefix('undo:').removesuffix('#1')}"
+        case "terms" | "approver":
+            return f"{entry.kind} of {entry.name}"
+        case "submission" | "discarded":
+            return f"value for {entry.name}"
         case "reply":
             return f"reply to {entry.name}"
         case "resolution":
@@ -62,6 +67,8 @@ def outcome_of(entry: HistoryEntry) -> str:
         case "decision":
             by = f" by {result['by']}" if result["by"] else ""
             return f"{result['outcome']}{by}" + (f": {result['reason']}" if result["reason"] else "")
+        case "terms" | "submission" | "approver" | "discarded":
+            return describe_progress_entry(entry.kind, result)
         case "request":
             return "sent"
         case "reservation":

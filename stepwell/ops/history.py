@@ -3,16 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from itertools import islice
+from itertools import count, islice, takewhile
 from typing import Any
 
 from sqlalchemy import Connection
 
 from stepwell.errors import Forgotten, NotFound, SetupError
 from stepwell.execution.checkpoint_bridge import read_blob
+from stepwell.ops.approval_report import ApprovalReport, report_of
 from stepwell.payloads.packing import FORGOTTEN
+from stepwell.protocol.keys import progress_key
 from stepwell.protocol.values import Json
-from stepwell.store import archive, forks, queries
+from stepwell.store import approval_progress, archive, forks, queries
 from stepwell.store.approvals import ApprovalRow
 from stepwell.store.archive import Row, SagaArchive
 from stepwell.store.journal import Blob
@@ -69,7 +71,7 @@ class SagaHistory:
     saga: SagaSummary
     state: dict[str, Json]
     journal: list[HistoryEntry]
-    approvals: list[ApprovalRow]
+    approvals: list[ApprovalReport]
     retrying: list[dict[str, Any]]
     inherited: list[str]
     forks: list[str]
@@ -170,13 +172,18 @@ def read_history(connection: Connection, saga_id: str) -> SagaHistory:
     reader = SagaReader(connection, saga_id)
     rows, saga = reader.rows, queries.summary(connection, storable_id(saga_id))
     assert saga
-    inherited = [row for row in rows["stepwell.journal"] if not row["seq"] and row["kind"] not in ("effect", "reply")]
+    inherited = [
+        row
+        for row in rows["stepwell.journal"]
+        if not row["seq"] and row["kind"] not in ("effect", "reply", *approval_progress.KINDS)
+    ]
+    by_key = {row["key"]: row for row in rows["stepwell.journal"]}
     return SagaHistory(
         saga,
         reader.value(rows["stepwell.sagas"][0]["state"]),
         list(reader.entries()),
         sorted(
-            (_read_approval(reader, row) for row in rows["stepwell.approvals"]),
+            (_read_approval(reader, row, by_key) for row in rows["stepwell.approvals"]),
             key=lambda approval: approval.requested_at,
         ),
         _calls_being_retried(rows) if saga.status not in ("completed", "undone", "dismissed") else [],
@@ -185,9 +192,12 @@ def read_history(connection: Connection, saga_id: str) -> SagaHistory:
     )
 
 
-def _read_approval(reader: SagaReader, row: Row) -> ApprovalRow:
+def _read_approval(reader: SagaReader, row: Row, journal: dict[str, Row]) -> ApprovalReport:
     times: Row = {name: _parse_time(value) for name, value in row.items() if name.endswith("_at") and value}
-    return replace(ApprovalRow(**row | times), subject=reader.text(row["subject"]))
+    keys = takewhile(journal.__contains__, (progress_key(row["id"], number) for number in count(1)))
+    entries = [(journal[key]["kind"], reader.value(journal[key]["result"])) for key in keys]
+    progress = approval_progress.from_entries(entry for entry in entries if entry[1] != FORGOTTEN)
+    return report_of(replace(ApprovalRow(**row | times), subject=reader.text(row["subject"])), progress)
 
 
 def _calls_being_retried(rows: SagaArchive) -> list[dict[str, Any]]:

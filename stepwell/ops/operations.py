@@ -300,7 +300,14 @@ class Operations:
         await set_schedule(self._client, action, every)
 
     async def decide(
-        self, saga_id: str, approval_id: str, *, approved: bool, by: str, reason: str | None = None
+        self,
+        saga_id: str,
+        approval_id: str,
+        *,
+        approved: bool,
+        by: str,
+        reason: str | None = None,
+        value: object = None,
     ) -> Decision:
         """Approve or reject, even while Temporal and the workers are down. A relay then wakes the workflow.
 
@@ -310,16 +317,26 @@ class Operations:
             approved: `True` to approve, `False` to reject.
             by: Who decided.
             reason: Why they did.
+            value: The answer, as JSON data or a model's instance, if the approval takes one.
 
         Returns:
-            The recorded decision. Repeating a decision returns the first record.
+            The recorded decision. Repeating a decision returns the first record. Its `outcome` is `pending` if more
+            people must approve, and `submitted` if the workflow has not validated the value within five seconds.
 
         Raises:
-            SetupError: There is no such approval, it has expired, or it already has a different outcome.
+            SetupError: There is no such approval, it has expired, or it already has a different outcome. Or the value
+                is not valid or differs from an earlier approver's, or this person is excluded.
         """
-        return await self._run(
-            lambda connection: deciding.decide(connection, self._runtime, saga_id, approval_id, approved, by, reason)
+
+        async def wake(workflow_id: str, key: str) -> None:
+            with suppress(RPCError):  # A relay wakes it later.
+                handle = self._client.get_workflow_handle(workflow_id)
+                await handle.signal(ANSWERED_SIGNAL, key, rpc_timeout=timedelta(seconds=2))
+
+        decided = await deciding.decide(
+            self._runtime, saga_id, approval_id, approved=approved, by=by, reason=reason, value=value, wake=wake
         )
+        return decided.decision
 
     async def audit(self, saga_id: str) -> Audit:
         """Verify a saga's hash chain of checkpoints against its stored rows.

@@ -35,6 +35,11 @@ def is_approval(pending_id: str) -> bool:
     return ":" not in pending_id
 
 
+def progress_key(approval_id: str, number: int) -> str:
+    """Return the key of one entry on the way to an approval's decision. The first holds the approval's terms."""
+    return f"{DECISION}{approval_id}:{number}"
+
+
 def pending_effect(key: str) -> str:
     """Return the id under which a saga lists an effect that it waits for."""
     return f"effect:{key}"

@@ -6,7 +6,9 @@ JSON, so that any payload converter can carry them.
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Generic, Literal
+
+from typing_extensions import TypeVar
 
 from stepwell.errors import Cause
 from stepwell.protocol.keys import explicit_key, is_orphan, step_name_in
@@ -274,23 +276,41 @@ class Verdict:
     reason: str | None = None
 
 
+Value = TypeVar("Value", default=Any, covariant=True)
+
+
 @dataclass(frozen=True)
-class Decision:
+class Decision(Generic[Value]):
     """The recorded decision on an approval.
 
     Attributes:
         id: The approval's id.
-        outcome: How it was decided.
-        by: Who decided, as the sender gave it or as the approvals page checked it.
+        outcome: How it was decided. `Operations.decide` may also return `pending`, when more people must approve, or
+            `submitted`, when the workflow has not yet validated the value.
+        by: Who decided, as the sender gave it or as the approvals page checked it. Of several approvers, the last.
         reason: Why, if a reason was given.
         at: When, in ISO 8601, by the database's clock.
+        value: The approved answer: an instance of the model from `Saga.approval`, and JSON data elsewhere. It is `None`
+            if the approval takes no answer.
+        approved_by: The names of those who approved, in order.
+        needed: How many more people must approve.
     """
 
     id: str
-    outcome: Literal["approved", "rejected", "expired", "withdrawn"]
+    outcome: Literal["approved", "rejected", "expired", "withdrawn", "pending", "submitted"]
     by: str | None
     reason: str | None
     at: str
+    if TYPE_CHECKING:
+        value: Value = field(default=None)  # type: ignore[assignment]
+    else:
+        value: Any = None  # Temporal's default converter cannot read a field whose type is a variable.
+    approved_by: tuple[str, ...] = ()
+    needed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.outcome == "approved" and self.by and not self.approved_by:
+            object.__setattr__(self, "approved_by", (self.by,))
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,8 @@
 # Activities.
 ASK = "approval:ask"
 DECIDE = "approval:decide"
+ASK_WITH_TERMS = "approval:ask_with_terms"
+SUBMIT = "approval:submit"
 BEGIN_UNDO = "saga:undo"
 CLOSE = "saga:close"
 CONFIRM = "saga:confirm"

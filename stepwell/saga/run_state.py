@@ -14,7 +14,7 @@ from temporalio.api.common.v1 import Payload
 from stepwell.definitions.registry import Registry
 from stepwell.errors import SetupError, StepwellError
 from stepwell.protocol.keys import explicit_key, numbered_key
-from stepwell.protocol.messages import CallsMade, Start, Verdict
+from stepwell.protocol.messages import CallsMade, Start
 from stepwell.saga.decision_input import SubmittedDecision
 from stepwell.saga.decisions import DecisionQueue
 from stepwell.saga.dispatch import ActivityDispatcher
@@ -98,7 +98,7 @@ class RunState:
             "paused_agents": self.paused_agents,
             "stage": self.stage,
             "input_digest": self.input_digest,
-            "votes": [asdict(decision) for decision in decisions],
+            "votes": [decision.to_header() for decision in decisions],
             "takes_unnamed": self.decisions.accepts_unnamed,
             "known": self.dispatcher.commits.checkpoints,
         }
@@ -120,7 +120,7 @@ class RunState:
         self.paused_agents = carried["paused_agents"]
         self.stage = carried["stage"]
         self.input_digest = carried["input_digest"]
-        decisions = [SubmittedDecision(Verdict(**plain["verdict"]), plain["id"]) for plain in carried["votes"]]
+        decisions = [SubmittedDecision.from_header(plain) for plain in carried["votes"]]
         self.decisions.restore(decisions, accepts_unnamed=carried["takes_unnamed"])
         self.dispatcher.commits.checkpoints = carried.get("known", [])
         self.dispatcher.watched = WatchedChannels(**carried.get("watched", {}))

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from contextlib import AbstractAsyncContextManager
 from datetime import timedelta
 from types import TracebackType
-from typing import Any, Self, cast
+from typing import Any, Self, cast, overload
 
 from pydantic import BaseModel
 from temporalio import workflow
@@ -110,11 +110,42 @@ class Saga:
             await opened.exit(None)
         return cast(Result, step.read_result(outcome.result, outcome.notes))
 
+    @overload
     async def approval(
         self,
         name: str,
         *,
         about: object = None,
+        answer: None = None,
+        approvers: int = 1,
+        exclude: str | Iterable[str] = (),
+        timeout: timedelta | None = None,
+        require_id: bool = False,
+        key: str | int | None = None,
+    ) -> Decision[None]: ...
+
+    @overload
+    async def approval(
+        self,
+        name: str,
+        *,
+        about: object = None,
+        answer: type[Model],
+        approvers: int = 1,
+        exclude: str | Iterable[str] = (),
+        timeout: timedelta | None = None,
+        require_id: bool = False,
+        key: str | int | None = None,
+    ) -> Decision[Model]: ...
+
+    async def approval(
+        self,
+        name: str,
+        *,
+        about: object = None,
+        answer: type[BaseModel] | None = None,
+        approvers: int = 1,
+        exclude: str | Iterable[str] = (),
         timeout: timedelta | None = None,
         require_id: bool = False,
         key: str | int | None = None,
@@ -124,21 +155,27 @@ class Saga:
         Args:
             name: What people see the approval as, in 1 to 100 printable characters.
             about: The subject that is shown to the person. The decision is bound to a hash of it.
+            answer: The Pydantic model of a value that comes with the approval. A value that it rejects decides nothing.
+            approvers: How many different people must approve, from 1 to 100. One rejection ends the approval.
+            exclude: The names of people whose approval does not count, such as the one who asked.
             timeout: How long to wait. By default there is no limit.
             require_id: Accept only a decision that names this approval's id. Otherwise a decision that names no id
                 counts too, but only for the saga's first approval.
             key: Identifies this approval among those of the same name, where their order can vary.
 
         Returns:
-            The recorded decision: who approved, why and when.
+            The recorded decision: who approved, why and when, and with `answer` the `value`.
 
         Raises:
             Refused: With the reason `rejected`, or `approval_expired` after `timeout`.
-            TypeError: The workflow has its own handler for the signal `approve` or `reject`.
-            ValueError: `name` is empty, too long or not printable.
+            TypeError: The workflow has its own handler for the signal `approve` or `reject`, `answer` is not a
+                Pydantic model that has a JSON Schema, or `exclude` holds something other than names.
+            ValueError: `name` is empty, too long or not printable, or `approvers` is out of range.
         """
         opened = await self._wait_until_open()
-        return await opened.approvals.wait(name, about, timeout, require_id=require_id, key=key)
+        return await opened.approvals.wait(
+            name, about, timeout, require_id=require_id, key=key, answer=answer, approvers=approvers, exclude=exclude
+        )
 
     async def request(
         self,

@@ -85,6 +85,7 @@ Outcome = Literal["committed", "refused", "failed"]
 Kind = Literal[
     "step", "reservation", "effect", "request", "reply", "undo", "standing", "approval", "decision", "lease",
     "state", "checkpoint", "attention", "resolution", "recovery", "fork", "saga", "loss",
+    "terms", "submission", "approver", "discarded",
 ]  # fmt: skip
 
 

@@ -89,6 +89,39 @@ def has_own_validators(adapter: TypeAdapter[Any]) -> bool:
     return _HAS_USER_VALIDATORS_CACHE[adapter]
 
 
+def validator_forbidding_unknown_fields(adapter: TypeAdapter[Any]) -> SchemaValidator:
+    """Return a validator that rejects unknown fields at any depth, except in a model that asks to keep them."""
+
+    def rewrite(schema: Schema) -> Schema:
+        config = schema.get("config", {})
+        if schema["type"] == "model" and config.get("extra_fields_behavior") != "allow":
+            schema["config"] = config | {"extra_fields_behavior": "forbid"}
+        if schema["type"] in ("typed-dict", "dataclass-args") and schema.get("extra_behavior") != "allow":
+            schema["extra_behavior"] = "forbid"
+        return schema
+
+    adapter.rebuild()
+    return SchemaValidator(_rewrite_schema(adapter.core_schema, rewrite), _use_prebuilt=False)
+
+
+def converts_input(adapter: TypeAdapter[Any]) -> bool:
+    """Return whether aliases or the user's code may let this type accept input that its JSON Schema rules out."""
+    found = False
+
+    def visit(schema: Schema) -> Schema:
+        nonlocal found
+        if schema["type"] in ("function-before", "function-wrap", "function-plain"):
+            # A workflow's sandbox puts a function of its own before each date, which only removes its proxy.
+            found |= not str(getattr(schema["function"]["function"], "__module__", "")).startswith("temporalio.")
+        found |= any(schema.get(name) for name in ("validation_alias", "custom_init", "missing"))
+        found |= any(name.startswith(("str_", "coerce_", "alias_")) for name in schema.get("config", {}))
+        return schema
+
+    adapter.rebuild()
+    _rewrite_schema(adapter.core_schema, visit)
+    return found
+
+
 def _is_builtin_validator(schema: Schema) -> bool:
     function = schema["function"]["function"]
     return str(getattr(getattr(function, "func", function), "__module__", "")).partition(".")[0] == "pydantic"

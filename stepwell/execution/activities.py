@@ -13,6 +13,7 @@ from stepwell.definitions.step import Step
 from stepwell.errors import Cause, SagaLost
 from stepwell.execution import (
     approvals,
+    approvers,
     completion,
     continuation,
     leases,
@@ -31,6 +32,7 @@ from stepwell.execution.mirror_writer import MirrorWriter
 from stepwell.execution.run_effect import run_effect
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import run_transaction
+from stepwell.protocol.approvals import AskWithTermsCall, SubmitCall
 from stepwell.protocol.messages import (
     AnswerCall,
     AskCall,
@@ -55,6 +57,7 @@ from stepwell.protocol.names import (
     ADOPT_MESSAGE_KEYS,
     ANSWER,
     ASK,
+    ASK_WITH_TERMS,
     BEGIN_UNDO,
     CLOSE,
     CONFIRM,
@@ -68,6 +71,7 @@ from stepwell.protocol.names import (
     READ_STATE,
     REQUEST,
     SAVE_CONTINUATION,
+    SUBMIT,
     SUBTASK_NOT_UNDONE,
     UNDO_REQUEST,
     UNDO_UNKNOWN,
@@ -89,6 +93,8 @@ def activities(runtime: WorkerRuntime, checkpoint_writer: MirrorWriter) -> list[
         define(BEGIN_UNDO, BeginUndoCall, in_transaction(undo.begin_undo)),
         define(ASK, AskCall, in_transaction(approvals.ask)),
         define(DECIDE, DecideCall, in_transaction(approvals.decide)),
+        define(ASK_WITH_TERMS, AskWithTermsCall, in_transaction(approvers.ask)),
+        define(SUBMIT, SubmitCall, in_transaction(approvers.submit)),
         define(CLOSE, CloseCall, in_transaction(completion.close)),
         define(OPEN_SCOPE, OpenScopeCall, in_transaction(scopes.open_scope)),
         define(ADOPT_MESSAGE_KEYS, MessageKeysCall, in_transaction(message_keys.adopt)),

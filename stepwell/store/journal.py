@@ -95,6 +95,7 @@ Outcome = Literal["committed", "refused", "failed"]
 Kind = Literal[
     "step", "reservation", "effect", "request", "reply", "undo", "standing", "approval", "decision", "lease",
     "state", "checkpoint", "attention", "resolution", "recovery", "fork", "saga", "scope", "loss",
+    "terms", "submission", "approver", "discarded",
 ]  # fmt: skip
 
 

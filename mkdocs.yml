@@ -50,6 +50,7 @@ nav:
       - Write workflows:
           - how-to/write-a-step.md
           - how-to/write-a-saga.md
+          - how-to/run-a-long-lived-workflow.md
           - how-to/use-your-own-session.md
           - how-to/call-an-external-api.md
           - how-to/wait-for-approval.md
@@ -103,6 +104,7 @@ nav:
       - reference/settings.md
       - reference/errors.md
       - reference/steps.md
+      - reference/scopes.md
       - reference/sessions.md
       - reference/values.md
       - reference/effects.md

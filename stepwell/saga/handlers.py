@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 from temporalio import workflow
@@ -81,6 +82,7 @@ class Handlers:
         self._signals: Counter[str] = Counter()
         self._epoch = ""
         self._unchecked_resets: list[Reset] = []
+        self._loop: asyncio.AbstractEventLoop | None = None
         self._answers: dict[object, asyncio.Task[Reply]] = {}
 
     def for_update(self, update_id: str) -> Handler:
@@ -91,7 +93,7 @@ class Handlers:
         """Count a signal that has just arrived, and return its handler."""
         counted = _short(name) if _short(name) in self._signals or len(self._signals) < _MAX_SIGNAL_NAMES else ""
         self._signals[counted] += 1
-        arrived_at = workflow.info().get_current_history_length()
+        self._loop, arrived_at = asyncio.get_running_loop(), workflow.info().get_current_history_length()
         return Handler(f"signal-{counted}-{self._signals[counted]}", self._epoch, arrived_at, [*self._unchecked_resets])
 
     @contextmanager
@@ -135,11 +137,16 @@ class Handlers:
             await workflow.wait([answer])
         return bool(answer.result().result)
 
-    def _notice_reset(self) -> None:
-        info = workflow.info()
-        self._unchecked_resets.append(reset := Reset(info.run_id, _epoch_of(workflow.random_seed())))
+    def _on_reset(self, run_id: str, seed: int) -> None:
+        """Note a reset. The SDK calls this outside of the workflow's event loop, when the random seed changes."""
+        self._unchecked_resets.append(reset := Reset(run_id, _epoch_of(seed)))
+        if self._loop:
+            self._loop.call_soon(self._add_to_signals_of_this_task, reset)
+
+    def _add_to_signals_of_this_task(self, reset: Reset) -> None:
+        now = workflow.info().get_current_history_length()
         for handler in self._running:
-            if handler.arrived_at == info.get_current_history_length():
+            if handler.arrived_at == now and reset not in handler.unchecked_resets:
                 handler.unchecked_resets.append(reset)
 
     def carry_over(self) -> dict[str, Any]:
@@ -149,12 +156,8 @@ class Handlers:
 
     def begin(self, info: workflow.Info, carried: dict[str, Any] | None) -> None:
         """Begin the run's epoch, or take up what the previous run's `carry_over` gave."""
-        self._epoch, loop = _epoch_of(workflow.random_seed()), asyncio.get_running_loop()
-
-        def on_new_seed(_seed: int) -> None:
-            loop.call_soon(self._notice_reset)  # The seed changes only on a reset. The SDK calls this off the loop.
-
-        workflow.register_random_seed_callback(on_new_seed)
+        self._epoch = _epoch_of(workflow.random_seed())
+        workflow.register_random_seed_callback(partial(self._on_reset, info.run_id))
         self.are_keyed = bool(carried and carried["keyed"])
         # A recovery or a workflow retry begins again from the same header, and is not given the same signals.
         if carried and info.continued_run_id and info.attempt == 1:

@@ -62,32 +62,26 @@ def family(connection: Connection, saga_id: str, scope: str) -> list[str]:
 def going_forward(connection: Connection, saga_id: str, scope: str) -> list[str]:
     """Return the keys of the open final scopes inside this one that are past their points of no return."""
     query = """
-        SELECT inside.key FROM stepwell.scope_family(%(saga)s, %(scope)s, false) AS around, LATERAL (
-            SELECT key FROM stepwell.scopes
-            WHERE parent = around AND saga_id = %(saga)s AND is_final AND status = 'running' AND no_return IS NOT NULL
-            OFFSET 0
-        ) AS inside ORDER BY 1
+        SELECT key FROM stepwell.scope_family(%(saga)s, %(scope)s, false) AS around,
+                        stepwell.scopes_inside(%(saga)s, around)
+        WHERE is_final AND status = 'running' AND no_return IS NOT NULL ORDER BY key
     """
     return list(connection.exec_driver_sql(query, {"saga": saga_id, "scope": scope}).scalars())
 
 
 def unfinished_in(connection: Connection, saga_id: str, scope: str) -> list[str]:
     """Return the keys of the scopes directly inside this one that have neither completed nor been undone."""
-    query = """
-        SELECT key FROM stepwell.scopes WHERE parent = %s AND saga_id = %s AND status IN ('running', 'undoing')
-        ORDER BY key
-    """
-    return list(connection.exec_driver_sql(query, (scope, saga_id)).scalars())
+    query = "SELECT key FROM stepwell.scopes_inside(%s, %s) WHERE status IN ('running', 'undoing') ORDER BY key"
+    return list(connection.exec_driver_sql(query, (saga_id, scope)).scalars())
 
 
 def off_path_in(connection: Connection, saga_id: str, scope: str, ended: int) -> set[str]:
     """Return the scopes that an abandoned run joined to this one, and that are not among the `ended` of this run."""
     query = """
-        SELECT stepwell.scope_family(saga_id, key, false) FROM stepwell.scopes
-        WHERE parent = %s AND saga_id = %s AND status = 'completed' AND NOT is_final AND message_id IS NULL
-          AND coalesce(number > %s, true)
+        SELECT stepwell.scope_family(saga_id, key, false) FROM stepwell.scopes_inside(%s, %s)
+        WHERE status = 'completed' AND NOT is_final AND message_id IS NULL AND coalesce(number > %s, true)
     """
-    return set(connection.exec_driver_sql(query, (scope, saga_id, ended)).scalars())
+    return set(connection.exec_driver_sql(query, (saga_id, scope, ended)).scalars())
 
 
 def renumber(connection: Connection, saga_id: str, key: str, number: int) -> None:

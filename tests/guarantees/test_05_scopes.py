@@ -1,18 +1,13 @@
 """Once a scope has begun to be undone, no late attempt commits in it, and the rest of the saga is not held up."""
 
-import os
-import signal
-from datetime import timedelta
-
-import psutil
 import psycopg
 import pytest
 
 from stepwell.execution.run_step import run_step
 from stepwell.protocol.messages import SagaRef, StepCall
 from stepwell.testing import eventually
-from tests.apps.ledger import add, lines
-from tests.faults.temporal import paused
+from tests.apps.ledger import add, gate, lines
+from tests.faults.temporal import has_event, paused
 
 
 @pytest.mark.parametrize(
@@ -38,23 +33,15 @@ async def test_a_task_that_outlives_its_scope_commits_nothing(stage):
     assert lines(stage.database) == []
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("point", "written"), [("before s/add_slowly#1", []), ("after s/add_slowly#1", ["+b", "-b"])])
-async def test_a_frozen_worker_commits_nothing_in_a_scope_that_was_undone_meanwhile(empty_stage, spawn, point, written):
-    script = [{"try scope s": ["add a", ["slow b", {"": ["pause", "refuse"]}]]}, "add c", "pause"]
-    handle = await empty_stage.start("Play", script, task_timeout=timedelta(seconds=2))
-    frozen = spawn(empty_stage, signal_at=point, signal_to_send=signal.SIGSTOP)
-    await eventually(lambda: psutil.Process(frozen.pid).status() == psutil.STATUS_STOPPED)
-    await handle.signal("go")
-    successor = spawn(empty_stage)
-    await eventually(lambda: "+c" in lines(empty_stage.database))
-
-    successor.kill()
-    os.kill(frozen.pid, signal.SIGCONT)
-    await handle.signal("go")
+async def test_a_step_that_is_under_way_when_its_scope_fails_is_undone_with_it(stage):
+    with gate(stage.database, "+b") as is_held:
+        handle = await stage.start("Play", [{"try scope s": ["add a", ["slow b", {"": ["pause", "refuse"]}]]}, "add c"])
+        await eventually(is_held)
+        await handle.signal("go")
+        await has_event(handle, "ACTIVITY_TASK_CANCEL_REQUESTED")
     await handle.result()
 
-    assert lines(empty_stage.database) == ["+a", *written, "-a", "+c"]
+    assert lines(stage.database) == ["+a", "+b", "-b", "-a", "+c"]
 
 
 async def test_an_older_worker_is_kept_from_a_saga_that_has_scopes(stage):

@@ -96,15 +96,17 @@ async def test_an_update_id_with_other_arguments_fails_only_that_update(stage):
     assert lines(stage.database) == ["+a", "+c"]
 
 
-@pytest.mark.parametrize("kind", ["update", "signal"])
+@pytest.mark.parametrize(("kind", "point"), [("update", -1), ("signal", -1), ("signal", 0)])
 @pytest.mark.parametrize("reapply", [True, False], ids=["applied again", "dropped"])
-async def test_after_a_reset_an_old_message_is_not_repeated_and_a_new_one_takes_effect(empty_stage, kind, reapply):
+async def test_after_a_reset_an_old_message_is_not_repeated_and_a_new_one_takes_effect(
+    empty_stage, kind, point, reapply
+):
     async def send():
         await (handle.execute_update("perform", "add a") if kind == "update" else handle.signal("interject", "add a"))
 
     async with empty_stage.worker():
         handle = await waiting(empty_stage, "slow first")
-        before = (await reset_points(handle))[-1]
+        before = (await reset_points(handle))[point]
         await send()
         await written(empty_stage, 2)
     # With no worker, the new message is in the same workflow task as those that the reset applies again.

@@ -102,3 +102,21 @@ async def test_it_reaches_into_children_and_across_continue_as_new(crash_test):
 
 def test_a_production_worker_has_no_fault_points():
     assert type(app.plugin("postgresql://x").runtime.fault_points) is FaultPoints
+
+
+@pytest.mark.slow
+async def test_it_forces_a_refusal_in_each_scope_and_kills_at_each_of_its_points(crash_test):
+    def check(database, outcome):
+        paid = outcome.status == "undone" or outcome.result == [["A"]]
+        assert lines(database) in ([["+a"]] if paid else [[], ["+a", "-a"]])
+
+    trials = await crash_test(play.app, "Play", [{"try final s": ["add a"]}], setup=create_tables, check=check)
+
+    assert {
+        "refuse s/add#1",
+        "kill after s/scope:opened",
+        "kill before s/scope:completed",
+        "refuse s/scope:completed, kill after s/scope:undoing",
+        "refuse s/scope:completed, kill before undo:s/add#1",
+        "refuse s/scope:completed, kill after s/scope:undone",
+    } <= set(trials)

@@ -26,9 +26,10 @@ CREATE TABLE stepwell.scopes (
     -- The object that has its journal rows and checkpoints. The ids of those stay here, as proof that they committed.
     archive    text,
     archived_checkpoints uuid[],
-    PRIMARY KEY (saga_id, key)
+    -- In this order, it cannot be chosen over the next index, and then be read through all of a saga's scopes.
+    PRIMARY KEY (key, saga_id)
 ) WITH (fillfactor = 85);
-CREATE INDEX scopes_by_parent ON stepwell.scopes (parent, saga_id);
+CREATE INDEX scopes_by_parent ON stepwell.scopes (saga_id, parent);
 CREATE INDEX scopes_by_number ON stepwell.scopes (number, saga_id) WHERE number IS NOT NULL;
 CREATE INDEX scopes_to_prune ON stepwell.scopes (saga_id, ended_at)
     WHERE archive IS NULL AND (status = 'undone' OR status = 'completed' AND is_final);
@@ -125,6 +126,12 @@ BEGIN
     END IF;
 END $$;
 
+-- Nearly all of a saga's scopes have one parent, so Postgres's statistics would otherwise make it scan the table.
+CREATE FUNCTION stepwell.scopes_inside(saga text, around text) RETURNS SETOF stepwell.scopes
+LANGUAGE sql STABLE ROWS 2 {on_indexes} AS $$
+    SELECT * FROM stepwell.scopes WHERE saga_id = saga AND parent = around
+$$;
+
 -- The keys of a scope and of those inside it, at any depth. '' is the saga. A final scope is left out, with all that is
 -- inside it, once it has completed or has passed a point of no return. With `no_finals`, it is always left out.
 CREATE FUNCTION stepwell.scope_family(saga text, outermost text, no_finals boolean) RETURNS SETOF text
@@ -132,11 +139,8 @@ LANGUAGE sql STABLE ROWS 2 {on_indexes} AS $$
     WITH RECURSIVE family (key) AS (
         SELECT outermost
         UNION
-        SELECT inside.key FROM family, LATERAL (
-            SELECT key FROM stepwell.scopes WHERE parent = family.key AND saga_id = saga
-              AND NOT (is_final AND (no_finals OR status = 'completed' OR no_return IS NOT NULL))
-            OFFSET 0
-        ) AS inside
+        SELECT inside.key FROM family, stepwell.scopes_inside(saga, family.key) AS inside
+        WHERE NOT (is_final AND (no_finals OR status = 'completed' OR no_return IS NOT NULL))
     )
     SELECT key FROM family
 $$;

@@ -55,6 +55,8 @@ class RunHistory:
     """If the workflow was told that its saga is being undone."""
     scope_undo_causes: dict[str, Cause] = field(default_factory=dict)
     """The same for its inner scopes, by key."""
+    messages: list[str] = field(default_factory=list)
+    """The name of each signal and update that it was given."""
     was_cancelled: bool = False
     saw_saga_end: bool = False
     is_unreadable: bool = False
@@ -134,6 +136,12 @@ class _HistoryReader:
                 await self._read_start(event)
             case "workflow_execution_cancel_requested_event_attributes":
                 self.run.was_cancelled = True
+            case "workflow_execution_signaled_event_attributes":
+                self.run.messages.append(event.workflow_execution_signaled_event_attributes.signal_name)
+            case "workflow_execution_update_accepted_event_attributes":
+                self.run.messages.append(
+                    event.workflow_execution_update_accepted_event_attributes.accepted_request.input.name
+                )
             case "child_workflow_execution_started_event_attributes":
                 child = event.child_workflow_execution_started_event_attributes.workflow_execution
                 self.run.children.append(child.workflow_id)

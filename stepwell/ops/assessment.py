@@ -17,6 +17,7 @@ from stepwell.execution import effect_policy, losses, lost_effects
 from stepwell.execution.commit import LOST, WORKFLOW_ENDED
 from stepwell.execution.completion import uncalled_step_key
 from stepwell.execution.effect_call import call_with_deadline
+from stepwell.execution.history import runs_of
 from stepwell.execution.losses import Loss
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import run_transaction
@@ -25,6 +26,7 @@ from stepwell.ops.history import HistoryEntry, SagaHistory, read_history
 from stepwell.ops.messages import Check, Facts, RecoveryRequest
 from stepwell.protocol.keys import OUTERMOST, is_request, key_being_undone, reply_key, scope_in, step_name_in
 from stepwell.protocol.messages import Reply
+from stepwell.protocol.names import ANSWERED_SIGNAL
 from stepwell.protocol.values import Serialized, as_text, canonical
 from stepwell.store import effects, forks, inbox, journal, queries, scopes
 from stepwell.store.effects import EffectRow
@@ -55,7 +57,14 @@ async def assess(caller: CallingWorkflow, request: RecoveryRequest) -> Reply:
     if not request.dry_run:
         meters.divergences.add(sum(result.verdict in ("diverged", "missing") for result in checks))
     worst_first = sorted(checks, key=lambda result: result.verdict in ("as_recorded", "unchecked"))
-    return Reply(asdict(replace(facts, checks=worst_first[:_MAX_LIST_LENGTH])))
+    messages = await _messages_of_last_run(request.saga_id) if facts.status == "running" else []
+    return Reply(asdict(replace(facts, checks=worst_first[:_MAX_LIST_LENGTH], messages=messages)))
+
+
+async def _messages_of_last_run(saga_id: str) -> list[str]:
+    last_run = await anext(runs_of(activity.client(), saga_id), None)
+    names = set(last_run.messages if last_run else ()) - {"approve", "reject", "decide", ANSWERED_SIGNAL}
+    return [printable(name, 100) for name in sorted(names)][:_MAX_LIST_LENGTH]
 
 
 def _read_facts(

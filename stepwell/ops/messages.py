@@ -74,6 +74,7 @@ class Facts:
         interrupted_scopes: Those of them that a message's handler began. A resumed workflow undoes them.
         final_scopes: How many final scopes have completed. An undo leaves them as they are.
         was_continued: Whether a resumed workflow begins where the saga last continued as new, and not at its start.
+        messages: The names of the workflow's own signals and updates that its last run was given.
     """
 
     saga_id: str
@@ -98,6 +99,7 @@ class Facts:
     interrupted_scopes: list[str] = field(default_factory=list)
     final_scopes: int = 0
     was_continued: bool = False
+    messages: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -133,6 +133,11 @@ def _warnings(facts: Facts, action: Action) -> list[str]:
     warnings = [f"{check.key} has diverged: {check.detail}" for check in suspect]
     if facts.loss:
         warnings.append(f"{facts.loss} The events of those commits may have been delivered.")
+    if action == "resume" and facts.messages:
+        warnings.append(
+            f"The workflow is not given its old messages again ({', '.join(facts.messages)}). If its run method makes "
+            "calls for them without key=, the next message gets an old one's recorded result."
+        )
     if action == "undo":
         depth = depth_after_undo(facts)
         if depth >= WARNING_DEPTH:

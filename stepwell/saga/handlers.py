@@ -114,11 +114,13 @@ class Handlers:
         """Settle how a handler's calls are keyed. Call this before each of them."""
         if not workflow.patched("stepwell-message-keys"):
             return
-        # A signal always waits for this call, because the SDK hands over signals before it reports a reset.
-        if not (self.are_keyed and handler.is_update):
-            call = MessageKeysCall(workflow.info().workflow_start_time.isoformat())
-            may = await self._ask_once(handler.arrived_at, ADOPT_MESSAGE_KEYS, call, "Check how to key the message")
-            self.are_keyed |= may
+        call, summary = MessageKeysCall(workflow.info().workflow_start_time.isoformat()), "Check how to key messages"
+        if not self.are_keyed:
+            # A regular activity puts the patch in the history first, so no older worker can take the run over later.
+            self.are_keyed = await self._ask_once(None, ADOPT_MESSAGE_KEYS, call, summary, local=False)
+        elif not handler.is_update:
+            # The SDK hands over signals before it reports a reset, so a signal must wait for something.
+            await self._ask_once(handler.arrived_at, ADOPT_MESSAGE_KEYS, call, summary)
         handler.is_keyed, self.have_made_calls = self.are_keyed, True
         for reset in list(handler.unchecked_resets):
             summary = "Check whether the reset dropped signals"
@@ -130,9 +132,11 @@ class Handlers:
                 self._unchecked_resets.remove(reset)
                 self._epoch = reset.epoch if dropped else self._epoch
 
-    async def _ask_once(self, question: object, activity: str, call: object, summary: str) -> bool:
+    async def _ask_once(
+        self, question: object, activity: str, call: object, summary: str, *, local: bool = True
+    ) -> bool:
         if question not in self._answers:
-            self._answers[question] = start(self._dispatcher.call(activity, call, Reply, summary))
+            self._answers[question] = start(self._dispatcher.call(activity, call, Reply, summary, local=local))
         if not (answer := self._answers[question]).done():
             await workflow.wait([answer])
         return bool(answer.result().result)

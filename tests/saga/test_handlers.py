@@ -10,8 +10,8 @@ from stepwell import Operations
 from stepwell.execution.run_step import run_step
 from stepwell.protocol.messages import SagaRef, StepCall
 from stepwell.testing import eventually
-from tests.apps.ledger import add, lines, switch
-from tests.faults.temporal import paused, reset, reset_points
+from tests.apps.ledger import add, gate, lines, switch
+from tests.faults.temporal import events_of, paused, reset, reset_points
 
 
 async def waiting(stage, *script):
@@ -75,6 +75,29 @@ async def test_a_new_update_after_a_recovery_takes_effect(stage):
     await handle.signal("go")
     await handle.result()
     assert (lines(stage.database), stage.database.status("test")) == (["+a", "+a", "+b", "+a"], "completed")
+
+
+async def test_a_recoverys_plan_warns_that_old_messages_are_not_delivered_again(stage):
+    handle = await waiting(stage, "add a")
+    await handle.execute_update("perform", "cue 0")
+    await handle.terminate()
+
+    [warning] = (await Operations(stage.client).recover("test", dry_run=True)).plan.warnings
+
+    assert "old messages again (perform)" in warning
+
+
+async def test_the_history_has_the_patch_before_a_call_is_keyed_by_its_message(stage):
+    """Otherwise an older worker could take over after a crash, and make the same call under a numbered key."""
+    handle = await waiting(stage, "add first")
+
+    with gate(stage.database, "+a") as is_held:
+        update = asyncio.create_task(handle.execute_update("perform", "add a"))
+        await eventually(is_held)
+        assert "stepwell-message-keys" in str(await events_of(handle, "MARKER_RECORDED"))
+        first, *_ = await events_of(handle, "ACTIVITY_TASK_SCHEDULED")
+        assert first.activity_task_scheduled_event_attributes.activity_type.name == "saga:message_keys"
+    await update
 
 
 async def test_a_new_update_is_not_given_an_old_updates_scope(stage):

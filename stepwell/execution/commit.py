@@ -1,6 +1,6 @@
 """One commit of one saga. Steps, undos, effects, approvals and checkpoints all commit through `SagaCommit`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from datetime import timedelta
@@ -17,7 +17,7 @@ from stepwell.execution.commit_telemetry import CommitTelemetry
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.state import apply_updates
 from stepwell.execution.user_code import call_in_transaction
-from stepwell.protocol.keys import OUTERMOST, is_request, lease_name_in, pending_effect, scope_in
+from stepwell.protocol.keys import OUTERMOST, lease_name_in, scope_in
 from stepwell.protocol.messages import SagaRef
 from stepwell.protocol.names import WAKING_SINK
 from stepwell.protocol.values import Json, digest
@@ -171,30 +171,6 @@ class SagaCommit:
     def name_of(self, scope: ScopeRow | SagaRow) -> str:
         """Return how a message that begins with it names a scope or the saga."""
         return f"The scope {scope.key} of {self.saga_row.id}" if isinstance(scope, ScopeRow) else scope.id
-
-    def pass_point_of_no_return(self, *, is_certain: bool) -> None:
-        """Make this key the point of no return of the scopes around it, up to the first that is final.
-
-        A step `is_certain`, and takes the place of a request or an effect that may yet be declined.
-        """
-        for scope in self._bound_scopes():
-            current = scope.no_return
-            is_tentative = current and (is_request(current) or pending_effect(current) in self.saga_row.pending)
-            if not current or (is_certain and is_tentative):
-                scope.no_return = self.key
-
-    def take_back_point_of_no_return(self, key: str) -> None:
-        """Free the scopes that a request or an effect had bound, now that it is known not to have happened."""
-        for scope in self._bound_scopes():
-            if scope.no_return == key:
-                scope_key = scope.key if isinstance(scope, ScopeRow) else OUTERMOST
-                scope.no_return = journal.other_point_of_no_return(self.connection, self.saga_row.id, scope_key, key)
-
-    def _bound_scopes(self) -> Iterator[ScopeRow | SagaRow]:
-        for scope in self.enclosing():
-            yield scope
-            if isinstance(scope, ScopeRow) and scope.is_final:
-                return
 
     def mismatch(self, what: str) -> Cause:
         """Return the cause for a recorded key that is called again with `what`, such as "other arguments"."""

@@ -36,6 +36,8 @@ def close(connection: Connection, caller: CallingWorkflow, call: CloseCall) -> R
 
 def _complete(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) -> Reply:
     connection, saga_row = commit.connection, commit.saga_row
+    if commit.recorded and isinstance(commit.scope, ScopeRow) and commit.scope.is_final:
+        return Reply(cause=commit.ownership_error())  # It stands, even if what is around it has been fenced since.
     if cause := commit.stop_cause():
         return Reply(cause=cause)
     if commit.recorded:

@@ -13,6 +13,7 @@ from sqlalchemy import Connection
 from stepwell.definitions.builtin_events import SUBTASK_TYPES, RequestAnswered, RequestWithdrawal
 from stepwell.definitions.changes import Update, check_sent_size, outbox_row, outbox_row_from_plain
 from stepwell.errors import Cause
+from stepwell.execution import no_return
 from stepwell.execution.attention import ask_for_attention
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.run_step import given_up, reply_for
@@ -114,7 +115,7 @@ class _RequestExchange:
         saga_row = commit.saga_row
         saga_row.pending.pop(f"request:{sent.id}", None)
         if answer.outcome != "committed":
-            commit.take_back_point_of_no_return(self.key)
+            no_return.take_back(commit, self.key)
         entry = Entry("reply", sent.type, answer.outcome, arguments=sent.id, result=answer.result, notes=answer.notes)
         # The merge happens under the saga's lock, so that answers that come at once see each other.
         commit.finish(entry, [Update({into: answer.result})] if into and answer.outcome == "committed" else [])
@@ -139,7 +140,7 @@ def advance(connection: Connection, caller: CallingWorkflow, call: RequestCall) 
     if not commit.recorded:
         if call.point_of_no_return:
             # It binds from the send, since it may be carried out at any moment. A refusal takes this back.
-            commit.pass_point_of_no_return(is_certain=False)
+            no_return.pass_point(commit, is_certain=False)
         if call.give_up and call.event.type in SUBTASK_TYPES:
             return Reply(cause=given_up(call.key))
         sent = exchange.send(commit, call.event, _entry(call), call.timeout_seconds)

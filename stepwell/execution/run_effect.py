@@ -18,7 +18,7 @@ from temporalio import activity
 from stepwell.definitions.changes import Change
 from stepwell.definitions.effect import AnyEffect, Attempt
 from stepwell.errors import Cause, Refused, SagaLost
-from stepwell.execution import effect_policy, losses, run_step
+from stepwell.execution import effect_policy, losses, no_return, run_step
 from stepwell.execution.attention import FAILURES_BEFORE_ATTENTION, ask_for_attention
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.effect_call import call_with_deadline
@@ -92,7 +92,7 @@ class EffectExecution:
         def on_commit(reservation: Json, changes: list[Change]) -> Reply:
             if self.effect.point_of_no_return:
                 # It binds from the reservation, since it may happen at any moment. A refusal takes this back.
-                commit.pass_point_of_no_return(is_certain=False)
+                no_return.pass_point(commit, is_certain=False)
             return record_result(Serialized(reservation), changes)
 
         if cause := self._differs_from_lost_call(commit):
@@ -215,7 +215,7 @@ class EffectExecution:
 
         def record(changes: list[Change]) -> Reply:
             if finding.outcome != "committed":
-                commit.take_back_point_of_no_return(self.key)
+                no_return.take_back(commit, self.key)
             row.recorded = True
             effects.save(commit.connection, row)
             saga_row.pending.pop(pending_effect(self.key), None)

@@ -16,7 +16,7 @@ from stepwell.definitions.changes import Change
 from stepwell.definitions.definition import DEFAULT_TIMEOUT, AnyDefinition
 from stepwell.definitions.step import AnyStep, Step
 from stepwell.errors import Cause, Refused
-from stepwell.execution import completion
+from stepwell.execution import completion, no_return
 from stepwell.execution.attention import count_failure
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
@@ -48,7 +48,7 @@ async def run_step(caller: CallingWorkflow, step: AnyStep, call: StepCall) -> Re
             commit.require_leases()
             written = write_value(result, "Its result", step.result_adapter)
             if step.point_of_no_return:
-                commit.pass_point_of_no_return(is_certain=True)
+                no_return.pass_point(commit, is_certain=True)
             return record_result(written, changes)
 
         if call.saga.leases:

@@ -20,6 +20,9 @@ from stepwell.saga.scope import OpenedScope
 from stepwell.saga.tasks import start, wait_noting_cancels
 from stepwell.text.escaping import printable
 
+# Each call reads the rows of all the scopes around it.
+MAX_DEPTH = 50
+
 
 @asynccontextmanager
 async def enter_scope(
@@ -29,6 +32,10 @@ async def enter_scope(
     if key is None:
         raise TypeError("A scope needs a key, such as the period's number or the update's id.")
     parent = await find_parent()
+    if len(parent.enclosing()) > MAX_DEPTH:
+        raise StepwellError(
+            f"Scopes may be nested at most {MAX_DEPTH} deep. Open each beside the last, and not inside it."
+        )
     scope = InnerScope(parent, escaped(check_key(key, "a scope")))
     was_cancelled = await scope.open(is_final=is_final)
     _make_current(scope.tracker)

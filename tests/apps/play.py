@@ -69,6 +69,8 @@ class Play:
                 return await saga.run(seal)
             case ["echo", size]:
                 return len(await saga.run(echo, int(size)))
+            case ["periods", first, count]:
+                return await self.periods(int(first), int(count))
             case ["many", first, count]:
                 return await self.many(int(first), int(count))
             case ["ask", name]:
@@ -174,6 +176,12 @@ class Play:
             await self.saga.run(add, str(number))
             if number % 1000 == 999 or (count < 1000 and number % 100 == 99):
                 workflow.continue_as_new([f"many {number + 1} {count}", *self.rest])
+
+    async def periods(self, first, count):
+        for number in range(first, count):
+            await self.block(["try", "final", str(number)], [f"add {number}", *["refuse"] * (number % 100 == 99)])
+            if number % 500 == 499:
+                workflow.continue_as_new([f"periods {number + 1} {count}", *self.rest])
 
     @workflow.signal
     def go(self):

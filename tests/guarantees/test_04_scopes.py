@@ -13,6 +13,7 @@ from tests.apps.play import BrokenPlay, app
 from tests.conftest import failure_of
 from tests.faults.temporal import has_event, paused, worker_of
 from tests.guarantees.chain import whole_chain
+from tests.guarantees.scope_calls import ScopeCalls
 
 
 async def test_a_refusal_undoes_only_its_scope_and_the_saga_goes_on(stage):
@@ -209,3 +210,30 @@ async def test_a_failing_saga_waits_for_such_a_scope_in_another_task(stage):
 
     assert (await failure_of(handle)).type == "Scripted"
     assert (lines(stage.database), stage.database.status("test")) == (["+a", "sealed", "+b", "-a"], "undone")
+
+
+async def test_a_final_scope_whose_reply_was_lost_is_not_reported_as_undone_with_its_saga(database):
+    calls = ScopeCalls(database.app.plugin(database.url).runtime, "test")
+    await calls.open("", "s", final=True)
+    await calls.close("s", "completed")
+    await calls.begin_undo("", "cancelled")
+
+    assert (await calls.close("s", "completed")).cause is None
+    await calls.runtime.database.close()
+
+
+@pytest.mark.slow
+async def test_scopes_that_nest_without_end_fail_and_name_the_limit(stage):
+    script = {" ".join(f"scope {depth}" for depth in range(51)): ["add never"]}
+
+    assert "at most 50 deep" in (await failure_of(stage.run("Play", [script]))).message
+
+
+@pytest.mark.soak
+@pytest.mark.timeout(1800)
+async def test_a_saga_of_10_000_final_scopes_keeps_them_all_when_it_is_undone(stage):
+    assert (await failure_of(stage.run("Play", ["add a", "periods 0 10000", "refuse"]))).type == "Refused"
+
+    undone = [line for line in lines(stage.database) if line.startswith("-")]
+    assert undone == [*(f"-{number}" for number in range(99, 10_000, 100)), "-a"]
+    assert (await Operations(stage.client).audit("test")).problem is None

@@ -8,7 +8,7 @@ async def test_the_page_names_each_scope_and_keeps_its_key_as_text(stage):
     await stage.waiting()
 
     async with served(stage) as client:
-        page = (await client.get("/sagas/test", headers=bearer(READ))).text
+        page = (await client.get("/saga", params={"id": "test"}, headers=bearer(READ))).text
         scopes = (await client.get("/api/sagas/test", headers=bearer(READ))).json()["scopes"]
 
     assert "Scopes: 1 undone, 1 running." in page

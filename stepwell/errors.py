@@ -5,6 +5,7 @@ The command line imports this module at start-up, so it must not import SQLAlche
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum
 from importlib import import_module
 from typing import Any, Literal
 
@@ -76,12 +77,13 @@ class Refused(StepwellError):
     parent workflow reads it with `Refused.find`.
 
     Args:
-        reason: A code for programs, such as `"insufficient_funds"`. It is available as `error.reason`.
-        detail: An explanation for people. It is available as `error.detail`.
+        reason: A code for programs, such as `"insufficient_funds"`, or an enum with that value. It is available as
+            `error.reason`.
+        detail: An explanation for people, which is cut at 2,000 characters. It is available as `error.detail`.
     """
 
     def __init__(self, reason: str, detail: str = "") -> None:
-        self.reason = printable(str(reason))
+        self.reason = printable(str(reason.value if isinstance(reason, Enum) else reason))
         self.detail = printable(str(detail))
         super().__init__(f"{self.reason}: {self.detail}" if detail else self.reason, type="Refused")
 

@@ -89,16 +89,15 @@ def _is_from_generator(resource: object) -> bool:
 
 
 def _is_lock(resource: Any) -> bool:
-    """Return whether this is a lock or a semaphore. A pool's `release` differs, in that it takes a connection."""
+    """Return whether this is a lock or a semaphore. A pool's `release` differs: it takes a connection or a key."""
     if not (hasattr(type(resource), "acquire") and hasattr(type(resource), "release")):
         return False
     try:
-        inspect.signature(resource.release).bind()
-    except TypeError:
-        return False
+        parameters = inspect.signature(resource.release).parameters.values()
     except ValueError:  # A method that is written in C may have no signature.
         return True
-    return True
+    # Some locks' `release` has a count or a flag with a default.
+    return all(isinstance(parameter.default, int) for parameter in parameters)
 
 
 def _says_it_is_open(resource: object) -> bool:

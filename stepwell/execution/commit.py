@@ -149,6 +149,8 @@ class SagaCommit:
 
         is_completed = goes_forward = False
         for scope in self.enclosing():
+            if self._saga.is_replay and self.recorded and isinstance(scope, ScopeRow):
+                continue
             kind = "Scope" if isinstance(scope, ScopeRow) else "Saga"
             # This holds even for a step that has committed: what is undone, or about to be, is never taken as done.
             if scope.status == "undone" or (scope.status == "undoing" and not goes_forward):
@@ -163,7 +165,7 @@ class SagaCommit:
             return None
 
         # A completed scope may have undone a step that it no longer calls, and a fork's parent one that was inherited.
-        owner = self.recorded.inherited_from or (saga_id if is_completed else None)
+        owner = self.recorded.inherited_from or (saga_id if is_completed and not self._saga.is_replay else None)
         if owner and journal.was_undone(self.connection, owner, self.key):
             return Cause("stopped", "StepUndone", f"{self.key} of {owner} has been undone, so it is not taken as done.")
         return None

@@ -72,17 +72,15 @@ def _uncalled_steps(commit: SagaCommit, path: CallsMade, message_id: str | None)
     connection, saga_row, scope = commit.connection, commit.saga_row, commit.scope_key
     if saga_row.format == 1 and not path.without(saga_row.calls):
         return []
-    standing = [
-        step.key for step in reversed(journal.undoable_entries(connection, saga_row.id, None, scope=scope, limit=None))
-    ]
+    # The scopes inside one that a handler began are that handler's too.
+    has_own_scopes = saga_row.format > 1 and not (scope and message_id)
+    off_path = scopes.off_path_in(connection, saga_row.id, scope, path.scopes_ended) if has_own_scopes else set()
+    entries = journal.undoable_entries(connection, saga_row.id, None, scope=None if off_path else scope, limit=None)
+    standing = [step.key for step in reversed(entries)]
     uncalled = set(path.without(key for key in standing if scope_in(key) == scope))
     # No later run is given a handler's message again, so what the handler did is on every path.
     uncalled -= {key for key in uncalled if "message" in (journal.read(connection, saga_row.id, key).notes or {})}
-    # The scopes inside one that a handler began are that handler's too.
-    if saga_row.format > 1 and not (scope and message_id):
-        off_path = scopes.off_path_in(connection, saga_row.id, scope, path.scopes_ended)
-        uncalled |= {key for key in standing if scope_in(key) in off_path}
-    return [key for key in standing if key in uncalled]
+    return [key for key in standing if key in uncalled or scope_in(key) in off_path]
 
 
 def prepare_completion(commit: SagaCommit, path: CallsMade) -> bool:
@@ -104,7 +102,7 @@ def _close_undone(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) 
         return Reply(cause=cause)
     report = None if scope_key else journal.undo_report(connection, saga_row.id)
     if commit.recorded:
-        return Reply(report)
+        return Reply(report, _skipped_finals(commit, call.number) if call.number else None)
     going_forward = scopes.going_forward(connection, saga_row.id, scope_key) if saga_row.format > 1 else []
     undoable = caller.runtime.registry.undoable
     if going_forward or journal.undoable_entries(connection, saga_row.id, undoable, scope=scope_key, limit=1):
@@ -116,6 +114,16 @@ def _close_undone(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) 
         )
     _end(commit, call, [])
     return Reply(report)
+
+
+def _skipped_finals(commit: SagaCommit, own_number: int) -> Cause | None:
+    """Return why a run may not go on, if it leaves an undone scope without having passed the final scopes in it."""
+    standing = scopes.standing_in(commit.connection, commit.saga_row.id, commit.scope_key)
+    if not (skipped := [key for key, number in standing.items() if number is None or number >= own_number]):
+        return None
+    problem = f"An earlier run undid the scope {commit.scope_key}, and this run has left it before it reached"
+    risk = "which stands. Going on could repeat that work, so the saga stays open and nothing is undone."
+    return Cause("stopped", "ScopeSkipped", f"{problem} the final scope {skipped[0]} inside it, {risk}")
 
 
 def _end(commit: SagaCommit, call: CloseCall, events: list[Change], keeping: Container[str] = ()) -> None:

@@ -5,7 +5,8 @@ from sqlalchemy import Connection
 from stepwell.errors import Cause
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.protocol.messages import OpenScopeCall, Reply, scope_reused
+from stepwell.protocol.messages import REPLAYED, OpenScopeCall, Reply, scope_reused
+from stepwell.store import scopes
 from stepwell.store.journal import Entry
 from stepwell.store.scopes import ScopeRow
 
@@ -22,7 +23,8 @@ def open_scope(connection: Connection, caller: CallingWorkflow, call: OpenScopeC
     # A row without an opening has been put back after a failover.
     scope = saga_row.scopes.setdefault(call.scope, ScopeRow(call.scope))
     if commit.recorded:
-        return Reply(scope.status, _conflict(scope, call))
+        is_replayed = scope.status in ("undoing", "undone") and scopes.standing_in(connection, saga_row.id, scope.key)
+        return Reply(REPLAYED if is_replayed else scope.status, _conflict(scope, call))
     scope.parent, scope.is_final, scope.message_id = parent, call.is_final, message_id
     saga_row.format = 2
     if message_id and not parent:

@@ -29,7 +29,8 @@ class _SharedResource:
 
     def __init__(self, resource: object) -> None:
         self.resource = resource
-        self.user_count = 0
+        self.users: list[asyncio.Task[Any]] = []
+        self.has_failed = False
         self.is_unwanted = asyncio.Event()
         self.opened: asyncio.Future[object] = asyncio.get_running_loop().create_future()
         self.task = asyncio.create_task(self._run())
@@ -46,7 +47,10 @@ class _SharedResource:
         try:
             await self.is_unwanted.wait()
         except asyncio.CancelledError:
-            await self._wait_for_later_resources()
+            if any(user.cancelling() for user in self.users):
+                await self._wait_for_later_resources()
+            else:
+                await self._stop_users()
         try:
             # It is told of no error, or a `@contextmanager` function would skip the lines after its `yield`.
             await stack.aclose()
@@ -79,6 +83,14 @@ class _SharedResource:
         _closed_with_slots.pop(id(self.resource), None)
         return value
 
+    async def _stop_users(self) -> None:
+        """Stop the workers, as the resource's task group would stop its `with` block now that a task has failed."""
+        self.has_failed = True
+        for user in self.users:
+            user.cancel()
+        if self.users:
+            await self.is_unwanted.wait()
+
     async def _wait_for_later_resources(self) -> None:
         """Keep the order of closing when an event loop ends, which cancels all of its tasks at once."""
         tasks = [shared.task for (_, loop), shared in list(_open.items()) if loop is self.task.get_loop()]
@@ -91,7 +103,7 @@ async def use_resource(resource: object) -> AsyncIterator[object]:
     """Yield the resource in the form that `find_resource` takes. It is open until the last such block has ended.
 
     Raises:
-        SetupError: The resource could not be opened.
+        SetupError: The resource could not be opened, or one of its own tasks failed later.
     """
     key = id(resource), asyncio.get_running_loop()
     while (shared := _open.get(key)) and (shared.is_unwanted.is_set() or shared.task.done()):
@@ -103,16 +115,22 @@ async def use_resource(resource: object) -> AsyncIterator[object]:
         shared = _open[key] = _SharedResource(resource)
         shared.task.add_done_callback(lambda _: _open.pop(key))
 
-    shared.user_count += 1
+    user = asyncio.current_task()
+    assert user
+    shared.users.append(user)
     try:
         outcomes: list[asyncio.Future[Any]] = [shared.opened, shared.task]
         await asyncio.wait(outcomes, return_when=asyncio.FIRST_COMPLETED)
         if not shared.opened.done():
             raise SetupError(f"The resource {resource_name(resource)} could not be opened: it was cancelled.")
         yield shared.opened.result()
+    except asyncio.CancelledError:
+        if shared.has_failed and not user.uncancel():
+            raise SetupError(f"The resource {resource_name(resource)} failed while it was open. See the log.") from None
+        raise
     finally:
-        shared.user_count -= 1
-        if not shared.user_count:
+        shared.users.remove(user)
+        if not shared.users:
             shared.is_unwanted.set()
             if not shared.opened.done():
                 shared.task.cancel()

@@ -51,7 +51,8 @@ def begin_undo(connection: Connection, caller: CallingWorkflow, call: BeginUndoC
         # The workflow must not go on with a bare refusal or cancel, which would read as if it had been undone.
         problem = f"{commit.name_of(scope)} had completed, and is not undone after {call.cause}"
         late = Cause("stopped", "ScopeCompleted" if scope_key else "SagaCompleted", problem)
-        return UndoPlan("too_late", None if call.cause.kind == "stopped" else late)
+        is_about_saga = call.cause.kind == "stopped" and saga_row.status != "running"
+        return UndoPlan("too_late", None if is_about_saga else late)
     if (
         scope.no_return
         and is_request(scope.no_return)

@@ -103,6 +103,9 @@ def _read_facts(
         depth=origin.depth,
         open_scopes=[one.key for one in open_scopes][:_MAX_LIST_LENGTH],
         interrupted_scopes=[one.key for one in open_scopes if one.message_id][:_MAX_LIST_LENGTH],
+        stuck_scopes=[one.key for one in open_scopes if one.no_return and origin.status == "undoing"][
+            :_MAX_LIST_LENGTH
+        ],
         final_scopes=sum(one.is_final and one.status == "completed" for one in history.scopes),
         was_continued=was_continued,
     )

@@ -72,6 +72,7 @@ class Facts:
         is_unreadable: Whether the saga's encryption key was lost too, so that its effects are unknown.
         open_scopes: The keys of the scopes that have neither completed nor been undone.
         interrupted_scopes: Those of them that a message's handler began. A resumed workflow undoes them.
+        stuck_scopes: In a saga that is being undone, the final scopes that stopped past a point of no return.
         final_scopes: How many final scopes have completed. An undo leaves them as they are.
         was_continued: Whether a resumed workflow begins where the saga last continued as new, and not at its start.
         messages: The names of the workflow's own signals and updates that its last run was given.
@@ -97,6 +98,7 @@ class Facts:
     is_unreadable: bool = False
     open_scopes: list[str] = field(default_factory=list)
     interrupted_scopes: list[str] = field(default_factory=list)
+    stuck_scopes: list[str] = field(default_factory=list)
     final_scopes: int = 0
     was_continued: bool = False
     messages: list[str] = field(default_factory=list)

@@ -58,6 +58,11 @@ def _propose(facts: Facts, request: RecoveryRequest) -> Plan:
         return _plan_for_ended_saga(facts, diverged)
     if facts.loss and (advice := _manual_action_after_loss(facts, request)):
         return manual(f"{facts.loss} {advice}")
+    if facts.stuck_scopes and not facts.to_undo:
+        return manual(
+            f"The scope {facts.stuck_scopes[0]} stopped past its point of no return, and the rest is undone. Finish "
+            f"its work by hand, then run `{stepwell_command('resolve', facts.saga_id)} --dismiss`."
+        )
     if facts.status == "undoing" and not facts.to_undo:
         return Plan("undo", "Nothing is left to undo, so the saga only has to be closed.", facts)
     if unknown := _checks_with(facts, "unknown", "unreachable"):
@@ -135,8 +140,8 @@ def _warnings(facts: Facts, action: Action) -> list[str]:
         warnings.append(f"{facts.loss} The events of those commits may have been delivered.")
     if action == "resume" and facts.messages:
         warnings.append(
-            f"The workflow is not given its old messages again ({', '.join(facts.messages)}). If its run method makes "
-            "calls for them without key=, the next message gets an old one's recorded result."
+            f"The workflow is not given its old messages again ({', '.join(facts.messages)}). Calls in their handlers "
+            "are safe. A call without key= that the run method makes for a new one gets an old one's recorded result."
         )
     if action == "undo":
         depth = depth_after_undo(facts)

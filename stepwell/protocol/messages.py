@@ -93,6 +93,8 @@ class SagaRef:
     """The key of the scope in which the call is made."""
     message_id: str | None = None
     """The update or the signal whose handler makes the call."""
+    is_replay: bool = False
+    """The call is made in a scope that is `REPLAYED`, and gets its recorded outcome although it has been undone."""
 
 
 @dataclass(frozen=True)
@@ -365,6 +367,13 @@ class ApprovalReply:
 
     approval: Approval | None = None
     cause: Cause | None = None
+
+
+REPLAYED = "replayed"
+"""In place of the status of an undone scope that has final scopes in it, which stand.
+
+Its block must run again, or the workflow would not know of their work, and might do it a second time.
+"""
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,11 @@ class CallTracker:
         """The task that completes or undoes the scope."""
         self.number: int | None = None
         """See `CloseCall.number`."""
-        self.is_closed = False
+        self.is_closed = self.is_final = False
+        self.was_completed = False
+        """Set if an earlier run completed this scope, so that its calls only get their recorded outcomes."""
+        self.is_replayed = False
+        """Set if an earlier run undid this scope, and its block runs again for the sake of the final scopes in it."""
         self.has_put_off_cancel = False
         """Set if the workflow was cancelled while this scope could only go forward."""
         self.stopped: Cause | None = None
@@ -100,7 +104,11 @@ class CallTracker:
 
     def check_open(self) -> None:
         """Raise unless the saga may make another call."""
-        if self.stopped or self.run.dispatcher.loss_cause:
+        if self.run.bug:
+            raise self.run.bug
+        if (handler := CURRENT_HANDLER.get()) and handler.halt_cause:
+            raise error_for(handler.halt_cause)
+        if self.stopped or self.run.halt_cause:
             # The workflow has caught the first error. A cancellation gets out of a loop that retries every exception.
             raise asyncio.CancelledError
         if self.is_closed:
@@ -108,10 +116,25 @@ class CallTracker:
 
     def ended_cause(self) -> Cause:
         """Return why a task that has outlived the scope may not use it."""
-        if not self.scope:
-            return Cause("failed", "SagaEnded", "This saga has ended: call it inside `async with`.")
-        advice = "Wait for tasks inside the block that starts them, and for handlers before the saga ends."
-        return Cause("failed", "ScopeEnded", f"The scope {self.scope} has ended, or one around it has. {advice}")
+        ended = f"The scope {self.scope} has ended, or one around it has" if self.scope else "This saga has ended"
+        if CURRENT_HANDLER.get():
+            advice = "The workflow was cancelled, or did not wait for its handlers before it ended or continued as new."
+        else:
+            advice = "Make each call inside its `async with` block, and wait there for the tasks that make any."
+        return Cause("failed", "ScopeEnded" if self.scope else "SagaEnded", f"{ended}. {advice}")
+
+    def outlasts_cancels(self) -> bool:
+        """Return whether a cancel of one task is ignored here: the scope has completed before, or cannot be undone."""
+        return self.was_completed or self.scope in self.run.dispatcher.commits.past_no_return
+
+    def check_ordinary_work(self) -> None:
+        """Raise if a workflow is about to act on steps that were undone, with work that has no journal entry."""
+        for tracker in self.enclosing():
+            if tracker.is_replayed:
+                self.stopped = Cause("stopped", "ScopeUndone", f"An earlier run has undone the scope {tracker.scope}.")
+                raise error_for(self.stopped)
+            if tracker.is_final and tracker.was_completed:
+                return
 
     def hold_calls_for(self, task: asyncio.Task[Any]) -> None:
         """Have `wait_until_ready` wait for a task."""
@@ -121,6 +144,8 @@ class CallTracker:
     async def wait_until_ready(self) -> None:
         """Wait until the current task may count and make its next call, or raise if it may not."""
         self.check_open()
+        if self.run.cancels.take():
+            raise asyncio.CancelledError
         if handler := CURRENT_HANDLER.get():
             await self.run.handlers.prepare(handler)
         while waited_for := next((task for task in self._calls_wait_for if not task.done()), None):
@@ -145,6 +170,7 @@ class CallTracker:
             watch=self._watch,
             scope=self.scope,
             message_id=handler.message_id if handler else None,
+            is_replay=any(tracker.is_replayed for tracker in self.enclosing()),
         )
 
     async def track(
@@ -175,7 +201,10 @@ class CallTracker:
                 if give_up and not (workflow_is_cancelled or self.is_closed):
                     reply = await self.wait_unless_undoing(self._start(give_up(), cancel_on_close=False))
                     if getattr(reply, "cause", None) is None:
-                        uncancel_current_task()
+                        if self.scope and not self.outlasts_cancels():
+                            self.run.cancels.postpone()  # It may have been meant for the whole scope.
+                        else:
+                            uncancel_current_task()
                         return reply
                 raise
         return task.result()
@@ -204,15 +233,25 @@ class CallTracker:
         """Return the number of calls that have not finished."""
         return sum(not task.done() for task in self._in_flight)
 
-    async def wait_unless_undoing(self, task: asyncio.Task[Result]) -> Result:
-        """Wait for `task` through any cancellation, except one of the workflow that comes in time to undo the saga."""
+    async def wait_unless_undoing(self, task: asyncio.Task[Result], *, postpones_cancel: bool = False) -> Result:
+        """Wait for `task` through any cancellation, except one of the workflow that comes in time to undo the saga.
+
+        With `postpones_cancel`, a cancellation of only the current task is raised afterwards, and is not dropped.
+        """
+        is_postponed = False
         while not task.done():
             try:
                 await workflow.wait([task])
             except asyncio.CancelledError:
-                if self.cancel_is_pending() and not self.is_closed and not await self.fence_or_ignore_cancel():
+                is_of_workflow = self.cancel_is_pending() and not self.is_closed
+                if is_of_workflow and not await self.fence_or_ignore_cancel():
                     raise
-                uncancel_current_task()
+                if postpones_cancel and not (is_of_workflow or is_postponed or self.outlasts_cancels()):
+                    is_postponed = True
+                else:
+                    uncancel_current_task()
+        if is_postponed:
+            self.run.cancels.postpone()
         return task.result()
 
     def cancel_is_pending(self) -> bool:
@@ -284,10 +323,6 @@ class CallTracker:
         """Stop the scope around this one from waiting for it."""
         if self.parent and (has_ended := self.parent.inner.pop(self, None)):
             has_ended.set_result(None)
-            # If the scope has not ended, the open ones inside it are now for the outer one to close.
-            for tracker, future in self.inner.items():
-                tracker.parent, self.parent.inner[tracker] = self.parent, future
-            self.inner = {}
 
     def _start(self, call: Coroutine[Any, Any, Result], cancel_on_close: bool) -> asyncio.Task[Result]:
         task = start(call)

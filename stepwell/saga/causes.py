@@ -34,7 +34,7 @@ def cause_of(error: BaseException) -> Cause:
     if is_cancelled_exception(error):
         return CANCELLED
     # The patch is needed because a run raises the journal's cause in place of its own error if the two differ.
-    refusal = None if isinstance(error, ApplicationError) else Refused.find(error)
+    refusal = Refused.find(error)
     if refusal and workflow.patched("stepwell-refusal-as-cause"):
         return refusal.as_cause()
     # An activity's or a child's failure says what went wrong only in its cause.

@@ -16,8 +16,6 @@ from stepwell.saga.tasks import start
 from stepwell.saga.wakeups import OVERDUE_SECONDS
 from stepwell.text.escaping import printable
 
-INTERRUPTED = Cause("failed", "ScopeUndone", "The scope was undone, because the code that began it never finished it.")
-
 
 @dataclass(frozen=True)
 class UndoResult:
@@ -54,7 +52,8 @@ async def complete(tracker: CallTracker) -> Cause | None:
 def undo_interrupted(parent: CallTracker, key: str) -> asyncio.Task[UndoResult]:
     """Start undoing a scope that no task of the workflow is in any more."""
     tracker = parent.for_scope(CallCounts(key))
-    return tracker.begin_ending(undo(tracker, INTERRUPTED))
+    problem = f"The scope {key} was undone, because the task or the handler that began it never finished it."
+    return tracker.begin_ending(undo(tracker, Cause("failed", "ScopeUndone", problem)))
 
 
 async def undo(tracker: CallTracker, cause: Cause, notes: Notes | None = None) -> UndoResult:

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 from temporalio import workflow
 
+from stepwell.errors import Cause
 from stepwell.protocol.keys import escaped, handler_key
 from stepwell.protocol.messages import DroppedSignalsCall, MessageKeysCall, Reply
 from stepwell.protocol.names import ADOPT_MESSAGE_KEYS, FIND_DROPPED_SIGNALS
@@ -51,6 +52,8 @@ class Handler:
     unchecked_resets: list[Reset] = field(default_factory=list)
     is_keyed: bool = False
     """Whether its calls are keyed by its id. In a run that an older worker began, they are numbered as before."""
+    halt_cause: Cause | None = None
+    """Why it may make no further call."""
     _counts: Counter[str] = field(default_factory=Counter)
 
     @property

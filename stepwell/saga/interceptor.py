@@ -3,7 +3,7 @@
 import asyncio
 import inspect
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -16,6 +16,7 @@ from stepwell.protocol.messages import Start
 from stepwell.protocol.values import SIZE_LIMIT
 from stepwell.saga.call_tracker import CURRENT_TRACKER
 from stepwell.saga.children import child_id
+from stepwell.saga.converter import is_stepwell_type
 from stepwell.saga.handlers import CURRENT_HANDLER
 from stepwell.saga.inputs import check_argument_count, expect_input, take_input
 from stepwell.saga.lifecycle import LIFECYCLE, SagaLifecycle
@@ -155,7 +156,7 @@ class _Inbound(worker.WorkflowInboundInterceptor):
 
 
 class _Outbound(worker.WorkflowOutboundInterceptor):
-    """Adds Stepwell's ids and headers to child workflows and to continue-as-new."""
+    """Adds Stepwell's ids and headers to children and to continue-as-new, and keeps work from an undone scope."""
 
     def __init__(
         self, next_interceptor: worker.WorkflowOutboundInterceptor, headers: dict[str, Payload], run: RunState
@@ -163,7 +164,24 @@ class _Outbound(worker.WorkflowOutboundInterceptor):
         super().__init__(next_interceptor)
         self._headers, self._run = headers, run
 
+    def start_activity(self, input: worker.StartActivityInput) -> Any:
+        _check_ordinary_work(input.args)
+        return super().start_activity(input)
+
+    def start_local_activity(self, input: worker.StartLocalActivityInput) -> Any:
+        _check_ordinary_work(input.args)
+        return super().start_local_activity(input)
+
+    async def signal_external_workflow(self, input: worker.SignalExternalWorkflowInput) -> None:
+        _check_ordinary_work()
+        await super().signal_external_workflow(input)
+
+    async def start_nexus_operation(self, input: Any) -> Any:
+        _check_ordinary_work()
+        return await super().start_nexus_operation(input)
+
     async def start_child_workflow(self, input: worker.StartChildWorkflowInput) -> Any:
+        _check_ordinary_work()
         input.id = await child_id(self._run, input.id, input.workflow)
         input.headers = {**input.headers, **self._run.headers_for_children}
         return await super().start_child_workflow(input)
@@ -172,6 +190,11 @@ class _Outbound(worker.WorkflowOutboundInterceptor):
         self._headers.update(input.headers)
         input.headers = self._headers
         super().continue_as_new(input)
+
+
+def _check_ordinary_work(args: Sequence[object] = ()) -> None:
+    if (tracker := CURRENT_TRACKER.get()) and not (len(args) == 1 and is_stepwell_type(type(args[0]))):
+        tracker.check_ordinary_work()
 
 
 def _traceparent_in(headers: Mapping[str, Payload]) -> str | None:

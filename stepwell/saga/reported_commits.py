@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from stepwell.protocol.keys import key_being_undone
-from stepwell.protocol.messages import SentAttempt, StepCall, UndoCall
+from stepwell.protocol.messages import RequestCall, SentAttempt, StepCall, UndoCall
 from stepwell.protocol.names import RECEIPT_FIELD
 
 
@@ -15,6 +15,8 @@ class ReportedCommits:
         self.checkpoints: list[str] = []
         """The latest checkpoint. Overlapping calls leave several, since a failover may have come between them."""
         self.receipt_count = 0
+        self.past_no_return: set[str] = set()
+        """The keys of the open scopes that were last reported to have a point of no return."""
         self._sent: dict[str, SentAttempt] = {}
 
     def record(self, required: Iterable[str], call: object, reply: dict[str, Any]) -> None:
@@ -26,6 +28,9 @@ class ReportedCommits:
         self.checkpoints = [checkpoint for checkpoint in self.checkpoints if checkpoint not in replaced]
         self.checkpoints.append(receipt["checkpoint"])
         self.receipt_count += 1
+        if isinstance(call, StepCall | RequestCall) and call.saga.scope:
+            self.past_no_return.discard(call.saga.scope)
+            self.past_no_return.update(receipt.get("scope_no_return", ()))
         if reply.get("awaiting"):
             self._sent |= {key: SentAttempt(**attempt) for key, attempt in receipt.get("sent", {}).items()}
         else:

@@ -11,7 +11,7 @@ from temporalio import workflow
 from temporalio.api.common.v1 import Payload
 
 from stepwell.definitions.registry import Registry
-from stepwell.errors import SetupError
+from stepwell.errors import Cause, SetupError
 from stepwell.protocol.keys import OUTERMOST, in_scope
 from stepwell.protocol.messages import Start
 from stepwell.saga.call_counts import CallCounts, ScopeCounts
@@ -19,6 +19,7 @@ from stepwell.saga.decision_input import SubmittedDecision
 from stepwell.saga.decisions import DecisionQueue
 from stepwell.saga.dispatch import ActivityDispatcher
 from stepwell.saga.handlers import CURRENT_HANDLER, Handlers
+from stepwell.saga.tasks import PostponedCancels
 from stepwell.saga.wakeups import Wakeups
 from stepwell.saga.watched import WatchedChannels
 
@@ -40,6 +41,10 @@ class RunState:
         self.buffered_checkpoint_lock = asyncio.Lock()
         self.start: Start | None = None
         self.headers_for_children: dict[str, Payload] = {}
+        self.cancels = PostponedCancels()
+        self.bug: Exception | None = None
+        """A mistake in the workflow's code that could not be raised where it was found. The next call raises it."""
+        self._halt_cause: Cause | None = None
         self.open_leases = 0
         self.running_agents = 0
         self.next_arguments: Callable[[], Sequence[Any]] | None = None
@@ -57,6 +62,15 @@ class RunState:
         """Whether an earlier run had a scope, or a handler that made a call."""
         self.paused_agents: dict[str, Any] = {}
         self._calls_made = 0
+
+    @property
+    def halt_cause(self) -> Cause | None:
+        """Why this run may neither go on nor undo anything. The saga stays open, for a recovery."""
+        return self.dispatcher.loss_cause or self._halt_cause
+
+    def halt(self, cause: Cause) -> None:
+        """Give the run a `halt_cause`."""
+        self._halt_cause = self._halt_cause or cause
 
     @property
     def current_calls(self) -> CallCounts:

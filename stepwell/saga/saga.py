@@ -18,7 +18,7 @@ from stepwell.protocol.values import read_state
 from stepwell.saga.approval import Approvals
 from stepwell.saga.call_tracker import CURRENT_TRACKER, CallTracker
 from stepwell.saga.handlers import CURRENT_HANDLER
-from stepwell.saga.inner_scope import enter_scope
+from stepwell.saga.inner_scope import ScopeBlock
 from stepwell.saga.lease import hold_lease
 from stepwell.saga.lifecycle import OpenedSaga, current_lifecycle
 from stepwell.saga.request import send_request
@@ -136,7 +136,7 @@ class Saga:
             StepwellError: The same, for another cause. Or `key` is not valid or has been used, or the saga may not
                 go on.
         """
-        return enter_scope(self._wait_until_ready, key, is_final=final)
+        return ScopeBlock(self._wait_until_ready, key, is_final=final)
 
     @overload
     async def approval(

@@ -21,6 +21,8 @@ class OpenedScope:
 
     def _begin_ending(self, cause: Cause | None, notes: Notes | None = None) -> asyncio.Task[Cause | None]:
         """Return the one task that ends the scope. Its result is the cause to fail with, if there is one."""
+        if bug := self.tracker.run.bug:
+            raise bug
         return self.tracker.ending or self.tracker.begin_ending(self._end(self.tracker.stopped or cause, notes))
 
     async def _end(self, cause: Cause | None, notes: Notes | None) -> Cause | None:
@@ -30,17 +32,17 @@ class OpenedScope:
         try:
             return await self._complete_or_undo(cause, notes)
         except StepwellError:
-            if not (lost := tracker.run.dispatcher.loss_cause):
+            if not (halted := tracker.run.halt_cause):
                 raise
-            self.status, tracker.stopped = "stopped", lost
-            return lost
+            self.status, tracker.stopped = "stopped", halted
+            return halted
 
     def _on_closed(self) -> None:
         """Called once the scope's own calls have ended, and before it is completed or undone."""
 
     async def _complete_or_undo(self, cause: Cause | None, notes: Notes | None) -> Cause | None:
-        if lost := self.tracker.run.dispatcher.loss_cause:
-            raise lost.as_error()  # The journal no longer lists everything that there is to undo.
+        if halted := self.tracker.run.halt_cause:
+            raise halted.as_error()
         cause = cause or await ending.complete(self.tracker)
         if cause is None:
             self.status = "completed"

@@ -69,6 +69,16 @@ def going_forward(connection: Connection, saga_id: str, scope: str) -> list[str]
     return list(connection.exec_driver_sql(query, {"saga": saga_id, "scope": scope}).scalars())
 
 
+def standing_in(connection: Connection, saga_id: str, scope: str) -> dict[str, int | None]:
+    """Return the `number` of each completed final scope that stands although this one, around it, is undone."""
+    query = """
+        SELECT key, number FROM stepwell.scope_family(%(saga)s, %(scope)s, false) AS around,
+                                stepwell.scopes_inside(%(saga)s, around)
+        WHERE is_final AND status = 'completed' ORDER BY key
+    """
+    return dict(connection.exec_driver_sql(query, {"saga": saga_id, "scope": scope}).all())
+
+
 def unfinished_in(connection: Connection, saga_id: str, scope: str) -> list[str]:
     """Return the keys of the scopes directly inside this one that have neither completed nor been undone."""
     query = "SELECT key FROM stepwell.scopes_inside(%s, %s) WHERE status IN ('running', 'undoing') ORDER BY key"
@@ -76,10 +86,10 @@ def unfinished_in(connection: Connection, saga_id: str, scope: str) -> list[str]
 
 
 def off_path_in(connection: Connection, saga_id: str, scope: str, ended: int) -> set[str]:
-    """Return the scopes that an abandoned run joined to this one, and that are not among the `ended` of this run."""
+    """Return the scopes that an abandoned run completed in this one, and that are not among the `ended` of this run."""
     query = """
         SELECT stepwell.scope_family(saga_id, key, false) FROM stepwell.scopes_inside(%s, %s)
-        WHERE status = 'completed' AND NOT is_final AND message_id IS NULL AND coalesce(number > %s, true)
+        WHERE status = 'completed' AND message_id IS NULL AND coalesce(number > %s, true)
     """
     return set(connection.exec_driver_sql(query, (saga_id, scope, ended)).scalars())
 

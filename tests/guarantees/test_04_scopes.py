@@ -199,6 +199,15 @@ async def test_a_cancel_waits_for_a_final_scope_that_is_past_its_point_of_no_ret
     assert (lines(stage.database), stage.database.status("test")) == (["+a", "sealed", "+b", "-a"], "undone")
 
 
+async def test_a_cancel_that_interrupts_a_timer_there_leaves_the_scope_to_a_person(stage):
+    await paused(handle := await stage.start("Play", ["add a", {"final s": ["add b", "seal", "pause"]}]))
+    await handle.cancel()
+
+    assert (await failure_of(handle)).type == "NeedsAttention"
+    assert lines(stage.database) == ["+a", "+b", "sealed", "-a"]
+    assert "--dismiss" in (await Operations(stage.client).recover("test", dry_run=True)).plan.why
+
+
 async def test_a_failing_saga_waits_for_such_a_scope_in_another_task(stage):
     handle = await stage.start(
         "Play", ["add a", {"background final s": ["seal", "ask ship", "add b"]}, "pause", "fail"]

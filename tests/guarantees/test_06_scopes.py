@@ -60,7 +60,7 @@ async def test_a_completed_scope_is_not_reported_as_undone_to_a_run_that_fails_i
 
     handle = await stage.start("Play", [{"try final s": ["add a", "fail-if-cued"]}, "pause"], start_signal="go")
 
-    assert (await handle.result())[0] == "ScopeCompleted"
+    assert (await failure_of(handle)).type == "ScopeCompleted"
     assert lines(stage.database) == ["+a"]
 
 

@@ -5,6 +5,7 @@ import copy
 import json
 import pickle
 from datetime import timedelta
+from enum import Enum
 from pathlib import Path
 
 import pytest
@@ -231,3 +232,9 @@ async def test_a_subclass_keeps_its_own_details_first_and_a_long_detail_whole():
 
 def test_the_journal_stores_a_refusals_reason_only_once():
     assert error_notes(Refused(REASON, DETAIL)) is None
+
+
+def test_an_enum_stands_for_its_value():
+    reason = Enum("Why", {"LIMIT": "limit"}, type=str).LIMIT
+
+    assert Refused(reason).reason == reason == "limit"

@@ -18,9 +18,11 @@ from psycopg_pool import AsyncConnectionPool, ConnectionPool
 from sqlalchemy import create_engine, text
 from sqlalchemy.orm import Session
 from temporalio import workflow
+from temporalio.client import Client
 from temporalio.worker import Worker
 
 from stepwell import Attempt, Saga, SetupError, Stepwell, SyncTransaction, Transaction, effect, step
+from stepwell.definitions.resource_ownership import can_be_managed
 from stepwell.definitions.resources import find_resource
 from stepwell.relay.consumer import consume
 from stepwell.relay.inbox import Inbox
@@ -457,3 +459,36 @@ async def test_each_worker_of_a_crash_test_opens_the_resources(crash_test):
         assert outcome.result is True
 
     assert len(await crash_test(equipped.app, UseLink.run, check=check, refusals=False, sample=1, timeout=30)) == 2
+
+
+async def test_a_worker_stops_when_a_task_of_its_resource_fails(stepwell_client, caplog):
+    is_due = asyncio.Event()
+
+    async def refresh():
+        await is_due.wait()
+        raise RuntimeError("the token was revoked")
+
+    @asynccontextmanager
+    async def token():
+        async with asyncio.TaskGroup() as group:
+            group.create_task(refresh())
+            yield "token"
+
+    app = replace(stepwell_client.app, resources=[token()])
+    client = Client(**stepwell_client.client.config() | {"plugins": [app.plugin(stepwell_client.database.url)]})
+    worker = app.worker(client)
+    running = asyncio.create_task(worker.run())
+    await eventually(lambda: worker.is_running)
+    is_due.set()
+
+    with pytest.raises(SetupError, match=r"token\(\) failed while it was open"):
+        await running
+    assert "the token was revoked" in caplog.text
+
+
+def test_a_client_that_acquires_and_releases_by_name_is_no_lock():
+    class Limiter(nullcontext):
+        def acquire(self, name): ...
+        def release(self, name=None): ...
+
+    assert can_be_managed(Limiter())

@@ -1,5 +1,6 @@
 """The events that the shop publishes."""
 
+from datetime import datetime
 from decimal import Decimal
 
 from activities.smtp_gateway import RefusedRecipient
@@ -98,3 +99,72 @@ class RecipientsRefused(Event, aggregate="email"):
 
     subject: str
     recipients: list[RefusedRecipient]
+
+
+class SubscriptionEvent(Event, aggregate="subscription"):
+    """The base of the events about a subscription."""
+
+    subscription_id: str
+
+
+class SubscriptionStarted(SubscriptionEvent):
+    """A subscription was recorded."""
+
+    customer_id: str
+    plan: str
+    price: Decimal
+
+
+class PlanChanged(SubscriptionEvent):
+    """A subscription was put on another plan, or back on its previous one because the change was undone."""
+
+    plan: str
+    price: Decimal
+
+
+class RenewalDeclined(SubscriptionEvent):
+    """A period could not be paid for, and will be tried again."""
+
+    period: int
+    reason: str
+    retry_at: datetime
+
+
+class SubscriptionSuspended(SubscriptionEvent):
+    """The last retry of a payment was declined, and nothing more will be billed."""
+
+    reason: str
+
+
+class SubscriptionEnded(SubscriptionEvent):
+    """A subscription's last period is over."""
+
+
+class SubscriptionCancelled(SubscriptionEvent):
+    """A subscription was cancelled. The periods that were paid for stay paid."""
+
+    reason: str | None
+
+
+class InvoiceEvent(SubscriptionEvent):
+    """The base of the events about a subscription's invoice."""
+
+    invoice_id: int
+    period: int
+    amount: Decimal
+
+
+class InvoiceIssued(InvoiceEvent):
+    """An invoice was written, for a period or for an upgrade."""
+
+
+class InvoicePaid(InvoiceEvent):
+    """An invoice was paid from the customer's account."""
+
+
+class InvoiceRefunded(InvoiceEvent):
+    """An invoice's payment was refunded, because its renewal or its change of plan was undone."""
+
+
+class InvoiceVoided(InvoiceEvent):
+    """An invoice is no longer owed."""

@@ -5,7 +5,19 @@ from decimal import Decimal
 from typing import Any
 from uuid import UUID
 
-from sqlalchemy import JSON, CheckConstraint, DateTime, Index, Numeric, Text, func
+from sqlalchemy import (
+    JSON,
+    BigInteger,
+    CheckConstraint,
+    DateTime,
+    ForeignKey,
+    Identity,
+    Index,
+    Numeric,
+    Text,
+    func,
+    text,
+)
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column
 
 
@@ -116,3 +128,48 @@ class EmailDraft(Table):
     workflow_id: Mapped[str] = mapped_column(primary_key=True)
     subject: Mapped[str]
     body: Mapped[str]
+
+
+class SubscriptionRow(Table):
+    """A subscription, with its current plan. Every period is counted from `started_at`."""
+
+    __tablename__ = "subscriptions"
+
+    id: Mapped[str] = mapped_column(primary_key=True)
+    workflow_id: Mapped[str]
+    customer_id: Mapped[str]
+    status: Mapped[str] = mapped_column(server_default="pending")
+    reason: Mapped[str | None]
+    plan: Mapped[str]
+    price: Mapped[Decimal]
+    every: Mapped[str]
+    periods_paid: Mapped[int] = mapped_column(server_default="0")
+    started_at: Mapped[datetime] = mapped_column(server_default=func.now())
+
+
+class InvoiceRow(Table):
+    """An invoice of a subscription. It is `open`, `paid` or `void`."""
+
+    __tablename__ = "invoices"
+    __table_args__ = (
+        Index("invoices_by_period", "subscription_id", "period"),
+        Index(
+            "one_renewal_per_period",
+            "subscription_id",
+            "period",
+            unique=True,
+            postgresql_where=text("kind = 'renewal' AND status <> 'void'"),
+        ),
+    )
+
+    id: Mapped[int] = mapped_column(BigInteger, Identity(), primary_key=True)
+    subscription_id: Mapped[str] = mapped_column(ForeignKey("subscriptions.id"))
+    period: Mapped[int]
+    kind: Mapped[str]
+    """`renewal` or `upgrade`."""
+    status: Mapped[str] = mapped_column(server_default="open")
+    plan: Mapped[str]
+    price: Mapped[Decimal]
+    """The plan's price for a whole period."""
+    amount: Mapped[Decimal]
+    created_at: Mapped[datetime] = mapped_column(server_default=func.now())

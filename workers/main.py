@@ -7,6 +7,7 @@ from activities.agents import AGENTS
 from activities.balances import change_balance
 from activities.cards import charge_card, open_payment, return_duplicate, return_duplicate_by_hand
 from activities.inventory import reserve_stock
+from activities.invoices import invoice_period, invoice_upgrade, pay_invoice
 from activities.mail import MailServer, send_email
 from activities.meeting_models import MeetingState, Work
 from activities.meetings import open_request
@@ -16,6 +17,14 @@ from activities.payments import charge, charge_nothing
 from activities.policy import ApprovalPolicy, ModelChoice
 from activities.refunds import credit_account, credit_by_hand, credit_card, note_refund, reserve_refund, review_order
 from activities.stripe_gateway import StripeAccount
+from activities.subscription_models import SubscriptionState
+from activities.subscriptions import (
+    end_subscription,
+    open_subscription,
+    record_decline,
+    suspend_subscription,
+    switch_plan,
+)
 from activities.transfers import move_money
 from stepwell import App
 from workers.samples import SAMPLES
@@ -25,6 +34,7 @@ from workflows.meeting import MeetingWorkflow
 from workflows.meeting_tasks import BookSlotWorkflow, DraftEmailWorkflow, RecordMeetingWorkflow
 from workflows.order import OrderWorkflow
 from workflows.refund import RefundWorkflow
+from workflows.subscription import SubscriptionWorkflow
 from workflows.transfer import TransferWorkflow
 
 
@@ -40,6 +50,7 @@ def create_app(settings: Settings) -> App:
             BalanceWorkflow,
             TransferWorkflow,
             RefundWorkflow,
+            SubscriptionWorkflow,
             MeetingWorkflow,
             BookSlotWorkflow,
             DraftEmailWorkflow,
@@ -58,6 +69,14 @@ def create_app(settings: Settings) -> App:
             reserve_refund,
             credit_account,
             note_refund,
+            open_subscription,
+            invoice_period,
+            invoice_upgrade,
+            pay_invoice,
+            record_decline,
+            switch_plan,
+            suspend_subscription,
+            end_subscription,
             open_request,
             # `using` copies an effect or an agent, with this deployment's settings.
             *(effect.using(timeout=timeout) for effect in (open_payment, return_duplicate_by_hand, credit_by_hand)),
@@ -68,7 +87,7 @@ def create_app(settings: Settings) -> App:
             send_email.using(timeout=timeout, settling=settling),
             *(agent.using(model=settings.shop_model, timeout=settings.shop_model_timeout) for agent in AGENTS),
         ],
-        states=[OrderState, MeetingState, Work],
+        states=[OrderState, SubscriptionState, MeetingState, Work],
         handlers=[move_money],
         resources=[
             ApprovalPolicy(settings.shop_approval_above, settings.shop_approval_timeout),

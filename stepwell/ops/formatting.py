@@ -1,10 +1,9 @@
 """Describe a saga and its journal entries in words, for the terminal and the web pages."""
 
-from collections import Counter
-from collections.abc import Sequence
-
 from stepwell.errors import Cause
-from stepwell.ops.history import HistoryEntry, ScopeSummary
+from stepwell.ops.approval_report import describe_progress_entry
+from stepwell.ops.history import HistoryEntry
+from stepwell.ops.scope_report import describe_scope
 from stepwell.payloads.packing import FORGOTTEN
 from stepwell.protocol.keys import is_approval, is_request, key_being_undone, lost_effect_in, scope_in
 from stepwell.protocol.values import Json, as_text
@@ -41,6 +40,10 @@ def what_happened(entry: HistoryEntry) -> str:
             return f"undo {entry.name} (of {entry.key.removeprefix('undo:').removesuffix('#1')})"
         case "standing":
             return f"undo skips {entry.key.removeprefix('undo:').removesuffix('#1')}"
+        case "terms" | "approver":
+            return f"{entry.kind} of {entry.name}"
+        case "submission" | "discarded":
+            return f"value for {entry.name}"
         case "reply":
             return f"reply to {entry.name}"
         case "resolution":
@@ -67,6 +70,8 @@ def outcome_of(entry: HistoryEntry) -> str:
         case "decision":
             by = f" by {result['by']}" if result["by"] else ""
             return f"{result['outcome']}{by}" + (f": {result['reason']}" if result["reason"] else "")
+        case "terms" | "submission" | "approver" | "discarded":
+            return describe_progress_entry(entry.kind, result)
         case "request":
             return "sent"
         case "reservation":
@@ -88,35 +93,10 @@ def outcome_of(entry: HistoryEntry) -> str:
         case "attention":
             return str(result)
         case "scope" if entry.name == "opened":
-            return _describe_scope(entry.arguments["final"], entry.arguments["parent"], entry.arguments["message"])
+            return describe_scope(entry.arguments["final"], entry.arguments["parent"], entry.arguments["message"])
         case "saga" | "scope":
             return _describe_cause(result) if result else ""
     return "committed"
-
-
-def _describe_scope(is_final: bool, parent: str | None, message_id: str | None) -> str:
-    facts = [
-        "final" if is_final else "",
-        f"inside {parent}" if parent else "",
-        f"by {message_id}" if message_id else "",
-    ]
-    return ", ".join(filter(None, facts))
-
-
-def scopes_in_words(scopes: Sequence[ScopeSummary]) -> list[str]:
-    """Return a line that counts a saga's scopes by status, and a line for each that is open."""
-    if not scopes:
-        return []
-    counts = Counter("final" if scope.is_final and scope.status == "completed" else scope.status for scope in scopes)
-    pruned = sum(scope.is_pruned for scope in scopes)
-    summary = ", ".join(f"{count:,} {status}" for status, count in counts.items())
-    lines = [f"Scopes: {summary}." + (f" Read from object storage: {pruned:,}." if pruned else "")]
-    for scope in scopes:
-        if scope.status in ("running", "undoing"):
-            facts = _describe_scope(scope.is_final, scope.parent, scope.message_id)
-            past = f", and is past its point of no return, {scope.no_return}" if scope.no_return else ""
-            lines.append(f"The scope {scope.key}{f' ({facts})' if facts else ''} is {scope.status}{past}.")
-    return lines
 
 
 def _lost_effect_name(entry: HistoryEntry) -> str:

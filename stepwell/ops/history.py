@@ -3,24 +3,25 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from itertools import islice
+from itertools import count, islice, takewhile
 from typing import Any
 
 from sqlalchemy import Connection
 
 from stepwell.errors import Forgotten, NotFound, SetupError
 from stepwell.execution.checkpoint_bridge import read_blob
+from stepwell.ops.approval_report import ApprovalReport, report_of
+from stepwell.ops.scope_report import ScopeSummary, summarize_scopes
 from stepwell.payloads.packing import FORGOTTEN
-from stepwell.protocol.keys import OUTERMOST, status_key
+from stepwell.protocol.keys import progress_key
 from stepwell.protocol.values import Json
-from stepwell.store import archive, forks, leases, queries
+from stepwell.store import approval_progress, archive, forks, leases, queries
 from stepwell.store.approvals import ApprovalRow
 from stepwell.store.archive import Row, SagaArchive
 from stepwell.store.journal import Blob
 from stepwell.store.keys import PayloadCipher
 from stepwell.store.leases import LeaseWait
 from stepwell.store.queries import SagaSummary
-from stepwell.store.scopes import ScopeRow
 from stepwell.text.escaping import printable
 
 
@@ -56,30 +57,6 @@ class HistoryEntry:
 
 
 @dataclass(frozen=True)
-class ScopeSummary:
-    """One scope of a saga, and what has become of it.
-
-    Attributes:
-        key: The scope's key, with which the journal keys of its calls begin.
-        parent: The key of the scope around it, or `None` if that is the saga.
-        is_final: Whether it was opened with `final=True`.
-        status: `running`, `completed`, `undoing` or `undone`. A scope that is undone with one around it has that
-            one's status.
-        message_id: The update or the signal whose handler began it, if one did.
-        no_return: The key of its point of no return, if it has passed one.
-        is_pruned: Whether its rows are in object storage.
-    """
-
-    key: str
-    parent: str | None
-    is_final: bool
-    status: str
-    message_id: str | None
-    no_return: str | None
-    is_pruned: bool
-
-
-@dataclass(frozen=True)
 class SagaHistory:
     """The recorded history of one saga.
 
@@ -98,7 +75,7 @@ class SagaHistory:
     saga: SagaSummary
     state: dict[str, Json]
     journal: list[HistoryEntry]
-    approvals: list[ApprovalRow]
+    approvals: list[ApprovalReport]
     retrying: list[dict[str, Any]]
     inherited: list[str]
     forks: list[str]
@@ -203,49 +180,34 @@ def read_history(connection: Connection, saga_id: str) -> SagaHistory:
     reader = SagaReader(connection, saga_id)
     rows, saga = reader.rows, queries.summary(connection, storable_id(saga_id))
     assert saga
-    inherited = [row for row in rows["stepwell.journal"] if not row["seq"] and row["kind"] not in ("effect", "reply")]
+    inherited = [
+        row
+        for row in rows["stepwell.journal"]
+        if not row["seq"] and row["kind"] not in ("effect", "reply", *approval_progress.KINDS)
+    ]
+    by_key = {row["key"]: row for row in rows["stepwell.journal"]}
     return SagaHistory(
         saga,
         reader.value(rows["stepwell.sagas"][0]["state"]),
         list(reader.entries()),
         sorted(
-            (_read_approval(reader, row) for row in rows["stepwell.approvals"]),
+            (_read_approval(reader, row, by_key) for row in rows["stepwell.approvals"]),
             key=lambda approval: approval.requested_at,
         ),
         _calls_being_retried(rows) if saga.status not in ("completed", "undone", "dismissed") else [],
         [row["key"] for row in sorted(inherited, key=lambda row: _parse_time(row["at"]))],
         forks.of_saga(connection, saga.id),
-        _summarize_scopes(reader),
+        summarize_scopes(rows),
         leases.waits_of(connection, saga.id),
     )
 
 
-def _summarize_scopes(reader: SagaReader) -> list[ScopeSummary]:
-    opened = {row["key"]: (row["seq"] or 0, row["at"]) for row in reader.rows["stepwell.journal"]}
-    rows = sorted(reader.rows["stepwell.scopes"], key=lambda row: opened.get(status_key(row["key"], "opened"), (0, "")))
-    statuses, summaries = {OUTERMOST: reader.rows["head"][0]["status"]}, []
-    for scope in map(ScopeRow.parse, rows):
-        around = statuses.get(scope.parent)
-        stands = scope.only_goes_forward or (scope.is_final and scope.status == "completed")
-        follows = around in ("undoing", "undone") and not stands and scope.status != "undone"
-        statuses[scope.key] = status = around if follows else scope.status
-        summaries.append(
-            ScopeSummary(
-                scope.key,
-                scope.parent or None,
-                scope.is_final,
-                str(status),
-                scope.message_id,
-                scope.no_return,
-                bool(scope.archive),
-            )
-        )
-    return summaries
-
-
-def _read_approval(reader: SagaReader, row: Row) -> ApprovalRow:
+def _read_approval(reader: SagaReader, row: Row, journal: dict[str, Row]) -> ApprovalReport:
     times: Row = {name: _parse_time(value) for name, value in row.items() if name.endswith("_at") and value}
-    return replace(ApprovalRow(**row | times), subject=reader.text(row["subject"]))
+    keys = takewhile(journal.__contains__, (progress_key(row["id"], number) for number in count(1)))
+    entries = [(journal[key]["kind"], reader.value(journal[key]["result"])) for key in keys]
+    progress = approval_progress.from_entries(entry for entry in entries if entry[1] != FORGOTTEN)
+    return report_of(replace(ApprovalRow(**row | times), subject=reader.text(row["subject"])), progress)
 
 
 def _calls_being_retried(rows: SagaArchive) -> list[dict[str, Any]]:

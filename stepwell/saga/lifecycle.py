@@ -12,7 +12,7 @@ from stepwell.protocol.names import LOOK_UP
 from stepwell.protocol.values import digest, to_plain
 from stepwell.protocol.values.notes import Notes
 from stepwell.saga import ending
-from stepwell.saga.approval import Approvals
+from stepwell.saga.approval_details import show_waiting
 from stepwell.saga.call_tracker import CallTracker
 from stepwell.saga.causes import cause_of, ends_the_workflow, error_for, unwrap_group
 from stepwell.saga.continuation import save_continuation
@@ -27,7 +27,6 @@ class OpenedSaga(OpenedScope):
 
     def __init__(self, tracker: CallTracker) -> None:
         super().__init__(tracker)
-        self.approvals = Approvals(tracker)
         self._is_continuing = False
         self._interrupted: set[str] = set()
 
@@ -109,7 +108,7 @@ class OpenedSaga(OpenedScope):
 
     def _stop_deciding(self) -> None:
         self.tracker.run.decisions.close("The saga has ended, and waits for no decision.")
-        self.approvals.show_waiting()
+        show_waiting(self.tracker.run.decisions)
 
 
 def _is_from_closing(error: BaseException) -> bool:

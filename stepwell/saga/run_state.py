@@ -13,7 +13,7 @@ from temporalio.api.common.v1 import Payload
 from stepwell.definitions.registry import Registry
 from stepwell.errors import SetupError
 from stepwell.protocol.keys import OUTERMOST, in_scope
-from stepwell.protocol.messages import Start, Verdict
+from stepwell.protocol.messages import Start
 from stepwell.saga.call_counts import CallCounts, ScopeCounts
 from stepwell.saga.decision_input import SubmittedDecision
 from stepwell.saga.decisions import DecisionQueue
@@ -96,7 +96,7 @@ class RunState:
             "paused_agents": self.paused_agents,
             "stage": self.stage,
             "input_digest": self.input_digest,
-            "votes": [asdict(decision) for decision in decisions],
+            "votes": [decision.to_header() for decision in decisions],
             "takes_unnamed": self.decisions.accepts_unnamed,
             "known": self.dispatcher.commits.checkpoints,
             "handlers": self.handlers.carry_over(),
@@ -128,7 +128,7 @@ class RunState:
         self.paused_agents = carried["paused_agents"]
         self.stage = carried["stage"]
         self.input_digest = carried["input_digest"]
-        decisions = [SubmittedDecision(Verdict(**plain["verdict"]), plain["id"]) for plain in carried["votes"]]
+        decisions = [SubmittedDecision.from_header(plain) for plain in carried["votes"]]
         self.decisions.restore(decisions, accepts_unnamed=carried["takes_unnamed"])
         self.dispatcher.commits.checkpoints = carried.get("known", [])
         self.dispatcher.watched = WatchedChannels(**carried.get("watched", {}))

@@ -18,6 +18,7 @@ from activities.models import Order, OrderState
 from stepwell import Saga
 from stepwell.testing import eventually
 from tests.apps.shop import large_order, order
+from tests.apps.shop_subscriptions import PRO, set_balance, subscription
 from tests.conftest import failure_of
 from tests.faults.stripe import keyed_stripe, settings_for
 from workers.main import app, create_app
@@ -56,6 +57,16 @@ async def with_a_relay(shop, handle):
         await handle.result()
 
 
+async def declined_changed_and_paid(shop, handle):
+    await waits(shop, handle)
+    await handle.execute_update("change_plan", PRO)
+    set_balance(shop.database, 5000)
+    await eventually(lambda: shop.database.value("SELECT periods_paid FROM subscriptions"))
+    await handle.execute_update("change_plan", PRO | {"price": 40})
+    await handle.result()
+
+
+DEAR_SUBSCRIPTION = subscription(price=2000, every="6 seconds", periods=2, retry_every="2 seconds")
 TRANSFER = {"reference": "r", "from_account": "ada", "to_account": "poor", "amount": "5"}
 CARD = {"payment_method": "pm_card_visa"}
 REFUND = {"order_id": "1", "customer_id": "ada", "items": [{"sku": "MUG", "quantity": 1}]}
@@ -78,6 +89,7 @@ SCENES = {
     "transfer-waiting": ("TransferWorkflow", TRANSFER, waits),
     "transfer-timed-out": ("TransferWorkflow", TRANSFER | {"timeout_seconds": 1}, ends),
     "balance-applied": ("BalanceWorkflow", {"account_id": "ada", "amount": "5"}, ends),
+    "subscription-continued": ("SubscriptionWorkflow", DEAR_SUBSCRIPTION, declined_changed_and_paid),
 }
 MISSING = [name for name in SCENES if not (HISTORIES / f"{name}.json").exists()]
 
@@ -97,9 +109,10 @@ if os.environ.get("RECORD_HISTORIES"):
             await shop.run("OrderWorkflow", order() | CARD, id="order")
         handle = await shop.start(workflow_type, argument, id=name)
         await scene(shop, handle)
+        first_run = shop.client.get_workflow_handle(name, run_id=handle.first_execution_run_id)
         # Without the recording machine's name and paths.
         text = re.sub(
-            r'"(identity|stackTrace)": "(\\.|[^"\\])*"', r'"\1": ""', (await handle.fetch_history()).to_json()
+            r'"(identity|stackTrace)": "(\\.|[^"\\])*"', r'"\1": ""', (await first_run.fetch_history()).to_json()
         )
         text = re.sub(r'"name": "\d+@[^"]*"', '"name": "sticky"', text)
         (HISTORIES / f"{name}.json").write_text(json.dumps(json.loads(text), separators=(",", ":")) + "\n")

@@ -5,10 +5,12 @@ import json
 import signal
 from datetime import UTC, datetime
 from decimal import Decimal
+from textwrap import indent
 
 import psycopg
 import pytest
 from pydantic import ValidationError
+from temporalio import workflow
 from temporalio.client import WithStartWorkflowOperation, WorkflowUpdateFailedError, WorkflowUpdateStage
 from temporalio.common import WorkflowIDConflictPolicy
 from temporalio.exceptions import CancelledError
@@ -31,8 +33,9 @@ from tests.apps.shop_subscriptions import (
     set_balance,
     subscription,
 )
-from tests.conftest import command, failure_of, servers_of
+from tests.conftest import ROOT, command, failure_of, servers_of
 from tests.faults.temporal import has_event
+from tests.project.pages import blocks
 
 STARTED = ["SubscriptionStarted.v1"]
 FREE = {"plan": "free", "price": 0}
@@ -73,7 +76,7 @@ async def test_from_the_command_line_a_cancel_keeps_what_was_paid(shop):
         "update execute", "--name", "change_plan", "--input", '{"plan": "pro", "price": "7,50"}'
     )
     assert "charged:20.00" in await temporal("update execute", "--name", "change_plan", "--input", json.dumps(PRO))
-    assert '"status":"active","plan":"pro"' in await temporal("query", "--name", "status")
+    assert '"plan":"pro","price":"30.00","status":"active"' in await temporal("query", "--name", "status")
     await temporal("cancel")
 
     handle = shop.client.get_workflow_handle("test")
@@ -141,6 +144,13 @@ async def test_changes_at_once_and_with_the_start_pay_for_the_dearest_plan_once(
     assert (invoices(shop.database), balance(shop.database)) == ([(1, "renewal", 10), (1, "upgrade", 20)], 970)
 
 
+async def test_changes_are_refused_before_they_fill_the_runs_history(shop, monkeypatch):
+    handle = await started(shop)
+    monkeypatch.setattr(workflow.Info, "is_continue_as_new_suggested", lambda _: True)
+
+    assert "too_many_changes" in await refusal_of(handle.execute_update("change_plan", PRO))
+
+
 async def test_a_bad_change_is_rejected_with_its_field_named(shop):
     handle = await started(shop)
     journal = shop.database.journal("test")
@@ -187,6 +197,7 @@ def test_bad_input_names_its_field(field, value):
         ([subscription(every="1m")], "every: must be a whole number and a unit"),
         ([subscription(), subscription()], "Invalid input"),
         ([subscription(), None], "valid integer"),
+        ([subscription(), 1, 1], "given 3 arguments"),
         ([subscription(), 5], "one argument"),
     ],
 )
@@ -266,26 +277,30 @@ async def test_a_subscription_that_is_terminated_in_a_renewal_is_recovered(stepw
 
 
 @pytest.mark.slow
-async def test_a_change_that_a_recovery_cut_short_is_undone_before_anything_else_is_billed(stepwell_client, spawn):
-    shop = stepwell_client
-    stock(shop.database)
-    handle = await shop.start("SubscriptionWorkflow", subscription(every="1 second", periods=2))
-    update = asyncio.create_task(handle.execute_update("change_plan", PRO, id="up"))
-    worker = spawn(shop, signal_at="after change-up/switch_plan#1")
+@pytest.mark.parametrize("then", ["renewal", "retry", "change"])
+async def test_a_change_that_a_recovery_cut_short_is_undone_before_the_plan_is_used(stepwell_client, spawn, then):
+    shop, database = stepwell_client, stepwell_client.database
+    stock(database)
+    set_balance(database, 0 if then == "retry" else 1000)
+    short = subscription(every="1 month" if then == "change" else "1 second", periods=2, retry_every="1 second")
+    handle = await shop.start("SubscriptionWorkflow", short)
+    update = asyncio.create_task(handle.execute_update("change_plan", FREE, id="down"))
+    worker = spawn(shop, signal_at="after change-down/switch_plan#1")
     await eventually(lambda: worker.exit_code == -signal.SIGKILL)
-    update.cancel()
     await handle.terminate()
-    due = "SELECT started_at + interval '1 second' < now() FROM subscriptions"
-    await eventually(lambda: shop.database.value(due), what="the second period is due")
+    await asyncio.gather(update, return_exceptions=True)
+    set_balance(database, 1000 if then == "retry" else 990)
+    is_due = "SELECT started_at + interval '3 seconds' < now() FROM subscriptions"
+    await eventually(lambda: database.value(is_due), what="the next payment is due")
 
     async with shop.worker():
         await Operations(shop.client).recover("test", "resume")
-        await shop.client.get_workflow_handle("test").result()
+        handle = shop.client.get_workflow_handle("test")
+        await (handle.execute_update("change_plan", PRO) if then == "change" else handle.result())
+        await scope_ended(database, "change-down", "undone")
 
-    await scope_ended(shop.database, "change-up", "undone")
-    assert (row(shop.database), balance(shop.database)) == (("ended", "basic", 2), 980)
-    events = shop.database.events()
-    assert events[-6:] == ["PlanChanged.v1", "InvoiceRefunded.v1", "InvoiceVoided.v1", *PAID, "SubscriptionEnded.v1"]
+    expected = (("active", "pro", 1), 970) if then == "change" else (("ended", "basic", 2), 980)
+    assert (row(database), balance(database)) == expected
 
 
 async def run_step(database, step, *arguments):
@@ -337,3 +352,12 @@ def test_a_short_month_moves_no_later_date(interval, times, date):
     start = datetime.fromisoformat("2028-02-01T01:00+02:00")
 
     assert add_intervals(start, interval, times).isoformat() == f"{date}T23:00:00+00:00"
+
+
+def test_the_how_to_quotes_the_workflow_as_it_is():
+    source = (ROOT / "workflows/subscription.py").read_text()
+    quoted = blocks("docs/how-to/run-a-long-lived-workflow.md", "python")
+
+    assert quoted
+    for block in quoted:
+        assert any(indent(block.text, "    " * depth) in source for depth in range(5)), block.text

@@ -10,8 +10,8 @@ from stepwell import Operations
 from stepwell.execution.run_step import run_step
 from stepwell.protocol.messages import SagaRef, StepCall
 from stepwell.testing import eventually
-from tests.apps.ledger import add, lines, switch
-from tests.faults.temporal import paused, reset, reset_points
+from tests.apps.ledger import add, gate, lines, switch
+from tests.faults.temporal import events_of, paused, reset, reset_points
 
 
 async def waiting(stage, *script):
@@ -77,6 +77,29 @@ async def test_a_new_update_after_a_recovery_takes_effect(stage):
     assert (lines(stage.database), stage.database.status("test")) == (["+a", "+a", "+b", "+a"], "completed")
 
 
+async def test_a_recoverys_plan_warns_that_old_messages_are_not_delivered_again(stage):
+    handle = await waiting(stage, "add a")
+    await handle.execute_update("perform", "cue 0")
+    await handle.terminate()
+
+    [warning] = (await Operations(stage.client).recover("test", dry_run=True)).plan.warnings
+
+    assert "old messages again (perform)" in warning
+
+
+async def test_the_history_has_the_patch_before_a_call_is_keyed_by_its_message(stage):
+    """Otherwise an older worker could take over after a crash, and make the same call under a numbered key."""
+    handle = await waiting(stage, "add first")
+
+    with gate(stage.database, "+a") as is_held:
+        update = asyncio.create_task(handle.execute_update("perform", "add a"))
+        await eventually(is_held)
+        assert "stepwell-message-keys" in str(await events_of(handle, "MARKER_RECORDED"))
+        first, *_ = await events_of(handle, "ACTIVITY_TASK_SCHEDULED")
+        assert first.activity_task_scheduled_event_attributes.activity_type.name == "saga:message_keys"
+    await update
+
+
 async def test_a_new_update_is_not_given_an_old_updates_scope(stage):
     handle = await waiting(stage)
     await handle.execute_update("perform", {"final s": ["add a"]})
@@ -96,15 +119,17 @@ async def test_an_update_id_with_other_arguments_fails_only_that_update(stage):
     assert lines(stage.database) == ["+a", "+c"]
 
 
-@pytest.mark.parametrize("kind", ["update", "signal"])
+@pytest.mark.parametrize(("kind", "point"), [("update", -1), ("signal", -1), ("signal", 0)])
 @pytest.mark.parametrize("reapply", [True, False], ids=["applied again", "dropped"])
-async def test_after_a_reset_an_old_message_is_not_repeated_and_a_new_one_takes_effect(empty_stage, kind, reapply):
+async def test_after_a_reset_an_old_message_is_not_repeated_and_a_new_one_takes_effect(
+    empty_stage, kind, point, reapply
+):
     async def send():
         await (handle.execute_update("perform", "add a") if kind == "update" else handle.signal("interject", "add a"))
 
     async with empty_stage.worker():
         handle = await waiting(empty_stage, "slow first")
-        before = (await reset_points(handle))[-1]
+        before = (await reset_points(handle))[point]
         await send()
         await written(empty_stage, 2)
     # With no worker, the new message is in the same workflow task as those that the reset applies again.

@@ -106,6 +106,7 @@ async def test_120_periods_with_declines_and_changes_of_plan_leave_the_books_exa
     ada = Customer(shop, stepwell_clock, handle)
     await scope_ended(database, "period-1-attempt-1")
     ada.pay(1, "renewal", 1000)
+    runs = {handle.result_run_id}
     # Postgres works out the dates, and not the code under test.
     starts = "SELECT (started_at AT TIME ZONE 'UTC' + %s * interval '1 month') AT TIME ZONE 'UTC' FROM subscriptions"
 
@@ -132,6 +133,7 @@ async def test_120_periods_with_declines_and_changes_of_plan_leave_the_books_exa
                 period, chance.randint(100, 9_999) + chance.choice([0, 0, 0, 10_000]) * 2, is_paid=True
             )
         assert balance(database) * 100 == ada.cents
+        runs.add((await shop.client.get_workflow_handle("test").describe()).run_id)
 
     assert (await handle.result())["status"] == "ended"
     assert abs(await closed_at(shop) - database.value(starts, 120)) < DAY / 24
@@ -140,6 +142,7 @@ async def test_120_periods_with_declines_and_changes_of_plan_leave_the_books_exa
     assert (row(database), database.status("test")) == (("ended", f"plan-{ada.price}", 120), "completed")
     published = "SELECT sum((payload->>'amount')::numeric) FROM stepwell.outbox WHERE type = 'InvoicePaid.v1'"
     assert database.value(published) == sum(amount for *_, amount in ada.paid)
+    assert len(runs) == 120
     assert ada.declined > 50
     assert len(ada.paid) > 130
     whole_chain(database)

@@ -164,6 +164,21 @@ def check_argument_count(run: Callable[..., Any], args: Sequence[Any]) -> None:
         ) from None
 
 
+def check_arguments_before_init() -> None:
+    """Run `check_argument_count` before an `@workflow.init` method, whose `TypeError` would only fail the task."""
+    runtime: Any = workflow._Runtime.current()
+    # No interceptor runs before it. An SDK that lacks this private method fails only the task, as it would anyway.
+    instantiate = getattr(runtime, "_instantiate_workflow_object", None)
+    if not (instantiate and hasattr(runtime._defn.cls.__init__, "__temporal_workflow_init")):
+        return
+
+    def check_and_instantiate() -> Any:
+        check_argument_count(runtime._defn.run_fn, runtime._workflow_input.args)
+        return instantiate()
+
+    runtime._instantiate_workflow_object = check_and_instantiate
+
+
 def _describe_parameter(parameter: inspect.Parameter) -> str:
     if _is_model(parameter.annotation):
         return f"{parameter.name}, an object with the fields {_required_fields(parameter.annotation)}"

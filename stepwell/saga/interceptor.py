@@ -18,7 +18,7 @@ from stepwell.saga.call_tracker import CURRENT_TRACKER
 from stepwell.saga.children import child_id
 from stepwell.saga.converter import is_stepwell_type
 from stepwell.saga.handlers import CURRENT_HANDLER
-from stepwell.saga.inputs import check_argument_count, expect_input, take_input
+from stepwell.saga.inputs import check_argument_count, check_arguments_before_init, expect_input, take_input
 from stepwell.saga.lifecycle import LIFECYCLE, SagaLifecycle
 from stepwell.saga.run_state import CURRENT_COUNTS, CURRENT_RUN, RunState
 from stepwell.saga.saga import Saga
@@ -81,6 +81,8 @@ class _Inbound(worker.WorkflowInboundInterceptor):
         # The SDK sorts signals that have no handler yet by name, which loses who decided first.
         if info.workflow_type in self._saga_workflows.listening:
             self._run.decisions.listen()
+        if not info.continued_run_id:
+            check_arguments_before_init()
 
     async def execute_workflow(self, input: worker.ExecuteWorkflowInput) -> Any:
         self._run.start = Start(workflow.info().task_queue, take_input(len(input.args)), _traceparent_in(input.headers))

@@ -39,7 +39,8 @@ class OpenedSaga(OpenedScope):
             )
             if not (is_in_hand or tracker.is_closed):
                 self._interrupted.add(key)
-                ending.undo_interrupted(tracker, key)
+                # Whatever lock the handler held has gone with it, so later calls must not see its half-made change.
+                tracker.hold_calls_for(ending.undo_interrupted(tracker, key))
                 run.scopes.open_in_handlers.pop(key, None)
 
     async def exit(self, error: BaseException | None) -> None:

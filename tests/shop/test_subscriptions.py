@@ -5,6 +5,7 @@ import json
 import signal
 from datetime import UTC, datetime
 from decimal import Decimal
+from itertools import dropwhile
 from textwrap import indent
 
 import psycopg
@@ -112,7 +113,8 @@ async def test_a_cancel_during_a_payment_takes_no_money_and_answers_every_update
 
 async def _has_seen_cancel(handle):
     kinds = [event.WhichOneof("attributes") for event in (await handle.fetch_history()).events]
-    after = kinds[kinds.index("workflow_execution_cancel_requested_event_attributes") :]
+    # Temporal holds the cancel's event back while a workflow task is running.
+    after = dropwhile(lambda kind: kind != "workflow_execution_cancel_requested_event_attributes", kinds)
     return "workflow_task_completed_event_attributes" in after
 
 

@@ -45,6 +45,13 @@ async def wake(runtime: WorkerRuntime, name: str, waiters: Sequence[LeaseId], ho
         await asyncio.wait([waking], timeout=_WAIT_SECONDS)
 
 
+async def wake_next(runtime: WorkerRuntime, name: str) -> None:
+    """Wake those whose turn has come because holds or places were ended without the queue being advanced."""
+    await wake(
+        runtime, name, await run_transaction(runtime.database, partial(_drop, name=name, waiters=(), holders=()))
+    )
+
+
 async def _wake(
     client: Client, database: Database, name: str, waiters: Sequence[LeaseId], holders: Sequence[Holder]
 ) -> None:

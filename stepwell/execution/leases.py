@@ -1,7 +1,7 @@
 """Acquire, wait for, renew and release a saga's leases. `lease_queue.py` has the rules of the queue."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from datetime import timedelta
 from functools import partial
 from typing import Any
@@ -10,18 +10,20 @@ from sqlalchemy import Connection
 from temporalio import activity
 from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
 
+from stepwell.errors import Cause, Refused
 from stepwell.execution import lease_queue
 from stepwell.execution.activity_wrapper import define_activity, in_transaction
 from stepwell.execution.commit import LeaseExpired, SagaCommit
 from stepwell.execution.lease_wakeups import idle_holders, wake
+from stepwell.execution.run_step import given_up, reply_for
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import run_transaction
-from stepwell.protocol.keys import lease_name_in, pending_lease
+from stepwell.protocol.keys import lease_name_in, pending_lease, scope_in
 from stepwell.protocol.messages import LeaseCall, Reply, SagaRef
 from stepwell.protocol.names import WATCH_LEASE
 from stepwell.store import journal, leases
 from stepwell.store.journal import Entry
-from stepwell.store.leases import Holder, LeaseId
+from stepwell.store.leases import Holder, LeaseId, Owner, Queue
 from stepwell.timing import retry
 
 _MIN_RETAKEN_TTL = timedelta(minutes=1)
@@ -42,7 +44,7 @@ async def lease(caller: CallingWorkflow, call: LeaseCall, *, is_polling: bool = 
 
     With `is_polling`, the caller is a workflow that asks again on a timer and ignores wake-ups.
     """
-    if call.action == "acquire":
+    if call.action in ("acquire", "time_out", "give_up"):
         return await _acquire(caller, call, is_polling=is_polling)
     # These two do not take the saga's lock, which a slow step may hold for longer than the lease lasts.
     if call.action == "renew":
@@ -120,28 +122,63 @@ async def _acquire(caller: CallingWorkflow, call: LeaseCall, *, is_polling: bool
 def _take(
     connection: Connection, caller: CallingWorkflow, call: LeaseCall, *, again: bool
 ) -> tuple[Reply | None, list[LeaseId]]:
-    """Take the lease, and return the reply and whom to wake. If the saga must wait, store nothing and give no reply."""
+    """Take the lease or end the wait, and return the reply and whom to wake.
+
+    If the saga must go on waiting, store nothing and give no reply.
+    """
     leases.begin(connection)
     commit = SagaCommit(connection, caller, call.saga, call.key)
     if not again:
         if cause := commit.stop_cause():
             return Reply(cause=cause), []
+        if commit.recorded and commit.recorded.outcome != "committed":
+            return reply_for(commit.recorded), []
         if commit.recorded:
             # A later run does not take it anew: another saga may have held it since this one's earlier steps.
-            return Reply(True), []
+            return _renew(connection, caller, call), []
 
     lease_id = LeaseId(caller.saga_id, call.key)
     queue = leases.read_queue(connection, call.name, leases.lock_queue(connection, call.name), lease_id)
     if all(holder.id != lease_id for holder in queue.holders):
+        if call.action == "give_up":
+            return _end_wait(commit, call, queue, given_up(call.key))
         if not lease_queue.may_take(queue, lease_id, call.limit):
-            return None, []
-        leases.add_holder(connection, queue, lease_id, call.limit, timedelta(seconds=call.ttl_seconds))
+            return _end_wait(commit, call, queue, _unavailable(queue)) if call.action == "time_out" else (None, [])
+        leases.add_holder(connection, queue, lease_id, _owner(call), call.limit, timedelta(seconds=call.ttl_seconds))
     to_wake = lease_queue.advance(connection, queue)
     if again:
         commit.finish_unrecorded()
     else:
-        commit.finish(Entry("lease", call.name, arguments={"limit": call.limit, "ttl_seconds": call.ttl_seconds}))
+        commit.finish(Entry("lease", call.name, arguments=_arguments(call)))
     return Reply(True), to_wake
+
+
+def _end_wait(commit: SagaCommit, call: LeaseCall, queue: Queue, cause: Cause) -> tuple[Reply, list[LeaseId]]:
+    """Record that the saga does not get the lease, and take it out of the queue. Return the reply and whom to wake."""
+    connection, saga_id = commit.connection, commit.saga_row.id
+    leases.remove_waiter(connection, LeaseId(saga_id, call.key))
+    to_wake = lease_queue.advance(connection, leases.read_queue(connection, call.name, queue.now))
+    # A worker of format 1 would read any entry of a lease as having got it.
+    leases.keep_older_workers_from(connection, saga_id)
+    entry = Entry(
+        "lease", call.name, "refused" if cause.kind == "refused" else "failed", _arguments(call), asdict(cause)
+    )
+    commit.finish(entry)
+    return reply_for(entry), to_wake
+
+
+def _unavailable(queue: Queue) -> Cause:
+    holders = lease_queue.describe_holders(queue.holders, lease_queue.with_turn(queue))
+    return Refused("lease_unavailable", f"{queue.name} is held by {holders}").as_cause()
+
+
+def _arguments(call: LeaseCall) -> dict[str, float]:
+    return {"limit": call.limit, "ttl_seconds": call.ttl_seconds}
+
+
+def _owner(call: LeaseCall) -> Owner:
+    # A step that takes a lease again may be in a scope inside the lease's.
+    return Owner(scope_in(call.key), call.saga.message_id)
 
 
 async def _check(
@@ -161,7 +198,7 @@ def _check_queue(
     leases.begin(connection)
     now = leases.lock_queue(connection, call.name)
     if joins:
-        leases.add_waiter(connection, call.name, lease_id, call.limit, is_polling=is_polling)
+        leases.add_waiter(connection, call.name, lease_id, _owner(call), call.limit, is_polling=is_polling)
     if not leases.update_waiter(connection, lease_id, "waiting", now):
         return _Check(None, [], [])
 

@@ -9,6 +9,7 @@ from sqlalchemy import Connection
 from stepwell.execution.activity_wrapper import define_activity, in_transaction
 from stepwell.execution.attention import add_problem, report_problem
 from stepwell.execution.commit import LOST, WORKFLOW_ENDED, SagaCommit
+from stepwell.execution.lease_wakeups import wake_next
 from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import logger
 from stepwell.ops import assessment, maintenance, messages, reconciling
@@ -16,7 +17,7 @@ from stepwell.ops.messages import ReconcileRequest, RecordCall, RecoveryRequest
 from stepwell.ops.recovery_rules import WARNING_DEPTH
 from stepwell.protocol.messages import LookUpCall, Reply, SagaRef
 from stepwell.protocol.names import LOOK_UP
-from stepwell.store import queries
+from stepwell.store import leases, queries
 from stepwell.store.journal import Entry
 from stepwell.telemetry import meters
 
@@ -25,20 +26,31 @@ def activities(runtime: WorkerRuntime) -> list[Callable[..., Any]]:
     """Return the activities of recovery, reconciliation and maintenance."""
     return [
         define_activity(runtime, messages.ASSESS, RecoveryRequest, assessment.assess),
-        define_activity(runtime, messages.RECORD, RecordCall, in_transaction(_record_recovery)),
+        define_activity(runtime, messages.RECORD, RecordCall, _record_recovery),
         define_activity(runtime, LOOK_UP, LookUpCall, in_transaction(_look_up_undoable)),
         define_activity(runtime, messages.RECONCILE, ReconcileRequest, reconciling.reconcile),
         *maintenance.activities(runtime),
     ]
 
 
-def _record_recovery(connection: Connection, caller: CallingWorkflow, call: RecordCall) -> Reply:
+async def _record_recovery(caller: CallingWorkflow, call: RecordCall) -> Reply:
     """Write the recovery to the saga's journal, and return what is needed to start its workflow again."""
+    reply, freed_leases = await in_transaction(_commit_recovery)(caller, call)
+    for name in freed_leases:
+        await wake_next(caller.runtime, name)
+    return reply
+
+
+def _commit_recovery(connection: Connection, caller: CallingWorkflow, call: RecordCall) -> tuple[Reply, list[str]]:
     origin = queries.origin(connection, call.saga_id)
     assert origin
     caller = replace(caller, saga_id=call.saga_id, workflow_type=origin.workflow_type)
     commit = SagaCommit(connection, caller, SagaRef(state=origin.state_model), f"recovery:{caller.run_id}")
+    freed_leases: list[str] = []
     if not commit.recorded:
+        if call.action == "resume":
+            # The new run is not given the old messages, so nothing would release their handlers' leases.
+            freed_leases = leases.end_for_handlers(connection, call.saga_id)
         commit.saga_row.depth = call.depth
         if call.accepts_loss:
             commit.saga_row.attention.pop(LOST, None)
@@ -57,7 +69,7 @@ def _record_recovery(connection: Connection, caller: CallingWorkflow, call: Reco
     if call.action == "resume":
         start |= {"input": origin.input, "handler_scopes": commit.saga_row.handler_scopes}
         start |= queries.continuation(connection, call.saga_id) or {}
-    return Reply(start)
+    return Reply(start), freed_leases
 
 
 def _look_up_undoable(connection: Connection, _caller: CallingWorkflow, call: LookUpCall) -> Reply:

@@ -28,6 +28,7 @@ from stepwell.protocol.values import Json, as_text
 from stepwell.saga.call_queue import CallQueue
 from stepwell.saga.reported_commits import ReportedCommits
 from stepwell.saga.tasks import retrieve_exception, start
+from stepwell.saga.unstored_input import UnstoredInput
 from stepwell.saga.watched import WatchedChannels
 from stepwell.timing.retry import ACTIVITY
 
@@ -59,6 +60,7 @@ class ActivityDispatcher:
         self._queue = CallQueue()
         self.commits = ReportedCommits()
         self.watched = WatchedChannels()
+        self.input = UnstoredInput()
         self.loss_cause: Cause | None = None
         """Set once the database has said that it lacks a commit which was reported to this workflow."""
         self.on_handler_scopes: Callable[[dict[str, str]], None] | None = None
@@ -84,10 +86,12 @@ class ActivityDispatcher:
         if saga := saga_of(call):
             required = await self._checkpoints_to_require()
             call = with_saga(call, replace(saga, known=required, sent=self.commits.attempts_for(call)))
-        reply = await self._send(activity, call, summary, local, timeout, heartbeat)
+        with self.input.added_to(call) as sent:
+            reply = await self._send(activity, sent, summary, local, timeout, heartbeat)
 
         receipt = reply.get(RECEIPT_FIELD, {})
         self.commits.record(required, call, reply)
+        self.input.record(sent, reply)
         self.watched.record(receipt)
         if self.on_handler_scopes and "handler_scopes" in receipt:
             self.on_handler_scopes(receipt["handler_scopes"])

@@ -8,7 +8,7 @@ from datetime import timedelta
 
 from temporalio import workflow
 
-from stepwell.errors import StepwellError
+from stepwell.errors import CANCELLED, Refused, StepwellError
 from stepwell.protocol.keys import lease_name_in
 from stepwell.protocol.messages import LeaseCall, Reply
 from stepwell.protocol.names import LEASE, QUEUED_LEASE
@@ -22,6 +22,10 @@ from stepwell.text.escaping import printable
 MIN_TTL = timedelta(seconds=1)
 # Taking a lease reads all of its holders.
 MAX_LIMIT = 10_000
+_NOT_HELD = (
+    "An earlier run had the lease %s, and this one repeats its block without it. Steps and effects get their recorded "
+    "results, but ordinary activities and child workflows run unprotected."
+)
 
 
 @asynccontextmanager
@@ -36,8 +40,11 @@ async def hold_lease(
     lease = _Lease(tracker, LeaseCall(saga, key, name, ttl.total_seconds(), "acquire", limit))
     raised: BaseException | None = None
     try:
-        reply = await tracker.track(lease.acquire(timeout), cancel_on_close=True)
+        give_up = lease.give_up if lease.is_queued else None
+        reply = await tracker.track(lease.acquire(timeout), cancel_on_close=True, give_up=give_up)
         tracker.record_reply(reply.cause)
+        if not reply.result:
+            workflow.logger.warning(_NOT_HELD, name)
         ENCLOSING_LEASES.set((*enclosing, key))
         lease.start_renewing()
         yield
@@ -73,21 +80,36 @@ class _Lease:
 
     def __init__(self, tracker: CallTracker, call: LeaseCall) -> None:
         self._tracker, self._call = tracker, call
-        self._is_queued = workflow.patched("stepwell-lease-queue")
+        self.is_queued = workflow.patched("stepwell-lease-queue")
         """False in a run that a worker of format 1 began, which must go on making the calls that its history has."""
         self._asking: asyncio.Task[Reply] | None = None
         self._renewing: asyncio.Task[None] | None = None
         self._releasing: asyncio.Task[None] | None = None
         tracker.run.open_leases += 1
-        if self._is_queued:
+        if self.is_queued:
             # The saga or the scope may end while another of its tasks is still inside the block.
             tracker.on_close.append(self.release)
 
     async def acquire(self, timeout: timedelta | None) -> Reply:
-        """Wait until the saga has the lease or may not go on. Raise `Refused` after `timeout`."""
-        if self._is_queued:
-            return await wait_in_queue(self._tracker.run, self._call, self._ask, timeout)
-        return await poll_for_lease(self._call, lambda: self._send(LEASE, self._call, "Take the lease"), timeout)
+        """Wait until the saga has the lease, has been refused it after `timeout`, or may not go on."""
+        call = self._call
+        if self.is_queued:
+            reply = await wait_in_queue(self._tracker.run, call, lambda: self._ask(call, "Take the lease"), timeout)
+        else:
+            reply = await poll_for_lease(call, lambda: self._send(LEASE, call, "Take the lease"), timeout)
+        if not reply.awaiting:
+            return reply
+        if not (self.is_queued or workflow.patched("stepwell-lease-timeout")):
+            raise Refused("lease_unavailable", f"{call.name} is held by {reply.why}")
+        # The journal decides, or a later run could get the lease after this one had gone another way.
+        return await self._ask(replace(call, action="time_out"), "Stop waiting for the lease")
+
+    async def give_up(self) -> Reply:
+        """Record that the workflow has cancelled the wait, unless its outcome is decided."""
+        await self._finish_asking()
+        await self._ask(replace(self._call, action="give_up"), "Give up on the lease")
+        # Unlike a step's result, a lease that was taken meanwhile can be given back, so the cancel always goes on.
+        return Reply(cause=CANCELLED)
 
     def start_renewing(self) -> None:
         """Renew the lease until it is released."""
@@ -105,24 +127,27 @@ class _Lease:
             self._releasing = start(self._release(call))
         return self._releasing
 
-    async def _ask(self) -> Reply:
+    async def _ask(self, call: LeaseCall, action: str) -> Reply:
         # A cancel leaves the call to finish, or it could take the lease or join the queue after the release.
-        self._asking = start(self._send(QUEUED_LEASE, self._call, "Take the lease"))
-        await workflow.wait([self._asking])
-        return self._asking.result()
+        self._asking = asking = start(self._send(QUEUED_LEASE, call, action))
+        await workflow.wait([asking])
+        return asking.result()
+
+    async def _finish_asking(self) -> None:
+        if self._asking and not self._asking.done():
+            await workflow.wait([self._asking])
 
     async def _renew(self, call: LeaseCall) -> None:
         while True:
             await workflow.sleep(call.ttl_seconds / 3, summary=printable(f"Hold the lease {call.name}", limit=100))
             reply = await self._send(LEASE, call, "Renew the lease")
             # Past the point of no return, a step takes an expired lease again, which must then be renewed.
-            if not (reply.result or self._is_queued):
+            if not (reply.result or self.is_queued):
                 return
 
     async def _release(self, call: LeaseCall) -> None:
-        if self._asking and not self._asking.done():
-            await workflow.wait([self._asking])
-        await self._send(QUEUED_LEASE if self._is_queued else LEASE, call, "Release the lease")
+        await self._finish_asking()
+        await self._send(QUEUED_LEASE if self.is_queued else LEASE, call, "Release the lease")
         if self.release in self._tracker.on_close:
             self._tracker.on_close.remove(self.release)
 

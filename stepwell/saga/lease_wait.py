@@ -12,7 +12,6 @@ from temporalio import workflow
 from temporalio.exceptions import ActivityError
 
 from stepwell.definitions.definition import DEFAULT_TIMEOUT
-from stepwell.errors import Refused
 from stepwell.protocol.messages import LeaseCall, Reply, SagaRef
 from stepwell.protocol.names import WATCH_LEASE
 from stepwell.saga.run_state import RunState
@@ -30,14 +29,14 @@ _MAX_TIMER_SECONDS = timedelta(days=365).total_seconds()
 
 
 async def wait_in_queue(run: RunState, call: LeaseCall, ask: Ask, timeout: timedelta | None) -> Reply:
-    """Ask for the lease, and again at each wake-up, until the reply is not to wait. Raise `Refused` after `timeout`."""
+    """Ask for the lease, and again at each wake-up, until the reply is not to wait or `timeout` has passed."""
     deadline = _deadline(timeout)
     while True:
         wakeup_count = run.wakeups.wakeup_count
         reply = await ask()
-        if not reply.awaiting:
+        seconds_left = deadline - workflow.time()
+        if not reply.awaiting or seconds_left <= 0:
             return reply
-        seconds_left = _seconds_left(deadline, call, reply)
         seconds = None if timeout is None else min(seconds_left, _MAX_TIMER_SECONDS)
         description = printable(f"the lease {call.name}, held by {reply.why}", limit=90)
         tasks: list[asyncio.Task[Any]] = [
@@ -54,8 +53,7 @@ async def wait_in_queue(run: RunState, call: LeaseCall, ask: Ask, timeout: timed
 async def poll_for_lease(call: LeaseCall, ask: Ask, timeout: timedelta | None) -> Reply:
     """Ask for the lease on growing timers, as the histories of format 1 have it."""
     deadline, failures = _deadline(timeout), 0
-    while (reply := await ask()).awaiting:
-        seconds_left = _seconds_left(deadline, call, reply)
+    while (reply := await ask()).awaiting and (seconds_left := deadline - workflow.time()) > 0:
         failures += 1
         delay = min(retry.LEASE.delay(failures, rng=workflow.random()), seconds_left)
         summary = printable(f"Wait for the lease {call.name}, held by {reply.why}", limit=100)
@@ -81,11 +79,3 @@ async def _watch(run: RunState, call: LeaseCall, after_seconds: float, summary: 
 
 def _deadline(timeout: timedelta | None) -> float:
     return math.inf if timeout is None else workflow.time() + timeout.total_seconds()
-
-
-def _seconds_left(deadline: float, call: LeaseCall, reply: Reply) -> float:
-    """Return the seconds until the deadline, or raise `Refused` if it has passed."""
-    seconds = deadline - workflow.time()
-    if seconds <= 0:
-        raise Refused("lease_unavailable", f"{call.name} is held by {reply.why}")
-    return seconds

@@ -22,6 +22,7 @@ from stepwell.saga.inner_scope import enter_scope
 from stepwell.saga.lease import hold_lease
 from stepwell.saga.lifecycle import OpenedSaga, current_lifecycle
 from stepwell.saga.request import send_request
+from stepwell.saga.reusable_block import ReusableBlock
 from stepwell.saga.run_state import current_run
 from stepwell.saga.scope import SagaStatus
 from stepwell.saga.steps import call_step
@@ -63,6 +64,8 @@ class Saga:
                 "Continue as new from inside the saga, or run the next one in a child workflow.",
                 type="SecondSaga",
             )
+        if run.stage == "new":
+            run.dispatcher.input.repeat_until_stored(run.start)
         self._opened = lifecycle.open(self._input, run.registry.require_state(self._state), self._watch)
         return self
 
@@ -260,6 +263,8 @@ class Saga:
     ) -> AbstractAsyncContextManager[None]:
         """Hold a lease for the length of an `async with` block. Waiters get it in the order in which they asked.
 
+        The lease protects the block's steps and effects. Ordinary activities and child workflows do not check it.
+
         Args:
             name: The name of the lease, in 1 to 200 printable characters.
             ttl: How long the lease lasts if no worker renews it, and at least a second. Once it has run out, each
@@ -268,14 +273,16 @@ class Saga:
             limit: How many blocks may hold the lease at once, from 1 to 10,000. If holders differ, the lowest applies.
 
         Returns:
-            A context manager that takes the lease, renews it and releases it. Entering it raises the errors below.
+            A context manager that takes the lease, renews it and releases it. It can be entered many times, also by
+            several tasks at once, and each block is a holder of its own. Entering it raises the errors below.
 
         Raises:
-            Refused: With the reason `lease_unavailable`, after `timeout`.
-            StepwellError: `name` or `limit` is not valid, or an enclosing block already holds this lease.
+            Refused: With the reason `lease_unavailable`, after `timeout`. A later run of the workflow gets the same.
+            StepwellError: `name` or `limit` is not valid, an enclosing block already holds this lease, or an earlier
+                run cancelled this wait.
             ValueError: `ttl` is less than a second.
         """
-        return self._hold_lease(name, ttl, timeout, limit)
+        return ReusableBlock(lambda: self._hold_lease(name, ttl, timeout, limit))
 
     @asynccontextmanager
     async def _hold_lease(

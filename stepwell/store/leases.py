@@ -1,7 +1,9 @@
 """The holders of leases in `stepwell.leases`, and their queues in `stepwell.lease_waiters`.
 
-Locks are taken in one order: a saga's row, then the rows of its own holds, then one lease's queue. Holds are added, and
-waiters are changed, only under the queue's lock. All times are by the database's clock.
+Locks are taken in one order: a saga's row, then the rows of its own holds, then queues in the order of their names.
+Holds are added, and waiters are changed, only under the queue's lock. All times are by the database's clock.
+
+Triggers delete the holds and places that a scope or a saga still has when it ends.
 """
 
 import itertools
@@ -27,6 +29,13 @@ class LeaseId(NamedTuple):
 
     saga_id: str
     key: str
+
+
+class Owner(NamedTuple):
+    """The scope that a block is in, and the message whose handler runs it, if any. Its hold or place ends with them."""
+
+    scope: str
+    message_id: str | None
 
 
 @dataclass(frozen=True)
@@ -121,7 +130,9 @@ def read_queue(connection: Connection, name: str, now: datetime, asking: LeaseId
     )
 
 
-def add_holder(connection: Connection, queue: Queue, lease_id: LeaseId, limit: int, ttl: timedelta) -> None:
+def add_holder(
+    connection: Connection, queue: Queue, lease_id: LeaseId, owner: Owner, limit: int, ttl: timedelta
+) -> None:
     """Give a saga a hold in place of its wait, in the database and in `queue`."""
     taken = {holder.row_name for holder in queue.holders}
     row_names = itertools.chain([queue.name], (f"{queue.name}\n{number}" for number in itertools.count(2)))
@@ -130,9 +141,12 @@ def add_holder(connection: Connection, queue: Queue, lease_id: LeaseId, limit: i
         """
         WITH waited AS (DELETE FROM stepwell.lease_waiters WHERE saga_id = %(saga_id)s AND key = %(key)s)
         INSERT INTO stepwell.leases
-        VALUES (%(name)s, %(saga_id)s, %(key)s, %(ttl)s, clock_timestamp() + %(ttl)s, %(limit)s) RETURNING expires_at
+        VALUES (
+            %(name)s, %(saga_id)s, %(key)s, %(ttl)s, clock_timestamp() + %(ttl)s, %(limit)s, %(scope)s, %(message_id)s
+        )
+        RETURNING expires_at
         """,
-        lease_id._asdict() | {"name": row_name, "ttl": ttl, "limit": limit},
+        lease_id._asdict() | owner._asdict() | {"name": row_name, "ttl": ttl, "limit": limit},
     ).scalar_one()
     queue.holders.append(Holder(lease_id, row_name, limit, queue.now, expires_at))
     queue.waiters = [waiter for waiter in queue.waiters if waiter.id != lease_id]
@@ -174,16 +188,20 @@ def remove_idle_holder(connection: Connection, holder: Holder) -> None:
     )
 
 
-def add_waiter(connection: Connection, name: str, lease_id: LeaseId, limit: int, *, is_polling: bool) -> None:
+def add_waiter(
+    connection: Connection, name: str, lease_id: LeaseId, owner: Owner, limit: int, *, is_polling: bool
+) -> None:
     """Put a saga at the back of a queue. One that is in the queue keeps its place, and a holder does not join it."""
     connection.exec_driver_sql(
         """
-        INSERT INTO stepwell.lease_waiters (saga_id, key, name, max_holders, is_polling, status, due_at)
-        SELECT %(saga_id)s::text, %(key)s::text, %(name)s, %(limit)s, %(is_polling)s, 'waiting', clock_timestamp()
+        INSERT INTO stepwell.lease_waiters
+            (saga_id, key, name, max_holders, is_polling, status, due_at, scope, message_id)
+        SELECT %(saga_id)s::text, %(key)s::text, %(name)s, %(limit)s, %(is_polling)s, 'waiting', clock_timestamp(),
+               %(scope)s, %(message_id)s
         WHERE NOT EXISTS (SELECT FROM stepwell.leases WHERE saga_id = %(saga_id)s AND key = %(key)s)
         ON CONFLICT (saga_id, key) DO UPDATE SET max_holders = excluded.max_holders, is_polling = excluded.is_polling
         """,
-        lease_id._asdict() | {"name": name, "limit": limit, "is_polling": is_polling},
+        lease_id._asdict() | owner._asdict() | {"name": name, "limit": limit, "is_polling": is_polling},
     )
 
 
@@ -197,6 +215,40 @@ def remove_waiter(connection: Connection, lease_id: LeaseId, *, only_unanswered:
     """Take a waiter out of its queue. With `only_unanswered`, keep one that has answered its wake-up."""
     delete = "DELETE FROM stepwell.lease_waiters WHERE saga_id = %s AND key = %s AND NOT (%s AND status = 'waiting')"
     connection.exec_driver_sql(delete, (*lease_id, only_unanswered))
+
+
+def end_for_handlers(connection: Connection, saga_id: str) -> list[str]:
+    """End the holds and places of a locked saga's message handlers, and return the names of their leases.
+
+    While the saga has a call to a provider in flight, the holds last until that attempt's deadline.
+    """
+    rows = connection.exec_driver_sql(
+        """
+        WITH holds AS (
+            UPDATE stepwell.leases SET expires_at = least(expires_at, greatest(clock_timestamp(), (
+                SELECT max(deadline) FROM stepwell.effects WHERE saga_id = %(saga)s AND in_flight
+            )))
+            WHERE saga_id = %(saga)s AND message_id IS NOT NULL RETURNING split_part(name, chr(10), 1)
+        )
+        TABLE holds UNION SELECT name FROM stepwell.lease_waiters WHERE saga_id = %(saga)s AND message_id IS NOT NULL
+        """,
+        {"saga": saga_id},
+    )
+    names = list(rows.scalars())
+    connection.exec_driver_sql(
+        """
+        SELECT stepwell.remove_lease_waiters(%(saga)s, ARRAY(
+            SELECT key FROM stepwell.lease_waiters WHERE saga_id = %(saga)s AND message_id IS NOT NULL
+        ))
+        """,
+        {"saga": saga_id},
+    )
+    return names
+
+
+def keep_older_workers_from(connection: Connection, saga_id: str) -> None:
+    """Have `stepwell.claim` refuse a locked saga to workers of format 1."""
+    connection.exec_driver_sql("UPDATE stepwell.sagas SET format = 2 WHERE id = %s AND format = 1", (saga_id,))
 
 
 def purge(connection: Connection) -> None:

@@ -28,6 +28,14 @@ class LeasingPlay(play.Play):
                 self.background.cancel()
                 await asyncio.gather(self.background, return_exceptions=True)
                 return None
+            case ["through-one", name, limit, *moves]:
+                lease = self.saga.lease(name, limit=int(limit))
+
+                async def visit(one):
+                    async with lease:
+                        return await self.act(one.replace("_", " "))
+
+                return [await visit(moves[0]), *await asyncio.gather(*map(visit, moves[1:]))]
         return await super().act(move)
 
 

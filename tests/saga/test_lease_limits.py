@@ -154,3 +154,14 @@ async def test_200_sagas_never_exceed_the_limit_and_are_served_in_order_while_wo
     assert (database.sql("TABLE stepwell.leases"), waiters(database)) == ([], [])
     # Each is woken when it is next and at its turn, and not by every release.
     assert sum([len(await events_of(handle, "WORKFLOW_EXECUTION_SIGNALED")) for handle in handles]) < 4 * count
+
+
+async def test_one_lease_object_serves_blocks_in_turn_and_at_once(stage):
+    handle = await stage.start("Play", ["through-one api 2 add_a ask_b ask_c"])
+    await eventually(lambda: stage.database.value("SELECT count(*) FROM stepwell.approvals") == 2)
+    assert holders(stage.database) == ["test", "test"]
+
+    await handle.signal("approve", {"id": stage.database.value("SELECT id FROM stepwell.approvals WHERE name = 'b'")})
+    await eventually(lambda: holders(stage.database) == ["test"])
+
+    assert stage.database.sql("SELECT key FROM stepwell.leases") == [("lease:#3:api",)]

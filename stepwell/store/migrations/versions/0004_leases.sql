@@ -1,7 +1,7 @@
 -- A lease can have several holders. Each is a row of stepwell.leases, where a worker of format 1 finds it to renew or
 -- release it. The first row has the lease's name, and the others add a newline, which no name has, and a number.
 -- `max_holders` is the limit that the holder asked for. A worker of format 1 leaves it null, which counts as one.
-ALTER TABLE stepwell.leases ADD COLUMN max_holders integer;
+ALTER TABLE stepwell.leases ADD max_holders integer, ADD scope text, ADD message_id text;
 CREATE INDEX leases_by_lease ON stepwell.leases (split_part(name, chr(10), 1));
 CREATE INDEX leases_by_expiry ON stepwell.leases (expires_at);
 
@@ -15,6 +15,8 @@ CREATE TABLE stepwell.lease_waiters (
     is_polling  boolean NOT NULL,
     status      text NOT NULL CHECK (status IN ('waiting', 'woken', 'reminded', 'absent')),
     due_at      timestamptz NOT NULL,
+    scope       text,
+    message_id  text,
     PRIMARY KEY (saga_id, key)
 );
 CREATE INDEX lease_waiters_in_order ON stepwell.lease_waiters (name, position);

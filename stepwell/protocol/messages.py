@@ -223,13 +223,13 @@ class AnswerCall:
 
 @dataclass(frozen=True)
 class LeaseCall:
-    """Acquires, renews or releases a lease."""
+    """Acquires, renews or releases a lease, or records that the wait for it timed out or was given up."""
 
     saga: SagaRef
     key: str
     name: str
     ttl_seconds: float
-    action: Literal["acquire", "renew", "release"]
+    action: Literal["acquire", "renew", "release", "time_out", "give_up"]
     limit: int = 1
 
 

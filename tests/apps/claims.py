@@ -4,10 +4,10 @@ import asyncio
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from enum import Enum
-from typing import Literal
+from typing import Annotated, Literal
 from uuid import UUID, uuid4
 
-from pydantic import BaseModel, Field, SecretStr, create_model, field_validator
+from pydantic import AfterValidator, BaseModel, Field, SecretStr, create_model, field_validator
 from temporalio import workflow
 
 from stepwell import App, Saga
@@ -65,11 +65,28 @@ class Doubled(BaseModel):
         return count * 2
 
 
+class Discount(BaseModel):
+    """It is typed in percent, and kept as a fraction."""
+
+    rate: Annotated[Decimal, AfterValidator(lambda percent: percent / 100)] = Decimal("0.05")
+    days: int = 14
+
+
+class LongerDiscount(Discount):
+    days: int = 30
+
+
+class Dated(BaseModel):
+    """Its validator gives another result each time."""
+
+    note: Annotated[str, AfterValidator(lambda note: f"{note} {uuid4()}")]
+
+
 class PayoutWithAccount(Payout):
     account: str
 
 
-MODELS = {model.__name__: model for model in (Payout, Stamped, Doubled)}
+MODELS = {model.__name__: model for model in (Payout, Stamped, Doubled, Discount, LongerDiscount, Dated)}
 
 
 @workflow.defn

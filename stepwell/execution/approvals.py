@@ -1,5 +1,7 @@
 """Record that an approval was asked for, and how it was decided."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from datetime import UTC, datetime, timedelta
 
@@ -11,9 +13,9 @@ from stepwell.errors import Cause
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.protocol.keys import DECISION, is_approval, progress_key, scope_in
-from stepwell.protocol.messages import Approval, ApprovalReply, AskCall, DecideCall, Decision, Verdict
+from stepwell.protocol.messages import Approval, ApprovalReply, AskCall, DecideCall, Decision, SagaRef, Verdict
 from stepwell.protocol.values import as_text, digest
-from stepwell.store import approvals, journal, scopes
+from stepwell.store import approval_waits, approvals, journal, scopes
 from stepwell.store.approvals import ApprovalRow
 from stepwell.store.journal import Entry
 
@@ -30,7 +32,20 @@ def ask(connection: Connection, caller: CallingWorkflow, call: AskCall) -> Appro
         return _reply(record_request(commit, call), saga_row.now)
     if journal.has(connection, saga_row.id, progress_key(commit.recorded.result, 1)):
         return ApprovalReply(cause=commit.mismatch(OTHER_TERMS))
-    return _reply(approvals.read(connection, saga_row.id, commit.recorded.result), saga_row.now)
+    with reading(commit, call.saga, commit.recorded.result):
+        return _reply(approvals.read(connection, saga_row.id, commit.recorded.result), saga_row.now)
+
+
+@contextmanager
+def reading(commit: SagaCommit, saga: SagaRef, approval_id: str) -> Iterator[None]:
+    """Record that the workflow is told how an approval stands, even if the block has nothing else to commit."""
+    # This comes first, while the saga is locked, so that no decision can slip in and be taken as read.
+    if saga.message_id:
+        approval_waits.mark_handler_waiting(commit.connection, commit.saga_row.id, approval_id)
+    has_changed = saga.message_id or approval_waits.clear(commit.connection, commit.saga_row.id, approval_id)
+    yield
+    if has_changed:
+        commit.connection.commit()
 
 
 def cause_against(commit: SagaCommit, call: AskCall) -> Cause | None:
@@ -59,6 +74,8 @@ def record_request(commit: SagaCommit, call: AskCall, *, is_last: bool = True) -
         expires_at=None if call.timeout_seconds is None else saga_row.now + timedelta(seconds=call.timeout_seconds),
     )
     approvals.insert(connection, row)
+    if call.saga.message_id:
+        approval_waits.mark_handler_waiting(connection, saga_row.id, row.id)
     saga_row.pending[row.id] = row.name
     event = ApprovalRequested(
         saga_id=saga_row.id, approval_id=row.id, name=row.name, subject_digest=subject_digest, expires_at=row.expires_at
@@ -75,7 +92,8 @@ def decide(connection: Connection, caller: CallingWorkflow, call: DecideCall) ->
     if cause := commit.stop_cause():
         return ApprovalReply(cause=cause)
     if commit.recorded:
-        return _reply(approvals.read(connection, saga_row.id, call.id), saga_row.now)
+        with reading(commit, call.saga, call.id):
+            return _reply(approvals.read(connection, saga_row.id, call.id), saga_row.now)
     return _reply(record_decision(commit, call.id, call.verdict), saga_row.now)
 
 

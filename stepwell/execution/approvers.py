@@ -1,5 +1,6 @@
 """Record each person's decision on an approval that has terms, and the approval's decision once the terms are met."""
 
+import json
 from dataclasses import asdict, replace
 from datetime import UTC
 from typing import Any
@@ -12,6 +13,7 @@ from stepwell.execution.approvals import (
     approval_in,
     cause_against,
     decision_in,
+    reading,
     record_decision,
     record_request,
 )
@@ -30,6 +32,7 @@ from stepwell.protocol.approvals import (
 )
 from stepwell.protocol.keys import DECISION, progress_key
 from stepwell.protocol.messages import Decision, Reply, SagaRef, Verdict
+from stepwell.protocol.values import digest
 from stepwell.store import approval_progress, approvals, committing
 from stepwell.store.approval_progress import Approver, Discarded, Progress
 from stepwell.store.approvals import ApprovalRow
@@ -61,7 +64,14 @@ class LockedApproval:
             return Problem("invalid", takes_no_value(self.row.name))
         return None
 
-    def problem_with_answer(self, answer: ValidAnswer | None) -> Problem | None:
+    def answer_for(self, submission: Submission, validated: ValidAnswer | None) -> ValidAnswer | None:
+        """Return what a valid submission approves. Sending what the first approver sent approves their value."""
+        first = self.progress.answer
+        # The same input may give another value by now, if a validator reads the clock or a deploy changed the model.
+        sent, first_sent = (digest(json.loads(text or "{}")) for text in (submission.value, self.progress.first_value))
+        return first if first and validated and sent == first_sent else validated
+
+    def problem_with_answer(self, submission: Submission, answer: ValidAnswer | None) -> Problem | None:
         """Return why an approval with this validated value cannot count."""
         if self.progress.terms.answer is not None and answer is None:
             return Problem("invalid", f"The approval {self.row.name} needs a value.")
@@ -69,6 +79,8 @@ class LockedApproval:
         if first and answer and not first.agrees_with(answer):
             names = ", ".join(self.progress.approved_by)
             return Problem("conflict", f"{names} approved another value. Approve that same value, or reject.")
+        if not first and (changed := self.progress.changed_defaults(submission)):
+            return Problem("invalid", f"The default of {', '.join(changed)} has changed. Check it, and approve again.")
         return None
 
     def has_counted(self, submission: Submission) -> bool:
@@ -138,8 +150,9 @@ def ask(connection: Connection, caller: CallingWorkflow, call: AskWithTermsCall)
     if not (progress and progress.terms.has_same_rules(call.terms)):
         return Reply(cause=commit.mismatch(OTHER_TERMS))
     approval = LockedApproval(commit, caller, call.saga, row, progress)
-    if progress.terms != call.terms and not row.outcome:
-        approval.append("terms", call.terms)  # A deploy has changed the model, and the form must follow it.
+    with reading(commit, call.saga, row.id):
+        if progress.terms != call.terms and not row.outcome:
+            approval.append("terms", call.terms)  # A deploy has changed the model, and the form must follow it.
     return approval.reply()
 
 
@@ -148,11 +161,16 @@ def submit(connection: Connection, caller: CallingWorkflow, call: SubmitCall) ->
     lock = SagaCommit(connection, caller, call.saga, DECISION + call.id)
     if cause := lock.stop_cause():
         return Reply(cause=cause)
-    row, submission = approvals.read(connection, caller.saga_id, call.id), call.submission
+    row = approvals.read(connection, caller.saga_id, call.id)
     progress = approval_progress.read(connection, row.saga_id, row.id)
     assert progress, "the workflow has asked for it with terms"
     approval = LockedApproval(lock, caller, call.saga, row, progress)
+    with reading(lock, call.saga, row.id):
+        return _submit(approval, call)
 
+
+def _submit(approval: LockedApproval, call: SubmitCall) -> Reply:
+    row, progress, submission = approval.row, approval.progress, call.submission
     is_stored = submission.number is not None
     if not is_stored and approval.has_counted(submission):
         return approval.reply(counted=submission)
@@ -166,9 +184,10 @@ def submit(connection: Connection, caller: CallingWorkflow, call: SubmitCall) ->
         return approval.reply(counted=submission)
 
     invalid = Problem("invalid", call.invalid_because) if call.invalid_because else None
-    problem = approval.problem_with_sender(submission) or invalid or approval.problem_with_answer(call.answer)
+    answer = approval.answer_for(submission, call.answer)
+    problem = approval.problem_with_sender(submission) or invalid or approval.problem_with_answer(submission, answer)
     if not (problem or progress.approval_by(submission.verdict.by)):
-        approval.count(submission, call.answer)
+        approval.count(submission, answer)
     elif is_stored:
         approval.append("discarded", Discarded(submission, problem))
     return approval.reply(problem=problem) if problem else approval.reply(counted=submission)

@@ -21,11 +21,12 @@ from stepwell.execution.runtime import CallingWorkflow, WorkerRuntime
 from stepwell.execution.transactions import run_transaction
 from stepwell.ops.answer_fields import check_against_schema
 from stepwell.ops.history import storable_id
+from stepwell.protocol.answer_instances import as_input
 from stepwell.protocol.answers import value_as_text
 from stepwell.protocol.approvals import MAX_NAME_LENGTH, Problem, Submission, takes_no_value
 from stepwell.protocol.keys import DECISION, scope_in
 from stepwell.protocol.messages import Decision, SagaRef, Verdict
-from stepwell.store import approval_progress, approvals
+from stepwell.store import approval_progress, approval_waits, approvals
 from stepwell.store.approvals import ApprovalRow
 from stepwell.text.escaping import printable
 from stepwell.timing.polling import poll
@@ -67,7 +68,7 @@ async def decide(
     saga_id, approval_id = storable_id(saga_id), printable(approval_id.strip().lower(), 100)
     by, reason = printable(by, MAX_NAME_LENGTH), printable(reason or "") or None
     if approved:
-        submission = Submission(Verdict("approved", by, reason), value_as_text(value))
+        submission = Submission(Verdict("approved", by, reason), value_as_text(as_input(value)))
     else:
         submission = Submission(Verdict("rejected", by, reason))
 
@@ -92,6 +93,13 @@ def _record(
     if cause := commit.ownership_error():
         raise SetupError(cause.detail)
     row = approvals.read(connection, saga_id, approval_id)
+    if not row.outcome and submission.verdict.outcome == "approved":
+        if approval_waits.handler_is_gone(connection, saga_id, approval_id):
+            raise SetupError(
+                f"Nothing would act on the approval {row.id}, because a recovery cut off the handler that asked for "
+                "it. If that was an update, send it again with the same id. Otherwise reject the approval."
+            )
+        approval_waits.mark_unread(connection, saga_id, approval_id)
     if progress := approval_progress.read(connection, saga_id, approval_id):
         return _record_with_terms(commit, LockedApproval(commit, caller, saga, row, progress), submission)
 

@@ -317,7 +317,8 @@ class Operations:
             approved: `True` to approve, `False` to reject.
             by: Who decided.
             reason: Why they did.
-            value: The answer, as JSON data or a model's instance, if the approval takes one.
+            value: The answer, as JSON data or a model's instance, if the approval takes one. An instance is refused
+                if validating its JSON would change it.
 
         Returns:
             The recorded decision. Repeating a decision returns the first record. Its `outcome` is `pending` if more
@@ -325,7 +326,8 @@ class Operations:
 
         Raises:
             SetupError: There is no such approval, it has expired, or it already has a different outcome. Or the value
-                is not valid or differs from an earlier approver's, or this person is excluded.
+                is not valid or differs from an earlier approver's, this person is excluded, or a recovery has cut off
+                the handler that asked.
         """
 
         async def wake(workflow_id: str, key: str) -> None:

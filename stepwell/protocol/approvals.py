@@ -161,3 +161,8 @@ def already_decided(approval_id: str, outcome: str, by: str | None) -> str:
 def takes_no_value(name: str) -> str:
     """Say that a value was sent to an approval that has no answer."""
     return f'The approval {name} takes no "value". Approve it as it is, or reject it.'
+
+
+def approval_call(name: str) -> str:
+    """Return the name under which the calls that ask for this approval are counted and keyed."""
+    return f"approval:{name}"

@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 from stepwell.errors import Refused
 from stepwell.protocol.answers import read_answer
+from stepwell.protocol.approvals import approval_call
 from stepwell.protocol.messages import AskCall, Decision
 from stepwell.protocol.values import digest, to_plain
 from stepwell.saga.approval_details import show_waiting
@@ -49,7 +50,7 @@ class Approvals:
         terms = make_terms(answer, approvers, exclude)
         subject = to_plain(about, f"The subject of the approval {name}", round_trip=False)
         fingerprint = digest([name, subject, None if key is None else str(key)])
-        journal_key = self._take_interrupted_key(fingerprint) or self._run.key_for(f"approval:{name}", key)
+        journal_key = self._take_interrupted_key(fingerprint) or self._run.key_for(approval_call(name), key)
 
         self._run.calls.numbered[_APPROVAL_COUNT] += 1
         is_first = self._run.calls.numbered[_APPROVAL_COUNT] == 1
@@ -70,8 +71,10 @@ class Approvals:
     async def _await_decision(self, wait: ApprovalWait, fingerprint: str) -> Decision:
         try:
             approval = await wait.until_decided()
-        except BaseException:
-            self._run.current_calls.interrupted_approvals.setdefault(fingerprint, []).append(wait.call.key)
+        except BaseException as error:
+            # After a mismatch, the key belongs to another approval than this one.
+            if getattr(error, "type", None) != "ArgumentMismatch":
+                self._run.current_calls.interrupted_approvals.setdefault(fingerprint, []).append(wait.call.key)
             raise
         finally:
             if wait.approval_id:

@@ -155,16 +155,17 @@ class DecisionQueue:
             workflow.logger.warning("A signal decided nothing: %s", refusal.message)
 
     def _validate(self, *args: RawValue) -> None:
+        submitted = parse_decision(args)
+        if self.accepts_unnamed and not self._closed_because and self._lacks_needed_id(submitted):
+            raise self._missing_id()
         self._parse_and_check(args)
 
     @_takes_raw_value
     async def _decide(self, *args: RawValue) -> dict[str, Any]:
         entry = self._enqueue(self._parse_and_check(args))
-        await self._wakeups.wait_until(
-            lambda: entry.response or self._is_carried_over or self._has_unknown_id(entry.submitted)
-        )
-        if entry.response is None and not self._is_carried_over:
-            self._respond(entry, self._unknown_id(entry.submitted))
+        await self._wakeups.wait_until(lambda: entry.response or self._is_carried_over or self._refusal_of(entry))
+        if entry.response is None and not self._is_carried_over and (refusal := self._refusal_of(entry)):
+            self._respond(entry, refusal)
         if isinstance(entry.response, DecisionRefused):
             raise entry.response
         return entry.response or {"outcome": "kept"}
@@ -231,8 +232,21 @@ class DecisionQueue:
     def _is_unmatched(self, submitted: SubmittedDecision) -> bool:
         return submitted.id is not None and submitted.id not in self.waiting
 
-    def _has_unknown_id(self, submitted: SubmittedDecision) -> bool:
-        return self._is_unmatched(submitted) and not self.asks_in_flight
+    def _refusal_of(self, entry: _Entry) -> DecisionRefused | None:
+        """Return why an update need not wait any longer for an approval to take its decision."""
+        if self._is_unmatched(entry.submitted) and not self.asks_in_flight:
+            return self._unknown_id(entry.submitted)
+        if self._lacks_needed_id(entry.submitted) and workflow.patched("stepwell-refuse-unnamed"):
+            return self._missing_id()
+        return None
+
+    def _lacks_needed_id(self, submitted: SubmittedDecision) -> bool:
+        """Return whether a decision names no approval, while all those that wait must be named.
+
+        `accepts_unnamed` does not tell, if this run never saw the saga's first approval end, as after a recovery.
+        """
+        is_taken = any(map(submitted.is_for, self.waiting.values()))
+        return submitted.id is None and bool(self.waiting) and not (is_taken or self.asks_in_flight)
 
     def _unknown_id(self, submitted: SubmittedDecision) -> DecisionRefused:
         return DecisionRefused(f"No approval with the id {submitted.id} is waiting. {self._describe_waiting()}")

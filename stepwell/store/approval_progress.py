@@ -11,6 +11,7 @@ every entry is, by older versions too. Their keys are `progress_key`s, numbered 
 | `discarded` | A `Discarded`: a submission that added no approval. |
 """
 
+import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -56,6 +57,8 @@ class Progress:
     discarded: list[Discarded] = field(default_factory=list)
     length: int = 0
     """The number of entries."""
+    _schemas: dict[int | None, Json] = field(default_factory=dict)
+    """The answer's schema as it was when each submission was stored, by the submission's number."""
 
     @property
     def needed(self) -> int:
@@ -82,6 +85,13 @@ class Progress:
         key = person_key(name)
         return next((one for one in self.approvers if person_key(one.submission.verdict.by) == key), None)
 
+    def changed_defaults(self, submission: Submission) -> list[str]:
+        """Return the fields that a stored submission left to their default, and whose default has changed since."""
+        before, now = (_defaults_in(schema) for schema in (self._schemas.get(submission.number), self.terms.answer))
+        sent = json.loads(submission.value or "{}")
+        left_out = before.keys() - sent.keys() if isinstance(sent, dict) else ()
+        return [name for name in now if name in left_out and before[name] != now[name]]
+
     def add(self, kind: str, result: Json) -> None:
         """Take in the next journal entry."""
         self.length += 1
@@ -90,6 +100,7 @@ class Progress:
             self.terms = Terms(**result)
         elif kind == "submission":
             self.unchecked.append(replace(_SUBMISSION.validate_python(result), number=self.length))
+            self._schemas[self.length] = self.terms.answer
         elif kind == "approver":
             self.approvers.append(_APPROVER.validate_python(result))
             checked = self.approvers[-1].submission.number
@@ -97,6 +108,11 @@ class Progress:
             self.discarded.append(_DISCARDED.validate_python(result))
             checked = self.discarded[-1].submission.number
         self.unchecked = [submission for submission in self.unchecked if submission.number != checked]
+
+
+def _defaults_in(schema: Json) -> dict[str, Json]:
+    fields = schema.get("properties", {}) if schema else {}
+    return {name: part["default"] for name, part in fields.items() if "default" in part}
 
 
 def from_entries(entries: Iterable[tuple[str, Json]]) -> Progress | None:

@@ -64,9 +64,10 @@ def find(connection: Connection, saga_id: str, approval_id: str) -> ApprovalRow 
 
 
 def waiting(connection: Connection, limit: int, offset: int) -> list[ApprovalRow]:
-    """Return a page of the open approvals that have not expired, oldest first, with their subjects unpacked."""
+    """Return a page of the open approvals that can be approved, oldest first, with their subjects unpacked."""
     query = f"""
-        SELECT {COLUMNS} FROM stepwell.approvals WHERE outcome IS NULL AND coalesce(expires_at > now(), true)
+        SELECT {COLUMNS} FROM stepwell.approvals LEFT JOIN stepwell.approval_waits USING (saga_id, id)
+        WHERE outcome IS NULL AND coalesce(expires_at > now(), true) AND handler IS DISTINCT FROM 'gone'
         ORDER BY requested_at, id LIMIT %s OFFSET %s
     """
     rows = [ApprovalRow(*row) for row in connection.exec_driver_sql(query, (limit, offset))]

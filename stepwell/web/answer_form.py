@@ -72,7 +72,10 @@ def value_in(form: Mapping[str, str], schema: Schema | None) -> Json:
 def _read(one: AnswerField, typed: str | None) -> object:
     if typed is None:
         return _OMITTED
-    text = typed.replace("\r\n", "\n") if one.kind == "text" else typed.strip()
+    text = _normalized(one, typed)
+    # A default is not input. Sent back as if it were, it would go through the field's validators.
+    if one.has_default and text == _normalized(one, _as_text(one, one.default)):
+        return _OMITTED
     if not text:
         # A field that showed its default was cleared on purpose, and must not get that default back.
         if one.is_nullable and (one.is_required or one.has_default) and one.default != "":
@@ -81,6 +84,10 @@ def _read(one: AnswerField, typed: str | None) -> object:
     if one.kind in ("json", "choice", "boolean"):
         return _parse(text, one.name)
     return parse_json(text) if one.kind in ("integer", "number") and _NUMBER.fullmatch(text) else text
+
+
+def _normalized(one: AnswerField, text: str) -> str:
+    return re.sub(r"\r\n?", "\n", text) if one.kind == "text" else text.strip()
 
 
 def _parse(text: str, name: str) -> Json:

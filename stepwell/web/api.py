@@ -9,6 +9,7 @@ from fastapi.responses import JSONResponse, StreamingResponse
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel, ConfigDict, Field, StrictBool
 
+from stepwell.ops.approval_report import ApprovalReport
 from stepwell.ops.history import SagaHistory
 from stepwell.protocol.answers import parse_json
 from stepwell.protocol.approvals import as_response
@@ -37,7 +38,8 @@ class Waiting(BaseModel):
     requested_at: datetime
     expires_at: datetime | None
     answer: dict[str, Any] | None = Field(description="The JSON Schema of the value that it takes, if it takes one.")
-    value: Any = Field(description="The value that was approved so far, which further approvers must send too.")
+    value: Any = Field(description="The value as the first approver sent it, which further approvers must send too.")
+    validated_value: Any = Field(description="What the model made of `value`, and so what the workflow will get.")
     approved_by: list[str]
     needed: int = Field(description="How many more people must approve.")
     exclude: list[str]
@@ -58,10 +60,12 @@ class Ruling(BaseModel):
 @router.get("/api/approvals")
 async def list_approvals(service: Service, limit: Limit = 100, offset: Offset = 0) -> list[Waiting]:
     """List the approvals that wait for a decision, oldest first."""
-    return [
-        Waiting(**vars(approval) | {"subject": json.loads(approval.subject), "needed": approval.needed})
-        for approval in await service.waiting(limit, offset)
-    ]
+    return list(map(_as_waiting, await service.waiting(limit, offset)))
+
+
+def _as_waiting(approval: ApprovalReport) -> Waiting:
+    values = {"value": json.loads(approval.value_as_sent or "null"), "validated_value": approval.value}
+    return Waiting(**vars(approval) | values | {"subject": json.loads(approval.subject), "needed": approval.needed})
 
 
 @router.post(

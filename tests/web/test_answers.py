@@ -4,11 +4,11 @@ import os
 from datetime import UTC, date, datetime
 from decimal import Decimal
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import pytest
 from playwright.async_api import async_playwright, expect
-from pydantic import BaseModel, ConfigDict, Field, RootModel
+from pydantic import AfterValidator, Base64Str, BaseModel, ConfigDict, Field, RootModel
 
 from stepwell.errors import InvalidValue
 from stepwell.local.process import free_port, is_free
@@ -19,8 +19,9 @@ from stepwell.protocol.values.exact import adapter_for
 from stepwell.protocol.values.validators import converts_input
 from stepwell.testing import eventually
 from stepwell.web.answer_form import controls_for, value_in
-from tests.apps.claims import Doubled, Line, Method, Payout, Stamped
+from tests.apps.claims import Discount, Doubled, Line, Method, Payout, Stamped
 from tests.apps.claims_fixtures import claim, count_of, no_wait, outcome, stepwell_app  # noqa: F401
+from tests.apps.claims_policy import POLICY
 from tests.conftest import BIN, servers_of
 from tests.web.test_serve import CHROMIUM, HTML, QUIET, bearer, served
 
@@ -165,6 +166,34 @@ async def test_with_no_worker_a_value_is_only_stored_and_the_page_says_later_why
         assert (rejected.status_code, outcome(empty_stage)) == (303, "rejected")
 
 
+@pytest.mark.parametrize(("model", "value"), [("Doubled", {"count": 2}), ("Dated", {"note": "a"}), ("Stamped", None)])
+async def test_a_second_approver_can_post_the_value_that_the_api_lists(stage, model, value):
+    handle, approval_id = await claim(stage, answer=model, approvers=2)
+    decision = {"saga_id": "test", "id": approval_id, "approved": True}
+
+    async with served(stage, **TOKENS) as client, stage.relay():
+        await client.post("/api/decisions", headers=as_person("ada"), json=decision | {"value": value})
+        [listed] = (await client.get("/api/approvals", headers=as_person("bob"))).json()
+        body = decision | {"value": listed["value"]}
+        second = await client.post("/api/decisions", headers=as_person("bob"), json=body)
+
+    assert (second.status_code, listed["value"]) == (200, value)
+    assert list((await handle.result())["value"].values()) == list(listed["validated_value"].values())
+
+
+async def test_a_form_does_not_approve_a_default_that_a_deploy_has_changed_since_it_was_shown(empty_stage):
+    async with empty_stage.worker(max_cached_workflows=0), empty_stage.relay(), served(empty_stage, **TOKENS) as client:
+        handle, approval_id = await claim(empty_stage, answer="Discount")
+        POLICY.overrides = {"answer": "LongerDiscount"}
+        form = {"saga_id": "test", "id": approval_id, "verdict": "approve", "stepwell_form": "f"}
+        form |= {"value.rate": "0.05", "value.days": "14"}
+
+        refused = await client.post("/decide", headers=as_person("ada"), data=form)
+        assert (refused.status_code, "The default of days has changed" in refused.text) == (422, True)
+        await client.post("/decide", headers=as_person("ada"), data=form)
+        assert (await handle.result())["value"] == {"rate": "0.05", "days": 14}
+
+
 async def test_two_people_approve_with_no_worker_when_there_is_no_value_to_validate(empty_stage):
     async with empty_stage.worker(max_cached_workflows=0):
         handle, approval_id = await claim(empty_stage, approvers=2)
@@ -203,6 +232,13 @@ class Node(BaseModel):
     children: list["Node"] = []
 
 
+class Converting(BaseModel):
+    cents: Annotated[int, AfterValidator(lambda euros: euros * 100)] = 250
+    memo: Annotated[str, AfterValidator(lambda memo: f"Re: {memo}")] = "a\r\nb"
+    sizes: list[Annotated[int, AfterValidator(lambda size: size + 1)]] = [1]
+    document: Base64Str = "none"
+
+
 class Amounts(RootModel[dict[str, Decimal]]):
     pass
 
@@ -217,7 +253,7 @@ def filled_in(model, **typed):
     return read_answer(model, validate_answer(model, text).value)
 
 
-@pytest.mark.parametrize("model", [Varied, Node])
+@pytest.mark.parametrize("model", [Varied, Node, Discount, Converting])
 def test_a_form_that_is_left_as_it_is_gives_the_defaults(model):
     assert filled_in(model) == model()
 
@@ -236,6 +272,7 @@ def test_what_is_typed_or_cleared_reaches_the_model_exactly():
     assert filled_in(Varied, **typed) == expected
     assert filled_in(Amounts, value='{"a": 1.00000000000000000001}').root == {"a": Decimal("1.00000000000000000001")}
     assert filled_in(Stamped, amountDue="2.50").amount == Decimal("2.50")
+    assert filled_in(Discount, rate="7") == Discount(rate=7)
     assert filled_in(Doubled, count="2").count == 4
 
 

@@ -42,6 +42,7 @@ from stepwell.payloads.codecs import Codec, Serializer
 from stepwell.payloads.failures import FailureConverter
 from stepwell.payloads.packing import Vault
 from stepwell.saga.converter import PayloadConverter
+from stepwell.saga.decision_sending import DecisionInterceptor
 from stepwell.saga.detection import imports_saga, opens_saga
 from stepwell.saga.inputs import FailsOnBadInput, with_input_checks
 from stepwell.saga.interceptor import SagaInterceptor, SagaWorkflows
@@ -144,8 +145,9 @@ class Stepwell(SimplePlugin):
         gauges.register_gauges(self.runtime.database.blocking_engine("Reading the gauges"))
 
     def configure_client(self, config: ClientConfig) -> ClientConfig:
-        """Add Stepwell's data converter to a client. Temporal calls this."""
+        """Add Stepwell's data converter and interceptor to a client. Temporal calls this."""
         config = super().configure_client(config)
+        config["interceptors"] = [*config.get("interceptors", []), DecisionInterceptor()]
         if self.runtime.database.vault.master_keys:
             # A saga carries its data across continue-as-new in a header, so headers must be encrypted too.
             config["header_codec_behavior"] = HeaderCodecBehavior.CODEC

@@ -12,6 +12,7 @@ from stepwell.execution.approvals import withdraw_open
 from stepwell.execution.attention import add_problem, report_problem
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
+from stepwell.execution.unreceived_approvals import unreceived_approvals
 from stepwell.protocol.keys import scope_in, status_key
 from stepwell.protocol.messages import CallsMade, CloseCall, Reply
 from stepwell.store import journal, scopes
@@ -57,6 +58,7 @@ def _complete(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) -> R
         uncalled_step_key(key): f"{key} stands, but the workflow completed by another path."
         for key in (_uncalled_steps(commit, call.path, call.saga.message_id) if call.path else ())
     }
+    problems |= unreceived_approvals(commit, call.path) if call.path else {}
     events: list[Change] = [add_problem(saga_row, key, problem) for key, problem in problems.items()]
     _end(commit, call, events, keeping=problems)
     for problem in problems.values():
@@ -93,6 +95,8 @@ def prepare_completion(commit: SagaCommit, path: CallsMade) -> bool:
     except Refused:
         return False
     if saga_row.format > 1 or path.without(saga_row.calls) or lost_effects.unreached(saga_row.pending):
+        return False
+    if unreceived_approvals(commit, path):
         return False
     _prepare_end(commit, "completed", [])
     return True

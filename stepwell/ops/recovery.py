@@ -16,7 +16,7 @@ from stepwell.ops.messages import ReconcileRequest, RecordCall, RecoveryRequest
 from stepwell.ops.recovery_rules import WARNING_DEPTH
 from stepwell.protocol.messages import LookUpCall, Reply, SagaRef
 from stepwell.protocol.names import LOOK_UP
-from stepwell.store import queries
+from stepwell.store import approval_waits, queries
 from stepwell.store.journal import Entry
 from stepwell.telemetry import meters
 
@@ -42,6 +42,8 @@ def _record_recovery(connection: Connection, caller: CallingWorkflow, call: Reco
         commit.saga_row.depth = call.depth
         if call.accepts_loss:
             commit.saga_row.attention.pop(LOST, None)
+        if call.action == "resume":
+            approval_waits.mark_handlers_gone(connection, call.saga_id)
         problem = f"Needs manual action. {call.why}"
         events = [add_problem(commit.saga_row, WORKFLOW_ENDED, problem)] if call.action == "person" else []
         commit.finish(

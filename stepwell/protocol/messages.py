@@ -127,6 +127,8 @@ class CallsMade:
     """The keys, without their scope, of the calls that had `key=`."""
     scopes_ended: int = 0
     """How many scopes the run method has ended, anywhere in the saga."""
+    interrupted_approvals: list[str] = field(default_factory=list)
+    """The keys of the approvals whose wait was cancelled, and which were not asked for again."""
 
     def without(self, keys: Iterable[str]) -> list[str]:
         """Return those of `keys` that the workflow has not called."""

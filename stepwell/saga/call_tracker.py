@@ -96,7 +96,8 @@ class CallTracker:
 
     def path(self) -> CallsMade:
         """Return the calls that the workflow has made in the scope, which the journal is compared with at its end."""
-        return CallsMade(dict(self.counts.numbered), sorted(self.counts.given), self.run.scopes.ended)
+        interrupted = [key for keys in self.counts.interrupted_approvals.values() for key in keys]
+        return CallsMade(dict(self.counts.numbered), sorted(self.counts.given), self.run.scopes.ended, interrupted)
 
     def check_open(self) -> None:
         """Raise unless the saga may make another call."""

@@ -8,7 +8,7 @@ from stepwell.execution.transactions import run_transaction
 from stepwell.ops import approval_report
 from stepwell.testing import eventually
 from tests.apps.ledger import lines
-from tests.faults.temporal import paused, reset, reset_points
+from tests.faults.temporal import has_event, paused, reset, reset_points
 
 ASKS_AND_PAYS = {"try": ["ask x", "add paid"]}
 UNRECEIVED = "was approved, but the workflow had stopped waiting for it and did not act on it."
@@ -117,6 +117,7 @@ async def test_an_approval_that_its_handler_never_read_needs_attention(stage):
 async def test_an_approval_that_a_reset_left_behind_needs_attention(stage):
     handle = await stage.start("Play", ["add a", "unless-cued ask x", "pause"])
     approval_id = (await stage.waiting())["x"]
+    await has_event(handle, "WORKFLOW_TASK_COMPLETED")  # The approval commits before there is a point to reset to.
     await handle.signal("go")
     await handle.terminate()
     await approve(stage, approval_id)

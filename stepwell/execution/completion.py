@@ -9,7 +9,7 @@ from stepwell.definitions.changes import Change
 from stepwell.errors import Cause, Refused
 from stepwell.execution import lost_effects
 from stepwell.execution.approvals import withdraw_open
-from stepwell.execution.attention import add_problem, report_problem
+from stepwell.execution.attention import add_problem, ask_for_attention, report_problem
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.unreceived_approvals import unreceived_approvals
@@ -106,12 +106,15 @@ def _close_undone(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) 
         return Reply(cause=cause)
     report = None if scope_key else journal.undo_report(connection, saga_row.id)
     if commit.recorded:
-        return Reply(report, _skipped_finals(commit, call.number) if call.number else None)
+        return Reply(report, _skipped_finals(commit, call))
     going_forward = scopes.going_forward(connection, saga_row.id, scope_key) if saga_row.format > 1 else []
     undoable = caller.runtime.registry.undoable
     if going_forward or journal.undoable_entries(connection, saga_row.id, undoable, scope=scope_key, limit=1):
         problems = [problem for key, problem in saga_row.attention.items() if key.startswith("undo:")]
-        problems += [f"its scope {key} is past a point of no return, and has not completed" for key in going_forward]
+        for key in going_forward:
+            problems.append(problem := f"The scope {key} is past a point of no return, and has not completed.")
+            connection.rollback()
+            ask_for_attention(connection, caller, call.saga, status_key(key, "completed"), problem)
         message = f"it could not be fully undone after {commit.scope.cause}. {'; '.join(problems)}"
         return Reply(
             report, Cause("failed", "NeedsAttention", f"{commit.name_of(commit.scope)} needs attention: {message}")
@@ -120,10 +123,15 @@ def _close_undone(commit: SagaCommit, caller: CallingWorkflow, call: CloseCall) 
     return Reply(report)
 
 
-def _skipped_finals(commit: SagaCommit, own_number: int) -> Cause | None:
+def _skipped_finals(commit: SagaCommit, call: CloseCall) -> Cause | None:
     """Return why a run may not go on, if it leaves an undone scope without having passed the final scopes in it."""
+    if not (call.number and call.path):
+        return None
     standing = scopes.standing_in(commit.connection, commit.saga_row.id, commit.scope_key)
-    if not (skipped := [key for key, number in standing.items() if number is None or number >= own_number]):
+    ended = call.path.scopes_ended
+    if not (
+        skipped := [key for key, number in standing.items() if not number or number == call.number or number > ended]
+    ):
         return None
     problem = f"An earlier run undid the scope {commit.scope_key}, and this run has left it before it reached"
     risk = "which stands. Going on could repeat that work, so the saga stays open and nothing is undone."

@@ -77,8 +77,14 @@ def begin_undo(connection: Connection, caller: CallingWorkflow, call: BeginUndoC
         [_undoable(registry, step) for step in entries[:PAGE]],
         len(entries) > PAGE,
         fence.notes,
-        (scopes.going_forward(connection, saga_row.id, scope_key) or None) if saga_row.format > 1 else None,
+        _scopes_to_wait_for(connection, saga_row.id, call.saga) if saga_row.format > 1 else None,
     )
+
+
+def _scopes_to_wait_for(connection: Connection, saga_id: str, saga: SagaRef) -> list[str] | None:
+    """Return the final scopes that must end by themselves. In a replay, those that stand must too."""
+    standing = scopes.standing_in(connection, saga_id, saga.scope) if saga.is_replay else {}
+    return [*scopes.going_forward(connection, saga_id, saga.scope), *standing] or None
 
 
 def _fence(commit: SagaCommit, call: BeginUndoCall) -> Entry:

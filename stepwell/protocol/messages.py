@@ -466,7 +466,7 @@ class UndoPlan:
     more: bool = False
     notes: Any = None
     going_forward: list[str] | None = None
-    """The final scopes inside this one that the fence does not stop, since they are past a point of no return."""
+    """The final scopes inside this one that the fence does not stop: they are past a point of no return, or stand."""
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,8 @@ async def undo(tracker: CallTracker, cause: Cause, notes: Notes | None = None) -
         return UndoResult(plan.cause or cause)
     assert plan.cause
     await undo_all(tracker, plan)
-    reply = await _close(tracker, CloseCall(tracker.next_saga_ref(), "undone", number=tracker.number))
+    path = tracker.path() if tracker.scope else None
+    reply = await _close(tracker, CloseCall(tracker.next_saga_ref(), "undone", path, tracker.number))
     if reply.cause:
         return UndoResult(reply.cause, **reply.result or {})
     return UndoResult(plan.cause, is_done=True, **reply.result or {}, notes=plan.notes)

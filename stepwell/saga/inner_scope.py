@@ -1,8 +1,11 @@
 """The block of `saga.scope`: which exits from it complete the scope, undo it or leave it open."""
 
 import asyncio
+import builtins
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from types import TracebackType
+from typing import cast
 
 from temporalio import workflow
 
@@ -199,10 +202,16 @@ class InnerScope(OpenedScope):
     def _notes_on(self, raised: BaseException | None) -> Notes | None:
         if isinstance(raised, asyncio.CancelledError):
             return {"seconds": workflow.time() - self._entered_at}
+        if type(raised).__module__ == "builtins" and raised:
+            return {"builtin": type(raised).__name__}
         return error_notes(raised) if raised else None
 
     async def _error_for(self, cause: Cause) -> BaseException:
         notes = self.undo_result.notes if self.undo_result else None
+        if notes and "builtin" in notes:
+            # The workflow caught it by its class, as it does the `TimeoutError` of a `wait_for` inside the block.
+            with suppress(TypeError):
+                return cast(Exception, getattr(builtins, notes["builtin"])(cause.detail))
         if cause.kind != "cancelled":
             return error_for(cause, notes)
         # A timeout or another task cancelled it in an earlier run. The same path needs that to happen again.

@@ -197,6 +197,21 @@ async def test_a_scope_whose_handler_has_gone_is_undone(stage, how):
     assert stage.database.status("test") == "running"
 
 
+@pytest.mark.filterwarnings("ignore::temporalio.workflow.UnfinishedUpdateHandlersWarning")
+async def test_a_handlers_inner_scope_that_was_cut_short_past_its_point_of_no_return_needs_attention(stage):
+    handle = await waiting(stage, "add first")
+    move = {"final outer": [{"final inner": ["seal", "ask never"]}]}
+    await handle.start_update("perform", move, wait_for_stage=WorkflowUpdateStage.ACCEPTED)
+    await stage.waiting()
+    await handle.terminate()
+    await stage.start("Play", ["add first", "pause"], start_signal="go")
+
+    await handle.result()
+
+    [saga] = await Operations(stage.client).needing_attention()
+    assert "The scope inner is past a point of no return" in str(saga.attention)
+
+
 async def test_a_signal_handler_that_continue_as_new_cuts_short_does_not_undo_the_saga(stage):
     handle = await waiting(stage, "add first", "pause", "continue", "add second")
     await handle.signal("interject", "ask never")

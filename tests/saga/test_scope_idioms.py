@@ -87,6 +87,23 @@ class Idiom:
         except TimeoutError:
             return "late"
 
+    async def timeout_in_block(self):
+        try:
+            await self.in_scope("s", add, then=lambda: asyncio.wait_for(self.saga.approval("never"), 0.5))
+        except TimeoutError:
+            return "late"
+
+    async def gathering(self):
+        async def refuse_later():
+            await workflow.wait([paid])
+            raise Refused("no")
+
+        with suppress(Refused):
+            async with self.saga.scope("batch"):
+                paid = asyncio.create_task(self.in_scope("a", add_slowly, add_slowly, add_slowly))
+                await asyncio.gather(paid, self.in_scope("b", add, then=refuse_later))
+        return paid.result()
+
     async def race(self):
         loser = asyncio.create_task(self.in_scope("b", add, then=asyncio.Event().wait))
         winner = asyncio.create_task(self.in_scope("a", add, add_slowly, add_slowly))
@@ -182,7 +199,17 @@ async def result_of(handle):
     return await handle.result()
 
 
-@pytest.mark.parametrize(("name", "result"), [("batches", []), ("deadline", "late"), ("race", ["a"]), ("group", "a")])
+@pytest.mark.parametrize(
+    ("name", "result"),
+    [
+        ("batches", []),
+        ("deadline", "late"),
+        ("race", ["a"]),
+        ("group", "a"),
+        ("timeout_in_block", "late"),
+        ("gathering", "a"),
+    ],
+)
 async def test_a_later_run_takes_the_same_path_and_writes_nothing(stage, name, result):
     handle = await resumed_at_its_end(stage, name)
     written = lines(stage.database)

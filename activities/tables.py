@@ -150,9 +150,9 @@ class SubscriptionRow(Table):
 class InvoiceRow(Table):
     """An invoice of a subscription. It is `open`, `paid` or `void`."""
 
-    __tablename__ = "invoices"
+    __tablename__ = "subscription_invoices"
     __table_args__ = (
-        Index("invoices_by_period", "subscription_id", "period"),
+        Index("subscription_invoices_by_period", "subscription_id", "period"),
         Index(
             "one_renewal_per_period",
             "subscription_id",

@@ -47,8 +47,9 @@ def is_open_already(resource: Any, *, closed_by_stepwell: bool) -> bool:
         return _httpx_state(resource) == "OPENED"
     if "psycopg_pool" in packages:
         return not resource.closed
-    if "asyncpg" in packages and hasattr(resource, "_initialized"):
-        return bool(resource._initialized and not resource.is_closing())
+    if "asyncpg" in packages and hasattr(resource, "get_min_size"):
+        # A pool that keeps no connections does not say in public whether it is open, so it is left to its owner.
+        return not resource.is_closing() and bool(resource.get_size() or not resource.get_min_size())
     if _is_from_generator(resource):
         return not hasattr(resource, "args")  # Entering one deletes its arguments.
     # A class may leave its flag set when it is closed.
@@ -58,14 +59,14 @@ def is_open_already(resource: Any, *, closed_by_stepwell: bool) -> bool:
 def ready_to_enter(resource: Any, *, closed_by_stepwell: bool) -> Any:
     """Return the context manager to enter for one run of a worker, which may not be the first."""
     if _is_from_generator(resource):
-        return resource._recreate_cm()  # A generator runs only once.
+        return type(resource)(resource.func, resource.args, resource.kwds)  # A generator runs only once.
     packages = _packages_of(resource)
     if closed_by_stepwell and packages.intersection(_HTTPX) and _httpx_state(resource) == "CLOSED":
         # Closing has only dropped the connections, and this flag is all that keeps the client from making new ones.
         resource._state = type(resource._state).UNOPENED
     # These two would be entered without complaint, and then fail in each step.
     is_closed_session = "aiohttp" in packages and getattr(resource, "closed", False)
-    is_closed_pool = "asyncpg" in packages and getattr(resource, "_closed", False)
+    is_closed_pool = "asyncpg" in packages and hasattr(resource, "is_closing") and resource.is_closing()
     if is_closed_session or is_closed_pool:
         raise RuntimeError("it is closed")
     return resource

@@ -169,7 +169,8 @@ def check_arguments_before_init() -> None:
     runtime: Any = workflow._Runtime.current()
     # No interceptor runs before it. An SDK that lacks this private method fails only the task, as it would anyway.
     instantiate = getattr(runtime, "_instantiate_workflow_object", None)
-    if not (instantiate and hasattr(runtime._defn.cls.__init__, "__temporal_workflow_init")):
+    init = getattr(runtime._defn.cls.__init__, "__code__", None)
+    if not (instantiate and init and init.co_argcount > 1):
         return
 
     def check_and_instantiate() -> Any:

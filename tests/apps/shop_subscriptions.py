@@ -25,7 +25,7 @@ def row(database):
 
 
 def invoices(database, status="paid"):
-    return database.sql("SELECT period, kind, amount FROM invoices WHERE status = %s ORDER BY id", status)
+    return database.sql("SELECT period, kind, amount FROM subscription_invoices WHERE status = %s ORDER BY id", status)
 
 
 async def scope_ended(database, key, status="completed"):

@@ -58,7 +58,10 @@ def machine_for(database, runtime, run, reached):
             database.sql("TRUNCATE ledger, switches")
             self.calls = ScopeCalls(runtime, f"saga-{next(numbers)}")
             self.scopes, self.decided, self.standing, self.lines = [Scope("")], {}, [], []
-            self.open_in(self.scopes[0], final=False)
+            # Each example begins with scopes beside and inside each other, since few would get that far by chance.
+            for parent, final in [(0, False), (0, False), (1, False), (1, True)]:
+                self.open_in(self.scopes[parent], final=final)
+            self.complete(self.scopes[-1])
 
         def any_scope(self, data):
             # The saga itself is drawn rarely, or it would have ended before much had happened in it.
@@ -125,7 +128,8 @@ def machine_for(database, runtime, run, reached):
 
         def complete(self, scope):
             reply = run(self.calls.close(scope.key, "completed"))
-            assert bool(reply.cause) == scope.stops(is_repeat=scope.status == "completed")
+            is_repeat = scope.status == "completed"
+            assert bool(reply.cause) == (scope.stops(is_repeat=is_repeat) and not (is_repeat and scope.final))
             if reply.cause or scope.status == "completed":
                 return
             unfinished = [
@@ -138,7 +142,9 @@ def machine_for(database, runtime, run, reached):
             data=st.data(), reason=st.sampled_from("ab"), how_many=st.sampled_from([0, 1, 99, 99]), twice=st.booleans()
         )
         def undo_some(self, data, reason, how_many, twice):
-            scope = self.any_scope(data)
+            self.undo(self.any_scope(data), reason, how_many, twice)
+
+        def undo(self, scope, reason, how_many, twice):
             plan = run(self.calls.begin_undo(scope.key, reason))
             if scope.sealed or scope.status == "completed":
                 assert plan.standing == "too_late"
@@ -174,6 +180,8 @@ def machine_for(database, runtime, run, reached):
             assert lines(database) == self.lines
 
         def teardown(self):
+            self.undo(self.scopes[1], "a", 99, twice=False)
+            self.the_books_match_the_model()
             saga_id = self.calls.saga_id
             assert whole_chain(database, saga_id)[-1].checkpoint["channel_values"]["lines"] == len(self.lines)
             assert run(run_transaction(runtime.database, lambda connection: audit(connection, saga_id))).problem is None

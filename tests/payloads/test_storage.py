@@ -104,7 +104,7 @@ async def test_archiving_and_restoring_do_not_change_what_show_prints(stage, tmp
     assert await Operations(stage.client).prune() == 0
 
     assert (await stepwell(stage, "prune", "--keep-days", 0)).stdout == "Moved to object storage: 1.\n"
-    assert [stage.database.value(f"SELECT count(*) FROM {table}") for table in archive._ARCHIVED_TABLES] == [0] * 8
+    assert [stage.database.value(f"SELECT count(*) FROM {table}") for table in archive._ARCHIVED_TABLES] == [0] * 10
     assert await shown() == before
 
     assert "is back in Postgres" in (await stepwell(stage, "restore", "test")).stdout

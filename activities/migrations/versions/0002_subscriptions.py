@@ -22,7 +22,7 @@ def upgrade() -> None:
         sa.Column("started_at", sa.DateTime(timezone=True), nullable=False, server_default=sa.func.now()),
     )
     op.create_table(
-        "invoices",
+        "subscription_invoices",
         sa.Column("id", sa.BigInteger, sa.Identity(), primary_key=True),
         sa.Column("subscription_id", sa.Text, sa.ForeignKey("subscriptions.id"), nullable=False),
         sa.Column("period", sa.Integer, nullable=False),
@@ -32,7 +32,7 @@ def upgrade() -> None:
         sa.Column("price", sa.Numeric, nullable=False),
         sa.Column("amount", sa.Numeric, nullable=False),
         sa.Column("created_at", sa.DateTime(timezone=True), nullable=False, server_default=sa.func.now()),
-        sa.Index("invoices_by_period", "subscription_id", "period"),
+        sa.Index("subscription_invoices_by_period", "subscription_id", "period"),
         sa.Index(
             "one_renewal_per_period",
             "subscription_id",

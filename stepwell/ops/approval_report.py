@@ -5,7 +5,7 @@ from typing import Any
 
 from sqlalchemy import Connection
 
-from stepwell.protocol.approvals import describe_needed
+from stepwell.protocol.approvals import describe_approvers
 from stepwell.protocol.values import Json, as_text
 from stepwell.store import approval_progress, approvals
 from stepwell.store.approval_progress import Discarded, Progress
@@ -84,13 +84,7 @@ def waiting(connection: Connection, limit: int, offset: int) -> list[ApprovalRep
 
 def describe_progress(approval: ApprovalReport) -> list[str]:
     """Return sentences on who has approved an open approval, and who is still needed."""
-    sentences = []
-    if approval.approved_by:
-        sentences.append(f"Approved by {', '.join(approval.approved_by)}.")
-    if approval.approvers > 1:
-        sentences.append(f"{describe_needed(approval.needed, len(approval.approved_by))}.")
-    if approval.exclude:
-        sentences.append(f"Excluded from approving: {', '.join(approval.exclude)}.")
+    sentences = describe_approvers(approval.approved_by, approval.approvers, approval.needed, approval.exclude)
     sentences += [
         f"The value from {submitted.by} does not count until the workflow has validated it."
         for submitted in approval.submitted

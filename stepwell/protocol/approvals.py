@@ -6,6 +6,7 @@ As with those in `messages.py`, only ever add a field, with a default. The journ
 import json
 import re
 import unicodedata
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any, Literal
 
@@ -166,3 +167,15 @@ def takes_no_value(name: str) -> str:
 def approval_call(name: str) -> str:
     """Return the name under which the calls that ask for this approval are counted and keyed."""
     return f"approval:{name}"
+
+
+def describe_approvers(approved_by: Sequence[str], approvers: int, needed: int, exclude: Sequence[str]) -> list[str]:
+    """Return sentences on who has approved an open approval, how many more must, and who may not."""
+    sentences = []
+    if approved_by:
+        sentences.append(f"Approved by {', '.join(approved_by)}.")
+    if approvers > 1:
+        sentences.append(f"{describe_needed(needed, len(approved_by))}.")
+    if exclude:
+        sentences.append(f"Excluded from approving: {', '.join(exclude)}.")
+    return sentences

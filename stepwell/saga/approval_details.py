@@ -5,7 +5,7 @@ from typing import Any
 
 from temporalio import workflow
 
-from stepwell.protocol.approvals import ApprovalStatus, describe_needed
+from stepwell.protocol.approvals import ApprovalStatus, describe_approvers
 from stepwell.protocol.messages import Approval
 from stepwell.saga.decisions import DecisionQueue
 from stepwell.text.commands import command, stepwell_command
@@ -42,13 +42,10 @@ def _instructions_for(approval: Approval, status: ApprovalStatus | None) -> str:
 
 
 def _describe_terms(status: ApprovalStatus) -> list[str]:
-    terms, lines = status.terms, []
-    if status.approved_by:
-        lines.append(f"Approved by {', '.join(status.approved_by)}.")
-    if terms.approvers > 1:
-        lines.append(f"{describe_needed(terms.approvers - len(status.counted), len(status.counted))}.")
-    if terms.exclude:
-        lines.append(f"Excluded from approving: {', '.join(terms.exclude)}.")
+    terms = status.terms
+    lines = describe_approvers(
+        status.approved_by, terms.approvers, terms.approvers - len(status.counted), terms.exclude
+    )
     if terms.answer is not None and not status.counted:
         lines.append(
             f'Fill in "value". To see its fields, run: {stepwell_command("show", workflow.info().workflow_id)}'

@@ -13,6 +13,7 @@ from sqlalchemy import Connection
 from stepwell.protocol.values import as_text
 from stepwell.store import archive_file
 from stepwell.store.errors import Restored
+from stepwell.store.forks import lock_saga
 from stepwell.store.keys import vault_of
 from stepwell.timing.throttle import throttled
 
@@ -155,7 +156,7 @@ def discard(connection: Connection, saga_id: str, path: str) -> None:
         SELECT archive = %(path)s OR EXISTS (SELECT FROM stepwell.scopes WHERE saga_id = id AND archive = %(path)s)
         FROM stepwell.sagas WHERE id = %(saga)s
     """
-    connection.exec_driver_sql("SELECT FROM stepwell.sagas WHERE id = %s FOR UPDATE", (saga_id,))
+    lock_saga(connection, saga_id)
     if not connection.exec_driver_sql(query, {"saga": saga_id, "path": path}).scalar():
         vault_of(connection).objects.delete(path)
     connection.rollback()
@@ -164,7 +165,7 @@ def discard(connection: Connection, saga_id: str, path: str) -> None:
 def restore_and_retry(connection: Connection, saga_id: str, path: str) -> NoReturn:
     """Put back the scopes that a workflow has reached again, after a reset or a restart, in place of its claim."""
     connection.rollback()
-    connection.exec_driver_sql("SELECT FROM stepwell.sagas WHERE id = %s FOR UPDATE", (saga_id,))
+    lock_saga(connection, saga_id)
     restored = restore(connection, saga_id, path)
     connection.commit()
     if restored:

@@ -43,11 +43,6 @@ class ScopeRow:
         return {"parent": self.parent, "final": self.is_final, "message": self.message_id}
 
     @property
-    def has_ended(self) -> bool:
-        """Whether the scope has reached a final status."""
-        return self.status in ("completed", "undone")
-
-    @property
     def only_goes_forward(self) -> bool:
         """Whether it is final and past a point of no return, so that undoing what is around it does not stop it."""
         return self.is_final and self.status == "running" and self.no_return is not None

@@ -67,7 +67,7 @@ class App:
     Attributes:
         task_queue: The Temporal task queue that the worker polls.
         workflows: The workflow classes.
-        steps: Every step, effect and agent that the workflows run, or that an open saga may have to undo.
+        steps: Every step, effect, agent and graph that the workflows run, or that an open saga may have to undo.
         states: The Pydantic models that workflows pass as `state`.
         resources: Objects that steps and effects ask for by type. Context managers are opened and closed, as for
             `Stepwell`.

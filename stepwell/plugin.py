@@ -51,7 +51,7 @@ from stepwell.store import keys, readiness
 from stepwell.store import namespace as stored
 from stepwell.store.database import Database, DatabaseSource
 from stepwell.store.errors import describe, is_from_database, is_starting_up
-from stepwell.store.key_store import DatabaseKeyStore, load_packed
+from stepwell.store.key_store import DatabaseKeyStore, load_packed, unpack
 from stepwell.store.namespace import Namespace
 from stepwell.store.sessions import SessionMaker, sessionmakers_in
 from stepwell.telemetry import gauges
@@ -74,7 +74,7 @@ class Stepwell(SimplePlugin):
     Args:
         database: A Postgres URL, or your own engine or `sessionmaker`. `async def` steps need an async one, on psycopg
             or asyncpg, and plain `def` steps need a synchronous one. Pass a list to give both.
-        steps: Every step, effect and agent that the workflows run, or that an open saga may have to undo.
+        steps: Every step, effect, agent and graph that the workflows run, or that an open saga may have to undo.
         states: The Pydantic models that workflows pass as `state`.
         resources: Objects that steps and effects ask for by type, with `tx.resource` or `attempt.resource`. A context
             manager is opened when a worker starts and closed when it stops, unless you have opened it yourself.
@@ -131,7 +131,8 @@ class Stepwell(SimplePlugin):
         Raises:
             SetupError: If the plugin has no synchronous engine.
         """
-        return Serializer(partial(load_packed, self.runtime.database.blocking_engine("The serializer")))
+        engine = self.runtime.database.blocking_engine("The serializer")
+        return Serializer(partial(load_packed, engine), partial(unpack, engine))
 
     def observe(self) -> None:
         """Register Stepwell's gauges, which are read from the database, with OpenTelemetry.

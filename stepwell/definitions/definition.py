@@ -254,6 +254,10 @@ class Bundle(ABC):
     def definitions(self) -> Sequence[AnyDefinition]:
         """The steps and effects in this bundle."""
 
+    def activities(self, define: Callable[..., Any]) -> Sequence[Callable[..., Any]]:
+        """Return any activities of the bundle's own. `define` makes one from a name, a call's type and a handler."""
+        return ()
+
 
 def _default_of(parameter: inspect.Parameter) -> Any:
     """Return a parameter's default value. Under Pydantic's `validate_call`, it may be wrapped in `Field(...)`."""

@@ -31,7 +31,7 @@ class Registry:
         handlers: Iterable[Handler] = (),
     ) -> None:
         steps = list(steps)
-        self.bundles = [item for item in steps if isinstance(item, Bundle)]
+        self.bundles = list(dict.fromkeys(item for item in steps if isinstance(item, Bundle)))
         self.steps = _index_steps([item for item in steps if not isinstance(item, Bundle)], self.bundles)
         self.states = _index_by_name("states", ((_checked_state(state).__name__, state) for state in states))
         # The key includes the event type, because one handler may have a function for each version of its event.

@@ -121,7 +121,7 @@ class LockedApproval:
         approval = replace(approval_in(row, self._now), decision=final_decision(row, progress))
         status = ApprovalStatus(
             approval if is_open else replace(approval, seconds_left=None),
-            replace(progress.terms, answer=None if progress.terms.answer is None else {}),
+            progress.terms.without_schema(),
             approved_by=list(progress.approved_by),
             counted=[approver.submission.fingerprint for approver in progress.approvers],
             first_value=progress.first_value if is_open else None,

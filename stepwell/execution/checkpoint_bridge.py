@@ -35,7 +35,7 @@ def advance(
         saga_row.stored_state = cipher.dump(state)
     saga_row.seq += 1
     saga_row.state = state
-    saga_row.checkpoint_id = _id_after(parent_id, saga_row.now)
+    saga_row.checkpoint_id = id_after(parent_id, saga_row.now)
     # LangGraph counts on from the digits before the dot. The rest keeps versions apart from its own.
     saga_row.channel_versions = saga_row.channel_versions | dict.fromkeys(
         written, f"{saga_row.seq:032}.{saga_row.checkpoint_id}"
@@ -120,7 +120,7 @@ def _blob(cipher: PayloadCipher, channel: str, value: Json) -> Blob:
         raise Unstorable(f"The channel {channel}", f"LangGraph's format refuses it ({error})") from None
 
 
-def _id_after(parent_id: str | None, now: datetime) -> str:
+def id_after(parent_id: str | None, now: datetime) -> str:
     """Return a UUIDv6, as LangGraph's ids are, that sorts after its parent even if the clock has gone back."""
     ticks = (now - _UUID_EPOCH) // _MICROSECOND * 10
     if parent_id:

@@ -13,8 +13,9 @@ from stepwell.execution.attention import add_problem, ask_for_attention, report_
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.unreceived_approvals import unreceived_approvals
-from stepwell.protocol.keys import scope_in, status_key
+from stepwell.protocol.keys import is_graph_run, scope_in, status_key
 from stepwell.protocol.messages import CallsMade, CloseCall, Reply
+from stepwell.protocol.values.notes import Notes
 from stepwell.store import journal, scopes
 from stepwell.store.journal import Entry
 from stepwell.store.scopes import ScopeRow
@@ -80,9 +81,15 @@ def _uncalled_steps(commit: SagaCommit, path: CallsMade, message_id: str | None)
     entries = journal.undoable_entries(connection, saga_row.id, None, scope=None if off_path else scope, limit=None)
     standing = [step.key for step in reversed(entries)]
     uncalled = set(path.without(key for key in standing if scope_in(key) == scope))
-    # No later run is given a handler's message again, so what the handler did is on every path.
-    uncalled -= {key for key in uncalled if "message" in (journal.read(connection, saga_row.id, key).notes or {})}
+    # No later run is given a handler's message again, so what the handler did is on every path. A graph's calls are
+    # not the workflow's, and its run has compared them with the journal itself.
+    uncalled = {key for key in uncalled if not is_graph_run(key)}
+    uncalled -= {key for key in uncalled if {"message", "node"} & set(_notes_of(commit, key))}
     return [key for key in standing if key in uncalled or scope_in(key) in off_path]
+
+
+def _notes_of(commit: SagaCommit, key: str) -> Notes:
+    return journal.read(commit.connection, commit.saga_row.id, key).notes or {}
 
 
 def prepare_completion(commit: SagaCommit, path: CallsMade) -> bool:

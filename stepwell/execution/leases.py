@@ -27,6 +27,8 @@ from stepwell.store.leases import Holder, LeaseId, Owner, Queue
 from stepwell.timing import retry
 
 _MIN_RETAKEN_TTL = timedelta(minutes=1)
+# An attempt of a graph has no real timeout.
+_MAX_RETAKEN_TTL = timedelta(hours=1)
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,7 @@ async def _call_to_retake(caller: CallingWorkflow, saga: SagaRef, key: str) -> L
     asked = entry.arguments or {"limit": 1, "ttl_seconds": 0}
     # It must outlast the attempt, even if nothing renews it.
     shortest = max(_MIN_RETAKEN_TTL, activity.info().start_to_close_timeout or _MIN_RETAKEN_TTL)
+    shortest = min(shortest, _MAX_RETAKEN_TTL)
     ttl_seconds = max(asked["ttl_seconds"], shortest.total_seconds())
     return LeaseCall(saga, key, entry.name, ttl_seconds, "acquire", asked["limit"])
 

@@ -16,6 +16,8 @@ from stepwell.store.journal import SagaRow
 
 RECEIPT = TypeAdapter(Receipt)
 
+_MOST_REPORTED = 200
+
 
 @dataclass
 class KnownCommits:
@@ -28,6 +30,7 @@ class KnownCommits:
     """Checkpoints that were written in a transaction which may yet roll back."""
     _latest: Receipt | None = None
     _keys: list[str] = field(default_factory=list)
+    _settled: list[str] = field(default_factory=list)
     _saga: SagaRef = field(default_factory=SagaRef)
     _state: dict[str, Json] = field(default_factory=dict)
     """The saga's state at the latest commit, if the workflow may watch it."""
@@ -69,6 +72,14 @@ class KnownCommits:
             # A workflow that reuses an id with other input must not show the first saga's state as its own.
             is_same_saga = self._saga.opening in (None, saga_row.input_digest)
             self._state = saga_row.state if is_same_saga else {}
+
+    def keep_recent(self, settled: str) -> None:
+        """Note that a call has its outcome. Of a graph's many calls, a receipt has room only for the latest."""
+        if settled in self.sent:
+            self._settled.append(settled)
+        if len(self._settled) > _MOST_REPORTED:
+            self.sent.pop(self._settled.pop(0), None)
+        del self._keys[:-_MOST_REPORTED]
 
     def receipt(self) -> dict[str, Any] | None:
         """Return the reply's receipt as JSON, with the values of the channels that the workflow watches."""

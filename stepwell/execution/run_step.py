@@ -158,14 +158,15 @@ def _reply_if_decided(commit: SagaCommit, step: AnyDefinition, call: StepCall) -
         return Reply(cause=cause)
     if not commit.recorded:
         return None
-    if not _same_arguments(step, commit.recorded.arguments, call.args):
+    if not same_arguments(step, commit.recorded.arguments, call.args):
         return Reply(cause=commit.mismatch("other arguments"))
     if isinstance(step, Step):
         meters.repeats.add(1, {"kind": "step"})
     return reply_for(commit.recorded)
 
 
-def _same_arguments(step: AnyDefinition, recorded: Sequence[Json], given: Sequence[Json]) -> bool:
+def same_arguments(step: AnyDefinition, recorded: Sequence[Json], given: Sequence[Json]) -> bool:
+    """Return whether a call's arguments are those that were recorded."""
     if canonical(recorded) == canonical(given):
         return True
     try:

@@ -14,7 +14,7 @@ from stepwell.execution.receipts import KnownCommits
 from stepwell.execution.sessions import Sessions
 from stepwell.execution.shared_resources import is_managed, use_resource
 from stepwell.protocol.keys import OUTERMOST, scope_in
-from stepwell.store.committing import Claim
+from stepwell.store.committing import Claim, Fence
 from stepwell.store.database import Database
 from stepwell.timing.polling import poll
 
@@ -122,6 +122,8 @@ class CallingWorkflow:
     """Only for a call of the saga's own workflow, and not for an operator's."""
     scope: str = OUTERMOST
     """The scope in which the workflow makes its call."""
+    fence: Fence | None = None
+    """Set for the calls that a graph makes."""
 
     @property
     def database(self) -> Database:
@@ -130,4 +132,5 @@ class CallingWorkflow:
     def claim(self, key: str) -> Claim:
         """Return this workflow's claim on a journal key."""
         scopes = [scope for scope in (scope_in(key), self.scope) if scope]
-        return Claim(self.saga_id, self.workflow_type, key, self.known.checkpoints if self.known else (), scopes)
+        known = self.known.checkpoints if self.known else ()
+        return Claim(self.saga_id, self.workflow_type, key, known, scopes, self.fence)

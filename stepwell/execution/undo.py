@@ -20,9 +20,10 @@ from stepwell.execution.completion import uncalled_step_key
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import run_transaction, run_user_transaction
 from stepwell.execution.undo_effect import missing_undo, undo_effect
-from stepwell.protocol.keys import is_request, status_key, step_name_in
+from stepwell.execution.undo_graph import restore_thread
+from stepwell.protocol.keys import is_graph_run, is_request, status_key, step_name_in
 from stepwell.protocol.messages import BeginUndoCall, Reply, SagaRef, Undoable, UndoCall, UndoPlan
-from stepwell.protocol.names import UNDO_REQUEST, UNDO_UNKNOWN, undo_activity
+from stepwell.protocol.names import UNDO_GRAPH, UNDO_REQUEST, UNDO_UNKNOWN, undo_activity
 from stepwell.store import forks, journal, scopes
 from stepwell.store.errors import ErrorKind, classify, describe
 from stepwell.store.journal import Entry, UndoableEntry
@@ -115,6 +116,9 @@ def _undoable(registry: Registry, entry: UndoableEntry) -> Undoable:
     if is_request(entry.key):
         summary = f"Withdraw or undo the request {entry.name}"
         return Undoable(entry.key, entry.seq, UNDO_REQUEST, summary, True, DEFAULT_TIMEOUT.total_seconds())
+    if is_graph_run(entry.key):
+        summary = "Restore the graph's thread"
+        return Undoable(entry.key, entry.seq, UNDO_GRAPH, summary, True, DEFAULT_TIMEOUT.total_seconds())
     step = registry.steps.get(entry.name)
     if step and (step.undo_function or isinstance(step, Effect)):
         summary = summary_of(step.undo_function) if step.undo_function else f"Settle {step.name}, which has no undo"
@@ -156,6 +160,10 @@ async def _run_undo(caller: CallingWorkflow, saga: SagaRef, key: str) -> Reply |
     try:
         if isinstance(step, Effect):
             return await undo_effect(caller, saga, step, key)
+        if is_graph_run(key):
+            restore = partial(restore_thread, caller=caller, saga=saga, key=key)
+            await run_transaction(caller.database, restore, isolation_level="READ COMMITTED")
+            return None
         await run_user_transaction(
             caller.runtime,
             step.undo_function if step else None,

@@ -14,7 +14,16 @@ from temporalio.converter import PayloadCodec, SerializationContext, WithSeriali
 
 from stepwell.errors import Forgotten
 from stepwell.payloads.failures import OPTIONAL
-from stepwell.payloads.packing import FORGOTTEN, OFFLOAD_ABOVE, PACKED_BLOB, UnpackBudget, Vault, WrappedKey, key_id_of
+from stepwell.payloads.packing import (
+    FORGOTTEN,
+    OFFLOAD_ABOVE,
+    PACKED_BLOB,
+    PACKED_TYPE_PREFIX,
+    UnpackBudget,
+    Vault,
+    WrappedKey,
+    key_id_of,
+)
 
 _ENCODING = b"binary/stepwell"
 # Marks a packed payload that is labelled as plain bytes, which any client can read without an error.
@@ -155,14 +164,17 @@ class Codec(PayloadCodec, WithSerializationContext):
 class Serializer(JsonPlusSerializer):
     """A serializer for LangGraph's savers that also reads packed blobs."""
 
-    def __init__(self, load_packed: Callable[[str], Any]) -> None:
+    def __init__(self, load_packed: Callable[[str], Any], unpack: Callable[[bytes], bytes]) -> None:
         super().__init__()
-        self._load_packed = load_packed
+        self._load_packed, self._unpack = load_packed, unpack
 
     def loads_typed(self, data: tuple[str, bytes]) -> Any:
         """Return a channel's value, or `None` if its key has been destroyed."""
-        if data[0] != PACKED_BLOB:
-            return super().loads_typed(data)
+        kind, stored = data
         with suppress(Forgotten):
-            return self._load_packed(bytes(data[1]).decode())
+            if kind == PACKED_BLOB:
+                return self._load_packed(bytes(stored).decode())
+            if kind.startswith(PACKED_TYPE_PREFIX):
+                data = kind.removeprefix(PACKED_TYPE_PREFIX), self._unpack(bytes(stored))
+            return super().loads_typed(data)
         return None

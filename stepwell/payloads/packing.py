@@ -31,6 +31,8 @@ OFFLOAD_ABOVE = 256 * 1024
 """The size in bytes above which a value goes to object storage, if there is any."""
 PACKED_BLOB = "stepwell"
 """The `type` of a row in `checkpoint_blobs` that holds packed JSON."""
+PACKED_TYPE_PREFIX = "stepwell+"
+"""What comes before the `type` of a graph's value in LangGraph's tables, if the value is packed."""
 FORGOTTEN = "(forgotten)"
 """The text that replaces a value whose key has been destroyed."""
 

@@ -6,9 +6,9 @@ from datetime import UTC, datetime
 from decimal import Decimal
 from typing import Any
 
-from pydantic import BaseModel, PydanticUserError, ValidationError
+from pydantic import BaseModel, PydanticUserError, RootModel, ValidationError
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
-from pydantic_core import core_schema
+from pydantic_core import core_schema, to_json
 
 from stepwell.errors import InvalidValue, describe_validation_error
 from stepwell.protocol.approvals import ValidAnswer
@@ -73,7 +73,7 @@ def validate_answer(model: type[BaseModel], text: str | None) -> ValidAnswer:
         # An unknown field is an error, or a misspelt `amount` would approve the default amount.
         validator = validator_forbidding_unknown_fields(adapter)
         # In a workflow's sandbox, a factory such as `uuid4` returns a proxy. A copy has the value itself.
-        answer = deepcopy(validator.validate_json(text or "{}", by_alias=True, by_name=True))
+        answer = deepcopy(validator.validate_json(text or _no_value(model), by_alias=True, by_name=True))
         plain = to_plain(answer, "It", adapter)
         check_size(plain, "It", _MAX_VALIDATED_BYTES)
         if from_plain(plain, adapter) != answer:
@@ -84,6 +84,11 @@ def validate_answer(model: type[BaseModel], text: str | None) -> ValidAnswer:
     except Exception as error:  # A validator may raise anything, and what a person types must not stop the workflow.
         raise invalid_value(getattr(error, "message", None) or f"{type(error).__name__}: {error}") from None
     return ValidAnswer(plain, full, chosen)
+
+
+def _no_value(model: type[BaseModel]) -> str:
+    root = model.model_fields["root"] if issubclass(model, RootModel) else None
+    return "{}" if root is None or root.is_required() else to_json(root.get_default(call_default_factory=True)).decode()
 
 
 def invalid_value(why: object) -> InvalidValue:

@@ -7,7 +7,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from stepwell.protocol.messages import Approval, AskCall, Decision, SagaRef, Verdict
@@ -43,6 +43,12 @@ class Terms:
     def excludes(self, name: str | None) -> bool:
         """Return whether this person's approval does not count."""
         return person_key(name) in map(person_key, self.exclude)
+
+    def without_schema(self) -> "Terms":
+        """Return the terms with nothing of the answer's schema but its default, to keep it out of the history."""
+        if self.answer is None:
+            return self
+        return replace(self, answer={name: part for name, part in self.answer.items() if name == "default"})
 
     def has_same_rules(self, other: "Terms") -> bool:
         """Return whether the two differ in nothing but the model of their answer."""
@@ -121,7 +127,7 @@ class ApprovalStatus:
 
     approval: Approval
     terms: Terms
-    """The recorded terms, with an empty schema if there is an answer."""
+    """The recorded terms, as `Terms.without_schema` gives them."""
     approved_by: list[str]
     counted: list[str]
     """The `Submission.fingerprint` of each approval that has counted."""

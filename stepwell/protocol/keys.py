@@ -1,8 +1,9 @@
 """Build and parse journal keys. Keys are stored, so no format may change.
 
 A call's key is its step's name with a number, `charge#1`, or with its caller's key, `charge@invoice-7`. In a message
-handler a number is followed by the message's id, `charge#1@update-42`. In a scope, the scope's key comes first:
-`period-3/charge#1`. The keys of what follows from a call have a prefix before all of that: `undo:period-3/charge#1`.
+handler a number is followed by the message's id, `charge#1@update-42`. In a graph it is followed by the task,
+`charge#1@pay:2`. In a scope, the scope's key comes first: `period-3/charge#1`.
+The keys of what follows from a call have a prefix before all of that: `undo:period-3/charge#1`.
 """
 
 import re
@@ -137,3 +138,28 @@ def is_orphan(key: str) -> bool:
 def lease_name_in(key: str) -> str:
     """Return the lease's name from the journal key of a lease."""
     return key.split(":", 2)[2]
+
+
+def graph_run_key(scope: str, graph: str) -> str:
+    """Return the key that records that a graph began to run. A scope has at most one such run."""
+    return in_scope(scope, numbered_key(f"graph:{graph}", 1))
+
+
+def is_graph_run(key: str) -> bool:
+    """Return whether a key is a `graph_run_key`."""
+    return without_scope(key).startswith("graph:")
+
+
+def graph_round_key(run: str, number: int) -> str:
+    """Return the key that records how one round of a graph's run ended."""
+    return in_scope(scope_in(run), numbered_key("round:", number))
+
+
+def task_key(name: str, occurrence: int, location: str) -> str:
+    """Return the key of a call that is identified by its occurrence in one task of a graph."""
+    return f"{numbered_key(name, occurrence)}@{location}"
+
+
+def own_thread_id(saga_id: str, scope: str) -> str:
+    """Return the thread of a graph's run that was given none."""
+    return f"graph:{saga_id}/{scope}" if scope else f"graph:{saga_id}"

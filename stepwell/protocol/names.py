@@ -24,6 +24,7 @@ READ_STATE = "saga:state"
 MIRROR = "mirror_checkpoint"
 UNDO_UNKNOWN = "saga:undo_unknown_step"
 UNDO_REQUEST = "saga:undo_request"
+UNDO_GRAPH = "saga:undo_graph"
 
 # The workflow that starts or undoes a subtask.
 SUBTASK_WORKFLOW = "StepwellSubtask"
@@ -56,3 +57,8 @@ def subtask_workflow_id(event_id: str, saga_id: str) -> str:
 def undo_activity(step_name: str) -> str:
     """Return the name of the activity that undoes a step or an effect."""
     return f"undo:{step_name}"
+
+
+def graph_activity(graph_name: str) -> str:
+    """Return the name of the activity that runs a round of a graph."""
+    return f"graph:{graph_name}"

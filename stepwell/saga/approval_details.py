@@ -25,7 +25,9 @@ def _instructions_for(approval: Approval, status: ApprovalStatus | None) -> str:
     decision: dict[str, Any] = {"by": "your name", "id": approval.id}
     about = [approval.name, *_describe_terms(status)] if status else [approval.name]
     if status and status.terms.answer is not None:
-        decision["value"] = json.loads(status.first_value or "{}")
+        decision["value"] = (
+            json.loads(status.first_value) if status.first_value else status.terms.answer.get("default", {})
+        )
     lines = [
         ["temporal", "workflow", "signal", "--workflow-id", info.workflow_id, "--name", "approve"],
         ["--input", json.dumps(decision)],

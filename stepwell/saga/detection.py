@@ -12,6 +12,7 @@ from temporalio import workflow
 from stepwell.saga.saga import Saga
 
 _LIBRARIES = {"stepwell", "temporalio", "pydantic", "sqlalchemy", *sys.stdlib_module_names} - {"__main__"}
+_OWN_SAGAS = ("stepwell.starter", "stepwell.graphs.workflow")
 _MAX_CALL_DEPTH = 8
 
 
@@ -41,7 +42,7 @@ def _is_user_code(target: Any, workflow_class: type) -> bool:
     if inspect.isclass(target) and not issubclass(workflow_class, target) and workflow._Definition.from_class(target):
         return False  # It is a child workflow, whose saga is its own.
     module = getattr(target, "__module__", None) if inspect.isclass(target) or inspect.isfunction(target) else None
-    return module is not None and (module.partition(".")[0] not in _LIBRARIES or module.startswith("stepwell.starter"))
+    return module is not None and (module.partition(".")[0] not in _LIBRARIES or module.startswith(_OWN_SAGAS))
 
 
 def _referenced_by(target: Any) -> Iterator[Any]:

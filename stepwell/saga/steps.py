@@ -44,10 +44,10 @@ async def call_step(
         # This is checked inside the call's task, by when the other branches of a `gather` have made their calls.
         if last and tracker.count_in_flight() == 1 and not tracker.inner:
             call = replace(call, completing=tracker.path())
-        return await _send_until_decided(run, step, call, printable(summary, limit=100) if summary else step.summary)
+        return await send_until_decided(run, step, call, printable(summary, limit=100) if summary else step.summary)
 
     async def give_up() -> Reply:
-        return await _send_until_decided(run, step, replace(call, give_up=True), "Give up, unless it has committed")
+        return await send_until_decided(run, step, replace(call, give_up=True), "Give up, unless it has committed")
 
     reply = await tracker.track(send(), give_up=give_up)
     tracker.record_reply(reply.cause, reply.notes)
@@ -56,7 +56,7 @@ async def call_step(
     return StepOutcome(reply.result, reply.notes, ends_saga=reply.completed or was_last)
 
 
-async def _send_until_decided(run: RunState, step: AnyDefinition, call: StepCall, summary: str) -> Reply:
+async def send_until_decided(run: RunState, step: AnyDefinition, call: StepCall, summary: str) -> Reply:
     """Send the call until a reply has its outcome. A step's first reply does, but an effect may say to wait."""
     while True:
         wakeup_count = run.wakeups.wakeup_count

@@ -88,7 +88,7 @@ class StoreConnection(Connection):
             if (sql,) == COMMIT:
                 self.commit()
             elif (result := super().exec_driver_sql(sql, tuple(values))).returns_rows:
-                value = result.scalar()
+                value = next(result.scalars(), value)
         return value
 
     def commit(self) -> None:

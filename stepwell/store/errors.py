@@ -33,6 +33,8 @@ class Restored(Exception):
 
 
 READ_ONLY = "25006"
+FENCED = "SW002"
+"""A later attempt has taken over a graph's run. Only a new attempt can get past this."""
 _FAILED_ATTEMPT = re.compile(r"^- (host: .*?, port: .*?), hostaddr: \S+: (.*)", re.MULTILINE)
 
 # By SQLSTATE, or by its two-letter class.
@@ -52,6 +54,7 @@ _KIND_BY_SQLSTATE = {
     "P0001": ErrorKind.PERMANENT,  # RAISE EXCEPTION in a trigger
     "3B001": ErrorKind.PERMANENT,  # the step ended Stepwell's transaction, savepoint and all
     "SW001": ErrorKind.PERMANENT,  # the step tried to commit
+    FENCED: ErrorKind.OUTAGE,
 }
 
 
@@ -80,6 +83,11 @@ def classify(error: BaseException) -> ErrorKind:
     if isinstance(cause, ValidationError | UnicodeEncodeError):
         return ErrorKind.PERMANENT
     return ErrorKind.PERMANENT if isinstance(cause, ApplicationError) and cause.non_retryable else ErrorKind.BUG
+
+
+def is_worth_waiting_for(error: BaseException) -> bool:
+    """Return whether an error is an outage that the same attempt may outlast."""
+    return classify(error) in (ErrorKind.OUTAGE, ErrorKind.CONFLICT) and sqlstate_of(error) != FENCED
 
 
 def is_from_demoted_server(error: BaseException) -> bool:

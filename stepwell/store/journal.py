@@ -95,7 +95,7 @@ Outcome = Literal["committed", "refused", "failed"]
 Kind = Literal[
     "step", "reservation", "effect", "request", "reply", "undo", "standing", "approval", "decision", "lease",
     "state", "checkpoint", "attention", "resolution", "recovery", "fork", "saga", "scope", "loss",
-    "terms", "submission", "approver", "discarded",
+    "terms", "submission", "approver", "discarded", "round",
 ]  # fmt: skip
 
 
@@ -118,7 +118,8 @@ class Entry:
     notes: Json = None
     """Details that plain JSON loses, under the keys `arguments`, `defaults`, `result`, `error` and `undo`.
 
-    The key `message` has the id of the message whose handler made the call.
+    The key `message` has the id of the message whose handler made the call, and `node` has the names of the
+    graph's nodes and tasks in which it was made, outermost first.
     """
 
 

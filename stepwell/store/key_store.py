@@ -45,3 +45,10 @@ def load_packed(engine: Engine, stored: str) -> Json:
     """Decrypt or fetch one stored value, on a connection of its own."""
     with engine.connect() as connection:
         return PayloadCipher(connection).load(stored)
+
+
+def unpack(engine: Engine, packed: bytes) -> bytes:
+    """Do the same for a value of a graph's thread, which is not JSON."""
+    with engine.connect() as connection:
+        cipher = PayloadCipher(connection)
+        return cipher.vault.unpack(packed, cipher.key_by_id)

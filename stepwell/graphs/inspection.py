@@ -1,0 +1,44 @@
+"""What can be told of a graph before it runs, and what is refused then."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from langgraph.graph import StateGraph
+from langgraph.pregel import Pregel
+
+AnyGraph = Pregel[Any, Any, Any, Any]
+
+
+@dataclass(frozen=True)
+class GraphFacts:
+    """What the guard has to know of a graph and of the subgraphs that LangGraph finds in it."""
+
+    retried: frozenset[tuple[str, ...]] = frozenset()
+    """The paths of the nodes that have a `RetryPolicy`."""
+    holds_checkpoints: bool = False
+    """It must not be resumed at a superstep that has not begun: it has a breakpoint, or a subgraph with a memory."""
+
+
+def inspect_graph(graph: object) -> GraphFacts:
+    """Return the facts about a graph, or raise `TypeError` for one that cannot be run."""
+    if isinstance(graph, StateGraph):
+        raise TypeError("A DurableGraph takes a compiled graph. Pass builder.compile().")
+    if not isinstance(graph, Pregel):
+        raise TypeError(f"A DurableGraph takes a compiled StateGraph or an @entrypoint, and not {graph!r}.")
+    graphs = list(_with_subgraphs(graph, ()))
+    retried = frozenset(
+        (*path, name)
+        for path, one in graphs
+        for name, node in one.nodes.items()
+        if any(policy.max_attempts > 1 for policy in node.retry_policy or one.retry_policy)
+    )
+    has_breakpoints = bool(graph.interrupt_before_nodes or graph.interrupt_after_nodes)
+    return GraphFacts(retried, has_breakpoints or any(one.checkpointer is True for path, one in graphs if path))
+
+
+def _with_subgraphs(graph: AnyGraph, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], AnyGraph]]:
+    yield path, graph
+    for name, subgraph in graph.get_subgraphs():
+        if isinstance(subgraph, Pregel):
+            yield from _with_subgraphs(subgraph, (*path, name))

@@ -87,7 +87,7 @@ class Attempt:
             ends: list[asyncio.Future[Any]] = [running, self._stop.reason]
             await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
             if not self._stop.is_set:
-                return running.result()
+                return self._ended(running.result())
             reason = self._stop.reason.result()
             return self._cut_short() if reason == "waiting" else reason
         finally:
@@ -115,8 +115,14 @@ class Attempt:
                 await self._calls.finish()
                 return RoundOutcome(pauses=again, is_cut_short=True)
             return Failed(error)
-        self.guard.release_pauses(with_breakpoints=True)
         return outcome
+
+    def _ended(self, ending: RoundOutcome | Failed) -> RoundOutcome | Failed:
+        # This comes first, so that the pauses are committed by nothing but the round's outcome.
+        self._stop.set(asyncio.CancelledError())
+        if isinstance(ending, RoundOutcome) and not ending.is_cut_short:
+            self.guard.release_pauses(with_breakpoints=True)
+        return ending
 
     def _cut_short(self) -> RoundOutcome:
         """Leave the wait for effects to the workflow. The next round begins as if this attempt had crashed."""

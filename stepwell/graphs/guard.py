@@ -37,15 +37,14 @@ class Guard:
     """Sees each read and each save of one attempt.
 
     Attributes:
-        interrupts: The interrupts that have reached the graph itself in this attempt, by id.
         raised_by: The task that raised each interrupt.
         asked_before: The interrupts that each task had raised before this attempt, by the task's id.
+        is_resuming: Whether the attempt resumes the thread, and does not give it an input.
         last_step: The superstep at which the recursion limit ends the run, if LangGraph cannot be told it.
     """
 
     def __init__(self, facts: GraphFacts, queue: SaveQueue, calls: OpenCalls, stop: StopSignal) -> None:
         self.queue, self.calls, self.stop, self.tasks = queue, calls, stop, TaskTree()
-        self.interrupts: dict[str, Interrupt] = {}
         self.raised_by: dict[str, Task] = {}
         self.asked_before: dict[str, Sequence[Interrupt]] = {}
         self.last_step: int | None = None
@@ -56,7 +55,14 @@ class Guard:
         self._needed: set[str] = set()
         self._held: dict[str, _HeldCheckpoint] = {}
         self._held_interrupts: list[WriteRow] = []
+        self._interrupts: dict[str, tuple[str, Interrupt]] = {}
+        """By id, each with the checkpoint at which it was raised."""
         self._held_results: dict[str, list[WriteRow]] = {}
+
+    @property
+    def interrupts(self) -> list[Interrupt]:
+        """The interrupts that have reached the graph itself in this attempt."""
+        return [interrupt for _, interrupt in self._interrupts.values()]
 
     def retried_around(self, task: Task) -> Task | None:
         """Return a task around this one that has a `RetryPolicy`. That of an `@task` shows only once it is used."""
@@ -155,13 +161,15 @@ class Guard:
             if task:
                 self.raised_by.setdefault(interrupt.id, task)
             if not rows[0].namespace:
-                self.interrupts[interrupt.id] = interrupt
+                self._interrupts[interrupt.id] = rows[0].checkpoint_id, interrupt
 
     def _end_superstep(self, row: CheckpointRow) -> None:
         self._settle(*self.calls.settle_all())
-        # The graph has gone on, so a node has caught whatever pause these were for.
-        self.release_pauses(with_breakpoints=True)
-        self._held_interrupts, self.interrupts = [], {}
+        # The graph has gone on, so a node has caught any earlier pause. One of the next superstep may be here already.
+        self.release([checkpoint_id for checkpoint_id in self._held if checkpoint_id < row.id])
+        self.queue.batch.writes += [one for one in self._held_interrupts if one.checkpoint_id < row.id]
+        self._held_interrupts = [one for one in self._held_interrupts if one.checkpoint_id >= row.id]
+        self._interrupts = {key: raised for key, raised in self._interrupts.items() if raised[0] >= row.id}
         if self.last_step is not None and row.metadata["step"] >= self.last_step:
             self.stop.abort(Cause("failed", "GraphRecursionError", "The graph reached its recursion limit."))
 

@@ -23,7 +23,7 @@ _MAX_STATE_LENGTH = 64 * 1024
 def interrupts(guard: Guard) -> list[Pause]:
     """Return the interrupts of this attempt, in a stable order."""
     tasks = guard.raised_by
-    ordered = sorted(guard.interrupts.values(), key=lambda one: tasks[one.id].location if one.id in tasks else "")
+    ordered = sorted(guard.interrupts, key=lambda one: tasks[one.id].location if one.id in tasks else "")
     return [_pause_for(interrupt, tasks.get(interrupt.id)) for interrupt in ordered]
 
 

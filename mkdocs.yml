@@ -62,7 +62,8 @@ nav:
           - how-to/handle-events.md
           - how-to/request-a-reply.md
           - how-to/use-debezium.md
-      - Agents:
+      - Agents and graphs:
+          - how-to/from-langgraph.md
           - how-to/run-an-agent.md
           - how-to/give-an-agent-memory.md
           - how-to/delegate-to-subtasks.md
@@ -113,6 +114,7 @@ nav:
       - reference/events.md
       - reference/sinks.md
       - reference/agents.md
+      - reference/graphs.md
       - reference/temporal-limits.md
       - reference/recovery.md
       - reference/database.md

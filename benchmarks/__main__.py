@@ -6,7 +6,7 @@ import subprocess
 import sys
 from importlib.metadata import version
 
-from benchmarks import orders, relay, relay_latency, scale, steps, versions, writer
+from benchmarks import graphs, orders, relay, relay_latency, scale, steps, versions, writer
 from benchmarks.arena import arena
 from stepwell.cli.worker import run_tuned
 from stepwell.local.programs import bundled_postgres, find_program, postgres_on_path
@@ -15,11 +15,12 @@ PARTS = {
     "orders": orders.run,
     "steps": steps.run,
     "writer": writer.run,
+    "graphs": graphs.run,
     "relay": relay.run,
     "scale": scale.run,
     "versions": versions.run,
 }
-USUAL = ["orders", "steps", "writer", "relay", "latency"]
+USUAL = ["orders", "steps", "writer", "graphs", "relay", "latency"]
 
 
 def main(names: list[str]) -> None:

@@ -8,7 +8,7 @@ from typer.main import get_command
 from stepwell.cli.main import cli
 from tests.conftest import ROOT
 
-PUBLIC_MODULES = ("stepwell", "stepwell.agents", "stepwell.relay", "stepwell.testing")
+PUBLIC_MODULES = ("stepwell", "stepwell.agents", "stepwell.graphs", "stepwell.relay", "stepwell.testing")
 PREFIXES = "ALEMBIC|AWS|DATABASE|OTEL|SHOP|SMTP|STEPWELL|STRIPE|TEMPORAL"
 # The source puts these names together from a prefix and the rest.
 COMPOSED_SETTINGS = {

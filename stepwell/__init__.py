@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from stepwell.saga.saga import Saga
     from stepwell.saga.subtasks import Subtask
     from stepwell.store.autogenerate import include_name
+    from stepwell.store.streams import Chunk
     from stepwell.timing.durations import Duration
 
 __all__ = [
@@ -51,6 +52,7 @@ __all__ = [
     "include_name",
     # For operators
     "Operations",
+    "Chunk",
 ]
 
 # The modules that define the names in `__all__`.
@@ -69,6 +71,7 @@ _MODULES = (
     "saga.saga",
     "saga.subtasks",
     "store.autogenerate",
+    "store.streams",
     "timing.durations",
 )
 

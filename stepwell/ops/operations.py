@@ -1,7 +1,7 @@
 """The Python API behind the operator's commands."""
 
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import AsyncGenerator, Callable, Mapping
+from contextlib import aclosing, suppress
 from datetime import timedelta
 from functools import partial
 from typing import TypeVar
@@ -19,6 +19,7 @@ from stepwell.execution.transactions import run_transaction
 from stepwell.execution.workflow_status import is_gone, workflow_status
 from stepwell.ops import audit, deciding, forking, history, resolving, retention, stranded
 from stepwell.ops.audit import Audit
+from stepwell.ops.following import DEFAULT_WAIT, Follower
 from stepwell.ops.forking import ForkPlan
 from stepwell.ops.history import Difference, SagaHistory
 from stepwell.ops.messages import (
@@ -40,6 +41,7 @@ from stepwell.protocol.names import ANSWERED_SIGNAL
 from stepwell.protocol.values import SIZE_LIMIT, Json
 from stepwell.store import queries
 from stepwell.store.queries import Origin, SagaSummary
+from stepwell.store.streams import Chunk
 from stepwell.text.escaping import printable
 
 Result = TypeVar("Result")
@@ -88,6 +90,28 @@ class Operations:
             SetupError: There is no such saga.
         """
         return await self._run(partial(history.read_history, saga_id=saga_id))
+
+    async def stream(
+        self, saga_id: str, after: int = 0, *, wait: timedelta = DEFAULT_WAIT
+    ) -> AsyncGenerator[Chunk, None]:
+        """Follow what a saga's runs report, until the saga has ended. No connection is held between polls.
+
+        Args:
+            saga_id: The saga's workflow id. The saga need not have committed anything yet.
+            after: The `position` of the last chunk that the caller has, or 0 to read from the start.
+            wait: How long to wait for a workflow with this id to be started.
+
+        Yields:
+            Each chunk once, in order.
+
+        Raises:
+            SetupError: There is no such workflow or position, the workflow has ended without ending a saga, or the
+                saga is archived or forgotten.
+        """
+        async with aclosing(Follower(self._runtime.database, saga_id, after, wait, self._client).polls()) as polls:
+            async for chunks in polls:
+                for chunk in chunks:
+                    yield chunk
 
     async def state_at(self, saga_id: str, checkpoint: int) -> dict[str, Json]:
         """Read a saga's state at one checkpoint.

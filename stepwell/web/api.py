@@ -1,15 +1,16 @@
 """The routes of the HTTP API, and of the codec that Temporal's web UI and CLI call."""
 
 import json
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, Depends, Query, Request, Response
+from fastapi import APIRouter, Depends, Header, Query, Request, Response
 from fastapi.responses import JSONResponse, StreamingResponse
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel, ConfigDict, Field, StrictBool
 
 from stepwell.ops.approval_report import ApprovalReport
+from stepwell.ops.following import DEFAULT_WAIT, Follower
 from stepwell.ops.history import SagaHistory
 from stepwell.protocol.answers import parse_json
 from stepwell.protocol.approvals import as_response
@@ -17,6 +18,7 @@ from stepwell.protocol.messages import Decision
 from stepwell.store.queries import SagaSummary
 from stepwell.web import codec
 from stepwell.web.approvals import MAX_REASON_LENGTH, Decider, Offset, Service
+from stepwell.web.event_stream import EventStream
 
 Limit = Annotated[int, Query(ge=1, le=1000)]
 
@@ -97,6 +99,30 @@ async def list_sagas(service: Service, status: str | None = None, limit: Limit =
 async def show_saga(service: Service, saga_id: str) -> SagaHistory:
     """Return a saga's steps, undos, events, decisions and checkpoints."""
     return await service.saga_history(saga_id)
+
+
+@router.get(
+    "/api/streams/{saga_id:path}",
+    response_class=StreamingResponse,
+    responses={
+        200: {"description": "An event for each chunk", "content": {"text/event-stream": {}}},
+        204: {"description": "The saga has ended, and there is no chunk after `Last-Event-ID`"},
+        404: {"description": "No such saga has begun within `wait` seconds"},
+        409: {"description": "The saga is archived, forgotten or stranded, or has no such position"},
+    },
+)
+async def follow_saga(
+    service: Service,
+    request: Request,
+    saga_id: str,
+    after: Annotated[int, Query(ge=0)] = 0,
+    wait: Annotated[int, Query(ge=0, le=60)] = DEFAULT_WAIT.seconds,
+    last_event_id: Annotated[int | None, Header(ge=0)] = None,
+) -> Response:
+    """Follow a saga's stream as server-sent events. `Last-Event-ID` takes the place of `after`."""
+    position = after if last_event_id is None else last_event_id
+    follower = Follower(service.runtime.database, saga_id, position, timedelta(seconds=wait))
+    return await EventStream(request, service, follower).response(is_reconnect=last_event_id is not None)
 
 
 @router.post(

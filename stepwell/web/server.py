@@ -24,10 +24,13 @@ from stepwell.web.rendering import OUTAGE_ERRORS, error_response, outage_respons
 logger = logging.getLogger("stepwell")
 
 
-def create_app(service: ApprovalService) -> ASGIApp:
-    """Build the ASGI app: the API, the pages and the health checks, behind the security middleware."""
+def create_app(service: ApprovalService, stopping: asyncio.Event | None = None) -> ASGIApp:
+    """Build the ASGI app: the API, the pages and the health checks, behind the security middleware.
+
+    Open streams end once `stopping` is set.
+    """
     app = FastAPI(title="Stepwell", version=version("stepwell"), docs_url=None, redoc_url=None)
-    app.state.service = service
+    app.state.service, app.state.stopping = service, stopping or asyncio.Event()
     app.include_router(api.router)
     app.include_router(pages.router)
 
@@ -78,9 +81,10 @@ async def _make_shared_key(service: ApprovalService) -> None:
 async def serving(service: ApprovalService, listener: socket.socket) -> AsyncIterator[None]:
     """Serve the app on a listening socket for the length of the block."""
     await _make_shared_key(service)
+    stopping = asyncio.Event()
     # The access log is off because a link may hold a token. Proxy headers are off because trust goes by peer address.
     config = uvicorn.Config(
-        create_app(service),
+        create_app(service, stopping),
         log_config=None,
         access_log=False,
         proxy_headers=False,
@@ -93,5 +97,6 @@ async def serving(service: ApprovalService, listener: socket.socket) -> AsyncIte
     try:
         yield
     finally:
+        stopping.set()
         server.should_exit = True
         await running

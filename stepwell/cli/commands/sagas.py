@@ -1,5 +1,6 @@
 """The commands that inspect, recover and fork sagas."""
 
+from datetime import timedelta
 from enum import StrEnum
 from typing import Annotated, Literal
 
@@ -66,6 +67,21 @@ def show(
         sagas.show_state(saga_id, at, as_json=as_json)
     else:
         sagas.show_saga(saga_id, as_json=as_json)
+
+
+@commands.command()
+def follow(
+    saga_id: SagaArgument,
+    after: Annotated[int, typer.Option(min=0, metavar="N", help="Begin after the chunk at this position.")] = 0,
+    wait: Annotated[
+        int, typer.Option(min=0, max=86_400, metavar="SECONDS", help="How long to wait for the workflow to be started.")
+    ] = 10,
+    as_json: Annotated[bool, typer.Option("--json", help="Print each chunk as a line of JSON, for scripts.")] = False,
+) -> None:
+    """Print a saga's tokens and updates as they come, until it ends. Exits with 1 unless it completes."""
+    from stepwell.cli.follow import follow
+
+    follow(saga_id, after, timedelta(seconds=wait), as_json=as_json)
 
 
 @commands.command()

@@ -7,8 +7,9 @@ import typer
 from stepwell.cli.output import print_json, print_table, say
 from stepwell.cli.servers import migrated_database
 from stepwell.ops import history
+from stepwell.ops.answer_shapes import describe_answer
 from stepwell.ops.approval_report import describe_progress
-from stepwell.ops.formatting import outcome_of, state_change, what_happened, why
+from stepwell.ops.formatting import describe_queues, node_of, outcome_of, state_change, what_happened, why
 from stepwell.ops.history import HistoryEntry, SagaHistory
 from stepwell.ops.scope_report import scopes_in_words
 from stepwell.protocol.values import as_text
@@ -94,11 +95,7 @@ def _print_history(recorded: SagaHistory) -> None:
     if reason := why(saga):
         typer.echo(printable(reason))
     typer.echo()
-    rows = [
-        (entry.seq, entry.at, what_happened(entry), outcome_of(entry), _events(entry), state_change(entry))
-        for entry in recorded.journal
-    ]
-    print_table(["#", "At", "What", "Outcome", "Events", "Checkpoint"], rows, wrap=["Outcome", "Events", "Checkpoint"])
+    _print_journal(recorded.journal)
     for line in scopes_in_words(recorded.scopes):
         say(line)
     if recorded.inherited:
@@ -107,19 +104,34 @@ def _print_history(recorded: SagaHistory) -> None:
         say(f"Forks: {', '.join(recorded.forks)}")
     for retry in recorded.retrying:
         typer.echo(printable(f"{retry['key']} has failed {retry['failures']} times, last with: {retry['message']}"))
-    for wait in recorded.lease_waits:
-        typer.echo(printable(wait.describe()))
+    for line in describe_queues(recorded):
+        typer.echo(printable(line))
     for approval in recorded.approvals:
         if approval.outcome is None:
             until = f" until {approval.expires_at.astimezone():%Y-%m-%d %H:%M:%S}" if approval.expires_at else ""
             typer.echo(f"\nThe approval {approval.id} ({approval.name}) waits{until}. It is about:")
             say(f"  {approval.subject}")
             if approval.answer is not None:
-                say(f"It takes a value with this JSON Schema: {as_text(approval.answer)}")
+                for line in describe_answer(approval.answer):
+                    say(line)
             for sentence in describe_progress(approval):
                 say(sentence)
         elif approval.outcome == "approved" and approval.answer is not None:
             say(f"The approval {approval.id} ({approval.name}) has the value {as_text(approval.value)}")
+
+
+def _print_journal(journal: Sequence[HistoryEntry]) -> None:
+    headings = ["#", "At", "What", "Node", "Outcome", "Events", "Checkpoint"]
+    rows = [
+        [one.seq, one.at, what_happened(one), node_of(one), outcome_of(one), _events(one), state_change(one)]
+        for one in journal
+    ]
+    if not any(entry.node for entry in journal):
+        column = headings.index("Node")
+        del headings[column]
+        for row in rows:
+            del row[column]
+    print_table(headings, rows, wrap=["Outcome", "Events", "Checkpoint"])
 
 
 def _events(entry: HistoryEntry) -> str:

@@ -1,6 +1,6 @@
 """The fields of an approval's answer, as a process that lacks the model can tell them from its JSON Schema."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from decimal import Decimal
 from typing import Annotated, Any, Literal
@@ -43,11 +43,24 @@ class AnswerField:
 
 def fields_of(schema: Schema) -> list[AnswerField] | None:
     """Return an answer's fields, or `None` if it is not an object with named fields."""
-    model = _resolve(schema, schema)
-    if "properties" not in model:
+    model = resolve(schema, schema)
+    properties = model.get("properties")
+    if not isinstance(properties, dict) or (not properties and model.get("additionalProperties")):
         return None
-    required = model.get("required", [])
-    return [_read_field(name, part, schema, name in required) for name, part in model["properties"].items()]
+    required = list_in(model, "required")
+    return [_read_field(name, as_schema(part), schema, name in required) for name, part in properties.items()]
+
+
+def single_field(schema: Schema) -> AnswerField | None:
+    """Return the field that an answer is as a whole, or `None` if it is not of a simple kind."""
+    one = _read_field("value", schema, schema, is_required=True)
+    if one.kind == "json":
+        return None
+    # A whole value of `null` counts as no value, so only a default can be that.
+    one = replace(one, is_nullable=one.has_default and one.default is None)
+    # An interrupt's default is `true` whatever its schema says, and is then no answer to offer.
+    fits = one.default is not True or one.kind == "boolean" or any(choice is True for choice in one.choices)
+    return one if fits else replace(one, has_default=False, default=None)
 
 
 def check_against_schema(terms: Terms, text: str | None) -> None:
@@ -61,7 +74,7 @@ def check_against_schema(terms: Terms, text: str | None) -> None:
         f"field_{index}": (_python_type(one), Field(... if one.is_required else None, validation_alias=one.name))
         for index, one in enumerate(fields)
     }
-    config = ConfigDict(extra="ignore" if _resolve(schema, schema).get("additionalProperties") else "forbid")
+    config = ConfigDict(extra="ignore" if resolve(schema, schema).get("additionalProperties") else "forbid")
     try:
         create_model("Answer", __config__=config, **definitions).model_validate_json(text or "{}")
     except ValidationError as error:
@@ -83,19 +96,20 @@ def _python_type(one: AnswerField) -> Any:
 
 
 def _read_field(name: str, declared: Schema, whole: Schema, is_required: bool) -> AnswerField:
-    options = declared.get("anyOf", [])
+    options = [as_schema(option) for option in list_in(declared, "anyOf")]
+    options = options or [declared | {"type": one} for one in list_in(declared, "type")]
     not_null = [option for option in options if option.get("type") != "null"]
     is_nullable = len(not_null) < len(options)
     schema = declared
     if is_nullable and len(not_null) == 1:
-        schema = not_null[0] | {key: part for key, part in declared.items() if key != "anyOf"}
-    schema = _resolve(schema, whole)
+        schema = not_null[0] | {key: part for key, part in declared.items() if key not in ("anyOf", "type")}
+    schema = resolve(schema, whole)
 
-    choices = schema.get("enum", [schema["const"]] if "const" in schema else [])
+    choices = choices_in(schema)
     is_nullable |= None in choices
     choices = [choice for choice in choices if choice is not None]
     kind = _KIND_BY_FORMAT.get(str(schema.get("format"))) or _KIND_BY_TYPE.get(str(schema.get("type")), "json")
-    number = schema["anyOf"][0] if kind == "decimal" and "anyOf" in schema else schema
+    number = as_schema(schema["anyOf"][0]) if kind == "decimal" and list_in(schema, "anyOf") else schema
     return AnswerField(
         name,
         "choice" if choices else kind,
@@ -110,7 +124,23 @@ def _read_field(name: str, declared: Schema, whole: Schema, is_required: bool) -
     )
 
 
-def _resolve(schema: Schema, whole: Schema) -> Schema:
+def resolve(schema: Schema, whole: Schema) -> Schema:
     """Replace a reference with the definition that it names."""
-    definition: Schema = whole.get("$defs", {}).get(str(schema.get("$ref")).removeprefix("#/$defs/"), {})
-    return definition | schema
+    section, _, name = str(schema.get("$ref")).removeprefix("#/").partition("/")
+    return as_schema(as_schema(whole.get(section)).get(name)) | schema
+
+
+def choices_in(schema: Schema) -> list[Json]:
+    """Return the only values that a schema allows, if it lists them."""
+    return [schema["const"]] if "const" in schema else list_in(schema, "enum")
+
+
+def as_schema(part: Json) -> Schema:
+    """Return a part of a schema as an object. An interrupt's schema may be written by hand, and so hold anything."""
+    return part if isinstance(part, dict) else {}
+
+
+def list_in(schema: Schema, keyword: str) -> list[Json]:
+    """Return the list that a schema has under a keyword, or else an empty one."""
+    part = schema.get(keyword)
+    return part if isinstance(part, list) else []

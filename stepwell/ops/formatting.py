@@ -2,10 +2,18 @@
 
 from stepwell.errors import Cause
 from stepwell.ops.approval_report import describe_progress_entry
-from stepwell.ops.history import HistoryEntry
+from stepwell.ops.history import HistoryEntry, SagaHistory
 from stepwell.ops.scope_report import describe_scope
 from stepwell.payloads.packing import FORGOTTEN
-from stepwell.protocol.keys import is_approval, is_request, key_being_undone, lost_effect_in, scope_in
+from stepwell.protocol.keys import (
+    is_approval,
+    is_graph_run,
+    is_request,
+    key_being_undone,
+    lost_effect_in,
+    scope_in,
+    step_name_in,
+)
 from stepwell.protocol.values import Json, as_text
 from stepwell.store.queries import SagaSummary
 
@@ -28,18 +36,29 @@ def _describe_wait(key: str, name: str) -> str:
     return f"a reply to {name}" if is_request(key) else f"the outcome of {name}"
 
 
+def describe_queues(history: SagaHistory) -> list[str]:
+    """Return a sentence for each lease and each thread that a saga waits for."""
+    return [wait.describe() for wait in history.lease_waits] + [wait.describe() for wait in history.thread_waits]
+
+
 def what_happened(entry: HistoryEntry) -> str:
     """Return a short label for a journal entry, such as `step charge`."""
     match entry.kind:
+        case "step" if is_graph_run(entry.key):
+            return f"graph {_graph_name(entry)}"
+        case "round":
+            return f"round {entry.key.rpartition('#')[2]} of {_graph_name(entry)}"
+        case "undo" if is_graph_run(entry.key.removeprefix("undo:")):
+            return f"undo graph {_graph_name(entry)}"
         case "step":
-            return f"step {entry.key.removesuffix('#1')}"
+            return f"step {_call_name(entry)}"
         case "reservation" | "effect":
             key = entry.key.removeprefix("reply:")
-            return f"effect {entry.name if key_being_undone(key) else key.removesuffix('#1')}"
+            return f"effect {entry.name if key_being_undone(key) else _call_name(entry)}"
         case "undo":
-            return f"undo {entry.name} (of {entry.key.removeprefix('undo:').removesuffix('#1')})"
+            return f"undo {entry.name} (of {_call_name(entry)})"
         case "standing":
-            return f"undo skips {entry.key.removeprefix('undo:').removesuffix('#1')}"
+            return f"undo skips {_call_name(entry)}"
         case "terms" | "approver":
             return f"{entry.kind} of {entry.name}"
         case "submission" | "discarded":
@@ -57,6 +76,24 @@ def what_happened(entry: HistoryEntry) -> str:
     return "checkpoint" if entry.kind == "checkpoint" else f"{entry.kind} {entry.name}"
 
 
+def _call_name(entry: HistoryEntry) -> str:
+    """Return the key of the call that an entry is about, without the task, for which its node is shown."""
+    key = entry.key.removeprefix("reply:").removeprefix("undo:")
+    numbered = key.partition("@")[0]
+    return (numbered if entry.node and "#" in numbered else key).removesuffix("#1")
+
+
+def _graph_name(entry: HistoryEntry) -> str:
+    name = step_name_in(entry.key.removeprefix("undo:")) if entry.kind == "undo" else entry.name
+    scope = scope_in(entry.key)
+    return name.removeprefix("graph:") + (f" in {scope}" if scope else "")
+
+
+def node_of(entry: HistoryEntry) -> str:
+    """Return the node of a graph that an entry's call was made in, such as `billing > charge`, or else nothing."""
+    return " > ".join(entry.node)
+
+
 def outcome_of(entry: HistoryEntry) -> str:
     """Return a journal entry's outcome in words, such as `approved by ops`."""
     result = entry.result
@@ -65,6 +102,12 @@ def outcome_of(entry: HistoryEntry) -> str:
     if entry.outcome != "committed":
         return f"{entry.outcome}: {_describe_cause(result)}"
     match entry.kind:
+        case "step" if is_graph_run(entry.key):
+            return f"on the thread {entry.arguments['thread_id']}"
+        case "round":
+            waits = [f"approval of {pause['name']}" for pause in result["pauses"]]
+            waits += [f"the outcome of {effect['name']}" for effect in result["effects"]]
+            return f"paused for {', '.join(waits)}" if waits else "reached the end"
         case "approval":
             return f"asked, id {result}"
         case "decision":

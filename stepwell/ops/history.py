@@ -13,15 +13,16 @@ from stepwell.execution.checkpoint_bridge import read_blob
 from stepwell.ops.approval_report import ApprovalReport, report_of
 from stepwell.ops.scope_report import ScopeSummary, summarize_scopes
 from stepwell.payloads.packing import FORGOTTEN
-from stepwell.protocol.keys import progress_key
+from stepwell.protocol.keys import is_graph_run, key_being_undone, progress_key
 from stepwell.protocol.values import Json
-from stepwell.store import approval_progress, archive, forks, leases, queries
+from stepwell.store import approval_progress, archive, forks, leases, queries, thread_waits
 from stepwell.store.approvals import ApprovalRow
 from stepwell.store.archive import Row, SagaArchive
 from stepwell.store.journal import Blob
 from stepwell.store.keys import PayloadCipher
 from stepwell.store.leases import LeaseWait
 from stepwell.store.queries import SagaSummary
+from stepwell.store.thread_waits import ThreadWait
 from stepwell.text.escaping import printable
 
 
@@ -41,6 +42,7 @@ class HistoryEntry:
         events: The events that the commit emitted, each with its `type`.
         checkpoint_id: The checkpoint's id in LangGraph's tables.
         changed: The new value of each channel that the commit changed.
+        node: For a call in a graph, and for its undo, the nodes and tasks that it was made in, outermost first.
     """
 
     seq: int
@@ -54,6 +56,7 @@ class HistoryEntry:
     events: list[dict[str, str]]
     checkpoint_id: str
     changed: dict[str, Json]
+    node: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,8 @@ class SagaHistory:
         forks: The ids of the sagas that were forked from this one.
         scopes: The saga's scopes, in the order in which they were opened.
         lease_waits: The leases that the saga waits for, each with its `name`, its `holders` and the waiters `ahead`.
+        thread_waits: The graphs' runs that wait for a thread, each with its `run`, the `thread_id`, its `holder` and
+            the waiters `ahead`.
     """
 
     saga: SagaSummary
@@ -81,6 +86,7 @@ class SagaHistory:
     forks: list[str]
     scopes: list[ScopeSummary] = field(default_factory=list)
     lease_waits: list[LeaseWait] = field(default_factory=list)
+    thread_waits: list[ThreadWait] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -155,7 +161,9 @@ class SagaReader:
 
     def entries(self) -> Iterator[HistoryEntry]:
         """Yield the saga's commits, oldest first."""
+        nodes = self._nodes()
         for row in self.journal:
+            call = row["key"].removeprefix("reply:").removeprefix("undo:")
             stored = self.checkpoints.get(row["checkpoint_id"], {"checkpoint": {}, "metadata": {}})
             state = self.channels(stored["checkpoint"])
             yield HistoryEntry(
@@ -170,7 +178,18 @@ class SagaReader:
                 events=stored["metadata"].get("effects", []),
                 checkpoint_id=row["checkpoint_id"],
                 changed={name: state.get(name) for name in stored["checkpoint"].get("updated_channels", [])},
+                node=nodes.get(key_being_undone(call) or call, []),
             )
+
+    def _nodes(self) -> dict[str, list[str]]:
+        """Return the node of each call that a graph made, by the call's key."""
+        rows = self.rows["stepwell.journal"]
+        # Notes may be in object storage, so those of a saga without graphs are left unread.
+        if not any(is_graph_run(row["key"]) for row in rows):
+            return {}
+        calls = (row for row in rows if row["kind"] in ("step", "reservation") and row.get("notes"))
+        notes = {row["key"]: self.value(row["notes"]) for row in calls}
+        return {key: note.get("node", []) for key, note in notes.items() if isinstance(note, dict)}
 
 
 def read_history(connection: Connection, saga_id: str) -> SagaHistory:
@@ -199,6 +218,7 @@ def read_history(connection: Connection, saga_id: str) -> SagaHistory:
         forks.of_saga(connection, saga.id),
         summarize_scopes(rows),
         leases.waits_of(connection, saga.id),
+        thread_waits.of_saga(connection, saga.id),
     )
 
 

@@ -9,10 +9,10 @@ from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanE
 from opentelemetry.sdk.trace.sampling import ALWAYS_ON
 
 from stepwell.errors import SetupError
-from stepwell.ops.formatting import what_happened
+from stepwell.ops.formatting import node_of, what_happened
 from stepwell.ops.history import SagaHistory
 from stepwell.telemetry.exporters import resource, span_exporters
-from stepwell.telemetry.spans import SAGA_ID
+from stepwell.telemetry.spans import NODE, SAGA_ID
 
 _SPANS_PER_EXPORT = 500
 
@@ -44,6 +44,7 @@ def export_history(history: SagaHistory) -> str:
                 "stepwell.sequence": entry.seq,
                 "stepwell.checkpoint.id": entry.checkpoint_id,
                 "stepwell.events": [event["type"] for event in entry.events],
+                **({NODE: node_of(entry)} if entry.node else {}),
             },
             links=[links[key] for key in related if key in links],
             start_time=start_time,

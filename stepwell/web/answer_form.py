@@ -7,14 +7,19 @@ from dataclasses import dataclass, field
 from typing import Literal
 from urllib.parse import quote
 
-from stepwell.ops.answer_fields import AnswerField, Schema, fields_of
+from stepwell.ops.answer_fields import AnswerField, Schema, fields_of, single_field
+from stepwell.ops.answer_shapes import shapes_of, takes_text
 from stepwell.protocol.answers import invalid_value, parse_json
-from stepwell.protocol.values import Json
+from stepwell.protocol.values import Json, as_text
 
 WHOLE_VALUE = "value"
 """The name of the control that holds the whole value as JSON, when there is none for each field."""
+_SINGLE_VALUE = "single"
+"""The name of the control for an answer that is one text, number or choice."""
 
 _OMITTED = object()
+# A slip in JSON must not be approved as text. The text "False" would even count as true.
+_MEANT_AS_JSON = re.compile(r"""[\[{"].*|true|false|null|none""", re.DOTALL | re.IGNORECASE)
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,99})(\.[0-9]+)?([eE][-+]?[0-9]+)?")
 _BOUND_WORDS = {"gt": "more than", "ge": "at least", "lt": "less than", "le": "at most"}
 _KIND_HINTS = {"datetime": "such as 2030-01-31T14:00:00Z", "json": "as JSON", "integer": "a whole number"}
@@ -32,13 +37,15 @@ class Control:
     hint: str = ""
     options: dict[str, str] = field(default_factory=dict)
     """The label of each option, by its value."""
+    shapes: list[str] = field(default_factory=list)
+    """An outline of each form that its JSON may take."""
 
 
 def controls_for(schema: Schema, typed: Mapping[str, str] | None = None, sent: str | None = None) -> list[Control]:
     """Return the form's controls. They hold what was `typed`, or else the value that was `sent`, or the defaults."""
     fields = fields_of(schema)
     if fields is None:
-        return [Control(WHOLE_VALUE, "json", "Value", (typed or {}).get(WHOLE_VALUE, sent or ""), hint="as JSON")]
+        return [_whole_value_control(schema, typed or {}, sent)]
     earlier = json.loads(sent or "{}")
     values = earlier if isinstance(earlier, dict) else {}
     controls = []
@@ -49,16 +56,25 @@ def controls_for(schema: Schema, typed: Mapping[str, str] | None = None, sent: s
     return controls
 
 
+def _whole_value_control(schema: Schema, typed: Mapping[str, str], sent: str | None) -> Control:
+    if one := single_field(schema):
+        text = typed.get(_SINGLE_VALUE, _as_text(one, json.loads(sent) if sent else one.default))
+        return Control(_SINGLE_VALUE, _widget(one), "Value", text, one.description, _hint(one), _options(one))
+    hint = "as plain text or JSON" if takes_text(schema) else "as JSON"
+    if "default" in schema:
+        hint += f"; empty means {as_text(schema['default'])}"
+    return Control(WHOLE_VALUE, "json", "Value", typed.get(WHOLE_VALUE, sent or ""), "", hint, shapes=shapes_of(schema))
+
+
 def value_in(form: Mapping[str, str], schema: Schema | None) -> Json:
     """Return the value that a posted form stands for. Text that does not fit its field is left for the model to name.
 
     Raises:
-        InvalidValue: A box that takes JSON holds something else.
+        InvalidValue: A box that takes JSON holds something else, or the form is not the schema's.
     """
     fields = fields_of(schema) if schema else None
     if fields is None or WHOLE_VALUE in form:
-        text = form.get(WHOLE_VALUE, "")
-        return _parse(text, "value") if text.strip() else None
+        return _whole_value_in(form, schema)
     # A form from before a deploy may have a field that the model has lost. What was typed there must not be dropped.
     known = set(map(_control_name, fields))
     if any(name.startswith(f"{WHOLE_VALUE}.") and name not in known for name in form):
@@ -66,7 +82,24 @@ def value_in(form: Mapping[str, str], schema: Schema | None) -> Json:
     if fields and not known & set(form):
         raise invalid_value("The form had no fields for it. Fill these in, and approve again.")
     values = {one.name: _read(one, form.get(_control_name(one))) for one in fields}
-    return {name: value for name, value in values.items() if value is not _OMITTED}
+    given = {name: value for name, value in values.items() if value is not _OMITTED}
+    return None if not given and schema and schema.get("default") else given
+
+
+def _whole_value_in(form: Mapping[str, str], schema: Schema | None) -> Json:
+    if _SINGLE_VALUE in form:
+        if not (one := schema and single_field(schema)):
+            raise invalid_value("The form has changed. Check it, and approve again.")
+        value = _read(one, form[_SINGLE_VALUE])
+        if value is _OMITTED and not one.has_default:
+            raise invalid_value("value: Fill this in")
+        return None if value is _OMITTED else value
+    text = form.get(WHOLE_VALUE, "").strip()
+    if not text:
+        return None
+    if schema is not None and takes_text(schema) and not _MEANT_AS_JSON.fullmatch(text):
+        return parse_json(text) if _NUMBER.fullmatch(text) else re.sub(r"\r\n?", "\n", text)
+    return _parse(text, "value")
 
 
 def _read(one: AnswerField, typed: str | None) -> object:

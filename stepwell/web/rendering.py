@@ -67,6 +67,8 @@ _environment.filters["verbatim"] = escape
 _environment.globals |= {
     "describe_status": formatting.why,
     "describe_entry": formatting.what_happened,
+    "describe_node": formatting.node_of,
+    "describe_queues": formatting.describe_queues,
     "describe_outcome": formatting.outcome_of,
     "describe_progress": describe_progress,
     "describe_scopes": scopes_in_words,

@@ -155,7 +155,7 @@ async def test_each_route_refuses_a_missing_or_wrong_credential_and_deciding_ref
         assert (listed["id"], listed["subject"]["total"]) == (approval, "150.00")
         assert (await client.get("/api/sagas/test", headers=reader)).json()["saga"]["status"] == "waiting"
         assert "/api/decisions" in (await client.get("/openapi.json", headers=reader)).json()["paths"]
-    assert (len(routes), decisions(shop)) == (11, [("test", None, None, None)])
+    assert (len(routes), decisions(shop)) == (12, [("test", None, None, None)])
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ from stepwell.store import committing
 from stepwell.store.connection import SAVEPOINT, as_store_connection
 from stepwell.store.errors import ErrorKind, classify
 from stepwell.store.journal import Entry, Outcome
-from stepwell.telemetry import meters
+from stepwell.telemetry import meters, spans
 
 RecordResult = Callable[[Serialized, list[Change]], Reply]
 """Records a result and its changes as the key's outcome, and commits."""
@@ -68,6 +68,7 @@ async def commit_once(
     `function` is the user's function that `work` calls, which decides the kind of session. An error that would come
     again is recorded as the outcome. Any other is raised, so that Temporal retries the activity.
     """
+    spans.set_node(call.notes)
     record_failure = partial(_record_failure, caller=caller, step=step, call=call)
     if call.give_up:
         reply = await run_transaction(caller.database, partial(record_failure, failure=given_up(call.key)))

@@ -27,6 +27,7 @@ from stepwell.protocol.names import UNDO_GRAPH, UNDO_REQUEST, UNDO_UNKNOWN, undo
 from stepwell.store import forks, journal, scopes
 from stepwell.store.errors import ErrorKind, classify, describe
 from stepwell.store.journal import Entry, UndoableEntry
+from stepwell.telemetry import spans
 
 PAGE = 200
 _BATCH_SECONDS = 2
@@ -200,6 +201,7 @@ def _commit_undo(
     if not (step and step.undo_binding):
         raise missing_undo(key)
     done = journal.read(connection, caller.saga_id, key)
+    spans.set_node(done.notes)
     args = [*step.read_arguments(done.arguments, done.notes), step.read_result(done.result, done.notes)]
     entry = Entry("undo", name_of(step.undo_binding.function), arguments=key, version=step.version)
     commit.call(step.undo_binding, args, lambda _, changes: commit.finish(entry, changes))

@@ -19,6 +19,7 @@ from stepwell.protocol.messages import Reply, SagaRef
 from stepwell.protocol.values import Serialized
 from stepwell.store import effects, journal
 from stepwell.store.journal import Entry
+from stepwell.telemetry import spans
 
 
 async def undo_effect(caller: CallingWorkflow, saga: SagaRef, effect: AnyEffect, key: str) -> Reply | None:
@@ -28,6 +29,7 @@ async def undo_effect(caller: CallingWorkflow, saga: SagaRef, effect: AnyEffect,
     ):
         return None  # A person may have undone it by hand.
     reservation = await read_reservation(caller, key)
+    spans.set_node(reservation.notes)
     args = Serialized(reservation.arguments, reservation.notes)
     outcome = await EffectExecution(caller, saga, effect, key, args, may_send=False, stops_on_undo=False).advance()
     if outcome.awaiting:

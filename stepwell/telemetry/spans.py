@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
+from typing import Any
 
 from opentelemetry import trace
 from opentelemetry.context import Context
@@ -12,9 +13,11 @@ from opentelemetry.trace.propagation.tracecontext import TraceContextTextMapProp
 from stepwell.errors import Refused
 
 SAGA_ID = "stepwell.saga.id"
+NODE = "stepwell.node"
 TRACE_CONTEXT = TraceContextTextMapPropagator()
 SAGA_TRACE: ContextVar[str | None] = ContextVar("stepwell_trace", default=None)
 """The traceparent of the saga that this activity locked last, for its log lines."""
+_CURRENT_NODE: ContextVar[str] = ContextVar("stepwell_node", default="")
 
 tracer = trace.get_tracer("stepwell")
 
@@ -24,9 +27,16 @@ def is_tracing_enabled() -> bool:
     return not isinstance(trace.get_tracer_provider(), trace.ProxyTracerProvider)
 
 
+def set_node(notes: dict[str, Any] | None) -> None:
+    """Have this task's further spans name the graph's node that a call's notes have, if they have one."""
+    _CURRENT_NODE.set(" > ".join((notes or {}).get("node", ())))
+
+
 def start(name: str, parent: str | None, attributes: dict[str, str], at: int | None = None) -> Span:
     """Start a span under the traceparent `parent`, or in a new trace. `at` is in nanoseconds since the epoch."""
     context = TRACE_CONTEXT.extract({"traceparent": parent}, Context()) if parent else Context()
+    if node := _CURRENT_NODE.get():
+        attributes = attributes | {NODE: node}
     return tracer.start_span(name, context, attributes=attributes, start_time=at)
 
 

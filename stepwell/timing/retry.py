@@ -61,6 +61,8 @@ LEASE_CHECK = Backoff(2, 15, factor=1.5)
 """Between the checks that a lease's next waiter makes for a holder or a waiter that has died."""
 THREAD_CHECK = Backoff(0.1, 3, factor=1.3)
 """Between a graph's checks of whether it has its turn on a thread."""
+STREAM_POLL = Backoff(0.03, 0.5, factor=1.2)
+"""Between a follower's polls of a stream that has nothing new."""
 SUBTASK_UNDO = Backoff(1, 600)
 """Between tries at undoing a subtask whose workflow id is in use."""
 DATABASE_OUTAGE = Backoff(0.2, 0.5)

@@ -28,7 +28,7 @@ class RefundsWhatIsAsked(BaseChatModel):
     def bind_tools(self, tools, **options):
         return self
 
-    def _generate(self, messages, **options):
+    def _generate(self, messages, *_, **options):
         last = messages[-1]
         calls = [{"name": "refund", "args": {"amount": last.content}, "id": "1"}] if last.type == "human" else []
         return ChatResult(generations=[ChatGeneration(message=AIMessage(last.content, tool_calls=calls))])

@@ -4,7 +4,7 @@ import asyncio
 import concurrent.futures
 import math
 import random
-from collections.abc import AsyncIterator, Coroutine, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -21,12 +21,14 @@ from langgraph.checkpoint.base import (
 )
 from langgraph.checkpoint.serde import types
 from langgraph.checkpoint.serde.base import SerializerProtocol
+from langgraph.types import Interrupt
+from sqlalchemy import Connection
 
 from stepwell.errors import Cause
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import run_transaction
 from stepwell.graphs.guard import Guard
-from stepwell.store import threads
+from stepwell.store import thread_deletion, threads
 from stepwell.store.errors import describe, is_from_database
 from stepwell.store.threads import RUN_FIELD, SAGA_FIELD, ChannelRow, CheckpointRow, Search, WriteRow
 
@@ -100,7 +102,14 @@ class GuardedSaver(BaseCheckpointSaver[str]):
             for index, (channel, value) in enumerate(writes)
         ]
         if rows:
-            self._guard.on_writes(rows, dict(writes).get(types.INTERRUPT, ()))
+            self._guard.on_writes(rows, _interrupts_in(writes))
+
+    async def adelete_thread(self, thread_id: str) -> None:
+        assert self._caller.fence
+        await self._guard.flush_for_reading()
+        delete = partial(thread_deletion.delete_thread, fence=self._caller.fence, thread_id=str(thread_id))
+        if saga_id := await self._transact(delete):
+            raise ValueError(f"The thread {thread_id} cannot be deleted, since the saga {saga_id} needs it.")
 
     def get_tuple(self, config: RunnableConfig) -> CheckpointTuple | None:
         return self._from_thread(self.aget_tuple(config))
@@ -118,6 +127,9 @@ class GuardedSaver(BaseCheckpointSaver[str]):
         self, config: RunnableConfig, writes: Sequence[tuple[str, Any]], task_id: str, task_path: str = ""
     ) -> None:
         self._from_thread(self.aput_writes(config, writes, task_id, task_path))
+
+    def delete_thread(self, thread_id: str) -> None:
+        self._from_thread(self.adelete_thread(thread_id))
 
     def get_next_version(self, current: str | None, channel: None) -> str:
         # The random part keeps a run from reusing the versions of one that was undone.
@@ -160,13 +172,17 @@ class GuardedSaver(BaseCheckpointSaver[str]):
 
     async def _read(self, search: Search) -> Sequence[CheckpointTuple]:
         await self._guard.flush_for_reading()
+        rows = await self._transact(partial(threads.read, search=search))
+        return [await self._load(row, writes) for row, writes in rows]
+
+    async def _transact(self, work: Callable[[Connection], Result]) -> Result:
+        """Run a transaction. The database's errors stop the attempt, since a node would take them for its own."""
         try:
-            rows = await run_transaction(self._caller.database, partial(threads.read, search=search))
+            return await run_transaction(self._caller.database, work, isolation_level="READ COMMITTED")
         except Exception as error:
             if not is_from_database(error):
                 raise
             self._guard.stop.abort(error)
-        return [await self._load(row, writes) for row, writes in rows]
 
     async def _load(self, row: CheckpointRow, writes: Sequence[WriteRow]) -> CheckpointTuple:
         inline, versions = row.checkpoint.get("channel_values") or {}, row.checkpoint["channel_versions"]
@@ -181,8 +197,9 @@ class GuardedSaver(BaseCheckpointSaver[str]):
 
     async def _sends_of_parent(self, row: CheckpointRow) -> Sequence[Any]:
         """Return a checkpoint's pending `Send`s, which formats before 4 kept only as its parent's writes."""
-        read = partial(threads.read, search=Search(row.thread_id, row.namespace, row.parent_id))
-        parents = await run_transaction(self._caller.database, read)
+        parents = await self._transact(
+            partial(threads.read, search=Search(row.thread_id, row.namespace, row.parent_id))
+        )
         return [self._value(one) for _, writes in parents for one in writes if one.channel == types.TASKS]
 
     def _value(self, row: ChannelRow | WriteRow) -> Any:
@@ -201,6 +218,12 @@ class GuardedSaver(BaseCheckpointSaver[str]):
 
 def _thread_of(config: RunnableConfig) -> tuple[str, str]:
     return str(config["configurable"]["thread_id"]), config["configurable"].get("checkpoint_ns", "")
+
+
+def _interrupts_in(writes: Sequence[tuple[str, Any]]) -> list[Interrupt]:
+    """Return a task's interrupts. LangGraph allows a single one in place of a sequence."""
+    written = dict(writes).get(types.INTERRUPT, ())
+    return [one for one in (written if isinstance(written, Sequence) else [written]) if isinstance(one, Interrupt)]
 
 
 def _search(

@@ -1,0 +1,66 @@
+"""What the guarded saver does besides a run's own reads and saves."""
+
+from langgraph.checkpoint.base import empty_checkpoint
+from langgraph.checkpoint.serde.types import INTERRUPT
+
+from tests.conftest import failure_of
+from tests.graphs.building import chain, on_stock_saver, state_of, thread
+
+
+def saver_in(config):
+    return config["configurable"]["__pregel_checkpointer"]
+
+
+def write_old_thread(database):
+    graph = chain(a=lambda state: {"log": ["old"]})
+    with on_stock_saver(graph, database) as stock:
+        stock.invoke({"log": []}, thread("old"))
+    return graph
+
+
+async def test_it_deletes_a_thread_whole(serve, database):
+    write_old_thread(database)
+    harness = await serve(chain(delete=lambda state, config: saver_in(config).delete_thread("old")))
+
+    await harness.run("Graph", {"log": []})
+
+    for table in ("checkpoints", "checkpoint_blobs", "checkpoint_writes"):
+        threads = {row[0] for row in database.sql(f"SELECT thread_id FROM {table}")}
+        assert "old" not in threads and "graph:test" in threads
+
+
+async def test_it_deletes_no_thread_that_a_saga_needs(serve):
+    harness = await serve(chain(delete=lambda state, config: saver_in(config).delete_thread(state["log"][0])))
+
+    for saga_id, thread_id in [("one", "graph:one"), ("two", "one")]:
+        failure = await failure_of(harness.run("Graph", {"log": [thread_id]}, id=saga_id))
+        assert "the saga one needs it" in failure.message
+
+
+async def test_an_attempt_that_was_taken_over_deletes_nothing(serve, database):
+    old, attempts = write_old_thread(database), []
+
+    async def delete(state, config):
+        attempts.append(config)
+        if len(attempts) == 1:
+            await saver_in(config).aget_tuple(thread("old"))  # Nothing is left to save, so only the delete is fenced.
+            database.sql("UPDATE stepwell.graph_runs SET epoch = epoch + 1")
+            await saver_in(config).adelete_thread("old")
+
+    harness = await serve(chain(delete=delete))
+    await harness.run("Graph", {"log": []})
+
+    assert len(attempts) == 2
+    assert state_of(old, database, "old").values == {"log": ["old"]}
+
+
+async def test_it_stores_any_value_that_is_written_as_an_interrupt(serve):
+    async def write(state, config):
+        saver, place = saver_in(config), {"configurable": {"thread_id": "other", "checkpoint_ns": "inner"}}
+        saved = await saver.aput(place, empty_checkpoint(), {"step": 0}, {})
+        await saver.aput_writes(saved, [(INTERRUPT, {"why": "none"})], "task")
+        return {"log": (await saver.aget_tuple(saved)).pending_writes}
+
+    harness = await serve(chain(write=write))
+
+    assert await harness.run("Graph", {"log": []}) == {"log": [["task", INTERRUPT, {"why": "none"}]]}

@@ -1,5 +1,6 @@
 """A graph's input and output on their way through Temporal, and its values as people are shown them."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
@@ -71,5 +72,7 @@ def _is_json_type(hint: Any) -> bool:
         return _is_json_type(parts[0])
     if origin is Literal or getattr(origin, "__module__", "").startswith("langchain_core."):
         return True
+    if isinstance(origin, type) and issubclass(origin, Mapping) and parts and parts[0] not in (str, Any):
+        return False  # JSON's keys are all strings.
     is_container = origin in _JSON_TYPES or getattr(origin, "__module__", "") == "collections.abc"
     return is_container and all(map(_is_json_type, parts))

@@ -79,9 +79,9 @@ class Guard:
         """
         return not any(one.parent is task or (one.parent and not is_limited) for one in self.tasks.unsaved())
 
-    def held_checkpoint(self, namespace: str, checkpoint_id: str | None) -> CheckpointTuple | None:
+    def held_checkpoint(self, thread_id: str, namespace: str, checkpoint_id: str | None) -> CheckpointTuple | None:
         """Return the checkpoint that a read asks for, if that is held back."""
-        held = (one for one in self._held.values() if one.row.namespace == namespace)
+        held = (one for one in self._held.values() if (one.row.thread_id, one.row.namespace) == (thread_id, namespace))
         return next((one.saved for one in held if checkpoint_id in (None, one.row.id)), None)
 
     async def flush_for_reading(self) -> None:

@@ -50,7 +50,7 @@ class GuardedSaver(BaseCheckpointSaver[str]):
 
     async def aget_tuple(self, config: RunnableConfig) -> CheckpointTuple | None:
         thread_id, namespace = _thread_of(config)
-        if held := self._guard.held_checkpoint(namespace, get_checkpoint_id(config)):
+        if held := self._guard.held_checkpoint(thread_id, namespace, get_checkpoint_id(config)):
             return held
         found = await self._read(Search(thread_id, namespace, get_checkpoint_id(config), limit=1))
         self._guard.on_read(config, found[0] if found else None)

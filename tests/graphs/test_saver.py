@@ -64,3 +64,14 @@ async def test_it_stores_any_value_that_is_written_as_an_interrupt(serve):
     harness = await serve(chain(write=write))
 
     assert await harness.run("Graph", {"log": []}) == {"log": [["task", INTERRUPT, {"why": "none"}]]}
+
+
+async def test_a_checkpoint_that_is_held_back_is_not_read_as_another_threads(serve):
+    async def look(state, config):
+        saver, place = saver_in(config), {"thread_id": "other", "checkpoint_ns": "inner"}
+        await saver.aput({"configurable": place}, empty_checkpoint(), {"step": 0}, {})
+        return {"log": [await saver.aget_tuple({"configurable": place | {"thread_id": "third"}}) is None]}
+
+    harness = await serve(chain(look=look))
+
+    assert await harness.run("Graph", {"log": []}) == {"log": [True]}

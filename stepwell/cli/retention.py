@@ -37,11 +37,18 @@ def restore(saga_id: str) -> None:
 
 
 def forget(saga_id: str, *, confirmed: bool) -> None:
-    """Destroy the keys of a saga and its subtasks, once the operator confirms it."""
+    """Destroy the keys of a saga and its subtasks, and erase their threads, once the operator confirms it."""
+    with migrated_database() as connection:
+        threads = retention.threads_to_erase(connection, saga_id)
+    shared = [thread.id for thread in threads if thread.is_shared]
 
     async def work(client: Client) -> list[str]:
-        return await Operations(client).forget(saga_id, by=login_name())
+        return await Operations(client).forget(saga_id, by=login_name(), shared_threads=shared)
 
+    for thread in threads:
+        say(f"This erases all of {retention.describe_thread(thread)}.", err=True)
+    if any(thread.other_sagas for thread in threads):
+        say("The output of those sagas may have copies of its data, until they are forgotten too.", err=True)
     confirm("The data of this saga and its subtasks will never be readable again. Forget it?", confirmed=confirmed)
     say(f"Forgotten: {', '.join(with_client(App(), work))}")
 

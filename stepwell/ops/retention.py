@@ -1,6 +1,6 @@
 """Archive, restore and forget finished sagas, and rotate the master key."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from dataclasses import replace
 from datetime import timedelta
 from functools import partial
@@ -15,8 +15,9 @@ from stepwell.ops import history
 from stepwell.ops.maintenance_pool import MaintenancePool, maintenance_pool
 from stepwell.payloads.packing import Vault
 from stepwell.protocol.messages import SagaRef
-from stepwell.store import archive, keys, queries, scope_archive
+from stepwell.store import archive, graph_retention, keys, queries, scope_archive
 from stepwell.store.database import Database
+from stepwell.store.graph_retention import Thread
 from stepwell.store.journal import Entry
 from stepwell.store.keys import PayloadCipher
 from stepwell.store.queries import PageCursor
@@ -73,8 +74,24 @@ def restore(connection: Connection, saga_id: str) -> bool:
     return bool(paths)
 
 
-def forget(connection: Connection, runtime: WorkerRuntime, saga_id: str, by: str | None) -> list[str]:
-    """Destroy the encryption keys of a saga and its subtasks in one commit, and return the sagas' ids."""
+def threads_to_erase(connection: Connection, saga_id: str) -> list[Thread]:
+    """Return the graphs' threads that `forget` would erase, and change nothing."""
+    family = archive.with_subtasks(connection, history.storable_id(saga_id))
+    try:
+        for member in family:
+            archive.restore(connection, member)
+        return _idle_threads(connection, family)
+    finally:
+        connection.rollback()
+
+
+def forget(
+    connection: Connection, runtime: WorkerRuntime, saga_id: str, by: str | None, shared_threads: Collection[str] = ()
+) -> list[str]:
+    """Destroy the keys of a saga and its subtasks, and erase their threads and streams, in one commit.
+
+    Return the sagas' ids. A thread that others have written to must be among `shared_threads`.
+    """
     saga_id = history.storable_id(saga_id)
     family = archive.with_subtasks(connection, saga_id)
     archives, destroyed, was_forgotten = {}, False, False
@@ -90,8 +107,17 @@ def forget(connection: Connection, runtime: WorkerRuntime, saga_id: str, by: str
                 raise SetupError(f"{unfinished} is open or needs attention{relation}, so nothing was forgotten.")
             if not commit.saga_row.retired:
                 _record_forgotten(commit, by)
+            graph_retention.delete_stream(connection, member)
         # A workflow that never began a saga has a key too, for its history. The empty id names the shared key.
         destroyed |= bool(member) and keys.destroy(connection, member)
+    if threads := _idle_threads(connection, family):
+        agreed = {shared_threads} if isinstance(shared_threads, str) else set(shared_threads)
+        if unnamed := [thread for thread in threads if thread.is_shared and thread.id not in agreed]:
+            raise SetupError(
+                f"Forgetting {saga_id} would erase {'; '.join(map(describe_thread, unnamed))}. Nothing was forgotten. "
+                "To erase a shared thread, name it in shared_threads=, or confirm it in `stepwell forget`."
+            )
+        destroyed |= graph_retention.erase_threads(connection, [thread.id for thread in threads])
     if not (destroyed or was_forgotten):
         raise SetupError(f"{_require_saga(connection, saga_id)} was never encrypted, so it has no key to destroy.")
     connection.commit()
@@ -99,6 +125,24 @@ def forget(connection: Connection, runtime: WorkerRuntime, saga_id: str, by: str
         for path in paths:
             scope_archive.discard(connection, member, path)
     return family
+
+
+def describe_thread(thread: Thread) -> str:
+    """Name a thread, and whatever else has written to it."""
+    others = [*thread.other_sagas, *["something outside Stepwell"] * thread.is_used_outside]
+    return f"the thread {thread.id}" + (f", which is shared with {', '.join(others)}" if others else "")
+
+
+def _idle_threads(connection: Connection, family: list[str]) -> list[Thread]:
+    """Lock and return the threads that these sagas wrote to. Raise `SetupError` if another saga still needs one."""
+    threads = graph_retention.lock_threads(connection, family)
+    for thread_id, other in graph_retention.undoable_runs(connection, [thread.id for thread in threads]):
+        if other not in family and archive.unfinished_self_or_dependent(connection, other):
+            raise SetupError(
+                f"{other} has a run on the thread {thread_id} that is open or may still be undone, so nothing was "
+                "forgotten. Let that saga end first."
+            )
+    return threads
 
 
 def _record_forgotten(commit: SagaCommit, by: str | None) -> None:

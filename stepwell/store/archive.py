@@ -4,7 +4,6 @@
 """
 
 import json
-from collections.abc import Iterator
 from datetime import timedelta
 from typing import Any
 
@@ -12,10 +11,9 @@ from sqlalchemy import Connection
 
 from stepwell.payloads.packing import FORGOTTEN, PACKED_BLOB
 from stepwell.protocol.values import as_text
-from stepwell.store import archive_file, scope_archive
+from stepwell.store import archive_file, graph_retention, scope_archive
 from stepwell.store.keys import PACKED, vault_of
 from stepwell.store.queries import PageCursor
-from stepwell.timing.throttle import throttled
 
 Row = dict[str, Any]
 SagaArchive = dict[str, list[Row]]
@@ -24,8 +22,6 @@ SagaArchive = dict[str, list[Row]]
 OWN_NAMESPACE = "stepwell"
 """Where `stepwell.record` puts a saga's checkpoints once a graph has written to its thread."""
 
-# A row can have megabytes, and the driver holds the GIL while it reads a result.
-_FETCH_SIZE = 32
 # The tables whose rows move into an archive, each with the condition that selects one saga's rows.
 _ARCHIVED_TABLES = {
     "stepwell.journal": "saga_id = %(saga)s",
@@ -51,9 +47,14 @@ _OWN_BLOB = """split_part(version, '.', 2) IN (
     SELECT checkpoint_id FROM stepwell.journal WHERE saga_id = %(saga)s
 )"""
 _TABLES = {"stepwell.sagas": "id = %(saga)s"} | _ARCHIVED_TABLES
-_ALL_ROWS = " UNION ALL ".join(
-    f"SELECT '{table}', to_json(t)::text FROM {table} AS t WHERE {condition}" for table, condition in _TABLES.items()
-)
+# An archive has no copy of such a graph's namespaces, or restoring it could bring back a thread that has been erased.
+_IS_IN_SAGAS_NAMESPACE = """checkpoint_ns IN (
+    SELECT checkpoint_ns FROM checkpoints WHERE thread_id = %(saga)s AND metadata ? 'journal_key'
+)"""
+_WRITTEN = {
+    table: where if "." in table else f"{where} AND ({_IS_IN_SAGAS_NAMESPACE} OR {_IS_NOT_A_GRAPHS_ROW})"
+    for table, where in _TABLES.items()
+}
 
 _IS_FINISHED = "(status IN ('completed', 'undone', 'dismissed') AND attention = '{}')"
 # Two kinds of saga depend on another: one that delegated it may still undo it, and a fork may ask if it was undone.
@@ -75,7 +76,7 @@ def load(connection: Connection, saga_id: str) -> SagaArchive | None:
     The extra key "head" holds the saga's current row in `stepwell.sagas`, which stays there when it is archived.
     """
     tables: SagaArchive = {table: [] for table in _TABLES}
-    for table, row in _stream_rows(connection, saga_id):
+    for table, row in scope_archive.stream_rows(connection, _TABLES, {"saga": saga_id}):
         tables[table].append(json.loads(row))
     if not tables["stepwell.sagas"]:
         return None
@@ -85,19 +86,8 @@ def load(connection: Connection, saga_id: str) -> SagaArchive | None:
         tables |= scope_archive.read(connection, saga_row["archive"])
     for path in sorted({scope["archive"] for scope in tables["stepwell.scopes"]} - {None}):
         for table, rows in scope_archive.read(connection, path).items():
-            tables[table] += rows
+            tables.setdefault(table, []).extend(rows)
     return tables | {"head": [saga_row]}
-
-
-def _stream_rows(connection: Connection, saga_id: str) -> Iterator[tuple[str, str]]:
-    """Yield each row's table and the row as JSON. They come through a cursor, so that no one result is large."""
-    connection.exec_driver_sql(f"DECLARE saga_rows NO SCROLL CURSOR FOR {_ALL_ROWS}", {"saga": saga_id})
-    while True:
-        rows = connection.exec_driver_sql(f"FETCH {_FETCH_SIZE} FROM saga_rows").all()
-        yield from ((table, row) for table, row in throttled(rows))
-        if len(rows) < _FETCH_SIZE:
-            break
-    connection.exec_driver_sql("CLOSE saga_rows")
 
 
 def unfinished_self_or_dependent(connection: Connection, saga_id: str) -> str | None:
@@ -130,17 +120,18 @@ def archive(connection: Connection, saga_id: str) -> bool:
     lock = "SELECT archive IS NULL FROM stepwell.sagas WHERE id = %s FOR UPDATE SKIP LOCKED"
     if not connection.exec_driver_sql(lock, (saga_id,)).scalar() or unfinished_self_or_dependent(connection, saga_id):
         return False
-    # Postgres runs the parts of a cursor's UNION ALL one by one, so the rows arrive grouped by table.
-    data = archive_file.encode(_TABLES, _stream_rows(connection, saga_id))
+    runs = graph_retention.prepare_archive(connection, saga_id)
+    of_graphs, chosen = graph_retention.TABLES if runs else {}, runs | {"saga": saga_id}
+    tables = _WRITTEN | of_graphs
+    data = archive_file.encode(tables, scope_archive.stream_rows(connection, tables, chosen))
     path = archive_file.path_of(data)
     vault_of(connection).objects.put(path, data)
-    deletions = ", ".join(
-        f"d{index} AS (DELETE FROM {table} WHERE {where})" for index, (table, where) in enumerate(_DELETED.items())
-    )
+    graph_retention.delete_stream(connection, saga_id)
+    deletions = scope_archive.deletions_of(_DELETED | of_graphs)
     update_saga = (
         "UPDATE stepwell.sagas SET archive = %(path)s, state = '{}', channel_versions = '{}' WHERE id = %(saga)s"
     )
-    connection.exec_driver_sql(f"WITH {deletions} {update_saga}", {"saga": saga_id, "path": path})
+    connection.exec_driver_sql(f"WITH {deletions} {update_saga}", chosen | {"path": path})
     connection.commit()
     return True
 
@@ -154,7 +145,7 @@ def restore(connection: Connection, saga_id: str) -> list[str]:
     if not (path := connection.exec_driver_sql(lock, (saga_id,)).scalar()):
         return scope_archive.restore(connection, saga_id)
     tables = scope_archive.read(connection, path)
-    for table in _ARCHIVED_TABLES:
+    for table in _ARCHIVED_TABLES | graph_retention.TABLES:
         scope_archive.insert_rows(connection, table, tables.get(table, []))
     [saga] = tables["stepwell.sagas"]
     connection.exec_driver_sql(

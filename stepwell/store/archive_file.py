@@ -1,6 +1,7 @@
 """The file format of an archive: one saga's rows as gzipped JSON, at a path made from the file's SHA-256.
 
-Once decompressed, a file reads `{"format": 1, "tables": {"stepwell.journal": [{...}, ...], ...}}`.
+Once decompressed, a file reads `{"format": 1, "tables": {"stepwell.journal": [{...}, ...], ...}}`. Format 2 is the
+same, for an archive that has a graph's runs: an older Stepwell would restore it without them, and then delete it.
 """
 
 import gzip
@@ -15,10 +16,11 @@ from operator import itemgetter
 from typing import Any
 
 from stepwell.errors import SetupError
+from stepwell.store.graph_retention import RUNS
 from stepwell.timing.blocking import run_blocking
 from stepwell.timing.throttle import pause_if_due
 
-_FORMAT = 1
+_LATEST_FORMAT = 2
 _COMPRESSION_CHUNK_BYTES = 256 * 1024
 
 
@@ -46,7 +48,7 @@ def decode(path: str, data: bytes) -> dict[str, list[dict[str, Any]]]:
         archive = json.loads(run_blocking(partial(gzip.decompress, data)), object_hook=_pause_between_objects)
     except (ValueError, OSError, EOFError, zlib.error) as error:
         raise SetupError(f"The archive {path} cannot be read: {error}.") from None
-    if archive["format"] > _FORMAT:
+    if archive["format"] > _LATEST_FORMAT:
         raise SetupError(f"The archive {path} is from a newer Stepwell.")
     return dict(archive["tables"])
 
@@ -58,7 +60,7 @@ def path_of(data: bytes) -> str:
 
 
 def _json_pieces(tables: Collection[str], rows: Iterable[tuple[str, str]]) -> Iterator[str]:
-    yield f'{{"format":{_FORMAT},"tables":{{'
+    yield f'{{"format":{2 if RUNS in tables else 1},"tables":{{'
     unwritten, separator = set(tables), ""
     for table, table_rows in groupby(rows, key=itemgetter(0)):
         unwritten.remove(table)  # This raises if the rows are not grouped by table.

@@ -11,14 +11,17 @@ from typing import Any, NoReturn
 from sqlalchemy import Connection
 
 from stepwell.protocol.values import as_text
-from stepwell.store import archive_file
+from stepwell.store import archive_file, graph_retention
 from stepwell.store.errors import Restored
 from stepwell.store.forks import lock_saga
+from stepwell.store.graph_retention import table_of
 from stepwell.store.keys import vault_of
 from stepwell.timing.throttle import throttled
 
 # One object has up to this many scopes. Its saga is locked while it is written.
 _BATCH = 100
+# A row can have megabytes, and the driver holds the GIL while it reads a result.
+_FETCH_SIZE = 32
 
 # This is the condition of the index `scopes_to_prune`.
 _IS_SETTLED = "archive IS NULL AND (status = 'undone' OR status = 'completed' AND is_final)"
@@ -66,19 +69,21 @@ def archive(connection: Connection, saga_id: str, age: timedelta) -> int:
     entries = _settled_entries(connection, saga_id, age, latest)
     if not entries:
         return 0
-    chosen = {
+    scopes = {scope for scope, _, _ in entries}
+    runs = graph_retention.prepare_archive(connection, saga_id, scopes)
+    of_graphs = graph_retention.TABLES if runs else {}
+    chosen = runs | {
         "saga": saga_id,
-        "scopes": sorted({scope for scope, _, _ in entries}),
+        "scopes": sorted(scopes),
         "keys": [key for _, key, _ in entries],
         "checkpoints": [checkpoint for _, _, checkpoint in entries],
     }
-    data = archive_file.encode(_TABLES, _rows(connection, chosen))
+    data = archive_file.encode(_TABLES | of_graphs, stream_rows(connection, _TABLES | of_graphs, chosen))
     path = archive_file.path_of(data)
     vault_of(connection).objects.put(path, data)
 
-    deletions = ", ".join(
-        f"d{index} AS (DELETE FROM {table} WHERE {where})" for index, (table, where) in enumerate(_DELETED.items())
-    )
+    graph_retention.delete_chunks(connection, saga_id, scopes, age)
+    deletions = deletions_of(_DELETED | of_graphs)
     mark = """
         UPDATE stepwell.scopes SET archive = %(path)s, archived_checkpoints = moved.ids
         FROM (
@@ -90,7 +95,7 @@ def archive(connection: Connection, saga_id: str, age: timedelta) -> int:
     scope_of_each = [scope for scope, _, _ in entries]
     connection.exec_driver_sql(f"WITH {deletions} {mark}", chosen | {"path": path, "scope_of_each": scope_of_each})
     connection.commit()
-    return len(chosen["scopes"])
+    return len(scopes)
 
 
 def _settled_entries(connection: Connection, saga_id: str, age: timedelta, latest: str) -> list[tuple[str, str, str]]:
@@ -112,10 +117,32 @@ def _settled_entries(connection: Connection, saga_id: str, age: timedelta, lates
     return [(scope, key, checkpoint) for scope, key, checkpoint in rows]
 
 
-def _rows(connection: Connection, chosen: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    for table, where in _TABLES.items():
-        rows = connection.exec_driver_sql(f"SELECT to_json(t)::text FROM {table} AS t WHERE {where}", dict(chosen))
-        yield from ((table, row) for row in throttled(rows.scalars().all()))
+def stream_rows(
+    connection: Connection, tables: Mapping[str, str], parameters: dict[str, Any]
+) -> Iterator[tuple[str, str]]:
+    """Yield the rows that meet each table's condition, as the table's name and the row's JSON.
+
+    They come through a cursor, so that no one result is large. Postgres runs the parts of a cursor's UNION ALL one by
+    one, so they arrive grouped by table.
+    """
+    query = " UNION ALL ".join(
+        f"SELECT '{name}', to_json(t)::text FROM {table_of(name)} AS t WHERE {where}" for name, where in tables.items()
+    )
+    connection.exec_driver_sql(f"DECLARE saga_rows NO SCROLL CURSOR FOR {query}", parameters)
+    while True:
+        rows = connection.exec_driver_sql(f"FETCH {_FETCH_SIZE} FROM saga_rows").all()
+        yield from ((table, row) for table, row in throttled(rows))
+        if len(rows) < _FETCH_SIZE:
+            break
+    connection.exec_driver_sql("CLOSE saga_rows")
+
+
+def deletions_of(tables: Mapping[str, str]) -> str:
+    """Return the parts of a WITH clause that delete the rows which meet each table's condition."""
+    return ", ".join(
+        f"d{index} AS (DELETE FROM {table_of(name)} WHERE {where})"
+        for index, (name, where) in enumerate(tables.items())
+    )
 
 
 def read(connection: Connection, path: str) -> dict[str, list[dict[str, Any]]]:
@@ -123,8 +150,9 @@ def read(connection: Connection, path: str) -> dict[str, list[dict[str, Any]]]:
     return archive_file.decode(path, vault_of(connection).objects.get(path))
 
 
-def insert_rows(connection: Connection, table: str, rows: Sequence[Mapping[str, Any]]) -> None:
+def insert_rows(connection: Connection, name: str, rows: Sequence[Mapping[str, Any]]) -> None:
     """Put archived rows back in their table, except those that were left in place."""
+    table = table_of(name)
     insert = (
         f"INSERT INTO {table} SELECT * FROM json_populate_recordset(NULL::{table}, %s::json) ON CONFLICT DO NOTHING"
     )

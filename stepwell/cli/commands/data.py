@@ -62,7 +62,7 @@ def restore(saga_id: SagaArgument) -> None:
 
 @commands.command()
 def forget(saga_id: SagaArgument, yes: YesOption = False) -> None:
-    """Destroy a finished saga's encryption key, making its data unreadable. The record of which steps ran remains."""
+    """Destroy a finished saga's encryption key, and erase its graphs' threads. The record of its steps remains."""
     from stepwell.cli.retention import forget
 
     forget(saga_id, confirmed=yes)

@@ -14,7 +14,16 @@ from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.state import apply_updates
 from stepwell.ops import audit, history
 from stepwell.ops.history import HistoryEntry, SagaHistory
-from stepwell.protocol.keys import DECISION, FORK, key_being_undone, reply_key, scope_in, status_key
+from stepwell.protocol.keys import (
+    DECISION,
+    FORK,
+    is_graph_run,
+    key_being_undone,
+    own_thread_id,
+    reply_key,
+    scope_in,
+    status_key,
+)
 from stepwell.protocol.messages import SagaRef, Start
 from stepwell.protocol.values import Json
 from stepwell.store import approval_progress, forks, queries
@@ -79,6 +88,7 @@ def fork(
     assert origin
     keys = _inherited_keys(recorded, at)
     _require_forkable(connection, origin, keys)
+    _require_whole_graph_runs(recorded, at)
 
     state = _apply_changes(caller.runtime.registry.state(origin.state_model), state, changes)
     skipped = _scopes_undone_by(recorded, keys)
@@ -128,7 +138,7 @@ def _inherited_keys(recorded: SagaHistory, at: int) -> dict[str, None]:
         elif entry.kind in ("reservation", "request") and entry.outcome == "committed":
             if reply_key(entry.key) in known and not key_being_undone(entry.key):
                 keys += [*leases, entry.key, reply_key(entry.key)]
-        elif entry.kind in ("step", "reservation", "state", "checkpoint") or (
+        elif entry.kind in ("step", "reservation", "state", "checkpoint", "round") or (
             entry.kind == "approval" and entry.result in known
         ):
             # Earlier leases are inherited too. A lease that was acquired again would make stale results look current.
@@ -166,6 +176,32 @@ def _require_forkable(connection: Connection, origin: Origin, keys: Mapping[str,
         raise SetupError(f"{undone[0]} was undone, so a fork cannot inherit it. Fork from before it.")
     if origin.input is None:
         raise SetupError(f"The input of {name} was too large to keep, so it cannot be forked.")
+
+
+def _require_whole_graph_runs(recorded: SagaHistory, at: int) -> None:
+    """Refuse a fork that would need a graph's thread as it was at checkpoint `at`. A fork has no copy of a thread."""
+    name, keys = recorded.saga.id, {entry.key for entry in recorded.journal}
+    ended = {scope_in(entry.key) for entry in recorded.journal[:at] if _ends_graph_run(entry)}
+    ended |= _scopes_undone_by(recorded, {entry.key for entry in recorded.journal[:at]})
+    for number, run in enumerate(recorded.journal, 1):
+        if run.kind != "step" or not is_graph_run(run.key) or scope_in(run.key) in ended:
+            continue
+        if number <= at:
+            raise SetupError(
+                f"Checkpoint {at} of {name} is in the middle of {run.key}, and a fork cannot take up a graph's run. "
+                "Fork from before the run or after it, or go back in its thread with LangGraph's update_state."
+            )
+        thread_id = run.arguments["thread_id"]
+        if thread_id != own_thread_id(name, scope_in(run.key)) and f"undo:{run.key}" not in keys:
+            raise SetupError(
+                f"After checkpoint {at}, {name} ran {run.key} on the thread {thread_id}. A fork would run it again on "
+                "that thread as it is now, and not as it was. Fork from after that run."
+            )
+
+
+def _ends_graph_run(entry: HistoryEntry) -> bool:
+    is_round = entry.kind == "round" and entry.outcome == "committed"
+    return is_round and not (entry.result["pauses"] or entry.result["effects"])
 
 
 def _apply_changes(

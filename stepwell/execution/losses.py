@@ -10,27 +10,40 @@ from temporalio import activity
 from temporalio.client import Client
 
 from stepwell.definitions.definition import DEFAULT_TIMEOUT
+from stepwell.definitions.effect import Effect
+from stepwell.definitions.registry import Registry
 from stepwell.errors import CANCELLED, Cause
 from stepwell.execution import lost_effects
 from stepwell.execution.attention import add_problem, report_problem
 from stepwell.execution.commit import LOST, SagaCommit
 from stepwell.execution.history import EffectCall, RunHistory, runs_of
-from stepwell.execution.receipts import short_id
+from stepwell.execution.receipts import MOST_REPORTED, short_id
 from stepwell.execution.runtime import CallingWorkflow
-from stepwell.execution.transactions import run_transaction
-from stepwell.protocol.keys import OUTERMOST, is_request, lost_effect_key, scope_in, without_scope
+from stepwell.execution.transactions import logger, run_transaction
+from stepwell.protocol.keys import (
+    OUTERMOST,
+    is_request,
+    key_being_undone,
+    lost_effect_key,
+    reply_key,
+    scope_in,
+    without_scope,
+)
 from stepwell.protocol.messages import Receipt, SagaRef, SentAttempt, Start
 from stepwell.protocol.values import digest
 from stepwell.store import committing, effects, journal, queries, scopes
+from stepwell.store.errors import describe, is_worth_waiting_for
 from stepwell.store.journal import Entry, SagaRow
 from stepwell.store.queries import Origin
 from stepwell.store.scopes import ScopeRow
+from stepwell.timing.retry import DATABASE_OUTAGE, retry
 
 # A saga that has ended has nothing to recover, and its mark lasts until a person dismisses it.
 LOST_AFTER_END = f"late:{LOST}"
 LOSS_ATTENTION_KEYS = (LOST, LOST_AFTER_END)
 
 _MOST_NAMED = 20
+_OUTAGE_SECONDS = 600
 
 
 @dataclass
@@ -52,6 +65,10 @@ class Loss:
     is_unreadable: bool = False
     is_subtask: bool = False
     children: list[str] = field(default_factory=list)
+    graph_effects: list[str] = field(default_factory=list)
+    """The effects that were sent within a graph's round, and so have no arguments in the history either."""
+    has_unknown_effects: bool = False
+    """A graph may have sent more of the lost effects than its receipt had room for."""
 
     def summary(self) -> dict[str, Any]:
         """Return what the journal keeps of the loss for a recovery to read."""
@@ -60,6 +77,8 @@ class Loss:
             "unreadable": self.is_unreadable,
             "subtask": self.is_subtask,
             "children": self.children,
+            "graph_effects": self.graph_effects,
+            "unknown_effects": self.has_unknown_effects,
         }
 
     def applied_to(self, status: str, no_return: str | None) -> tuple[str, str | None]:
@@ -74,11 +93,26 @@ class Loss:
 
     def describe(self) -> str:
         """Return the problem as `stepwell list` shows it."""
-        names = ", ".join(self.keys[:_MOST_NAMED]) or "its latest records"
-        if len(self.keys) > _MOST_NAMED:
-            names += f" and {len(self.keys) - _MOST_NAMED} more"
+        names = _some_of(self.keys) or "its latest records"
         unreadable = " Its key was lost too, so its history cannot be read." if self.is_unreadable else ""
         return f"The database has lost commits that were reported to the workflow: {names}.{unreadable}"
+
+    def describe_graph_effects(self) -> str | None:
+        """Return what a person must check however the saga ends, if there is anything."""
+        problems = []
+        if self.graph_effects:
+            problems.append(
+                f"{_some_of(self.graph_effects)} was sent by a graph, and the database has lost its arguments. Check "
+                "at the provider that it is as the journal says, and take it back by hand if the journal lacks it."
+            )
+        if self.has_unknown_effects:
+            problems.append("A graph lost more effects than can be named. Look for them at their providers.")
+        return " ".join(problems) or None
+
+
+def _some_of(keys: list[str]) -> str:
+    more = f" and {len(keys) - _MOST_NAMED} more" if len(keys) > _MOST_NAMED else ""
+    return ", ".join(keys[:_MOST_NAMED]) + more
 
 
 async def find_loss(
@@ -86,8 +120,9 @@ async def find_loss(
 ) -> Loss | None:
     """Compare the saga's histories with the database, and return a loss that is not recorded yet. It writes nothing.
 
-    `sent` adds the attempts that only the calling activity knows of. Earlier runs are read only back to one that has a
-    commit in the database, unless `every_run` is set, which also finds a loss that a new start of the id has hidden.
+    An activity of the saga itself passes `sent`, which adds the attempts and the commits that only it knows of. Earlier
+    runs are read only back to one that has a commit in the database, unless `every_run` is set, which also finds a loss
+    that a new start of the id has hidden.
     """
     runs = []
     # Each history is read before the database, which is therefore never behind it unless commits were lost.
@@ -97,9 +132,10 @@ async def find_loss(
             continue
         if await run_transaction(caller.database, partial(_has_surviving_commit, saga_id=caller.saga_id, run=run)):
             break
-    return await run_transaction(
-        caller.database, partial(_compare, saga_id=caller.saga_id, runs=runs[::-1], sent=sent or {})
-    )
+    if runs and sent is not None and caller.known and caller.known.latest:
+        runs[0].replies.append(("", caller.known.latest))
+    compare = partial(_compare, registry=caller.runtime.registry, saga_id=caller.saga_id, runs=runs[::-1])
+    return await run_transaction(caller.database, partial(compare, sent=sent or {}))
 
 
 async def report_loss(
@@ -107,9 +143,32 @@ async def report_loss(
 ) -> Loss | None:
     """Find a loss as `find_loss` does, and record it. The saga then goes no further until it is recovered."""
     if loss := await find_loss(caller, client, sent, every_run=every_run):
-        caller = replace(caller, workflow_type=loss.workflow_type, known=None, scope=OUTERMOST)
+        caller = replace(caller, workflow_type=loss.workflow_type, known=None, scope=OUTERMOST, fence=None)
         await run_transaction(caller.database, partial(_record, caller=caller, loss=loss))
     return loss
+
+
+def watch_for_lost_effects(caller: CallingWorkflow) -> None:
+    """Check, in the background, the effects of a graph's round that ends without a reply.
+
+    If the round was cancelled, no receipt of it reaches the history, and only this process knows what it has sent.
+    """
+    if not (caller.known and caller.known.sent):
+        return
+    sent, client = dict(caller.known.sent), activity.client()
+
+    async def check() -> None:
+        find = partial(lost_effects.with_lost_attempts, saga_id=caller.saga_id, sent=sent)
+        if await run_transaction(caller.database, find):
+            await report_loss(caller, client, sent)
+
+    async def check_patiently() -> None:
+        try:
+            await retry(check, DATABASE_OUTAGE, when=is_worth_waiting_for, within=_OUTAGE_SECONDS)
+        except Exception as error:
+            logger.warning("The effects of %r could not be checked: %s", caller.saga_id, describe(error))
+
+    caller.runtime.in_background(check_patiently())
 
 
 def _has_surviving_commit(connection: Connection, saga_id: str, run: RunHistory) -> bool:
@@ -119,7 +178,7 @@ def _has_surviving_commit(connection: Connection, saga_id: str, run: RunHistory)
 
 
 def _compare(
-    connection: Connection, saga_id: str, runs: list[RunHistory], sent: Mapping[str, SentAttempt]
+    connection: Connection, registry: Registry, saga_id: str, runs: list[RunHistory], sent: Mapping[str, SentAttempt]
 ) -> Loss | None:
     """Return what the database lacks of these runs, which are oldest first."""
     origin = queries.origin(connection, saga_id)
@@ -153,6 +212,14 @@ def _compare(
     reported = [key for run in runs for key in _keys_reported(run) if scope_in(key) not in pruned]
     recorded = journal.keys_of(connection, saga_id)
     loss.keys = [key for key in dict.fromkeys([*reported, *behind]) if key not in recorded or key in behind]
+    unreserved = [key for key in behind if key not in recorded and key not in loss.effects]
+    loss.graph_effects = [key for key in unreserved if not (key_being_undone(key) or _is_harmless(registry, key))]
+    # An effect leaves a receipt only once this many later ones have their outcomes.
+    loss.has_unknown_effects = any(
+        sum(key in loss.sent and reply_key(key) not in recorded for key in receipt.sent) >= MOST_REPORTED
+        for receipt in receipts
+        if receipt.checkpoint in missing
+    )
     loss.no_return = max(receipts, key=lambda receipt: receipt.seq).no_return if receipts else None
     for receipt in sorted((one for one in receipts if one.checkpoint in missing), key=lambda one: one.seq):
         touched = {scope_in(key) for key in receipt.keys}
@@ -162,6 +229,11 @@ def _compare(
     if not loss.undo_cause and runs[-1].was_cancelled and not loss.no_return:
         loss.undo_cause = CANCELLED
     return loss
+
+
+def _is_harmless(registry: Registry, key: str) -> bool:
+    effect = registry.effect_for_key(key)
+    return isinstance(effect, Effect) and effect.is_harmless
 
 
 def _is_another_databases(connection: Connection, run: RunHistory, receipts: list[Receipt]) -> bool:
@@ -226,11 +298,14 @@ def _record(connection: Connection, caller: CallingWorkflow, loss: Loss) -> None
         _restore_scopes(saga_row, loss)
     unreserved = lost_effects.restore(commit, loss.effects if forward_was_open else {}, loss.sent)
     entry = Entry("loss", "commits", arguments=sorted(loss.evidence), result=loss.summary())
-    event = add_problem(saga_row, LOST_AFTER_END if saga_row.has_ended else LOST, problem)
+    events = [add_problem(saga_row, LOST_AFTER_END if saga_row.has_ended else LOST, problem)]
+    if to_check := loss.describe_graph_effects():
+        # This outlasts the recovery. Without their arguments, nothing can undo the effects or compare a repeat.
+        events.append(add_problem(saga_row, f"late:{claim.key}", to_check))
     if not unreserved:
-        commit.finish(entry, [event])
+        commit.finish(entry, events)
     else:
-        commit.record_without_commit(entry, [event])
+        commit.record_without_commit(entry, events)
     for number, (key, held) in enumerate(unreserved.items(), 1):
         commit = SagaCommit(connection, caller, SagaRef(state=state_model), lost_effect_key(key))
         commit.saga_row.pending[commit.key] = held.name

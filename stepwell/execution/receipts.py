@@ -16,7 +16,8 @@ from stepwell.store.journal import SagaRow
 
 RECEIPT = TypeAdapter(Receipt)
 
-_MOST_REPORTED = 200
+MOST_REPORTED = 200
+"""How many keys, and how many effects that have their outcomes, the receipt of a graph's round has at most."""
 
 
 @dataclass
@@ -54,10 +55,17 @@ class KnownCommits:
         """The ids of the checkpoints that the database must have."""
         return [*self.from_workflow, self._latest.checkpoint] if self._latest else self.from_workflow
 
+    @property
+    def latest(self) -> Receipt | None:
+        """The receipt for the latest commit that the activity has seen."""
+        return self._latest
+
     def observe(self, saga_row: SagaRow, committed: Sequence[str] = ()) -> None:
         """Record the saga's row as it is in the database, and the keys that this activity has just committed."""
         self._keys += committed
-        if saga_row.checkpoint_id and saga_row.checkpoint_id not in self.uncommitted:
+        # The steps of a graph commit in turn, but may be observed in another order.
+        is_stale = self._latest is not None and saga_row.seq < self._latest.seq
+        if saga_row.checkpoint_id and saga_row.checkpoint_id not in self.uncommitted and not is_stale:
             installation = short_id(saga_row.installation)
             self._latest = Receipt(
                 saga_row.checkpoint_id,
@@ -77,9 +85,9 @@ class KnownCommits:
         """Note that a call has its outcome. Of a graph's many calls, a receipt has room only for the latest."""
         if settled in self.sent:
             self._settled.append(settled)
-        if len(self._settled) > _MOST_REPORTED:
+        if len(self._settled) > MOST_REPORTED:
             self.sent.pop(self._settled.pop(0), None)
-        del self._keys[:-_MOST_REPORTED]
+        del self._keys[:-MOST_REPORTED]
 
     def receipt(self) -> dict[str, Any] | None:
         """Return the reply's receipt as JSON, with the values of the channels that the workflow watches."""

@@ -155,6 +155,8 @@ def _with_loss(
         open_children=queries.open_among(connection, children)[:_MAX_LIST_LENGTH],
         is_subtask=inbox.is_subtask(connection, facts.saga_id) or any(report["subtask"] for report in reports),
         is_unreadable=any(report["unreadable"] for report in reports),
+        lost_graph_effects=[key for report in reports for key in report.get("graph_effects", ())][:_MAX_LIST_LENGTH],
+        has_unknown_effects=any(report.get("unknown_effects") for report in reports),
     )
 
 

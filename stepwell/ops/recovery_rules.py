@@ -13,6 +13,10 @@ STOPPING_DEPTH = 3
 
 _OPEN_STATUSES = ("running", "undoing")
 _CHOOSE = "run `stepwell recover` with `--resume` or `--undo`"
+_UNKNOWN_EFFECTS = (
+    "A graph lost more effects than can be named, and resuming would send them again. Look for them at their "
+    "providers, then run `stepwell recover` with `--undo`, or finish by hand and run `stepwell resolve --dismiss`."
+)
 
 
 def choose_plan(facts: Facts, request: RecoveryRequest) -> Plan:
@@ -107,12 +111,21 @@ def _manual_action_after_loss(facts: Facts, request: RecoveryRequest) -> str | N
         return f"First recover its children, and let them end: {', '.join(facts.open_children)}."
     if facts.lost_requests:
         return f"Find out the outcome of {', '.join(facts.lost_requests)}, then {_CHOOSE}."
+    if facts.has_unknown_effects:
+        return _UNKNOWN_EFFECTS
+    if facts.lost_graph_effects:
+        return (
+            f"A graph sent {', '.join(facts.lost_graph_effects)}, which an undo cannot take back, and a resumed graph "
+            f"may call with other arguments. Look at the provider, then {_CHOOSE}."
+        )
     return None
 
 
 def _obstacle_to_resuming(facts: Facts) -> str | None:
     if facts.status != "running":
         return f"{facts.saga_id} is {facts.status}, so it cannot be resumed."
+    if facts.has_unknown_effects:
+        return _UNKNOWN_EFFECTS
     if not facts.has_input and not facts.loss:
         return "The saga's input was too large to keep. To resume it, start the same workflow id with the same input."
     return None

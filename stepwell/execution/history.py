@@ -55,6 +55,8 @@ class RunHistory:
     """If the workflow was told that its saga is being undone."""
     scope_undo_causes: dict[str, Cause] = field(default_factory=dict)
     """The same for its inner scopes, by key."""
+    to_undo: list[str] = field(default_factory=list)
+    """The keys that it was told to undo. Nothing else names the effects of a graph's round that was cancelled."""
     messages: list[str] = field(default_factory=list)
     """The name of each signal and update that it was given."""
     was_cancelled: bool = False
@@ -189,6 +191,8 @@ class _HistoryReader:
         receipt = RECEIPT.validate_python(reply[RECEIPT_FIELD]) if RECEIPT_FIELD in reply else None
         run.replies.append((subject, receipt))
         run.saw_saga_end |= reply.get("completed") is True or (subject == CLOSE and not reply.get("cause"))
+        if reply.get("standing") == "undoing":
+            run.to_undo += [step["key"] for step in reply.get("steps") or ()]
         if subject == BEGIN_UNDO and reply.get("standing") == "undoing":
             run.undo_cause = run.undo_cause or Cause(**reply["cause"])
         elif scope_in(subject) and reply.get("standing") == "undoing":

@@ -22,6 +22,7 @@ from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import logger, run_transaction
 from stepwell.protocol.keys import (
     OUTERMOST,
+    is_orphan,
     is_request,
     key_being_undone,
     lost_effect_key,
@@ -212,8 +213,14 @@ def _compare(
     reported = [key for run in runs for key in _keys_reported(run) if scope_in(key) not in pruned]
     recorded = journal.keys_of(connection, saga_id)
     loss.keys = [key for key in dict.fromkeys([*reported, *behind]) if key not in recorded or key in behind]
-    unreserved = [key for key in behind if key not in recorded and key not in loss.effects]
-    loss.graph_effects = [key for key in unreserved if not (key_being_undone(key) or _is_harmless(registry, key))]
+    to_undo = [
+        key for run in runs for key in run.to_undo if scope_in(key) not in pruned and registry.effect_for_key(key)
+    ]
+    loss.graph_effects = [
+        key
+        for key in dict.fromkeys([*behind, *to_undo])
+        if key not in recorded and key not in loss.effects and _needs_checking(registry, key)
+    ]
     # An effect leaves a receipt only once this many later ones have their outcomes.
     loss.has_unknown_effects = any(
         sum(key in loss.sent and reply_key(key) not in recorded for key in receipt.sent) >= MOST_REPORTED
@@ -231,9 +238,10 @@ def _compare(
     return loss
 
 
-def _is_harmless(registry: Registry, key: str) -> bool:
+def _needs_checking(registry: Registry, key: str) -> bool:
+    """Return whether an effect matters once its arguments are lost. An undo or an orphan gets them from elsewhere."""
     effect = registry.effect_for_key(key)
-    return isinstance(effect, Effect) and effect.is_harmless
+    return not (key_being_undone(key) or is_orphan(key) or (isinstance(effect, Effect) and effect.is_harmless))
 
 
 def _is_another_databases(connection: Connection, run: RunHistory, receipts: list[Receipt]) -> bool:

@@ -10,7 +10,7 @@ from stepwell import Operations
 from stepwell.execution import losses, receipts
 from stepwell.graphs import run_step
 from stepwell.testing import eventually
-from tests.apps.ledger import add, lines
+from tests.apps.ledger import add, gate, lines
 from tests.apps.outside import mail, pay, pay_blind
 from tests.conftest import failure_of
 from tests.faults.backups import back_up
@@ -235,3 +235,30 @@ async def test_a_saga_that_lost_more_effects_than_a_receipt_holds_is_not_resumed
     assert (recovery.outcome, len(world.log)) == ("handed_over", 5)
     assert (await operations.recover("test", "undo")).outcome == "undone"
     assert "more effects than" in await problems_of(harness)
+
+
+@WAYS
+async def test_a_cancelled_rounds_effect_is_flagged_when_it_is_lost_later(serving, database, world, window, way):
+    async def round_has_ended():
+        pending = (await handle.describe()).raw_description.pending_activities
+        return "graph:Graph" not in [one.activity_type.name for one in pending]
+
+    last = window.end.wait
+    harness = await serving(chain(a=adding("a"), start=window.start.wait, send=sending(mail, "m"), last=last))
+    handle = await start(harness, way, "x", "chat")
+    await window.start.arrival()
+    restore = back_up(database)
+    window.start.open.set()
+    await window.end.arrival()
+    # Temporal keeps the round's last heartbeat if the workflow ends first.
+    with gate(database, "-a"):
+        await handle.cancel()
+        await eventually(round_has_ended)
+    await failure_of(handle)
+    await eventually(lambda: not harness.client.config()["plugins"][0].runtime._background)
+    await restore()
+
+    await Operations(harness.client).recover("test", "undo")
+
+    assert (world.log, lines(database)) == (["mail m"], ["+a", "-a"])
+    assert "mail#1@send:3 was sent" in await problems_of(harness)

@@ -62,8 +62,10 @@ nav:
           - how-to/handle-events.md
           - how-to/request-a-reply.md
           - how-to/use-debezium.md
-      - Agents:
+      - Agents and graphs:
+          - how-to/from-langgraph.md
           - how-to/run-an-agent.md
+          - how-to/follow-a-run.md
           - how-to/give-an-agent-memory.md
           - how-to/delegate-to-subtasks.md
       - Run and deploy:
@@ -113,6 +115,7 @@ nav:
       - reference/events.md
       - reference/sinks.md
       - reference/agents.md
+      - reference/graphs.md
       - reference/temporal-limits.md
       - reference/recovery.md
       - reference/database.md

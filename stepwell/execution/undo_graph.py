@@ -42,8 +42,10 @@ def restore_thread(connection: Connection, caller: CallingWorkflow, saga: SagaRe
 
 def _require_unchanged(connection: Connection, run: RunRow) -> None:
     """Raise if restoring the thread would take away what others have added to it since the run."""
-    later, latest = graph_runs.later_saga(connection, run), threads.latest(connection, run.thread_id)
-    if later or (latest and latest[0] != run.checkpoint_id and not latest[1].get(UNDO_FIELD)):
+    assert run.checkpoint_id
+    # A saga that has been pruned has no runs left, so the checkpoints are asked too.
+    later = graph_runs.later_saga(connection, run) or threads.writer_after(connection, run.thread_id, run.checkpoint_id)
+    if later is not None:
         raise StepwellError(
             f"{later or 'something outside Stepwell'} has used the thread {run.thread_id} since, so the thread still "
             "shows this run. Correct it with `update_state`, and record that with `stepwell resolve`"

@@ -14,6 +14,7 @@ from stepwell.errors import Cause, Refused
 from stepwell.execution.attention import FAILURES_BEFORE_ATTENTION, ask_for_attention
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.invoking import only_cause
+from stepwell.execution.losses import watch_for_lost_effects
 from stepwell.execution.run_step import reply_for
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import logger, run_transaction
@@ -71,6 +72,14 @@ async def _run_round(program: Program, caller: CallingWorkflow, call: RoundCall)
     if start.run.stalls > FAILURES_BEFORE_ATTENTION:
         await _report_stall(caller, call, start)
 
+    try:
+        return await _run_attempt(program, caller, call, start)
+    except BaseException:
+        watch_for_lost_effects(caller)
+        raise
+
+
+async def _run_attempt(program: Program, caller: CallingWorkflow, call: RoundCall, start: Start) -> Reply:
     attempt = Attempt(program, caller, call, start)
     ending = await attempt.run()
     if isinstance(ending, BaseException):

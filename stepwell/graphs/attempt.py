@@ -1,6 +1,7 @@
 """One attempt at a round: run the user's graph until it ends, pauses or is stopped."""
 
 import asyncio
+import copy
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing
@@ -192,7 +193,10 @@ def _with_saver(graph: AnyGraph, caller: CallingWorkflow, guard: Guard) -> AnyGr
     serde = graph.checkpointer.serde if isinstance(graph.checkpointer, BaseCheckpointSaver) else None
     stores = (resource for resource in caller.runtime.registry.resources if isinstance(resource, BaseStore))
     store = next(stores, None) if graph.store is None else graph.store
-    return graph.copy({"checkpointer": GuardedSaver(caller, guard, serde), "store": store})
+    # The graph's own `copy` would drop the classes that LANGGRAPH_STRICT_MSGPACK lets it load.
+    guarded = copy.copy(graph)
+    guarded.checkpointer, guarded.store = GuardedSaver(caller, guard, serde), store
+    return guarded
 
 
 def _provide_node_threads() -> None:

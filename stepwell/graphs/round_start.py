@@ -13,7 +13,7 @@ from stepwell.execution.runtime import CallingWorkflow
 from stepwell.graphs.attempt import Start
 from stepwell.graphs.options import thread_is_a_sagas
 from stepwell.protocol.graphs import RoundCall, RunArguments
-from stepwell.protocol.keys import scope_in, step_name_in
+from stepwell.protocol.keys import own_thread_id, scope_in, step_name_in
 from stepwell.protocol.messages import Reply
 from stepwell.protocol.values import canonical
 from stepwell.store import committing, graph_runs, journal, streams, threads
@@ -33,7 +33,7 @@ def start_round(connection: Connection, caller: CallingWorkflow, call: RoundCall
     if cause := run_commit.stop_cause() or round_commit.stop_cause():
         return Reply(cause=cause)
     recorded = run_commit.recorded
-    if recorded and call.arguments and canonical(recorded.arguments) != canonical(asdict(call.arguments)):
+    if recorded and call.arguments and not _same_arguments(recorded, call.arguments, caller.saga_id, call.run):
         return Reply(cause=run_commit.mismatch("another input, thread or config"))
     if round_commit.recorded:
         return reply_for(round_commit.recorded)
@@ -52,6 +52,13 @@ def start_round(connection: Connection, caller: CallingWorkflow, call: RoundCall
     else:
         run_commit.finish(Entry("step", step_name_in(call.run), arguments=asdict(arguments), has_undo=True))
     return start
+
+
+def _same_arguments(recorded: Entry, given: RunArguments, saga_id: str, run: str) -> bool:
+    if recorded.inherited_from and given.thread_id == own_thread_id(saga_id, scope_in(run)):
+        # A fork has inherited the whole run, whose own thread was named for the parent.
+        given = replace(given, thread_id=own_thread_id(recorded.inherited_from, scope_in(run)))
+    return canonical(recorded.arguments) == canonical(asdict(given))
 
 
 def _read_start(

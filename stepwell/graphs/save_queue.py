@@ -75,7 +75,8 @@ class SaveQueue:
     async def _write(self, batch: Batch, number: int, points: list[str]) -> None:
         caller = self._caller
         assert caller.fence
-        save = partial(graph_runs.save, fence=caller.fence, number=number, batch=batch)
+        known = caller.known.checkpoints if caller.known else ()
+        save = partial(graph_runs.save, fence=caller.fence, number=number, batch=batch, known=known)
         try:
             commit = partial(run_transaction, caller.database, save)
             await retry(commit, DATABASE_OUTAGE, when=is_worth_waiting_for, within=_OUTAGE_SECONDS)

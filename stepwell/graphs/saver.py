@@ -153,7 +153,7 @@ class GuardedSaver(BaseCheckpointSaver[str]):
             return value is None
         # JSONB has no NUL and no NaN.
         if isinstance(value, str):
-            return "\0" not in value
+            return "\0" not in value and not self._caller.database.vault.offloads(len(value))
         return isinstance(value, int) or (isinstance(value, float) and math.isfinite(value))
 
     def _dump(self, channel: str, value: object) -> tuple[str, bytes]:
@@ -186,7 +186,7 @@ class GuardedSaver(BaseCheckpointSaver[str]):
 
     async def _load(self, row: CheckpointRow, writes: Sequence[WriteRow]) -> CheckpointTuple:
         inline, versions = row.checkpoint.get("channel_values") or {}, row.checkpoint["channel_versions"]
-        if self._is_encrypted:
+        if self._caller.database.vault.is_enabled:
             self._read_inline.update((name, versions.get(name)) for name in inline)
         values = inline | {one.channel: self._value(one) for one in row.channels if one.type != "empty"}
         if row.checkpoint["v"] < 4 and row.parent_id and (sends := await self._sends_of_parent(row)):

@@ -76,6 +76,8 @@ class Facts:
         final_scopes: How many final scopes have completed. An undo leaves them as they are.
         was_continued: Whether a resumed workflow begins where the saga last continued as new, and not at its start.
         messages: The names of the workflow's own signals and updates that its last run was given.
+        lost_graph_effects: The keys of lost effects that a graph had sent. Their arguments are lost too.
+        has_unknown_effects: Whether a graph lost more effects than Temporal's history names.
     """
 
     saga_id: str
@@ -102,6 +104,8 @@ class Facts:
     final_scopes: int = 0
     was_continued: bool = False
     messages: list[str] = field(default_factory=list)
+    lost_graph_effects: list[str] = field(default_factory=list)
+    has_unknown_effects: bool = False
 
 
 @dataclass(frozen=True)

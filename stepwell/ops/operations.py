@@ -1,6 +1,6 @@
 """The Python API behind the operator's commands."""
 
-from collections.abc import AsyncGenerator, Callable, Mapping
+from collections.abc import AsyncGenerator, Callable, Collection, Mapping
 from contextlib import aclosing, suppress
 from datetime import timedelta
 from functools import partial
@@ -378,26 +378,27 @@ class Operations:
         """
         return await audit.audit_in_background(self._runtime.database, saga_id)
 
-    async def forget(self, saga_id: str, *, by: str | None = None) -> list[str]:
+    async def forget(self, saga_id: str, *, by: str | None = None, shared_threads: Collection[str] = ()) -> list[str]:
         """Destroy the encryption keys of a finished saga and its subtasks. The record of which steps ran remains.
 
         Args:
             saga_id: The saga's workflow id.
             by: The operator's name, for the journal.
+            shared_threads: The saga's graphs' threads are erased whole. Name here those that others have written to.
 
         Returns:
             The ids of the saga and its subtasks.
 
         Raises:
             SetupError: There is no such saga, it was never encrypted, its workflow is running, or it or a related
-                saga is open or needs attention.
+                saga is open or needs attention. Or another saga still needs one of its threads, or a shared thread is
+                not in `shared_threads`.
         """
         await self._require_namespace()
         if await self.is_running(saga_id):
             raise SetupError(f"The workflow {saga_id} is running, and needs its key.")
-        return await self._run(
-            partial(retention.forget, runtime=self._runtime, saga_id=saga_id, by=author_of(by)["by"])
-        )
+        forget = partial(retention.forget, runtime=self._runtime, saga_id=saga_id, shared_threads=shared_threads)
+        return await self._run(partial(forget, by=author_of(by)["by"]))
 
     async def prune(self, keep: timedelta = retention.DEFAULT_KEEP) -> int:
         """Move finished sagas from Postgres to object storage, and the final and undone scopes of running ones.

@@ -1,7 +1,7 @@
 """The runs of graphs in `stepwell.graph_runs`: whose turn it is on a thread, and the fence on all that a run saves."""
 
 from base64 import b64encode
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -151,8 +151,13 @@ def open_calls(connection: Connection, run: RunRow) -> list[OpenCall]:
     return [OpenCall(key, task, name, cipher.load(stored), may_stand) for key, task, name, stored, may_stand in rows]
 
 
-def save(connection: Connection, fence: Fence, number: int, batch: Batch, *, commit: bool = True) -> None:
-    """Write a batch in one round trip. It is the attempt's batch of this number, and is written only once."""
+def save(
+    connection: Connection, fence: Fence, number: int, batch: Batch, *, known: Sequence[str] = (), commit: bool = True
+) -> None:
+    """Write a batch in one round trip. It is the attempt's batch of this number, and is written only once.
+
+    `known` are the ids of commits that the saga must have, since the batch may hold the results of their steps.
+    """
     checkpoints = {(row.thread_id, row.namespace, row.id): row for row in batch.checkpoints}
     writes: dict[tuple[object, ...], WriteRow] = {}
     for row in batch.writes:
@@ -174,7 +179,8 @@ def save(connection: Connection, fence: Fence, number: int, batch: Batch, *, com
         _as_json(batch.settled),
         streams.pack(connection, fence.saga_id, batch.chunks),
     )
-    as_store_connection(connection).exchange([statement, COMMIT] if commit else [statement])
+    check = [("SELECT stepwell.require_commits($1, $2)", fence.saga_id, _as_json(known))] if known else []
+    as_store_connection(connection).exchange([*check, statement, COMMIT] if commit else [*check, statement])
 
 
 def _stored(connection: Connection, rows: Iterable[ChannelRow] | Iterable[WriteRow]) -> list[dict[str, Any]]:

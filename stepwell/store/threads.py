@@ -163,6 +163,22 @@ def latest(connection: Connection, thread_id: str, namespace: str = "") -> tuple
     return (row[0], from_json(row[1])) if row else None
 
 
+def writer_after(connection: Connection, thread_id: str, checkpoint_id: str) -> str | None:
+    """Return the saga of the first later checkpoint that no undo has taken back, or "" if Stepwell did not write it."""
+    query = f"""
+        WITH later AS (
+            SELECT checkpoint_id AS id, metadata->>'{SAGA_FIELD}' AS saga, metadata->>'{RUN_FIELD}' AS run,
+                   metadata ? '{UNDO_FIELD}' AS is_undo
+            FROM checkpoints WHERE thread_id = %s AND checkpoint_ns = '' AND checkpoint_id > %s
+        ), undone AS (
+            SELECT min(id) AS first, max(id) AS last FROM later GROUP BY saga, run HAVING bool_or(is_undo)
+        )
+        SELECT coalesce(saga, '') FROM later WHERE NOT EXISTS (SELECT FROM undone WHERE id BETWEEN first AND last)
+        ORDER BY id LIMIT 1
+    """
+    return connection.exec_driver_sql(query, (thread_id, checkpoint_id)).scalar()
+
+
 def first_of_run(connection: Connection, thread_id: str, saga_id: str, run: str) -> dict[str, str]:
     """Return the id of a run's first checkpoint in each namespace that outlives it.
 

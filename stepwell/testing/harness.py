@@ -1,19 +1,43 @@
 """An app, its database and a Temporal client, for one test."""
 
+import asyncio
+import json
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
+from sqlalchemy import Connection
 from temporalio.client import Client, WorkflowHandle
 from temporalio.worker import Worker
 
 from stepwell.app import App
+from stepwell.execution.transactions import run_transaction
 from stepwell.relay import Route
 from stepwell.relay.engine import Relay
+from stepwell.store import approvals
+from stepwell.store.keys import PayloadCipher
 from stepwell.testing.database import Database
+from stepwell.testing.pending import is_at_rest
 from stepwell.timing.polling import poll
+
+_APPROVALS_POLL_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class OpenApproval:
+    """An approval that waits for a decision.
+
+    Attributes:
+        id: The id that a decision names.
+        name: The approval's name. For a graph's interrupt it is that of the node.
+        subject: What is to be approved, as JSON data. For an interrupt it is the value given to `interrupt()`.
+    """
+
+    id: str
+    name: str
+    subject: Any
 
 
 @dataclass
@@ -110,6 +134,41 @@ class Harness:
 
         found: dict[str, str] = await eventually(open_approvals, what=f"{saga_id} waits for approval")
         return found
+
+    async def approvals(self, handle: WorkflowHandle[Any, Any]) -> AsyncIterator[OpenApproval]:
+        """Yield each approval that a workflow opens, once, and stop when the workflow has ended.
+
+        The next one comes only when the workflow and its graphs have got as far as the last decision lets them, and
+        those that are open together come in a fixed order. So every trial of a crash test takes the same path.
+
+        Args:
+            handle: The workflow's handle.
+
+        Yields:
+            An approval that is open, for the caller to decide or to leave open.
+        """
+        seen: set[str] = set()
+        query = "SELECT id FROM stepwell.approvals WHERE saga_id = %s AND outcome IS NULL ORDER BY key"
+        while (description := await handle.describe()).close_time is None:
+            rows = self.database.sql(query, handle.id) if is_at_rest(description) else []
+            approval_id = next((one for (one,) in rows if one not in seen), None)
+            # The workflow may have woken up since it was described, and have opened only the first of several.
+            if approval_id and is_at_rest(await handle.describe()):
+                seen.add(approval_id)
+                yield await self._read_approval(handle.id, approval_id)
+            else:
+                await asyncio.sleep(_APPROVALS_POLL_SECONDS)
+
+    async def _read_approval(self, saga_id: str, approval_id: str) -> OpenApproval:
+        def read(connection: Connection) -> OpenApproval:
+            row = approvals.read(connection, saga_id, approval_id)
+            return OpenApproval(row.id, row.name, json.loads(PayloadCipher(connection).unpack(row.subject)))
+
+        database = self.app.plugin(self.database.url).runtime.database
+        try:
+            return await run_transaction(database, read)
+        finally:
+            await database.close()
 
 
 async def eventually(condition: Callable[[], Any], *, within: float = 60, what: str | None = None) -> Any:

@@ -5,7 +5,7 @@ import inspect
 import signal
 import tempfile
 from collections.abc import Awaitable, Callable, Sequence
-from contextlib import ExitStack
+from contextlib import AsyncExitStack
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
@@ -16,6 +16,7 @@ from temporalio.client import Client, WorkflowFailureError, WorkflowHandle
 from stepwell.app import App
 from stepwell.testing.database import Database, Databases
 from stepwell.testing.harness import Harness
+from stepwell.testing.pending import fail_started_activities
 from stepwell.testing.processes import WorkerPlan, WorkerProcess
 from stepwell.testing.servers import new_namespace
 
@@ -71,8 +72,11 @@ async def run_trial(
     databases: Databases, address: str, scenario: Scenario, trial: Trial, order: Sequence[str] = ()
 ) -> tuple[Outcome, list[str]]:
     """Run one trial, and return its outcome and the points that it reached. Errors of the user's check propagate."""
-    with ExitStack() as stack:
-        database = stack.enter_context(databases.clone(scenario.app))
+    async with AsyncExitStack() as stack:
+        clone = databases.clone(scenario.app)
+        database = clone.__enter__()
+        # DROP DATABASE waits for every connection that is logging in, so it must not block another trial's.
+        stack.push_async_callback(asyncio.to_thread, clone.__exit__, None, None, None)
         trail = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="stepwell-trial-"))) / "trail"
         if scenario.setup:
             await _call_sync_or_async(scenario.setup, database)
@@ -95,10 +99,13 @@ async def run_trial(
                 while not outcome_task.done():
                     if (code := workers[-1].exit_code) is not None:
                         assert code == -signal.SIGKILL and len(workers) == 1, f"the worker exited with {code}"
+                        await fail_started_activities(client, scenario.id)
                         workers.append(WorkerProcess(_plan_after_kill(plan, workers[0].trail())))
                     await asyncio.wait([outcome_task], timeout=0.02)
         except TimeoutError:
-            raise AssertionError(f"the workflow did not end within {scenario.timeout:g} s") from None
+            problem = f"the workflow did not end within {scenario.timeout:g} s"
+            last = [f"Its last point was: {point}." for point in workers[-1].trail()[-1:]]
+            raise AssertionError("\n".join([problem, *last, *await _what_is_pending(database, handle)])) from None
         outcome, points = outcome_task.result(), workers[-1].trail()
         await _call_sync_or_async(scenario.check, database, outcome)
         return outcome, points
@@ -107,6 +114,14 @@ async def run_trial(
 def _plan_after_kill(plan: WorkerPlan, trail: list[str]) -> WorkerPlan:
     # Once the refusal has committed it is no longer forced, so that only the journal keeps the saga from going on.
     return replace(plan, signal_at=None, order=(), refuse=None if f"after {plan.refuse}" in trail else plan.refuse)
+
+
+async def _what_is_pending(database: Database, handle: WorkflowHandle[Any, Any]) -> list[str]:
+    approvals = database.sql("SELECT name FROM stepwell.approvals WHERE outcome IS NULL ORDER BY key")
+    activities = (await handle.describe()).raw_description.pending_activities
+    return [f'The approval "{name}" is open. Decide it in `drive`.' for (name,) in approvals] + [
+        f"{one.activity_type.name} is in attempt {one.attempt}. {one.last_failure.message}" for one in activities
+    ]
 
 
 async def _await_outcome(harness: Harness, handle: WorkflowHandle[Any, Any], scenario: Scenario) -> Outcome:

@@ -31,6 +31,9 @@ logger = logging.getLogger("stepwell")
 class FaultPoints:
     """The moments at which the crash test injects a fault. It overrides these methods, which otherwise do nothing."""
 
+    delays_saves = True
+    """Whether a graph's saves wait to share a commit. If they do not, a kill can come between them."""
+
     def before_step(self, saga_id: str, key: str) -> None:
         """Called before a step, and before the saga completes, so that `Refused` from here can force any undo."""
 

@@ -22,6 +22,7 @@ from stepwell.graphs import pauses, values
 from stepwell.graphs.guard import Guard
 from stepwell.graphs.inspection import AnyGraph, GraphFacts
 from stepwell.graphs.open_calls import OpenCalls
+from stepwell.graphs.recursion import LIMIT_REACHED, with_steps_used
 from stepwell.graphs.save_queue import SaveQueue
 from stepwell.graphs.saver import GuardedSaver
 from stepwell.graphs.step_calls import CURRENT_CALLS, StepCalls
@@ -102,6 +103,7 @@ class Attempt:
         config: RunnableConfig = {}
         try:
             config = self._config()
+            self._keep_recursion_limit(config)
             output, is_paused = await self._stream(config)
             await self._calls.finish()
             if is_paused:
@@ -177,15 +179,18 @@ class Attempt:
         start = self._start
         config: Any = start.arguments.config | {"callbacks": [self.guard.tasks]}
         config["configurable"] = config.get("configurable", {}) | {"thread_id": start.run.thread_id}
-        # LangGraph counts the limit from where it is invoked, so a crash would otherwise renew it.
-        limit = config.get("recursion_limit") or (self._graph.config or {}).get("recursion_limit")
-        if limit and start.run.first_step is not None:
-            left = limit - (start.next_step - start.run.first_step)
-            config["recursion_limit"] = max(left, 1)
-            if left < 1:
-                self.guard.last_step = start.run.first_step + limit + 1
         checked: RunnableConfig = config
         return checked
+
+    def _keep_recursion_limit(self, config: RunnableConfig) -> None:
+        first, next_step = self._start.run.first_step, self._start.next_step
+        if first is None or first == next_step:
+            return
+        self._graph = self._graph.copy({"channels": with_steps_used(self._graph.channels, next_step - first)})
+        if limit := config.get("recursion_limit") or (self._graph.config or {}).get("recursion_limit"):
+            self.guard.last_step = first + limit + 1
+            if next_step > self.guard.last_step:
+                self._stop.abort(LIMIT_REACHED)
 
 
 def _with_saver(graph: AnyGraph, caller: CallingWorkflow, guard: Guard) -> AnyGraph:

@@ -19,6 +19,7 @@ from langgraph.types import Interrupt
 from stepwell.errors import Cause, Outage
 from stepwell.graphs.inspection import GraphFacts
 from stepwell.graphs.open_calls import OpenCalls
+from stepwell.graphs.recursion import LIMIT_REACHED
 from stepwell.graphs.save_queue import SaveQueue
 from stepwell.graphs.stopping import StopSignal
 from stepwell.graphs.tasks import Task, TaskTree, task_id_in
@@ -136,7 +137,7 @@ class Guard:
             self.queue.points.append(f"save {task.location}")
         # A failed task may run again, and is then given its answer again.
         self.queue.batch.writes += [row for row in rows if not (has_failed and row.channel == RESUME)]
-        self.queue.flush_soon()
+        self.queue.flush_after_task()
 
     def release(self, checkpoint_ids: Iterable[str]) -> None:
         """Queue these checkpoints, now or when they come, because something depends on them."""
@@ -171,7 +172,7 @@ class Guard:
         self._held_interrupts = [one for one in self._held_interrupts if one.checkpoint_id >= row.id]
         self._interrupts = {key: raised for key, raised in self._interrupts.items() if raised[0] >= row.id}
         if self.last_step is not None and row.metadata["step"] >= self.last_step:
-            self.stop.abort(Cause("failed", "GraphRecursionError", "The graph reached its recursion limit."))
+            self.stop.abort(LIMIT_REACHED)
 
     def _settle(self, keys: list[str], problem: Cause | None) -> None:
         if problem:

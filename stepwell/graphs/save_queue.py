@@ -38,7 +38,14 @@ class SaveQueue:
     def flush_soon(self) -> None:
         """Commit the batch in a moment."""
         if not self._timer:
-            self._timer = asyncio.get_running_loop().call_later(_DELAY_SECONDS, self._start_writing)
+            delay = _DELAY_SECONDS if self._caller.runtime.fault_points.delays_saves else 0
+            self._timer = asyncio.get_running_loop().call_later(delay, self._start_writing)
+
+    def flush_after_task(self) -> None:
+        """Do the same for a task's writes. The crash test commits them before the next checkpoint can join them."""
+        if not self._caller.runtime.fault_points.delays_saves:
+            self._start_writing()
+        self.flush_soon()
 
     async def flush(self) -> None:
         """Return once all that has been added is committed. If it cannot be, the attempt is stopped."""

@@ -111,14 +111,15 @@ class TaskTree(BaseCallbackHandler):
     def _new_task(self, metadata: Mapping[str, Any], parent_run_id: UUID | None) -> Task:
         name, path = metadata["langgraph_node"], metadata["langgraph_path"]
         *outer, _ = metadata[NAMESPACE_FIELD].split("|")
+        # An error handler runs after the task that failed, and not inside it. After a crash that task is not run.
+        failed = [outer.pop().partition(":")[0]] if "node_error_handler" in path[2:] else []
         # A number tells apart the subgraphs that one task invokes.
         number = [outer.pop()] if outer and outer[-1].isdigit() else []
         # The namespace of a subgraph with `checkpointer=True` has no task ids.
         parent = self.by_id.get(outer[-1].rpartition(":")[2] if outer else "") or self._by_run.get(parent_run_id)
-        own = f"{name}:{metadata['langgraph_step']}" + "".join(f".{part}" for part in path if type(part) is int)
-        location = "|".join([parent.location, *number, own]) if parent else own
-        if parent and "node_error_handler" in path[2:]:
-            parent = parent.parent  # It runs after the task that failed, and not inside it.
+        place = str(metadata["langgraph_step"]) + "".join(f".{part}" for part in path if type(part) is int)
+        own = [f"{one}:{place}" for one in (*failed, name)]
+        location = "|".join([parent.location, *number, *own] if parent else own)
         return Task(name, location, parent, parent_run_id)
 
 

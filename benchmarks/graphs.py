@@ -30,7 +30,7 @@ NODES = 20
 RUNS = 32
 ALONE = 5
 LEVELS = (1, 2, 4, 8, 16)
-OURS, PEERS = "Stepwell", ("PostgresSaver", "AsyncPostgresSaver")
+OURS, PEERS = "Stepwell, eager", ("PostgresSaver", "AsyncPostgresSaver")
 WRITE = text("INSERT INTO lines (run, node) VALUES (:run, :node)")
 
 Run = Callable[[int], Awaitable[object]]
@@ -99,7 +99,9 @@ async def run(arena: Arena) -> None:
 
         def durably(number: int) -> Awaitable[object]:
             state = {"run": number, "node": 0}
-            return client.execute_workflow("Lines", state, id=f"run-{number}", task_queue=app.task_queue)
+            return client.execute_workflow(
+                "Lines", state, id=f"run-{number}", task_queue=app.task_queue, request_eager_start=True
+            )
 
         async def rate(one: Run, at_once: int) -> float:
             return RUNS / await seconds_for(one, itertools.islice(numbers, RUNS), at_once)

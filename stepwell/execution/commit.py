@@ -264,7 +264,11 @@ class SagaCommit:
         for commit in prepared:
             fault_points.before_commit(commit.saga_row.id, commit.key)
 
+        if shared := prepared[0]._caller.shared:
+            shared.add_to(connection)
         committing.record(connection, [commit._recording for commit in prepared])
+        if shared:
+            shared.on_committed()
 
         for commit in prepared:
             if commit._caller.known:

@@ -144,7 +144,7 @@ async def report_loss(
 ) -> Loss | None:
     """Find a loss as `find_loss` does, and record it. The saga then goes no further until it is recovered."""
     if loss := await find_loss(caller, client, sent, every_run=every_run):
-        caller = replace(caller, workflow_type=loss.workflow_type, known=None, scope=OUTERMOST, fence=None)
+        caller = replace(caller, workflow_type=loss.workflow_type, known=None, scope=OUTERMOST, shared=None)
         await run_transaction(caller.database, partial(_record, caller=caller, loss=loss))
     return loss
 

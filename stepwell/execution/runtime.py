@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Coroutine
+from collections.abc import AsyncIterator, Callable, Coroutine
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
+
+from sqlalchemy import Connection
 
 from stepwell.definitions.registry import Registry
 from stepwell.definitions.resources import likely_mistakes
@@ -14,7 +16,7 @@ from stepwell.execution.receipts import KnownCommits
 from stepwell.execution.sessions import Sessions
 from stepwell.execution.shared_resources import is_managed, use_resource
 from stepwell.protocol.keys import OUTERMOST, scope_in
-from stepwell.store.committing import Claim, Fence
+from stepwell.store.committing import Claim
 from stepwell.store.database import Database
 from stepwell.timing.polling import poll
 
@@ -114,6 +116,14 @@ class WorkerRuntime:
 
 
 @dataclass(frozen=True)
+class SharedCommit:
+    """Rows that go into each commit of a call, besides the call's own. Writing them again is harmless."""
+
+    add_to: Callable[[Connection], None]
+    on_committed: Callable[[], None]
+
+
+@dataclass(frozen=True)
 class CallingWorkflow:
     """The workflow run for which an activity commits. An operator's command makes one for the saga that it changes."""
 
@@ -125,7 +135,7 @@ class CallingWorkflow:
     """Only for a call of the saga's own workflow, and not for an operator's."""
     scope: str = OUTERMOST
     """The scope in which the workflow makes its call."""
-    fence: Fence | None = None
+    shared: SharedCommit | None = None
     """Set for the calls that a graph makes."""
 
     @property
@@ -136,4 +146,4 @@ class CallingWorkflow:
         """Return this workflow's claim on a journal key."""
         scopes = [scope for scope in (scope_in(key), self.scope) if scope]
         known = self.known.checkpoints if self.known else ()
-        return Claim(self.saga_id, self.workflow_type, key, known, scopes, self.fence)
+        return Claim(self.saga_id, self.workflow_type, key, known, scopes)

@@ -10,7 +10,7 @@ from sqlalchemy import Connection
 from temporalio import activity
 from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
 
-from stepwell.errors import Cause, Refused
+from stepwell.errors import Cause, Outage, Refused
 from stepwell.execution.attention import FAILURES_BEFORE_ATTENTION, ask_for_attention
 from stepwell.execution.commit import SagaCommit
 from stepwell.execution.invoking import only_cause
@@ -20,7 +20,6 @@ from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import logger, run_transaction
 from stepwell.graphs.attempt import Attempt, Failed, Program, Start
 from stepwell.graphs.round_start import start_round
-from stepwell.graphs.save_queue import SaveQueue
 from stepwell.protocol.graphs import RoundCall, RoundOutcome
 from stepwell.protocol.keys import step_name_in
 from stepwell.protocol.messages import Reply
@@ -29,7 +28,6 @@ from stepwell.protocol.values import Unstorable, check_size, to_plain
 from stepwell.protocol.values.errors import error_notes
 from stepwell.store import graph_runs
 from stepwell.store.errors import describe
-from stepwell.store.graph_runs import Batch
 from stepwell.store.journal import Entry
 from stepwell.store.streams import NewChunk
 from stepwell.timing.retry import THREAD_CHECK
@@ -68,7 +66,7 @@ async def _run_round(program: Program, caller: CallingWorkflow, call: RoundCall)
     start = await run_transaction(caller.database, begin, isolation_level="READ COMMITTED")
     if isinstance(start, Reply):
         return start
-    caller, call = replace(caller, fence=start.run.fence), replace(call, saga=replace(call.saga, start=None))
+    call = replace(call, saga=replace(call.saga, start=None))
     if start.run.stalls > FAILURES_BEFORE_ATTENTION:
         await _report_stall(caller, call, start)
 
@@ -88,11 +86,13 @@ async def _run_attempt(program: Program, caller: CallingWorkflow, call: RoundCal
         return Reply(cause=ending)
     assert not isinstance(ending, str)
     entry, queue = _entry_for(program, call, ending), attempt.guard.queue
-    record = partial(_record, caller=caller, call=call, start=start, entry=entry, saves=_last_saves(queue, entry))
-    reply = await run_transaction(caller.database, record)
-    for point in queue.points:
-        caller.runtime.fault_points.after_commit(caller.saga_id, point)
-    return reply
+    # After a batch that failed, the rest would make no sense.
+    if not queue.has_failed:
+        queue.batch.chunks += _last_chunks(call, start, entry)
+        caller = replace(caller, shared=queue.share())
+    elif entry.outcome == "committed":
+        raise Outage("a save of the graph has failed")
+    return await run_transaction(caller.database, partial(_record, caller=caller, call=call, start=start, entry=entry))
 
 
 async def _report_stall(caller: CallingWorkflow, call: RoundCall, start: Start) -> None:
@@ -131,21 +131,7 @@ def _cause_of(program: Program, error: BaseException) -> Cause:
     return Cause("failed", type(error).__name__, f"The graph {program.name} failed: {describe(error)}{where}")
 
 
-def _last_saves(queue: SaveQueue, entry: Entry) -> tuple[Batch, int] | None:
-    """Return what is left to save. After a batch that failed, the rest would make no sense."""
-    if queue.has_failed and entry.outcome == "committed":
-        raise ConnectionError("a save of the graph has failed")
-    return None if queue.has_failed else queue.take()
-
-
-def _record(
-    connection: Connection,
-    caller: CallingWorkflow,
-    call: RoundCall,
-    start: Start,
-    entry: Entry,
-    saves: tuple[Batch, int] | None,
-) -> Reply:
+def _record(connection: Connection, caller: CallingWorkflow, call: RoundCall, start: Start, entry: Entry) -> Reply:
     """Commit the round's outcome together with the last of its saves."""
     commit = SagaCommit(connection, caller, call.saga, call.key)
     if cause := commit.stop_cause():
@@ -156,10 +142,6 @@ def _record(
         raise CannotFail(f"past its point of no return, {commit.scope.no_return}: {Cause(**entry.result)}")
 
     has_ended = entry.outcome == "committed" and not (entry.result["pauses"] or entry.result["effects"])
-    if saves:
-        batch, number = saves
-        batch = replace(batch, chunks=[*batch.chunks, *_last_chunks(call, start, entry)])
-        graph_runs.save(connection, start.run.fence, number, batch, commit=False)
     if has_ended:
         graph_runs.end(connection, start.run, "completed")
     commit.finish(entry)

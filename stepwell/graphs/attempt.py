@@ -2,7 +2,6 @@
 
 import asyncio
 import copy
-from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing
 from contextvars import copy_context
@@ -46,8 +45,13 @@ class Program:
     name: str
     graph: AnyGraph
     facts: GraphFacts
-    stream: Collection[str]
+    stream: frozenset[str]
     context: Any
+
+    @property
+    def streams_subgraphs(self) -> bool:
+        """Whether to ask for the chunks of subgraphs, which makes LangGraph run every node in a task of its own."""
+        return bool(self.stream) and (self.facts.has_subgraphs or self.stream != {"updates"})
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,7 @@ class Attempt:
     def __init__(self, program: Program, caller: CallingWorkflow, call: RoundCall, start: Start) -> None:
         self._program, self._call, self._start, self._stop = program, call, start, StopSignal()
         calls = OpenCalls(call.saga.scope, start.open_calls)
-        self.guard = Guard(program.facts, SaveQueue(caller, self._stop), calls, self._stop)
+        self.guard = Guard(program.facts, SaveQueue(caller, start.run.fence, self._stop), calls, self._stop)
         self._calls = StepCalls(caller, call.saga, self.guard)
         self._graph = _with_saver(program.graph, caller, self.guard)
 
@@ -140,11 +144,13 @@ class Attempt:
         """Run the graph, and return its output and whether it has only paused."""
         wanted, queue, state, is_paused = self._program.stream, self.guard.queue, None, False
         modes: Any = list({"updates", "values", *wanted})
+        subgraphs = self._program.streams_subgraphs
         stream: Any = self._graph.astream(
-            self._input(), config, context=self._context(), stream_mode=modes, subgraphs=True
+            self._input(), config, context=self._context(), stream_mode=modes, subgraphs=subgraphs
         )
         async with aclosing(stream):
-            async for namespace, mode, data in stream:
+            async for item in stream:
+                namespace, mode, data = item if subgraphs else ((), *item)
                 if mode == "values" and not namespace:
                     state = data
                 # A pause is reported once it is recorded.
@@ -186,7 +192,7 @@ class Attempt:
         first, next_step = self._start.run.first_step, self._start.next_step
         if first is None or first == next_step:
             return
-        self._graph = self._graph.copy({"channels": with_steps_used(self._graph.channels, next_step - first)})
+        self._graph.channels = with_steps_used(self._graph.channels, next_step - first)
         if limit := config.get("recursion_limit") or (self._graph.config or {}).get("recursion_limit"):
             self.guard.last_step = first + limit + 1
             if next_step > self.guard.last_step:

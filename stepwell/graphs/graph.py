@@ -41,7 +41,8 @@ class DurableGraph(Bundle):
         name: The graph's name in the journal, and the type of its `workflow`.
         steps: The steps and effects that it gives to `run_step`.
         context: The runtime context of a run that is given none. It stays in the worker, so it may be any object.
-        stream: The stream modes of LangGraph that a caller can follow. Add `"messages"` for a model's tokens.
+        stream: The stream modes of LangGraph that a caller can follow. Add `"messages"` for a model's tokens, and
+            `"custom"` for what nodes write.
         approval_timeout: How long an interrupt or a breakpoint waits before the run is undone. By default there is no
             limit.
         heartbeat_timeout: How long it takes to notice that a worker has died. An `async def` node must not block the
@@ -62,7 +63,7 @@ class DurableGraph(Bundle):
         name: str,
         steps: Iterable[AnyDefinition] = (),
         context: object = None,
-        stream: str | Iterable[str] = ("updates", "custom"),
+        stream: str | Iterable[str] = ("updates",),
         approval_timeout: timedelta | None = None,
         heartbeat_timeout: timedelta = timedelta(seconds=10),
     ) -> None:

@@ -18,6 +18,7 @@ class GraphFacts:
     """The paths of the nodes that have a `RetryPolicy`."""
     holds_checkpoints: bool = False
     """It must not be resumed at a superstep that has not begun: it has a breakpoint, or a subgraph with a memory."""
+    has_subgraphs: bool = False
 
 
 def inspect_graph(graph: object) -> GraphFacts:
@@ -34,7 +35,8 @@ def inspect_graph(graph: object) -> GraphFacts:
         if any(policy.max_attempts > 1 for policy in node.retry_policy or one.retry_policy)
     )
     has_breakpoints = bool(graph.interrupt_before_nodes or graph.interrupt_after_nodes)
-    return GraphFacts(retried, has_breakpoints or any(one.checkpointer is True for path, one in graphs if path))
+    has_memory = any(one.checkpointer is True for path, one in graphs if path)
+    return GraphFacts(retried, has_breakpoints or has_memory, has_subgraphs=len(graphs) > 1)
 
 
 def _with_subgraphs(graph: AnyGraph, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], AnyGraph]]:

@@ -105,9 +105,8 @@ class GuardedSaver(BaseCheckpointSaver[str]):
             self._guard.on_writes(rows, _interrupts_in(writes))
 
     async def adelete_thread(self, thread_id: str) -> None:
-        assert self._caller.fence
         await self._guard.flush_for_reading()
-        delete = partial(thread_deletion.delete_thread, fence=self._caller.fence, thread_id=str(thread_id))
+        delete = partial(thread_deletion.delete_thread, fence=self._guard.queue.fence, thread_id=str(thread_id))
         if saga_id := await self._transact(delete):
             raise ValueError(f"The thread {thread_id} cannot be deleted, since the saga {saga_id} needs it.")
 
@@ -167,8 +166,7 @@ class GuardedSaver(BaseCheckpointSaver[str]):
     def _metadata(self, config: RunnableConfig, metadata: CheckpointMetadata) -> dict[str, Any]:
         fields = get_serializable_checkpoint_metadata(config, metadata).items()
         kept = {name: value for name, value in fields if name in _OWN_METADATA or not self._is_encrypted}
-        assert self._caller.fence
-        return kept | {SAGA_FIELD: self._caller.saga_id, RUN_FIELD: self._caller.fence.run}
+        return kept | {SAGA_FIELD: self._caller.saga_id, RUN_FIELD: self._guard.queue.fence.run}
 
     async def _read(self, search: Search) -> Sequence[CheckpointTuple]:
         await self._guard.flush_for_reading()
@@ -242,4 +240,6 @@ def _as_tuple(row: CheckpointRow, checkpoint: Checkpoint, writes: list[tuple[str
         return {"configurable": place}
 
     parent = config_of(row.parent_id) if row.parent_id else None
-    return CheckpointTuple(config_of(row.id), checkpoint, cast(CheckpointMetadata, row.metadata), parent, writes)
+    # A graph that reads its own metadata finds what it would on the stock saver.
+    metadata = {name: value for name, value in row.metadata.items() if name not in (SAGA_FIELD, RUN_FIELD)}
+    return CheckpointTuple(config_of(row.id), checkpoint, cast(CheckpointMetadata, metadata), parent, writes)

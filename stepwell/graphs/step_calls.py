@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar, copy_context
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -24,7 +24,7 @@ from stepwell.protocol.messages import Reply, SagaRef, StepCall
 from stepwell.protocol.values import Serialized
 from stepwell.protocol.values.errors import with_error_notes
 from stepwell.saga.call_counts import check_key
-from stepwell.store.errors import is_worth_waiting_for
+from stepwell.store.errors import ErrorKind, classify, is_worth_waiting_for
 from stepwell.timing.retry import DATABASE_OUTAGE, retry
 
 CURRENT_CALLS: "ContextVar[StepCalls | None]" = ContextVar("stepwell_graph_calls", default=None)
@@ -101,7 +101,7 @@ class StepCalls:
         return task, info.node_attempt
 
     async def _prepare(self, task: Task, step: AnyDefinition, *, has_key: bool) -> None:
-        """Refuse a call that could be repeated under another key, and have all that led to it saved first."""
+        """Refuse a call that could be repeated under another key, and have all that led to it in the queue."""
         where = f"{step.name} cannot run in {' > '.join(task.path)}"
         if not has_key and (retried := self._guard.retried_around(task)):
             self._refuse(
@@ -109,8 +109,11 @@ class StepCalls:
                 f"to {task.name}, or give run_step a key=."
             )
         config = get_config()
-        needed = set(config["configurable"].get("checkpoint_map", {}).values())
-        if await _in_turns(lambda: self._guard.has_seen(needed)):
+        checkpoints = config["configurable"].get("checkpoint_map", {})
+        needed = set(checkpoints.values())
+        # A call with a key needs no checkpoint of a subgraph's, and there may never be one.
+        awaited = {checkpoints.get("")} if has_key else needed
+        if await _in_turns(lambda: self._guard.has_seen(awaited)):
             await _in_turns(lambda: self._guard.has_results_for(task, is_limited=bool(config.get("max_concurrency"))))
         elif not has_key:
             self._refuse(
@@ -157,13 +160,15 @@ class StepCalls:
 
     async def _send(self, job: _Job, call: Call, step_call: StepCall) -> Reply:
         """Return the call's outcome. Anything that is no outcome stops the attempt, and is not the node's to catch."""
-        send = partial(handler_for(self._caller.runtime.registry.step(call.name)), self._caller, step_call)
-        await self._guard.queue.flush()
+        caller = replace(self._caller, shared=self._guard.queue.share())
+        send = partial(handler_for(caller.runtime.registry.step(call.name)), caller, step_call)
         short_until = None
         while True:
             try:
                 reply = await retry(send, DATABASE_OUTAGE, when=is_worth_waiting_for, within=_OUTAGE_SECONDS)
             except Exception as error:
+                if classify(error) is ErrorKind.PERMANENT:
+                    await self._guard.queue.flush()  # If it is the graph's state that cannot be saved, this says so.
                 self._stop.abort(error)
             if reply.cause and reply.cause.kind == "stopped":
                 self._stop.abort(reply.cause)

@@ -46,15 +46,6 @@ class Claim:
     """The ids of checkpoints that the saga must have. If one is missing, the database has lost commits."""
     scopes: Sequence[str] = ()
     """The keys of the scopes whose rows are wanted."""
-    fence: "Fence | None" = None
-
-
-class Fence(NamedTuple):
-    """An attempt of a graph's run. It commits nothing once the run has a later epoch."""
-
-    saga_id: str
-    run: str
-    epoch: int
 
 
 class Claimed(NamedTuple):
@@ -91,9 +82,6 @@ def claim(
     # CASE makes Postgres apply the settings first, within the same statement, so the lock timeout covers the claim.
     query = f"SELECT CASE WHEN {' || '.join(settings)} IS NOT NULL THEN stepwell.claim($1, $2)::text END"
     statements: list[Statement] = [(query, _json_array(claims), completing)]
-    if fence := claims[0].fence:
-        check = "SELECT 1 WHERE stepwell.is_fenced($1, $2, $3::text::integer)"
-        statements.append((check, fence.saga_id, fence.run, str(fence.epoch)))
     if for_user_code:
         statements.append(SAVEPOINT)
     asked_at = time.time_ns()

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
+from functools import lru_cache
 from typing import Any
 
 from sqlalchemy import Connection, CursorResult, Engine
@@ -88,8 +89,12 @@ class StoreConnection(Connection):
             if (sql,) == COMMIT:
                 self.commit()
             elif (result := super().exec_driver_sql(sql, tuple(values))).returns_rows:
-                value = next(result.scalars(), value)
+                value = result.scalar()
         return value
+
+    def defer(self, statement: Statement) -> None:
+        """Have a statement run before the next one, in the same round trip."""
+        self._deferred = [*self._deferred, statement]
 
     def commit(self) -> None:
         """Commit, under the settings that the user's code chose, if any has run."""
@@ -135,9 +140,17 @@ def as_store_connection(connection: Connection) -> StoreConnection:
 
 
 def _merge_calls(*calls: Statement) -> Statement:
-    """Merge function calls into one `SELECT`, which Postgres parses faster. At most one may have parameters."""
-    expressions = [sql.removeprefix("SELECT ") for sql, *_ in calls]
-    return f"SELECT {', '.join(expressions)}", *(value for _, *values in calls for value in values)
+    """Merge function calls into one `SELECT`, which Postgres parses faster."""
+    expressions, values = [], list[str | None]()
+    for sql, *own in calls:
+        expressions.append(_renumbered(sql.removeprefix("SELECT "), len(values)))
+        values += own
+    return f"SELECT {', '.join(expressions)}", *values
+
+
+@lru_cache
+def _renumbered(sql: str, offset: int) -> str:
+    return re.sub(r"\$(\d+)", lambda number: f"${int(number[1]) + offset}", sql)
 
 
 def _with_numbered_placeholders(

@@ -3,14 +3,13 @@
 from base64 import b64encode
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic_core import to_json
 from sqlalchemy import Connection
 
 from stepwell.protocol.values import Json
 from stepwell.store import streams, threads
-from stepwell.store.committing import Fence
 from stepwell.store.connection import as_store_connection
 from stepwell.store.keys import PayloadCipher
 from stepwell.store.pipeline import COMMIT
@@ -18,6 +17,14 @@ from stepwell.store.streams import NewChunk
 from stepwell.store.threads import ChannelRow, CheckpointRow, WriteRow
 
 Status = Literal["waiting", "running", "completed", "undone", "abandoned"]
+
+
+class Fence(NamedTuple):
+    """An attempt of a graph's run. It commits nothing once the run has a later epoch."""
+
+    saga_id: str
+    run: str
+    epoch: int
 
 
 @dataclass(frozen=True)
@@ -151,13 +158,8 @@ def open_calls(connection: Connection, run: RunRow) -> list[OpenCall]:
     return [OpenCall(key, task, name, cipher.load(stored), may_stand) for key, task, name, stored, may_stand in rows]
 
 
-def save(
-    connection: Connection, fence: Fence, number: int, batch: Batch, *, known: Sequence[str] = (), commit: bool = True
-) -> None:
-    """Write a batch in one round trip. It is the attempt's batch of this number, and is written only once.
-
-    `known` are the ids of commits that the saga must have, since the batch may hold the results of their steps.
-    """
+def save_with_next(connection: Connection, fence: Fence, number: int, batch: Batch) -> None:
+    """Write the attempt's batch of this number, unless it is written, in the connection's next round trip."""
     checkpoints = {(row.thread_id, row.namespace, row.id): row for row in batch.checkpoints}
     writes: dict[tuple[object, ...], WriteRow] = {}
     for row in batch.writes:
@@ -179,8 +181,13 @@ def save(
         _as_json(batch.settled),
         streams.pack(connection, fence.saga_id, batch.chunks),
     )
-    check = [("SELECT stepwell.require_commits($1, $2)", fence.saga_id, _as_json(known))] if known else []
-    as_store_connection(connection).exchange([*check, statement, COMMIT] if commit else [*check, statement])
+    as_store_connection(connection).defer(statement)
+
+
+def commit_saves(connection: Connection, saga_id: str, known: Sequence[str]) -> None:
+    """Commit saves by themselves. The saga must have the commits in `known`, whose results they may hold."""
+    check = [("SELECT stepwell.require_commits($1, $2)", saga_id, _as_json(known))] if known else []
+    as_store_connection(connection).exchange([*check, COMMIT])
 
 
 def _stored(connection: Connection, rows: Iterable[ChannelRow] | Iterable[WriteRow]) -> list[dict[str, Any]]:

@@ -3,17 +3,14 @@
 from sqlalchemy import Connection
 
 from stepwell.store import graph_runs, threads
-from stepwell.store.committing import Fence
+from stepwell.store.graph_runs import Batch, Fence
 
 _TABLES = ("checkpoints", "checkpoint_blobs", "checkpoint_writes")
 
 
 def delete_thread(connection: Connection, fence: Fence, thread_id: str) -> str | None:
     """Delete a thread and commit, unless a later attempt has taken over. If a saga needs the thread, return its id."""
-    graph_runs.read(connection, fence.saga_id, fence.run)  # Its lock keeps the epoch as it is.
-    connection.exec_driver_sql(
-        "SELECT stepwell.is_fenced(%s, %s, %s::integer)", (fence.saga_id, fence.run, fence.epoch)
-    )
+    graph_runs.save_with_next(connection, fence, 0, Batch())  # It saves nothing, and checks the fence.
     # This is the lock under which a run takes a thread.
     connection.exec_driver_sql(
         "SELECT pg_advisory_xact_lock(hashtext('stepwell.graph_runs'), hashtext(%s))", (thread_id,)

@@ -65,18 +65,8 @@ BEGIN
     RETURN NULL;
 END $$;
 
--- It is called under the saga's lock, as is whatever changes the epoch.
-CREATE FUNCTION stepwell.is_fenced(saga text, run text, own_epoch integer) RETURNS boolean
-LANGUAGE plpgsql {on_indexes} AS $$
-BEGIN
-    IF NOT EXISTS (SELECT FROM stepwell.graph_runs WHERE saga_id = saga AND key = run AND epoch = own_epoch) THEN
-        RAISE EXCEPTION 'a later attempt has taken over this run of the graph' USING ERRCODE = 'SW002';
-    END IF;
-    RETURN false;
-END $$;
-
 -- Write to LangGraph's tables as its own saver does, unless a later attempt has taken over.
--- By the batch's number, a repeat after a lost acknowledgement is skipped, and a batch that a failover lost is noticed.
+-- By the batch's number, a repeat is skipped, and a batch that a failover lost is noticed.
 CREATE FUNCTION stepwell.save_graph(
     saga text, run_key text, own_epoch integer, number integer, latest text,
     links json, blobs json, writes json, begun json, settled json, chunks json
@@ -88,7 +78,7 @@ BEGIN
     WHERE saga_id = saga AND key = run_key AND epoch = own_epoch AND batches = number - 1;
     IF NOT FOUND THEN
         IF EXISTS (
-            SELECT FROM stepwell.graph_runs WHERE saga_id = saga AND key = run_key AND epoch = own_epoch AND batches = number
+            SELECT FROM stepwell.graph_runs WHERE saga_id = saga AND key = run_key AND epoch = own_epoch AND batches >= number
         ) THEN
             RETURN;
         END IF;

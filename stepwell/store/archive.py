@@ -51,7 +51,9 @@ _TABLES = {"stepwell.sagas": "id = %(saga)s"} | _ARCHIVED_TABLES
 _IS_IN_SAGAS_NAMESPACE = """checkpoint_ns IN (
     SELECT checkpoint_ns FROM checkpoints WHERE thread_id = %(saga)s AND metadata ? 'journal_key'
 )"""
-_WRITTEN = {
+# A stream's chunks are not archived. Its length is, so that a follower of a restored saga is told that they are gone.
+_STREAM_LENGTH = {"stepwell.streams": "saga_id = %(saga)s"}
+_WRITTEN = _STREAM_LENGTH | {
     table: where if "." in table else f"{where} AND ({_IS_IN_SAGAS_NAMESPACE} OR {_IS_NOT_A_GRAPHS_ROW})"
     for table, where in _TABLES.items()
 }
@@ -145,7 +147,7 @@ def restore(connection: Connection, saga_id: str) -> list[str]:
     if not (path := connection.exec_driver_sql(lock, (saga_id,)).scalar()):
         return scope_archive.restore(connection, saga_id)
     tables = scope_archive.read(connection, path)
-    for table in _ARCHIVED_TABLES | graph_retention.TABLES:
+    for table in _ARCHIVED_TABLES | _STREAM_LENGTH | graph_retention.TABLES:
         scope_archive.insert_rows(connection, table, tables.get(table, []))
     [saga] = tables["stepwell.sagas"]
     connection.exec_driver_sql(

@@ -67,7 +67,12 @@ async def test_a_runs_own_thread_is_pruned_and_restored_with_its_saga(harness, o
     assert await audits(harness, "test", "plain") == {None}
 
     assert await operations.restore("test") and await operations.restore("plain")
-    assert (log_in(harness, own), graph_rows(database), formats(storage)) == (["a"], {"graph_runs": 1}, [])
+    assert (log_in(harness, own), graph_rows(database), formats(storage)) == (
+        ["a"],
+        {"graph_runs": 1, "streams": 1},
+        [],
+    )
+    assert [chunk.type async for chunk in operations.stream("test")] == ["pruned"]
     assert await audits(harness, "test", "plain") == {None}
 
 

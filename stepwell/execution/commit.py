@@ -316,7 +316,7 @@ class SagaCommit:
 
     def _state_after(self, entry: Entry, updates: list[Update]) -> dict[str, Json]:
         state = self.saga_row.state
-        if state and not updates:
+        if not updates and (state or self._saga.state is None):
             return state
         model = self._caller.runtime.registry.state(self._saga.state)
         # If even the state's defaults cannot be stored, it must still be possible to record that, and to end the saga.

@@ -92,16 +92,19 @@ def _notes_of(commit: SagaCommit, key: str) -> Notes:
     return journal.read(commit.connection, commit.saga_row.id, key).notes or {}
 
 
-def prepare_completion(commit: SagaCommit, path: CallsMade) -> bool:
-    """Prepare the saga's completion in its last step's commit. Return false if `close` has to do it instead."""
+def prepare_completion(commit: SagaCommit, path: CallsMade | None) -> bool:
+    """Prepare the saga's completion in its last step's commit. Return false if `close` has to do it instead.
+
+    There is no `path` for a saga that is nothing but one round of a graph.
+    """
     saga_row = commit.saga_row
     try:
         commit.inject_refusal()
     except Refused:
         return False
-    if saga_row.format > 1 or path.without(saga_row.calls) or lost_effects.unreached(saga_row.pending):
+    if lost_effects.unreached(saga_row.pending):
         return False
-    if unreceived_approvals(commit, path):
+    if path and (saga_row.format > 1 or path.without(saga_row.calls) or unreceived_approvals(commit, path)):
         return False
     _prepare_end(commit, "completed", [])
     return True

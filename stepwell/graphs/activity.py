@@ -10,9 +10,11 @@ from sqlalchemy import Connection
 from temporalio import activity
 from temporalio.exceptions import ApplicationError, ApplicationErrorCategory
 
+from stepwell.definitions.definition import DEFAULT_TIMEOUT
 from stepwell.errors import Cause, Outage, Refused
 from stepwell.execution.attention import FAILURES_BEFORE_ATTENTION, ask_for_attention
 from stepwell.execution.commit import SagaCommit
+from stepwell.execution.completion import prepare_completion
 from stepwell.execution.invoking import only_cause
 from stepwell.execution.losses import watch_for_lost_effects
 from stepwell.execution.run_step import reply_for
@@ -21,12 +23,12 @@ from stepwell.execution.transactions import logger, run_transaction
 from stepwell.graphs.attempt import Attempt, Failed, Program, Start
 from stepwell.graphs.round_start import start_round
 from stepwell.protocol.graphs import RoundCall, RoundOutcome
-from stepwell.protocol.keys import step_name_in
+from stepwell.protocol.keys import COMPLETION, step_name_in
 from stepwell.protocol.messages import Reply
 from stepwell.protocol.names import graph_activity
 from stepwell.protocol.values import Unstorable, check_size, to_plain
 from stepwell.protocol.values.errors import error_notes
-from stepwell.store import graph_runs
+from stepwell.store import committing, graph_runs
 from stepwell.store.errors import describe
 from stepwell.store.journal import Entry
 from stepwell.store.streams import NewChunk
@@ -133,7 +135,10 @@ def _cause_of(program: Program, error: BaseException) -> Cause:
 
 def _record(connection: Connection, caller: CallingWorkflow, call: RoundCall, start: Start, entry: Entry) -> Reply:
     """Commit the round's outcome together with the last of its saves."""
-    commit = SagaCommit(connection, caller, call.saga, call.key)
+    has_ended = entry.outcome == "committed" and not (entry.result["pauses"] or entry.result["effects"])
+    keys = [call.key, COMPLETION] if has_ended and call.may_complete else [call.key]
+    claimed = committing.claim(connection, [caller.claim(key) for key in keys], DEFAULT_TIMEOUT)
+    commit = SagaCommit(connection, caller, call.saga, call.key, claimed=claimed[0])
     if cause := commit.stop_cause():
         return Reply(cause=cause)
     if commit.recorded:
@@ -141,10 +146,16 @@ def _record(connection: Connection, caller: CallingWorkflow, call: RoundCall, st
     if entry.outcome != "committed" and commit.scope.no_return:
         raise CannotFail(f"past its point of no return, {commit.scope.no_return}: {Cause(**entry.result)}")
 
-    has_ended = entry.outcome == "committed" and not (entry.result["pauses"] or entry.result["effects"])
     if has_ended:
         graph_runs.end(connection, start.run, "completed")
-    commit.finish(entry)
+    commit.prepare(entry, [])
+    if COMPLETION in keys:
+        ending = SagaCommit(connection, caller, call.saga, COMPLETION, claimed=claimed[1])
+        if prepare_completion(ending, None):
+            SagaCommit.finish_all([commit, ending])
+            return replace(reply_for(entry), completed=True)
+        committing.unclaim(connection, caller.saga_id, COMPLETION)
+    SagaCommit.finish_all([commit])
     return reply_for(entry)
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import Any
 
@@ -92,7 +92,9 @@ class Rounds:
     async def _send(self, this: NextRound) -> RoundOutcome:
         tracker, is_first = self._tracker, this.number == 1
         run = graph_run_key(tracker.scope, self._name)
-        call = RoundCall(tracker.next_saga_ref(), run, this.number, self._arguments if is_first else None, this.answers)
+        call = RoundCall(tracker.next_saga_ref(), run, this.number, answers=this.answers)
+        if is_first:
+            call = replace(call, arguments=self._arguments, may_complete=not tracker.scope)
         summary = f"{'Run' if is_first else 'Resume'} the graph on the thread {self._arguments.thread_id}"
         reply = await tracker.run.dispatcher.call(
             graph_activity(self._name),
@@ -104,6 +106,7 @@ class Rounds:
             heartbeat=self._timeouts.heartbeat,
         )
         tracker.record_reply(reply.cause, reply.notes)
+        tracker.has_completed |= reply.completed
         return _OUTCOME.validate_python(reply.result)
 
     async def _wait_for_next(self, last: NextRound, outcome: RoundOutcome) -> NextRound:

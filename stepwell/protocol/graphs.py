@@ -35,6 +35,8 @@ class RoundCall:
     """Only the first round has them."""
     answers: dict[str, Any] = field(default_factory=dict)
     """What pending interrupts are to return, by LangGraph's ids for them."""
+    may_complete: bool = False
+    """The saga has made no other call, so it can complete in the commit that ends the graph."""
 
     @property
     def key(self) -> str:

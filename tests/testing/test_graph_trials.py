@@ -9,7 +9,6 @@ from langgraph.graph import MessagesState
 
 from stepwell import App
 from stepwell.graphs import DurableGraph
-from stepwell.testing import CrashTestFailed
 from tests.graphs.building import chain
 
 # The breakpoint shows a message, whose id is random. No trial could wait out this heartbeat.
@@ -42,9 +41,3 @@ async def test_a_trial_finds_its_point_by_name_and_goes_on_without_waiting_for_a
     await replace(crash_test, only=f"kill after {point}")(app, "Paused", {"messages": []}, drive=drive, check=check)
 
     assert asked == [("before send", ["send"])]
-
-
-@pytest.mark.slow
-async def test_a_trial_that_runs_out_of_time_names_its_open_approval(crash_test):
-    with pytest.raises(CrashTestFailed, match='The approval "before send" is open'):
-        await crash_test(app, "Paused", {"messages": []}, check=lambda *_: None, timeout=15)

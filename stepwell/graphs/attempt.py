@@ -18,6 +18,7 @@ from langgraph.types import Command
 
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.graphs import pauses, values
+from stepwell.graphs.cache import GuardedCache
 from stepwell.graphs.guard import Guard
 from stepwell.graphs.inspection import AnyGraph, GraphFacts
 from stepwell.graphs.open_calls import OpenCalls
@@ -82,6 +83,10 @@ class Attempt:
         self.guard = Guard(program.facts, SaveQueue(caller, start.run.fence, self._stop), calls, self._stop)
         self._calls = StepCalls(caller, call.saga, self.guard)
         self._graph = _with_saver(program.graph, caller, self.guard)
+        if self._graph.cache is not None:
+            self._graph.cache = GuardedCache(self._graph.cache, self._calls, self._stop)
+        self._breakpoints: list[str] | None = None
+        """If the graph has paused, the checkpoints of the breakpoints that are put to a person."""
 
     async def run(self) -> RoundOutcome | Failed | Reason:
         """Return how the round has ended, or why the attempt was stopped."""
@@ -111,7 +116,9 @@ class Attempt:
             output, is_paused = await self._stream(config)
             await self._calls.finish()
             if is_paused:
-                found = [*pauses.interrupts(self.guard), *await pauses.breakpoints(self.guard, self._graph, config)]
+                stops = await pauses.breakpoints(self.guard, self._graph, config)
+                self._breakpoints = [checkpoint_id for _, checkpoint_id in stops if checkpoint_id]
+                found = [*pauses.interrupts(self.guard), *(pause for pause, _ in stops)]
                 outcome = RoundOutcome(pauses=found, effects=self._calls.waiting_effects())
             else:
                 outcome = RoundOutcome(values.pack(output, "The graph's output", as_json=self._start.arguments.is_json))
@@ -128,7 +135,7 @@ class Attempt:
         # This comes first, so that the pauses are committed by nothing but the round's outcome.
         self._stop.set(asyncio.CancelledError())
         if isinstance(ending, RoundOutcome) and not ending.is_cut_short:
-            self.guard.release_pauses(with_breakpoints=True)
+            self.guard.release_pauses(self._breakpoints)
         return ending
 
     def _cut_short(self) -> RoundOutcome:
@@ -137,7 +144,7 @@ class Attempt:
         # A task that has used an answer will need it again, so it must not be saved as having got further.
         if not self._call.answers:
             found = pauses.interrupts(self.guard)
-            self.guard.release_pauses(with_breakpoints=False)
+            self.guard.release_pauses(breakpoints=())
         return RoundOutcome(pauses=found, effects=self._calls.waiting_effects(), is_cut_short=True)
 
     async def _stream(self, config: RunnableConfig) -> tuple[Any, bool]:

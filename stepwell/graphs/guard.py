@@ -69,6 +69,16 @@ class Guard:
         """Return a task around this one that has a `RetryPolicy`. That of an `@task` shows only once it is used."""
         return next((one for one in task.enclosing() if one.attempts > 1 or one.path in self._facts.retried), None)
 
+    def cached_around(self, task: Task) -> Task | None:
+        """Return this node, or one around it, if its result is cached."""
+        return next((one for one in (task, *task.enclosing()) if one.path in self._facts.cached), None)
+
+    def idle_subgraphs(self, task: Task) -> list[CheckpointTuple]:
+        """Return the last checkpoint of each subgraph that a task has invoked, if it stopped or finished there."""
+        held = [one for one in self._held.values() if self.tasks.by_id.get(one.owner_id) is task]
+        begun = self.tasks.supersteps
+        return [one.saved for one in held if (one.row.namespace, one.row.metadata["step"] + 1) not in begun]
+
     def has_seen(self, checkpoint_ids: Collection[str]) -> bool:
         """Return whether these checkpoints have been read, or given to the saver."""
         return bool(checkpoint_ids) and self._seen.issuperset(checkpoint_ids)
@@ -78,7 +88,7 @@ class Guard:
 
         Under `max_concurrency`, another task's save may be queued behind this task, and cannot be waited for.
         """
-        return not any(one.parent is task or (one.parent and not is_limited) for one in self.tasks.unsaved())
+        return not any(one.parent is task or not is_limited for one in self.tasks.unsaved())
 
     def held_checkpoint(self, thread_id: str, namespace: str, checkpoint_id: str | None) -> CheckpointTuple | None:
         """Return the checkpoint that a read asks for, if that is held back."""
@@ -150,10 +160,12 @@ class Guard:
                 self.queue.points.append(f"save checkpoint {held.row.metadata.get('step')}{where}")
                 self.queue.flush_soon()
 
-    def release_pauses(self, *, with_breakpoints: bool) -> None:
-        """Queue what was held back, for the commit that records the round's outcome."""
-        if with_breakpoints:
-            self.release(list(self._held))
+    def release_pauses(self, breakpoints: Collection[str] | None) -> None:
+        """Queue what was held back, for the commit that records the round's outcome.
+
+        Of the checkpoints, those in `breakpoints` are queued, or with `None` all. Any other is made again on resuming.
+        """
+        self.release(list(self._held if breakpoints is None else breakpoints))
         self.queue.batch.writes += self._held_interrupts
 
     def _hold_interrupts(self, rows: list[WriteRow], task: Task | None, interrupts: Sequence[Interrupt]) -> None:

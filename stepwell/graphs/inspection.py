@@ -16,6 +16,8 @@ class GraphFacts:
 
     retried: frozenset[tuple[str, ...]] = frozenset()
     """The paths of the nodes that have a `RetryPolicy`."""
+    cached: frozenset[tuple[str, ...]] = frozenset()
+    """The paths of the nodes whose results are cached."""
     holds_checkpoints: bool = False
     """It must not be resumed at a superstep that has not begun: it has a breakpoint, or a subgraph with a memory."""
     has_subgraphs: bool = False
@@ -34,9 +36,16 @@ def inspect_graph(graph: object) -> GraphFacts:
         for name, node in one.nodes.items()
         if any(policy.max_attempts > 1 for policy in node.retry_policy or one.retry_policy)
     )
+    has_cache = any(one.cache is not None for _, one in graphs)
+    cached = frozenset(
+        (*path, name)
+        for path, one in graphs
+        for name, node in one.nodes.items()
+        if has_cache and (node.cache_policy or one.cache_policy)
+    )
     has_breakpoints = bool(graph.interrupt_before_nodes or graph.interrupt_after_nodes)
     has_memory = any(one.checkpointer is True for path, one in graphs if path)
-    return GraphFacts(retried, has_breakpoints or has_memory, has_subgraphs=len(graphs) > 1)
+    return GraphFacts(retried, cached, has_breakpoints or has_memory, has_subgraphs=len(graphs) > 1)
 
 
 def _with_subgraphs(graph: AnyGraph, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], AnyGraph]]:

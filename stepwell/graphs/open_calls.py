@@ -27,6 +27,7 @@ class Call:
 
     key: str
     location: str
+    place: int
     name: str
     arguments: list[Json]
     may_stand: bool = True
@@ -34,7 +35,9 @@ class Call:
     made_in: int = 0
     """The task's attempt that last made the call, in this process."""
     returned_in: int = 0
-    """The task's attempt that last got its result."""
+    """The task's attempt that last got its result, or is still waiting for its turn to."""
+    is_awaited: bool = False
+    """Whether a caller has made the call, and has not got back from it."""
 
 
 class OpenCalls:
@@ -44,7 +47,7 @@ class OpenCalls:
         self._scope = scope
         self._by_location: dict[str, dict[str, Call]] = {}
         for call in recorded:
-            self._add(Call(call.key, call.task, call.name, call.arguments, call.may_stand))
+            self._add(Call(call.key, call.task, call.place, call.name, call.arguments, call.may_stand))
 
     def take(self, task: Task, step: AnyDefinition, arguments: list[Json], key: str | None) -> Call | None:
         """Return the recorded call that this one repeats, or else a new one.
@@ -61,11 +64,15 @@ class OpenCalls:
             if any(one.may_stand for one in unmade):
                 return None
             keys = (self._numbered_key(task, step, number) for number in count(1))
-            call = self._add(
-                Call(key or next(one for one in keys if one not in calls), task.location, step.name, arguments)
-            )
+            key = key or next(one for one in keys if one not in calls)
+            place = max((one.place for one in calls.values()), default=0) + 1
+            call = self._add(Call(key, task.location, place, step.name, arguments))
         call.made_in = task.attempts
         return call
+
+    def before(self, call: Call) -> list[Call]:
+        """Return the calls of the same task that are to return before this one."""
+        return [one for one in self._by_location.get(call.location, {}).values() if one.place < call.place]
 
     def not_repeated(self, task: Task) -> Cause:
         """Return why the run fails when `take` goes on returning `None`."""

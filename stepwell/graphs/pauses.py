@@ -1,10 +1,13 @@
 """Describe the interrupts and breakpoints at which a graph has stopped, for people to decide."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from langchain_core.runnables import RunnableConfig
-from langgraph.errors import GraphInterrupt, is_invalid_resume
-from langgraph.types import Interrupt, StateSnapshot
+from langgraph.checkpoint.base import Checkpoint
+from langgraph.checkpoint.serde.types import TASKS
+from langgraph.errors import is_invalid_resume
+from langgraph.types import Interrupt
 
 from stepwell.graphs.guard import Guard
 from stepwell.graphs.inspection import AnyGraph
@@ -38,43 +41,48 @@ def invalid_answers(guard: Guard) -> list[Pause]:
     ]
 
 
-async def breakpoints(guard: Guard, graph: AnyGraph, config: RunnableConfig) -> list[Pause]:
-    """Return the breakpoints at which a paused graph, or its subgraphs, have stopped."""
-    ids = {task: task_id for task_id, task in guard.tasks.by_id.items()}
-    stopped = guard.tasks.innermost([task for task in ids if _has_met_breakpoint(task)])
-    if guard.interrupts and not stopped:
-        return []
-    state = await graph.aget_state(config, subgraphs=True)
-    if not stopped:
-        return [_breakpoint((), state)]
-    paths = [[ids[one] for one in reversed([task, *task.enclosing()])] for task in stopped]
-    return [_breakpoint(task.path, _state_inside(state, path)) for task, path in zip(stopped, paths, strict=True)]
+async def breakpoints(guard: Guard, graph: AnyGraph, config: RunnableConfig) -> list[tuple[Pause, str | None]]:
+    """Return the breakpoints at which a paused graph, or its subgraphs, have stopped, each with its checkpoint's id."""
+    # A task that has ended well has caught the pause, or has one around it that has.
+    tasks = [task for task in guard.tasks.by_id.values() if task.has_met_breakpoint]
+    tasks = [task for task in tasks if all(one.error for one in (task, *task.enclosing()))]
+    innermost, found = guard.tasks.innermost(tasks), list[tuple[Pause, str | None]]()
+    for task in sorted(tasks, key=lambda task: task.location):
+        idle = guard.idle_subgraphs(task)
+        stopped = [saved for saved in idle if _next_nodes(saved.checkpoint)]
+        if task in innermost and not stopped:
+            stopped = idle[-1:]  # The breakpoint comes after its last node.
+            if not stopped:
+                found.append(
+                    (Pause(printable(f"breakpoint in {task.name}", _MAX_NAME_LENGTH), {"in": task.path}), None)
+                )
+        for saved in sorted(stopped, key=lambda saved: saved.config["configurable"]["checkpoint_ns"]):
+            checkpoint = saved.checkpoint
+            values = {name: value for name, value in checkpoint["channel_values"].items() if not _is_trigger(name)}
+            found.append((_breakpoint(task.path, _next_nodes(checkpoint), values), checkpoint["id"]))
+    if found or guard.interrupts:
+        return found
+    state = await graph.aget_state(config)
+    return [(_breakpoint((), state.next, state.values), state.config["configurable"]["checkpoint_id"])]
 
 
-def _has_met_breakpoint(task: Task) -> bool:
-    is_caught = any(not outer.error for outer in task.enclosing())
-    return isinstance(task.error, GraphInterrupt) and not task.error.args[0] and not is_caught
+def _is_trigger(channel: str) -> bool:
+    return channel.startswith("__") or ":" in channel
 
 
-def _state_inside(state: StateSnapshot, task_ids: list[str]) -> StateSnapshot | None:
-    """Return a subgraph's state. LangGraph has none for one that it cannot find, such as one that a tool invokes."""
-    for task_id in task_ids:
-        inner = next((task.state for task in state.tasks if task.id == task_id), None)
-        if not isinstance(inner, StateSnapshot):
-            return None
-        state = inner
-    return state
+def _next_nodes(checkpoint: Checkpoint) -> list[str]:
+    """Read a subgraph's next nodes from its channels, since `get_state` finds only a task's first subgraph."""
+    values = checkpoint["channel_values"]
+    edges = [name.rpartition(":")[2] for name in checkpoint["updated_channels"] or () if ":" in name and name in values]
+    return [*edges, *(send.node for send in values.get(TASKS, ()))]
 
 
-def _breakpoint(path: tuple[str, ...], state: StateSnapshot | None) -> Pause:
-    subject: dict[str, Json] = {"in": list(path)} if path else {}
-    name = f"breakpoint in {path[-1]}" if path else ""
-    if state:
-        values = for_people(state.values)
-        is_small = len(as_text(values)) <= _MAX_STATE_LENGTH
-        subject |= {"next": list(state.next), "state": values if is_small else "(too large: read it with get_state)"}
-        name = f"before {', '.join(dict.fromkeys(state.next)) or 'the end'}"
-    return Pause(printable(name, _MAX_NAME_LENGTH), subject)
+def _breakpoint(path: tuple[str, ...], nodes: Sequence[str], values: object) -> Pause:
+    state = for_people(values)
+    if len(as_text(state)) > _MAX_STATE_LENGTH:
+        state = "(too large: read it with get_state)"
+    subject = ({"in": list(path)} if path else {}) | {"next": list(nodes), "state": state}
+    return Pause(printable(f"before {', '.join(dict.fromkeys(nodes)) or 'the end'}", _MAX_NAME_LENGTH), subject)
 
 
 def _pause_for(interrupt: Interrupt, task: Task | None, problem: str | None = None) -> Pause:

@@ -1,11 +1,10 @@
 """The checkpointer that a durable graph runs on. It reads and writes the rows that `PostgresSaver` does."""
 
 import asyncio
-import concurrent.futures
 import math
 import random
 from collections.abc import AsyncIterator, Callable, Coroutine, Iterator, Sequence
-from functools import partial
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 from langchain_core.runnables import RunnableConfig
@@ -27,15 +26,27 @@ from sqlalchemy import Connection
 from stepwell.errors import Cause
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import run_transaction
+from stepwell.graphs.event_loop import await_on, block_on
 from stepwell.graphs.guard import Guard
 from stepwell.store import thread_deletion, threads
 from stepwell.store.errors import describe, is_from_database
 from stepwell.store.threads import RUN_FIELD, SAGA_FIELD, ChannelRow, CheckpointRow, Search, WriteRow
 
 Result = TypeVar("Result")
+Method = TypeVar("Method", bound=Callable[..., Coroutine[Any, Any, Any]])
 
 # Metadata cannot be encrypted, so under encryption it keeps only what LangGraph itself reads.
 _OWN_METADATA = CheckpointMetadata.__annotations__.keys()
+
+
+def _on_own_loop(method: Method) -> Method:
+    """Run a saver's method on the worker's event loop, even for a subgraph that a node runs with `asyncio.run`."""
+
+    @wraps(method)
+    async def on_own_loop(saver: "GuardedSaver", *args: Any, **options: Any) -> Any:
+        return await await_on(saver._loop, method(saver, *args, **options))
+
+    return cast(Method, on_own_loop)
 
 
 class GuardedSaver(BaseCheckpointSaver[str]):
@@ -48,6 +59,7 @@ class GuardedSaver(BaseCheckpointSaver[str]):
         self._read_inline: set[tuple[str, str]] = set()
         """The channels, with their versions, that were read from within a checkpoint and so have no row."""
 
+    @_on_own_loop
     async def aget_tuple(self, config: RunnableConfig) -> CheckpointTuple | None:
         thread_id, namespace = _thread_of(config)
         if held := self._guard.held_checkpoint(thread_id, namespace, get_checkpoint_id(config)):
@@ -67,6 +79,7 @@ class GuardedSaver(BaseCheckpointSaver[str]):
         for found in await self._read(_search(config, filter, before, limit)):
             yield found
 
+    @_on_own_loop
     async def aput(
         self,
         config: RunnableConfig,
@@ -93,6 +106,7 @@ class GuardedSaver(BaseCheckpointSaver[str]):
         self._guard.on_checkpoint(config, row, saved)
         return saved.config
 
+    @_on_own_loop
     async def aput_writes(
         self, config: RunnableConfig, writes: Sequence[tuple[str, Any]], task_id: str, task_path: str = ""
     ) -> None:
@@ -104,6 +118,7 @@ class GuardedSaver(BaseCheckpointSaver[str]):
         if rows:
             self._guard.on_writes(rows, _interrupts_in(writes))
 
+    @_on_own_loop
     async def adelete_thread(self, thread_id: str) -> None:
         await self._guard.flush_for_reading()
         delete = partial(thread_deletion.delete_thread, fence=self._guard.queue.fence, thread_id=str(thread_id))
@@ -135,17 +150,8 @@ class GuardedSaver(BaseCheckpointSaver[str]):
         return f"{int(str(current or 0).partition('.')[0]) + 1:032}.{random.random():016}"
 
     def _from_thread(self, work: Coroutine[Any, Any, Result]) -> Result:
-        try:
-            is_on_loop = asyncio.get_running_loop() is self._loop
-        except RuntimeError:
-            is_on_loop = False
-        if is_on_loop:
-            work.close()
-            raise TypeError("A subgraph's invoke() would block the worker in an `async def`. Use `await ainvoke()`.")
-        try:
-            return asyncio.run_coroutine_threadsafe(work, self._loop).result()
-        except concurrent.futures.CancelledError:
-            raise asyncio.CancelledError from None
+        mistake = "A subgraph's invoke() would block the worker in an `async def`. Use `await ainvoke()`."
+        return block_on(self._loop, work, mistake)
 
     def _fits_inline(self, value: object) -> bool:
         if value is None or self._is_encrypted:
@@ -168,6 +174,7 @@ class GuardedSaver(BaseCheckpointSaver[str]):
         kept = {name: value for name, value in fields if name in _OWN_METADATA or not self._is_encrypted}
         return kept | {SAGA_FIELD: self._caller.saga_id, RUN_FIELD: self._guard.queue.fence.run}
 
+    @_on_own_loop
     async def _read(self, search: Search) -> Sequence[CheckpointTuple]:
         await self._guard.flush_for_reading()
         rows = await self._transact(partial(threads.read, search=search))

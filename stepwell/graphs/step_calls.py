@@ -3,15 +3,16 @@
 import asyncio
 import time
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from langgraph.config import get_config
 from langgraph.runtime import get_runtime
 
 from stepwell.definitions.definition import AnyDefinition
+from stepwell.definitions.step import Step
 from stepwell.errors import Cause, SetupError
 from stepwell.execution.activities import handler_for
 from stepwell.execution.runtime import CallingWorkflow
@@ -35,6 +36,8 @@ _OUTAGE_SECONDS = 10
 # A wait for LangGraph is limited in turns and not in time, so that a node which blocks the event loop cannot use it up.
 _TURN_SECONDS = 0.01
 _MAX_TURNS = 500
+_FEW_TURNS = 20
+_THREAD_SECONDS = 0.025
 
 
 @dataclass(eq=False)
@@ -52,9 +55,15 @@ class StepCalls:
     def __init__(self, caller: CallingWorkflow, saga: SagaRef, guard: Guard) -> None:
         self.loop = asyncio.get_running_loop()
         self._caller, self._saga, self._guard, self._stop = caller, saga, guard, guard.stop
+        self.callers: set[str] = set()
+        """The names of the nodes and tasks that have made a call, or have one inside them that has."""
         self._jobs: dict[asyncio.Task[Reply], _Job] = {}
+        # The saga's lock lets only one step commit at a time. Waiting for it there would hold a connection for each.
+        self._one_step = asyncio.Lock()
 
-    async def run(self, step: AnyDefinition, args: Sequence[object], given_key: object) -> Any:
+    async def run(
+        self, step: AnyDefinition, args: Sequence[object], given_key: object, *, from_thread: bool = False
+    ) -> Any:
         """Run a step or an effect for the current task, as `run_step` describes."""
         self._stop.check()
         arguments = step.encode_arguments(args)
@@ -69,10 +78,20 @@ class StepCalls:
         task, attempt = self._current_task(step)
         await self._prepare(task, step, has_key=key is not None)
         call = await self._take(task, attempt, step, arguments, key)
-        reply = await self._wait_for(task, self._start(task, step, call, arguments))
+        self.callers.update(task.path)
+        call.is_awaited = True
+        try:
+            reply = await self._wait_for(task, self._start(task, step, call, arguments), call, attempt)
+        except asyncio.CancelledError:
+            call.returned_in, call.is_awaited = 0, False
+            raise
+        # A thread needs a moment to get to what it does next, before the task's next call may return.
+        if from_thread:
+            self.loop.call_later(_THREAD_SECONDS, setattr, call, "is_awaited", False)
+        else:
+            call.is_awaited = False
         if reply.cause:
             raise with_error_notes(reply.cause.as_error(), reply.notes)
-        call.returned_in = max(call.returned_in, attempt)
         return self._caller.runtime.registry.step(step.name).read_result(reply.result, reply.notes)
 
     def waiting_effects(self) -> list[WaitingEffect]:
@@ -108,13 +127,17 @@ class StepCalls:
                 f"{where}, because the RetryPolicy of {retried.name} would run it again as a new task. Move the policy "
                 f"to {task.name}, or give run_step a key=."
             )
+        if cached := self._guard.cached_around(task):
+            self._refuse(cached_step(cached.name))
         config = get_config()
         checkpoints = config["configurable"].get("checkpoint_map", {})
         needed = set(checkpoints.values())
         # A call with a key needs no checkpoint of a subgraph's, and there may never be one.
         awaited = {checkpoints.get("")} if has_key else needed
         if await _in_turns(lambda: self._guard.has_seen(awaited)):
-            await _in_turns(lambda: self._guard.has_results_for(task, is_limited=bool(config.get("max_concurrency"))))
+            is_limited = bool(config.get("max_concurrency"))
+            if not await _in_turns(lambda: self._guard.has_results_for(task, is_limited=is_limited)):
+                self._guard.tasks.forget_unsaved()  # They are in a subgraph that saves nothing.
         elif not has_key:
             self._refuse(
                 f"{where}, because that graph saves no checkpoints in this run's thread. Compile it without "
@@ -139,7 +162,7 @@ class StepCalls:
         return call or take() or self._stop.abort(self._guard.calls.not_repeated(task))
 
     def _start(self, task: Task, step: AnyDefinition, call: Call, arguments: Serialized) -> asyncio.Task[Reply]:
-        self._guard.queue.batch.begun[call.key] = call.location
+        self._guard.queue.batch.begun[call.key] = call.location, call.place
         notes = {**(arguments.notes or {}), "node": list(task.path)}
         job, context = _Job(task), copy_context()
         context.run(CURRENT_CALLS.set, None)
@@ -149,19 +172,39 @@ class StepCalls:
         running.add_done_callback(self._jobs.pop)
         return running
 
-    async def _wait_for(self, task: Task, running: asyncio.Task[Reply]) -> Reply:
+    async def _wait_for(self, task: Task, running: asyncio.Task[Reply], call: Call, attempt: int) -> Reply:
         reply = await asyncio.shield(running)
+        call.returned_in = max(call.returned_in, attempt)
         # An error ends a `gather`, and the node may then return while its other calls are still under way.
         if reply.cause and (others := [other for other, job in self._jobs.items() if job.task is task]):
             await asyncio.wait(others)
             await asyncio.sleep(_TURN_SECONDS)
+        await self._wait_for_turn(task, call)
         self._stop.check()
         return reply
 
+    async def _wait_for_turn(self, task: Task, call: Call) -> None:
+        """Return a task's calls in the same order each time that it runs.
+
+        LangGraph tells apart a task's interrupts, tasks and subgraphs only by the order in which they are reached.
+        """
+        if not (earlier := self._guard.calls.before(call)):
+            return
+        # One that was refused may not be made again, so it is not waited for as long.
+        turns = _MAX_TURNS if any(one.may_stand and one.made_in != task.attempts for one in earlier) else _FEW_TURNS
+        await _in_turns(lambda: task.error or all(one.made_in == task.attempts for one in earlier), turns)
+        while any(one.is_awaited for one in earlier):
+            await asyncio.sleep(_TURN_SECONDS)
+
     async def _send(self, job: _Job, call: Call, step_call: StepCall) -> Reply:
         """Return the call's outcome. Anything that is no outcome stops the attempt, and is not the node's to catch."""
-        caller = replace(self._caller, shared=self._guard.queue.share())
-        send = partial(handler_for(caller.runtime.registry.step(call.name)), caller, step_call)
+        step = self._caller.runtime.registry.step(call.name)
+
+        async def send() -> Reply:
+            async with self._one_step if isinstance(step, Step) else nullcontext():
+                self._stop.check()
+                return await handler_for(step)(replace(self._caller, shared=self._guard.queue.share()), step_call)
+
         short_until = None
         while True:
             try:
@@ -207,9 +250,15 @@ class StepCalls:
         self._stop.abort(Cause("failed", "UnsafeStep", problem))
 
 
-async def _in_turns(condition: Callable[[], Any]) -> Any:
+def cached_step(name: str) -> str:
+    """Say that a step was run under a `CachePolicy`."""
+    problem = f"{name} has a CachePolicy and runs a step. Its cached result would report that step even after an undo."
+    return f"{problem} Move the step to a node or a task that has none."
+
+
+async def _in_turns(condition: Callable[[], Any], turns: int | None = None) -> Any:
     """Return the condition's first true value, or `None` if LangGraph has had every chance to make it true."""
-    for turn in range(_MAX_TURNS):
+    for turn in range(turns or _MAX_TURNS):
         if value := condition():
             return value
         await asyncio.sleep(0 if turn < 10 else _TURN_SECONDS)

@@ -1,11 +1,10 @@
 """`run_step`, by which a graph's node, task or tool runs a step or an effect."""
 
-import asyncio
-import concurrent.futures
 from typing import cast
 
 from stepwell.definitions.definition import Args, Definition, Result
 from stepwell.errors import SetupError
+from stepwell.graphs.event_loop import await_on, block_on
 from stepwell.graphs.step_calls import CURRENT_CALLS, StepCalls
 
 
@@ -29,14 +28,8 @@ async def run_step(step: Definition[*Args, Result], /, *args: *Args, key: str | 
         SetupError: No `DurableGraph` is running this code.
         TypeError: `step` is not a step, or does not take these arguments.
     """
-    if not isinstance(step, Definition):
-        raise TypeError(f"{step!r} is not a step. Decorate it with @step, and pass it without calling it.")
-    calls = _current_calls()
-    if asyncio.get_running_loop() is not calls.loop:
-        # A plain node has started an event loop of its own, as `asyncio.run` does.
-        running = asyncio.run_coroutine_threadsafe(calls.run(step, args, key), calls.loop)
-        return cast(Result, await asyncio.wrap_future(running))
-    return cast(Result, await calls.run(step, args, key))
+    calls = _current_calls(step)
+    return cast(Result, await await_on(calls.loop, calls.run(step, args, key)))
 
 
 def run_step_sync(step: Definition[*Args, Result], /, *args: *Args, key: str | int | None = None) -> Result:
@@ -54,21 +47,14 @@ def run_step_sync(step: Definition[*Args, Result], /, *args: *Args, key: str | i
         Refused: As for `run_step`, which lists the other errors.
         TypeError: It was called from an `async def`.
     """
-    loop = _current_calls().loop
-    try:
-        is_on_loop = asyncio.get_running_loop() is loop
-    except RuntimeError:
-        is_on_loop = False
-    if is_on_loop:
-        raise TypeError("run_step_sync would block the worker in an `async def`. Use `await run_step(...)` there.")
-    try:
-        return asyncio.run_coroutine_threadsafe(run_step(step, *args, key=key), loop).result()
-    except concurrent.futures.CancelledError:
-        # Unlike the error that was caught, this one passes through a node's `except Exception`.
-        raise asyncio.CancelledError from None
+    calls = _current_calls(step)
+    mistake = "run_step_sync would block the worker in an `async def`. Use `await run_step(...)` there."
+    return cast(Result, block_on(calls.loop, calls.run(step, args, key, from_thread=True), mistake))
 
 
-def _current_calls() -> StepCalls:
+def _current_calls(step: object) -> StepCalls:
+    if not isinstance(step, Definition):
+        raise TypeError(f"{step!r} is not a step. Decorate it with @step, and pass it without calling it.")
     if calls := CURRENT_CALLS.get():
         return calls
     raise SetupError(

@@ -6,6 +6,7 @@ from typing import Any
 from uuid import UUID
 
 from langchain_core.callbacks import BaseCallbackHandler
+from langgraph.errors import GraphInterrupt
 
 NAMESPACE_FIELD = "langgraph_checkpoint_ns"
 """The field of a task's metadata that is unique to it. It ends in the task's id."""
@@ -25,8 +26,10 @@ class Task:
     started_by: UUID | None
     attempts: int = 0
     is_running: bool = False
-    is_saved: bool = False
-    """Whether the saver has been given its writes."""
+    is_functional: bool = False
+    """Whether it is an `@task`."""
+    has_met_breakpoint: bool = False
+    """Whether a subgraph that it invoked, at any depth, has stopped at a breakpoint."""
     error: BaseException | None = None
 
     def enclosing(self) -> Iterator["Task"]:
@@ -50,6 +53,8 @@ class TaskTree(BaseCallbackHandler):
 
     def __init__(self) -> None:
         self.by_id: dict[str, Task] = {}
+        self.supersteps: set[tuple[str, int]] = set()
+        """The supersteps in which a task has begun, each with the namespace of its graph."""
         self._by_run: dict[UUID | None, Task] = {}
         self._running: dict[UUID, Task] = {}
         self._unsaved: set[Task] = set()
@@ -63,13 +68,16 @@ class TaskTree(BaseCallbackHandler):
         return list(self._running.values())
 
     def unsaved(self) -> list[Task]:
-        """Return the tasks that have succeeded, and whose writes are still on their way to the saver."""
+        """Return each `@task` that has succeeded, and whose writes are still on their way to the saver."""
         return list(self._unsaved)
 
     def mark_saved(self, task: Task) -> None:
         """Note that the saver has a task's writes."""
-        task.is_saved = True
         self._unsaved.discard(task)
+
+    def forget_unsaved(self) -> None:
+        """Stop expecting the writes of the tasks that have ended."""
+        self._unsaved.clear()
 
     def innermost(self, tasks: Collection[Task]) -> list[Task]:
         """Return those of the tasks that have none of the others inside them, in a stable order."""
@@ -90,6 +98,7 @@ class TaskTree(BaseCallbackHandler):
             return
         if not (task := self.by_id.get(task_id)):
             task = self.by_id[task_id] = self._new_task(metadata, parent_run_id)
+            self.supersteps.add((metadata[NAMESPACE_FIELD].rpartition("|")[0], metadata["langgraph_step"]))
         self._by_run[run_id] = task
         # Whatever runs inside the task has the task's metadata too, but another parent.
         if parent_run_id == task.started_by:
@@ -101,10 +110,13 @@ class TaskTree(BaseCallbackHandler):
         self._by_run.pop(run_id, None)
         if task := self._running.pop(run_id, None):
             task.is_running = False
-            self._unsaved.add(task)
+            if task.is_functional:
+                self._unsaved.add(task)
 
     def on_chain_error(self, error: BaseException, *, run_id: UUID, **_: Any) -> None:
-        self._by_run.pop(run_id, None)
+        inside = self._by_run.pop(run_id, None)
+        if inside and isinstance(error, GraphInterrupt) and not error.args[0]:
+            inside.has_met_breakpoint = True
         if task := self._running.pop(run_id, None):
             task.is_running, task.error = False, error
 
@@ -120,7 +132,7 @@ class TaskTree(BaseCallbackHandler):
         place = str(metadata["langgraph_step"]) + "".join(f".{part}" for part in path if type(part) is int)
         own = [f"{one}:{place}" for one in (*failed, name)]
         location = "|".join([parent.location, *number, *own] if parent else own)
-        return Task(name, location, parent, parent_run_id)
+        return Task(name, location, parent, parent_run_id, is_functional=path[-1] is True)
 
 
 def task_id_in(metadata: Mapping[str, Any] | None) -> str:

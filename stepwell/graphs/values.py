@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from langgraph.constants import START
 from langgraph.graph.state import CompiledStateGraph
 from pydantic import TypeAdapter
-from pydantic_core import to_jsonable_python
+from pydantic_core import from_json, to_json
 from typing_extensions import get_type_hints, is_typeddict
 
 from stepwell.graphs.inspection import AnyGraph
@@ -32,7 +32,7 @@ def unpack(packed: Json) -> Any:
 def for_people(value: object) -> Json:
     """Return any value as JSON data. What has no such form is shown as Python shows it."""
     try:
-        return to_jsonable_python(value, fallback=repr, inf_nan_mode="strings", bytes_mode="base64")
+        return from_json(to_json(value, fallback=repr, inf_nan_mode="strings", bytes_mode="base64"))
     except Exception:
         return printable(repr(value))
 

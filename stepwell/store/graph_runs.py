@@ -61,6 +61,7 @@ class OpenCall:
 
     key: str
     task: str
+    place: int
     name: str
     arguments: list[Json]
     may_stand: bool
@@ -73,8 +74,8 @@ class Batch:
 
     checkpoints: list[CheckpointRow] = field(default_factory=list)
     writes: list[WriteRow] = field(default_factory=list)
-    begun: dict[str, str] = field(default_factory=dict)
-    """The task of each call that is about to be made, by the call's key."""
+    begun: dict[str, tuple[str, int]] = field(default_factory=dict)
+    """The task of each call that is about to be made, and its place there, by the call's key."""
     settled: list[str] = field(default_factory=list)
     """The keys of the calls whose tasks have ended."""
     chunks: list[NewChunk] = field(default_factory=list)
@@ -144,18 +145,20 @@ def open_calls(connection: Connection, run: RunRow) -> list[OpenCall]:
     """Return the calls of the run's unfinished tasks that are in the journal, oldest first."""
     rows = connection.exec_driver_sql(
         """
-        SELECT call.key, task, name, arguments, outcome = 'committed' AND coalesce((
+        SELECT call.key, task, place, name, arguments, outcome = 'committed' AND coalesce((
             SELECT outcome = 'committed' FROM stepwell.journal
             WHERE saga_id = call.saga_id AND key = 'reply:' || call.key
         ), true)
         FROM stepwell.graph_calls AS call,
         LATERAL (SELECT * FROM stepwell.journal WHERE saga_id = call.saga_id AND key = call.key OFFSET 0) AS entry
-        WHERE call.saga_id = %s AND run = %s ORDER BY seq
+        WHERE call.saga_id = %s AND run = %s ORDER BY place
         """,
         (run.saga_id, run.key),
     ).all()
     cipher = PayloadCipher(connection)
-    return [OpenCall(key, task, name, cipher.load(stored), may_stand) for key, task, name, stored, may_stand in rows]
+    return [
+        OpenCall(key, task, place, name, cipher.load(stored), stands) for key, task, place, name, stored, stands in rows
+    ]
 
 
 def save_with_next(connection: Connection, fence: Fence, number: int, batch: Batch) -> None:

@@ -2,15 +2,20 @@
 
 import asyncio
 import json
+import time
 from decimal import Decimal
 
 import pytest
+from langchain_core.messages import AIMessage
+from langchain_core.tools import tool
 from langgraph.func import entrypoint, task
+from langgraph.graph import MessagesState
+from langgraph.prebuilt import ToolNode
 from langgraph.types import interrupt
 from pydantic import BaseModel
 
 from stepwell import NotDone, Operations, Refused
-from stepwell.graphs import run_step
+from stepwell.graphs import run_step, run_step_sync
 from stepwell.testing import eventually
 from tests.apps.ledger import add, lines
 from tests.apps.outside import Lost, mail, pay
@@ -122,6 +127,76 @@ async def test_an_answer_does_not_open_a_breakpoint_beside_it(serve, database):
     await approve(harness, "before b")
 
     assert await handle.result() == {"log": [True, "B"]}
+
+
+@pytest.mark.parametrize("at_once", [False, True])
+async def test_each_invocation_of_a_subgraph_shows_its_own_breakpoint(serve, database, at_once):
+    async def pay(state):
+        await run_step(add, state["log"][0])
+
+    inner = chain(pay=pay, compile={"interrupt_before": ["pay"]})
+
+    async def each(state):
+        if at_once:
+            await asyncio.gather(*(inner.ainvoke({"log": [name]}) for name in "abc"))
+        for name in "" if at_once else "abc":
+            await inner.ainvoke({"log": [name]})
+
+    harness, shown = await serve(chain(each=each)), []
+    handle = await harness.start("Graph", {"log": []})
+    async for approval in harness.approvals(handle):
+        shown += approval.subject["state"]["log"]
+        assert (approval.name, f"+{shown[-1]}" in lines(database)) == ("before pay", False)
+        await handle.signal("approve", {"id": approval.id})
+
+    assert (sorted(shown), sorted(lines(database))) == (["a", "b", "c"], ["+a", "+b", "+c"])
+
+
+@pytest.mark.parametrize("delay", [0, 0.01, 0.2])
+async def test_a_breakpoint_beside_an_interrupt_in_one_node_is_not_passed(serve, database, delay):
+    async def wait(state):
+        await asyncio.sleep(delay)
+
+    question = chain(wait=wait, ask=lambda state: {"log": [interrupt("ok?")]})
+    guarded = chain(first=lambda state: None, b=adding("b"), compile={"interrupt_before": ["b"]})
+
+    async def both(state):
+        await asyncio.gather(question.ainvoke(state), guarded.ainvoke(state))
+
+    harness, asked = await serve(chain(both=both)), []
+    handle = await harness.start("Graph", {"log": []})
+    async for approval in harness.approvals(handle):
+        assert "before b" in asked or lines(database) == []
+        asked.append(approval.name)
+        await handle.signal("approve", {"id": approval.id})
+
+    assert (sorted(asked), lines(database)) == (["ask", "before b"], ["+b"])
+
+
+@pytest.mark.parametrize("is_plain", [False, True])
+async def test_parallel_tools_that_ask_after_a_step_each_get_their_own_answer(serve, database, is_plain):
+    delays = {"a": [0, 0.2, 0.2, 0], "b": [0, 0.1, 0, 0.2], "c": [0, 0, 0.1, 0.1]}
+
+    def book_plainly(name: str) -> str:
+        time.sleep(delays[name].pop(0))
+        run_step_sync(add, name)
+        return interrupt(name)
+
+    async def book(name: str) -> str:
+        await asyncio.sleep(delays[name].pop(0))
+        await run_step(add, name)
+        return interrupt(name)
+
+    booking = tool("book", description="Book.")(book_plainly if is_plain else book)
+    ask = AIMessage("", tool_calls=[{"name": "book", "args": {"name": name}, "id": name} for name in "abc"])
+    harness = await serve(
+        chain(state=MessagesState, model=lambda state: {"messages": [ask]}, tools=ToolNode([booking]))
+    )
+    handle = await harness.start("Graph", {"messages": []})
+    async for approval in harness.approvals(handle):
+        await handle.signal("approve", {"id": approval.id, "value": f"for {approval.subject}"})
+
+    assert [message["content"] for message in (await handle.result())["messages"][1:]] == ["for a", "for b", "for c"]
 
 
 async def test_the_state_can_be_edited_at_a_breakpoint(serve, database):

@@ -20,7 +20,7 @@ from temporalio.exceptions import CancelledError
 from stepwell import Refused, Saga
 from stepwell.graphs import DurableGraph, run_step, run_step_sync
 from stepwell.testing import eventually
-from tests.apps.ledger import STEPS, add, lines, seal, switch
+from tests.apps.ledger import STEPS, add, gate, lines, seal, switch
 from tests.conftest import failure_of
 from tests.graphs.building import adding, approve, chain, open_approval, parallel, state_of
 
@@ -49,6 +49,41 @@ async def test_plain_entrypoints_do_not_starve_each_other_of_threads(serve, data
     names = [f"n{number}" for number in range(40)]
 
     assert await asyncio.gather(*(harness.run("Graph", name, id=name) for name in names)) == [n.upper() for n in names]
+
+
+async def test_plain_nodes_may_run_subgraphs_on_event_loops_of_their_own(serve, database):
+    def on_own_loop(name):
+        return lambda state: asyncio.run(chain(write=adding(name)).ainvoke({"log": []}))
+
+    harness = await serve(parallel(**{name: on_own_loop(name) for name in "abc"}))
+
+    assert await harness.run("Graph", {"log": []}) == {"log": ["A", "B", "C"]}
+
+
+async def test_a_number_that_json_lacks_may_be_in_the_state_but_not_in_the_output(serve):
+    class Best(TypedDict):
+        cost: float
+
+    harness = await serve(chain(state=Best, start=lambda _: {"cost": float("inf")}, end=lambda _: {"cost": 1.5}))
+    assert await harness.run("Graph", {"cost": 0}) == {"cost": 1.5}
+
+    endless = DurableGraph(chain(state=Best, start=lambda _: {"cost": float("inf")}), name="Endless")
+    harness = await serve(endless, has_worker=False)
+    async with harness.app.worker(harness.client, task_queue="other"):
+        failing = harness.client.execute_workflow("Endless", {"cost": 0}, id="endless", task_queue="other")
+        assert (await failure_of(failing)).type == "Unstorable"
+
+
+async def test_a_wide_fan_out_of_steps_takes_one_connection(serve, database):
+    harness = await serve(parallel(**{f"n{number}": adding(str(number)) for number in range(30)}))
+    with gate(database, "+0") as count_held:
+        handle = await harness.start("Graph", {"log": []})
+        await eventually(count_held)
+        await eventually(lambda: database.value("SELECT count(*) FROM stepwell.graph_calls") == 30)
+        query = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'"
+        assert database.value(query) == 1
+
+    assert len((await handle.result())["log"]) == 30
 
 
 async def test_a_refusal_undoes_the_steps_newest_first(serve, database):

@@ -7,10 +7,11 @@ from datetime import timedelta
 import pytest
 from langchain_core.messages import AIMessage
 from langchain_core.tools import tool
+from langgraph.cache.memory import InMemoryCache
 from langgraph.func import entrypoint, task
 from langgraph.graph import MessagesState
 from langgraph.prebuilt import ToolNode
-from langgraph.types import RetryPolicy, interrupt
+from langgraph.types import CachePolicy, RetryPolicy, interrupt
 
 from stepwell import SetupError
 from stepwell.execution.runtime import FaultPoints
@@ -268,6 +269,23 @@ async def test_a_subgraph_without_checkpoints_runs_but_its_steps_are_refused(
     assert await harness.run("Graph", {"log": []}, id="plain") == {"log": ["plain"]}
     assert "saves no checkpoints" in (await failure_of(harness.run("Graph", {"log": ["write"]}))).message
     assert lines(database) == []
+
+
+@pytest.mark.parametrize(("cached", "books"), [("node", []), ("task", ["+a", "-a"] * 2)])
+async def test_a_step_is_refused_where_its_result_would_be_cached(serve, database, cached, books):
+    @task(cache_policy=CachePolicy())
+    async def write():
+        await run_step(add, "a")
+
+    async def node(state):
+        await write()
+
+    policies = {"node": {"cache_policy": CachePolicy()}} if cached == "node" else {}
+    harness = await serve(chain(node=node, policies=policies, compile={"cache": InMemoryCache()}))
+
+    for saga_id in ("first", "second"):
+        assert "has a CachePolicy" in (await failure_of(harness.run("Graph", {"log": []}, id=saga_id))).message
+    assert lines(database) == books
 
 
 async def test_a_retry_does_not_apply_the_input_twice(serve, fail_attempt):

@@ -26,6 +26,8 @@ CREATE TABLE stepwell.graph_calls (
     run     text NOT NULL,
     key     text NOT NULL,
     task    text NOT NULL,
+    -- The task's calls return in this order, each time that it runs.
+    place   integer NOT NULL,
     PRIMARY KEY (saga_id, run, key)
 );
 
@@ -110,7 +112,8 @@ BEGIN
         DO UPDATE SET channel = excluded.channel, type = excluded.type, blob = excluded.blob WHERE excluded.idx < 0;
     END IF;
     IF begun IS NOT NULL THEN
-        INSERT INTO stepwell.graph_calls SELECT saga, run_key, key, value FROM json_each_text(begun) ON CONFLICT DO NOTHING;
+        INSERT INTO stepwell.graph_calls SELECT saga, run_key, key, value->>0, (value->>1)::integer FROM json_each(begun)
+        ON CONFLICT (saga_id, run, key) DO UPDATE SET place = excluded.place;
     END IF;
     IF settled IS NOT NULL THEN
         DELETE FROM stepwell.graph_calls

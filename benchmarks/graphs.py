@@ -27,10 +27,13 @@ from stepwell.graphs import DurableGraph, run_step
 from stepwell.testing.servers import new_namespace
 
 NODES = 20
-RUNS = 32
 ALONE = 5
-LEVELS = (1, 2, 4, 8, 16)
-OURS, PEERS = "Stepwell, eager", ("PostgresSaver", "AsyncPostgresSaver")
+RUNS = 64
+LEVELS = (2, 4, 8)
+OURS, PEERS = (
+    "Stepwell, eager",
+    ("one PostgresSaver", "a PostgresSaver for each thread", "an AsyncPostgresSaver for each run"),
+)
 WRITE = text("INSERT INTO lines (run, node) VALUES (:run, :node)")
 
 Run = Callable[[int], Awaitable[object]]
@@ -60,7 +63,7 @@ def stock_arguments(number: int) -> dict[str, Any]:
     return {"input": {"run": number, "node": 0}, "config": config, "durability": "sync"}
 
 
-def on_sync_saver(url: str, pool: ConnectionPool[Any]) -> Run:
+def on_sync_saver(url: str, pool: ConnectionPool[Any], *, is_shared: bool) -> Run:
     sessions, threads = sessionmaker(create_engine(for_sqlalchemy(url), **POOL)), ThreadPoolExecutor(max(LEVELS))
 
     def node(state: State) -> dict[str, int]:
@@ -72,7 +75,7 @@ def on_sync_saver(url: str, pool: ConnectionPool[Any]) -> Run:
     graph_for = cache(lambda _thread: builder_of(node).compile(checkpointer=PostgresSaver(pool)))
 
     def invoke(number: int) -> object:
-        return graph_for(get_ident()).invoke(**stock_arguments(number))
+        return graph_for(is_shared or get_ident()).invoke(**stock_arguments(number))
 
     return lambda number: asyncio.get_running_loop().run_in_executor(threads, invoke, number)
 
@@ -116,11 +119,12 @@ async def run(arena: Arena) -> None:
             async with app.worker(client), saver_pool(url) as async_pool:
                 runs = {
                     OURS: durably,
-                    PEERS[0]: on_sync_saver(url, sync_pool),
-                    PEERS[1]: on_async_saver(url, async_pool),
+                    PEERS[0]: on_sync_saver(url, sync_pool, is_shared=True),
+                    PEERS[1]: on_sync_saver(url, sync_pool, is_shared=False),
+                    PEERS[2]: on_async_saver(url, async_pool),
                 }
                 best = {name: await best_of(LEVELS, partial(rate, one)) for name, one in runs.items()}
-                rates = await interleaved({name: partial(rate, one, best[name]) for name, one in runs.items()}, 9)
+                rates = await interleaved({name: partial(rate, one, best[name]) for name, one in runs.items()})
                 latencies = await interleaved({name: partial(alone, one) for name, one in runs.items()})
         assert database.value("SELECT count(*) FROM lines") == NODES * next(numbers), "rows are missing"
 

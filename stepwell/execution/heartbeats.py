@@ -26,8 +26,9 @@ def heartbeating(timeout: timedelta | None, known: KnownCommits | None) -> Itera
 
     async def beat() -> None:
         while True:
-            activity.heartbeat()
+            # It sleeps first, so that a quick activity costs the server no heartbeat.
             await asyncio.sleep(timeout.total_seconds() / _HEARTBEATS_PER_TIMEOUT)
+            activity.heartbeat()
 
     _KNOWN_COMMITS.set(known)
     task = asyncio.create_task(beat())

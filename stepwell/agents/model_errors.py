@@ -1,38 +1,50 @@
-"""Decide which of a model provider's errors are final, and which the saga should retry."""
+"""Decide which of a model provider's errors are final, and which are worth another request."""
 
-from datetime import timedelta
+from dataclasses import dataclass
 
 from pydantic_ai import exceptions
-from temporalio.exceptions import ApplicationError
 
-from stepwell.definitions.effect import NotDone
-from stepwell.errors import StepwellError
 from stepwell.store.errors import describe
-from stepwell.timing.retry import LONGEST_RETRY_AFTER
 
 _FINAL_ERRORS = (exceptions.ModelRequestRejectedError, exceptions.ModelQuotaExceededError, exceptions.UserError)
 _RETRYABLE_CLIENT_STATUSES = (408, 409, 429)
 
 
-def translate_model_error(error: Exception) -> Exception:
-    """Return the error that a turn should raise. A `StepwellError` is final, and any other error is retried."""
+@dataclass(frozen=True)
+class ModelFailure:
+    """What a request's error means."""
+
+    reason: str
+    type: str | None = None
+    """The type of the run's error. It is `None` if another request may succeed."""
+    retry_after: float | None = None
+    may_quote_key: bool = False
+
+
+def classify_model_error(error: Exception) -> ModelFailure:
+    """Return what an error from a request to a model means."""
     if isinstance(error, ExceptionGroup):
         # A FallbackModel raises a group, which is final only if the error of each of its models is.
-        translated = [translate_model_error(member) for member in error.exceptions]
-        return next((member for member in translated if not isinstance(member, StepwellError)), translated[0])
-    if not isinstance(error, exceptions.AgentRunError | exceptions.UserError):
-        return error
-
+        failures = [classify_model_error(member) for member in error.exceptions]
+        chosen = next((failure for failure in failures if not failure.type), failures[0])
+        return ModelFailure(chosen.reason, chosen.type, chosen.retry_after, any(one.may_quote_key for one in failures))
     status = getattr(error, "status_code", None)
-    # The body of a 401 may quote part of the key.
-    reason = f"the provider answered {status}. Check its API key" if status in (401, 403) else describe(error)
-    is_bad_request = status and status // 100 == 4 and status not in _RETRYABLE_CLIENT_STATUSES
+    if status in (401, 403):
+        return ModelFailure(f"the provider answered {status}. Check its API key", "ModelRejected", may_quote_key=True)
+    is_bad_request = isinstance(status, int) and status // 100 == 4 and status not in _RETRYABLE_CLIENT_STATUSES
     if isinstance(error, _FINAL_ERRORS) or is_bad_request:
-        return StepwellError(reason, type="ModelRejected")
-    if not isinstance(error, exceptions.ModelAPIError):
-        return StepwellError(reason, type="AgentFailed")
+        return ModelFailure(describe(error), "ModelRejected")
+    if isinstance(error, exceptions.ModelAPIError):
+        return ModelFailure(describe(error), retry_after=error.retry_after)
+    return ModelFailure(describe(error), None if is_connection_error(error) else "AgentFailed")
 
-    delay = timedelta(seconds=min(error.retry_after, LONGEST_RETRY_AFTER)) if error.retry_after else None
-    if status == 429:
-        return NotDone(reason, retry_after=delay)
-    return ApplicationError(reason, next_retry_delay=delay)
+
+def is_connection_error(error: BaseException | None) -> bool:
+    """Return whether an error, or one that caused it, says that a server could not be reached."""
+    if error is None:
+        return False
+    if isinstance(error, BaseExceptionGroup):
+        return all(map(is_connection_error, error.exceptions))
+    # There are two packages that are called httpx, and neither need be installed.
+    is_from_httpx = any(kind.__name__ == "TransportError" for kind in type(error).__mro__)
+    return isinstance(error, ConnectionError) or is_from_httpx or is_connection_error(error.__cause__)

@@ -1,16 +1,16 @@
-"""Make a model's response safe to store, and validate its tool calls."""
+"""Make a model's response safe to store, and find a tool call's place in it."""
 
 import json
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
-from pydantic_ai.messages import ModelMessage, ModelResponse, ToolCallPart
+from pydantic_ai import RunContext
+from pydantic_ai.messages import ModelMessage, ModelMessagesTypeAdapter, ModelResponse, ToolCallPart, ToolReturnPart
 
-from stepwell.agents.tools import Tool
-from stepwell.agents.turns import ToolCall
+from stepwell.protocol.values import Json
 
-MAX_CALLS_PER_TURN = 50
-_CUT_OFF = "Not run, because your reply was cut off by the token limit. Make the call again, and keep it shorter."
+CUT_OFF = "Not run, because your reply was cut off by the token limit. Make the call again, and keep it shorter."
 
 
 def sanitize_response(response: ModelResponse, history: Sequence[ModelMessage], turn_number: int) -> None:
@@ -38,34 +38,34 @@ def _without_lone_surrogates(value: Any) -> Any:
     return value
 
 
-def validate_tool_calls(response: ModelResponse, tools: Mapping[str, Tool], deps: object) -> list[ToolCall]:
-    """Return the response's tool calls, each either ready to run or with an error for the model.
+def serialize_messages(messages: Sequence[ModelMessage]) -> list[Json]:
+    """Return messages as JSON data."""
+    with warnings.catch_warnings(action="ignore"):
+        return list(json.loads(ModelMessagesTypeAdapter.dump_json(list(messages))))
 
-    The list is empty if pydantic-ai should handle the response, because it is an output or calls only unknown tools.
-    """
-    parts = response.tool_calls
 
-    def rejected(part: ToolCallPart, reason: str) -> ToolCall:
-        return ToolCall(id=part.tool_call_id, tool=part.tool_name, error=reason)
+def is_cut_off(response: ModelResponse | None) -> bool:
+    """Return whether a reply's calls must not run, even if they parse. A provider may close the braces itself."""
+    return response is not None and response.finish_reason in ("length", "content_filter", "error")
 
-    # Even calls that parse are rejected: a provider may close the braces, or send `{}`, for truncated arguments.
-    if response.finish_reason in ("length", "content_filter", "error"):
-        return [rejected(part, _CUT_OFF) for part in parts]
-    if not any(part.tool_name in tools for part in parts):
-        return []
 
-    calls: list[ToolCall] = []
-    for part in parts:
-        if part.tool_name not in tools:
-            reason = f"Not run: it cannot be called together with others. Your tools: {', '.join(tools)}"
-            calls.append(rejected(part, reason))
-        elif len(calls) >= MAX_CALLS_PER_TURN:
-            calls.append(rejected(part, f"Not run: make at most {MAX_CALLS_PER_TURN} calls at once."))
-        else:
-            tool = tools[part.tool_name]
-            text = part.args if isinstance(part.args, str) else json.dumps(part.args or {})
-            # Some providers send no text at all for a tool that has no parameters.
-            if not text and not tool.arguments.model_fields:
-                text = "{}"
-            calls.append(tool.check(part.tool_call_id, text, deps))
-    return calls
+def last_response(context: RunContext[Any]) -> ModelResponse | None:
+    """Return the reply whose tools are being called."""
+    return next((message for message in reversed(context.messages) if isinstance(message, ModelResponse)), None)
+
+
+def call_in(context: RunContext[Any]) -> ToolCallPart | None:
+    """Return the model's call that a tool's context is for. There is none for a call that another tool makes."""
+    response = last_response(context)
+    return (
+        next((call for call in response.tool_calls if call.tool_call_id == context.tool_call_id), None)
+        if response
+        else None
+    )
+
+
+def place_of(context: RunContext[Any], turn: int, part: ToolCallPart | ToolReturnPart | None = None) -> str:
+    """Return a call's turn and its index in the reply, such as `3.0`. Unlike the model's id for it, that is stable."""
+    response, wanted = last_response(context), part.tool_call_id if part else context.tool_call_id
+    ids = [call.tool_call_id for call in response.tool_calls] if response else []
+    return f"{turn}.{ids.index(wanted) if wanted in ids else 'reply'}"

@@ -13,7 +13,7 @@ from stepwell.agents.turns import ToolCall
 from stepwell.definitions.callables import doc_of
 from stepwell.definitions.definition import AnyDefinition, Definition
 from stepwell.errors import describe_validation_error
-from stepwell.protocol.values import Unstorable, contains_nul
+from stepwell.protocol.values import Serialized, Unstorable, contains_nul
 
 
 class Tool:
@@ -24,7 +24,8 @@ class Tool:
     Args:
         step: The step or the effect.
         from_deps: The parameters that the model neither sees nor chooses. They are read from the run's `deps`, by name.
-        approval: Whether a person must approve each call. It may be a function, which is given an object that has the
+        approval: Whether a person must approve each call, and may change its arguments.
+            It may be a function, which is given an object that has the
             call's arguments as attributes.
         name: The name that the model sees. The default is the step's.
 
@@ -71,8 +72,32 @@ class Tool:
                 fields[f"field_{name}"] = (self.step.hints.get(name, Any), Field(default, alias=name))
         return create_model(self.name, __config__=ConfigDict(extra="forbid"), **fields)
 
+    @cached_property
+    def schema(self) -> dict[str, Any]:
+        """The JSON Schema of those arguments."""
+        return self.arguments.model_json_schema()
+
+    def by_name(self, chosen: BaseModel) -> dict[str, Any]:
+        """Return the fields of an instance of `arguments`, by the names that the model knows."""
+        return {name.removeprefix("field_"): value for name, value in vars(chosen).items()}
+
+    def step_arguments(self, chosen: dict[str, Any], deps: Any) -> dict[str, Any]:
+        """Return all of the step's arguments by name, from the model's choices and the deps."""
+
+        def value_of(name: str) -> Any:
+            if name not in self._from_deps:
+                return chosen.get(name, self.step.signature.parameters[name].default)
+            return deps[name] if isinstance(deps, dict) else getattr(deps, name)
+
+        return {name: value_of(name) for name in self.step.signature.parameters}
+
+    def needs_approval(self, values: dict[str, Any]) -> bool:
+        """Return whether a person must approve a call that has these arguments."""
+        rule = self._approval
+        return rule if isinstance(rule, bool) else bool(rule(SimpleNamespace(**values)))
+
     def check(self, call_id: str, text: str, deps: object) -> ToolCall:
-        """Validate a call that the model made. The agent does this before it runs the tool.
+        """Validate a call that the model made.
 
         Args:
             call_id: The model's id for the call.
@@ -83,29 +108,27 @@ class Tool:
             The call, either with all of the step's arguments or with an error to show the model.
         """
         try:
-            values = self._step_arguments(self.arguments.model_validate_json(text), deps)
-            plain, notes = self.step.encode_arguments(list(values.values()))
+            values = self.step_arguments(self.by_name(self.arguments.model_validate_json(text)), deps)
+            plain, notes = self.encode(values)
         except ValidationError as error:
             return self._invalid_call(call_id, describe_validation_error(error))
         except Unstorable as error:
             return self._invalid_call(call_id, error.message)
-        if contains_nul(plain):
-            return self._invalid_call(call_id, "they hold the character NUL")
-        rule = self._approval
-        needs_approval = rule if isinstance(rule, bool) else bool(rule(SimpleNamespace(**values)))
         return ToolCall(
-            id=call_id, tool=self.name, step=self.step.name, arguments=plain, notes=notes, needs_approval=needs_approval
+            id=call_id,
+            tool=self.name,
+            step=self.step.name,
+            arguments=plain,
+            notes=notes,
+            needs_approval=self.needs_approval(values),
         )
 
-    def _step_arguments(self, chosen: BaseModel, deps: Any) -> dict[str, Any]:
-        """Return all of the step's arguments by name, from the model's choices and the deps."""
-
-        def value_of(name: str) -> Any:
-            if name not in self._from_deps:
-                return getattr(chosen, f"field_{name}")
-            return deps[name] if isinstance(deps, dict) else getattr(deps, name)
-
-        return {name: value_of(name) for name in self.step.signature.parameters}
+    def encode(self, values: dict[str, Any]) -> Serialized:
+        """Serialize the step's arguments, or raise `Unstorable`."""
+        encoded = self.step.encode_arguments(list(values.values()))
+        if contains_nul(encoded.plain):
+            raise Unstorable("An argument", "it holds the character NUL")
+        return encoded
 
     def _invalid_call(self, call_id: str, reason: str) -> ToolCall:
         return ToolCall(id=call_id, tool=self.name, error=f"Not run, because the arguments are invalid: {reason}")
@@ -120,5 +143,8 @@ class RememberTool(Tool):
         fields: dict[str, Any] = {name: (field.annotation, field) for name, field in schema.model_fields.items()}
         self.arguments = create_model("remember", __config__=ConfigDict(extra="forbid"), **fields)
 
-    def _step_arguments(self, chosen: BaseModel, deps: Any) -> dict[str, Any]:
-        return {"changes": chosen.model_dump(mode="json", exclude_unset=True)}
+    def by_name(self, chosen: BaseModel) -> dict[str, Any]:
+        return chosen.model_dump(mode="json", exclude_unset=True)
+
+    def step_arguments(self, chosen: dict[str, Any], deps: Any) -> dict[str, Any]:
+        return {"changes": chosen}

@@ -1,4 +1,4 @@
-"""What a commit stores besides the user's own writes: events and state updates."""
+"""What a commit stores besides the user's own writes: events, state updates and chunks of the saga's stream."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from stepwell.protocol.messages import PlainEvent
 from stepwell.protocol.values import MAX_BYTES, Unstorable, as_text, contains_nul, to_plain
 from stepwell.protocol.values.exact import as_in_jsonb
 from stepwell.store.outbox import OutboxRow
+from stepwell.store.streams import NewChunk
 from stepwell.telemetry.spans import TRACE_CONTEXT
 
 # The database sets an event's time later, so the size check assumes the longest possible timestamp.
@@ -30,7 +31,7 @@ class Update:
     """Whether this is plain JSON from Stepwell itself, such as its internal channels, whose names start with `_`."""
 
 
-Change = OutboxRow | Update
+Change = OutboxRow | Update | NewChunk
 
 
 def outbox_row(event: BaseModel, key: object, **headers: str) -> OutboxRow:

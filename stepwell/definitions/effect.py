@@ -57,6 +57,7 @@ class Attempt:
     _deadline: float = field(default=0, repr=False)
     _resources: Sequence[object] = field(default=(), repr=False)
     _database: Any = field(default=None, repr=False)
+    _number: int = field(default=1, repr=False)
 
     @property
     def seconds_left(self) -> float:
@@ -83,6 +84,11 @@ class Attempt:
 def deadline_of(attempt: Attempt) -> float:
     """Return the attempt's deadline, by `time.monotonic`."""
     return attempt._deadline
+
+
+def number_of(attempt: Attempt) -> int:
+    """Return how many attempts of the effect have begun, with this one."""
+    return attempt._number
 
 
 def database_of(attempt: Attempt) -> Any:

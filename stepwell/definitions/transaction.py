@@ -19,6 +19,7 @@ from stepwell.errors import StepwellError
 from stepwell.protocol.values import Json, read_state
 from stepwell.protocol.values.parts import load_attributes
 from stepwell.protocol.values.state import generate_defaults
+from stepwell.store.streams import NewChunk
 from stepwell.store.user_connection import UserConnection, not_allowed
 
 ADDED_NAMES = ("emit", "update", "state", "resource", "saga_id", "undo_reason")
@@ -223,6 +224,11 @@ def own_channels(tx: Transaction) -> Mapping[str, Json]:
 def write_own_channels(tx: Transaction, channels: Mapping[str, Json]) -> None:
     """Stage an update of Stepwell's own channels, which `tx.update` refuses."""
     tx._context.staged.append(Update(channels, is_internal=True))
+
+
+def add_chunk(tx: Transaction, chunk: NewChunk) -> None:
+    """Stage a chunk for the saga's stream."""
+    tx._context.staged.append(chunk)
 
 
 def _is_same_engine(bind: Engine | Connection, connection: Connection) -> bool:

@@ -21,11 +21,12 @@ from stepwell.protocol.keys import OUTERMOST, lease_name_in, scope_in
 from stepwell.protocol.messages import SagaRef
 from stepwell.protocol.names import WAKING_SINK
 from stepwell.protocol.values import Json, digest
-from stepwell.store import committing, journal, leases
+from stepwell.store import committing, journal, leases, streams
 from stepwell.store.committing import Claimed
 from stepwell.store.journal import Entry, SagaRow
 from stepwell.store.outbox import OutboxRow
 from stepwell.store.scopes import ScopeRow
+from stepwell.store.streams import NewChunk
 from stepwell.telemetry import spans
 from stepwell.text.commands import stepwell_command
 
@@ -266,6 +267,8 @@ class SagaCommit:
 
         if shared := prepared[0]._caller.shared:
             shared.add_to(connection)
+        for commit in prepared:
+            streams.append_with_next(connection, commit.saga_row.id, commit._chunks)
         committing.record(connection, [commit._recording for commit in prepared])
         if shared:
             shared.on_committed()
@@ -288,6 +291,7 @@ class SagaCommit:
         if state is None:
             state = self._state_after(entry, [change for change in changes if isinstance(change, Update)])
         self._clear_attention(entry)
+        self._chunks = [change for change in changes if isinstance(change, NewChunk)]
         if self._saga.position and not (saga_row.position and self.later_call_has_committed()):
             saga_row.position = self._saga.position
 

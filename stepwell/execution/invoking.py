@@ -5,6 +5,7 @@ import concurrent.futures
 import inspect
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any
 
 from sqlalchemy.util import await_
@@ -16,6 +17,9 @@ from stepwell.store.database import EVENT_LOOP
 # A future hangs on the first, and asyncio takes the others as an order to stop the activity or the whole worker.
 _MISTAKEN_FOR_CONTROL = (StopIteration, asyncio.CancelledError, concurrent.futures.CancelledError, SystemExit)
 
+TRANSLATE_ERROR: ContextVar[Callable[[Exception], Exception] | None] = ContextVar("stepwell_errors", default=None)
+"""Set by an agent, for which an error such as `ModelRetry` is a step's refusal and no bug."""
+
 
 def call_user_function(function: Callable[..., Any], *args: Any) -> Any:
     """Call the function, and wrap an exception that asyncio would take for a signal to stop."""
@@ -23,6 +27,9 @@ def call_user_function(function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
     except _MISTAKEN_FOR_CONTROL as error:
         raise _as_failure(error) from error
+    except Exception as error:
+        _raise_translated(error)
+        raise
 
 
 async def awaited(result: Any) -> Any:
@@ -32,6 +39,9 @@ async def awaited(result: Any) -> Any:
             result = await result
     except _MISTAKEN_FOR_CONTROL as error:
         raise _as_failure(error) from error
+    except Exception as error:
+        _raise_translated(error)
+        raise
     return result
 
 
@@ -63,6 +73,11 @@ def _leaves(error: BaseException) -> Iterator[BaseException]:
             yield from _leaves(inner)
     else:
         yield error
+
+
+def _raise_translated(error: Exception) -> None:
+    if (translate := TRANSLATE_ERROR.get()) and (translated := translate(error)) is not error:
+        raise translated from error
 
 
 def _as_failure(error: BaseException) -> BaseException:

@@ -261,8 +261,9 @@ class EffectExecution:
     async def _call_provider(self, action: _PlannedAction, deadline: float) -> None:
         """Call the effect or its `verify`, with no connection held, and save how that ended."""
         runtime, saga_id = self.caller.runtime, self.caller.saga_id
+        row, resources = action.row, runtime.registry.resources
         attempt_info = Attempt(
-            action.row.provider_key, saga_id, action.undo_reason, deadline, runtime.registry.resources, runtime.database
+            row.provider_key, saga_id, action.undo_reason, deadline, resources, runtime.database, row.attempts
         )
         if action.next_action is NextAction.VERIFY:
             report, _ = await call_with_deadline(runtime, self.effect, "verify", attempt_info, self.args, action.trace)

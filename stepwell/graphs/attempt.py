@@ -16,6 +16,7 @@ from langgraph.errors import is_invalid_resume
 from langgraph.store.base import BaseStore
 from langgraph.types import Command
 
+from stepwell.execution.inline_steps import CURRENT_RUNNER
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.graphs import pauses, values
 from stepwell.graphs.cache import GuardedCache
@@ -25,7 +26,7 @@ from stepwell.graphs.open_calls import OpenCalls
 from stepwell.graphs.recursion import LIMIT_REACHED, with_steps_used
 from stepwell.graphs.save_queue import SaveQueue
 from stepwell.graphs.saver import GuardedSaver
-from stepwell.graphs.step_calls import CURRENT_CALLS, StepCalls
+from stepwell.graphs.step_calls import StepCalls
 from stepwell.graphs.stopping import Reason, StopSignal
 from stepwell.protocol.graphs import RoundCall, RoundOutcome, RunArguments
 from stepwell.store.graph_runs import OpenCall, RunRow
@@ -92,7 +93,7 @@ class Attempt:
         """Return how the round has ended, or why the attempt was stopped."""
         _provide_node_threads()
         context = copy_context()
-        context.run(CURRENT_CALLS.set, self._calls)
+        context.run(CURRENT_RUNNER.set, self._calls)
         running = asyncio.create_task(self._run_graph(), context=context)
         try:
             ends: list[asyncio.Future[Any]] = [running, self._stop.reason]

@@ -6,7 +6,7 @@ from typing import Any
 from langgraph.cache.base import BaseCache, FullKey, Namespace
 
 from stepwell.errors import Cause
-from stepwell.graphs.event_loop import await_on, block_on
+from stepwell.execution.event_loop import await_on, block_on
 from stepwell.graphs.step_calls import StepCalls, cached_step
 from stepwell.graphs.stopping import StopSignal
 

@@ -20,15 +20,12 @@ from stepwell.graphs.rounds import NextRound, Rounds, Timeouts
 from stepwell.graphs.workflow import workflow_for
 from stepwell.protocol.graphs import RoundOutcome, RunArguments
 from stepwell.protocol.keys import own_thread_id
-from stepwell.protocol.values import digest
-from stepwell.saga.call_counts import MAX_KEY_LENGTH
+from stepwell.saga.call_counts import scope_key_for
 from stepwell.saga.run_state import current_run
 from stepwell.saga.saga import Saga, tracker_of
 
 # A workflow's sandbox shares these libraries with the worker, and does not import them again.
 _PASSTHROUGH_MODULES = {"langgraph", "langchain", "langchain_core", "langsmith"}
-# The characters that a scope's key would escape, which would make it hard to read.
-_READABLE = str.maketrans("#@/", "-..")
 
 
 class DurableGraph(Bundle):
@@ -123,7 +120,7 @@ class DurableGraph(Bundle):
             )
         await tracker_of(saga)
         self._require_registered()
-        async with saga.scope(_scope_key(current_run().count(f"graph.{self.name}", key))):
+        async with saga.scope(scope_key_for(current_run().count(f"graph.{self.name}", key))):
             ended = await self._run(saga, input, thread_id, context, config, NextRound(), is_json=False)
             assert isinstance(ended, RoundOutcome)
             return values.unpack(ended.output)
@@ -186,10 +183,3 @@ class DurableGraph(Bundle):
         bundles = current_run().registry.bundles
         if not any(isinstance(bundle, DurableGraph) and bundle.name == self.name for bundle in bundles):
             raise SetupError(f"This worker does not know the graph {self.name}. Add it to steps=[...].")
-
-
-def _scope_key(counted: str) -> str:
-    """Return a scope's key for a call's key. It is readable where that keeps it unique, as `graph.Billing-1` is."""
-    is_plain = "@" not in counted and len(counted) <= MAX_KEY_LENGTH
-    readable = counted.translate(_READABLE)
-    return readable if is_plain else f"{readable[:150]}.{digest(counted)[-8:]}"

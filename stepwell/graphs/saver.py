@@ -24,9 +24,9 @@ from langgraph.types import Interrupt
 from sqlalchemy import Connection
 
 from stepwell.errors import Cause
+from stepwell.execution.event_loop import await_on, block_on
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import run_transaction
-from stepwell.graphs.event_loop import await_on, block_on
 from stepwell.graphs.guard import Guard
 from stepwell.store import thread_deletion, threads
 from stepwell.store.errors import describe, is_from_database

@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from contextvars import ContextVar, copy_context
+from contextvars import copy_context
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from stepwell.definitions.definition import AnyDefinition
 from stepwell.definitions.step import Step
 from stepwell.errors import Cause, SetupError
 from stepwell.execution.activities import handler_for
+from stepwell.execution.inline_steps import CURRENT_RUNNER
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.graphs.guard import Guard
 from stepwell.graphs.open_calls import Call
@@ -27,8 +28,6 @@ from stepwell.protocol.values.errors import with_error_notes
 from stepwell.saga.call_counts import check_key
 from stepwell.store.errors import ErrorKind, classify, is_worth_waiting_for
 from stepwell.timing.retry import DATABASE_OUTAGE, retry
-
-CURRENT_CALLS: "ContextVar[StepCalls | None]" = ContextVar("stepwell_graph_calls", default=None)
 
 # A wait that is no longer than this costs less than stopping the graph and running its node again.
 _SHORT_WAIT_SECONDS = 2
@@ -165,7 +164,7 @@ class StepCalls:
         self._guard.queue.batch.begun[call.key] = call.location, call.place
         notes = {**(arguments.notes or {}), "node": list(task.path)}
         job, context = _Job(task), copy_context()
-        context.run(CURRENT_CALLS.set, None)
+        context.run(CURRENT_RUNNER.set, None)
         sending = self._send(job, call, StepCall(self._saga, call.key, arguments.plain, notes=notes))
         running = asyncio.create_task(sending, context=context)
         self._jobs[running] = job

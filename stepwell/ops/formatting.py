@@ -6,6 +6,7 @@ from stepwell.ops.history import HistoryEntry, SagaHistory
 from stepwell.ops.scope_report import describe_scope
 from stepwell.payloads.packing import FORGOTTEN
 from stepwell.protocol.keys import (
+    is_agent_run,
     is_approval,
     is_graph_run,
     is_request,
@@ -45,11 +46,15 @@ def what_happened(entry: HistoryEntry) -> str:
     """Return a short label for a journal entry, such as `step charge`."""
     match entry.kind:
         case "step" if is_graph_run(entry.key):
-            return f"graph {_graph_name(entry)}"
+            return f"graph {_run_name(entry)}"
+        case "step" if is_agent_run(entry.key):
+            return f"agent {_run_name(entry)}"
+        case "messages":
+            return f"messages of {entry.name}"
         case "round":
-            return f"round {entry.key.rpartition('#')[2]} of {_graph_name(entry)}"
+            return f"round {entry.key.rpartition('#')[2]} of {_run_name(entry)}"
         case "undo" if is_graph_run(entry.key.removeprefix("undo:")):
-            return f"undo graph {_graph_name(entry)}"
+            return f"undo graph {_run_name(entry)}"
         case "step":
             return f"step {_call_name(entry)}"
         case "reservation" | "effect":
@@ -83,10 +88,10 @@ def _call_name(entry: HistoryEntry) -> str:
     return (numbered if entry.node and "#" in numbered else key).removesuffix("#1")
 
 
-def _graph_name(entry: HistoryEntry) -> str:
+def _run_name(entry: HistoryEntry) -> str:
     name = step_name_in(entry.key.removeprefix("undo:")) if entry.kind == "undo" else entry.name
     scope = scope_in(entry.key)
-    return name.removeprefix("graph:") + (f" in {scope}" if scope else "")
+    return name.removeprefix("graph:").removeprefix("agent:") + (f" in {scope}" if scope else "")
 
 
 def node_of(entry: HistoryEntry) -> str:
@@ -106,7 +111,9 @@ def outcome_of(entry: HistoryEntry) -> str:
             return f"on the thread {entry.arguments['thread_id']}"
         case "round":
             waits = [f"approval of {pause['name']}" for pause in result["pauses"]]
-            waits += [f"the outcome of {effect['name']}" for effect in result["effects"]]
+            waits += [f"the outcome of {effect['name']}" for effect in result.get("effects", ())]
+            if result.get("is_handed_over"):
+                return "paused to continue as new"
             return f"paused for {', '.join(waits)}" if waits else "reached the end"
         case "approval":
             return f"asked, id {result}"

@@ -6,7 +6,7 @@ A run is made of rounds. A round lasts until the graph ends or pauses, and the j
 from dataclasses import dataclass, field
 from typing import Any
 
-from stepwell.protocol.keys import graph_round_key
+from stepwell.protocol.keys import round_key
 from stepwell.protocol.messages import SagaRef
 
 
@@ -40,7 +40,7 @@ class RoundCall:
 
     @property
     def key(self) -> str:
-        return graph_round_key(self.run, self.number)
+        return round_key(self.run, self.number)
 
 
 @dataclass(frozen=True)

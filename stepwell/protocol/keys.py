@@ -150,8 +150,23 @@ def is_graph_run(key: str) -> bool:
     return without_scope(key).startswith("graph:")
 
 
-def graph_round_key(run: str, number: int) -> str:
-    """Return the key that records how one round of a graph's run ended."""
+def agent_run_key(scope: str, agent: str) -> str:
+    """Return the key that records that an agent began to run. A scope has at most one such run."""
+    return in_scope(scope, numbered_key(f"agent:{agent}", 1))
+
+
+def is_agent_run(key: str) -> bool:
+    """Return whether a key is an `agent_run_key`."""
+    return without_scope(key).startswith("agent:")
+
+
+def messages_key(conversation: str, number: int) -> str:
+    """Return the key that holds what one run added to a conversation. It is in no scope, and so is not pruned."""
+    return numbered_key(f"messages:{escaped(conversation)}", number)
+
+
+def round_key(run: str, number: int) -> str:
+    """Return the key that records how one round of a graph's or an agent's run ended."""
     return in_scope(scope_in(run), numbered_key("round:", number))
 
 

@@ -59,6 +59,16 @@ def undo_activity(step_name: str) -> str:
     return f"undo:{step_name}"
 
 
+def agent_activity(agent_name: str) -> str:
+    """Return the name of the activity that runs a round of an agent."""
+    return f"agent:{agent_name}"
+
+
+def messages_activity(agent_name: str) -> str:
+    """Return the name of the activity that reads the messages of an agent's run."""
+    return f"messages:{agent_name}"
+
+
 def graph_activity(graph_name: str) -> str:
     """Return the name of the activity that runs a round of a graph."""
     return f"graph:{graph_name}"

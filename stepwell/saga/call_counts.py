@@ -6,12 +6,15 @@ from typing import Any, Self
 
 from stepwell.errors import StepwellError
 from stepwell.protocol.keys import OUTERMOST, explicit_key, numbered_key
+from stepwell.protocol.values import digest
 from stepwell.text.escaping import printable
 
 MAX_KEY_LENGTH = 200
 # Callers' keys go into the header of continue-as-new. Past this many, only the step's name is kept, and no call of
 # that step with a key is then reported as being off the workflow's path.
 MAX_TRACKED_KEYS = 1000
+# The characters that a scope's key would escape, which would make it hard to read.
+_READABLE = str.maketrans("#@/:", "-...")
 
 
 def check_key(given: object, what: str) -> str:
@@ -20,6 +23,13 @@ def check_key(given: object, what: str) -> str:
     if not key or key != printable(key, MAX_KEY_LENGTH):
         raise StepwellError(f"The key given to {what} must be 1 to {MAX_KEY_LENGTH} printable characters.")
     return key
+
+
+def scope_key_for(call_key: str) -> str:
+    """Return the key of a scope that stands for one call. It is readable where that keeps it unique."""
+    is_plain = "@" not in call_key and len(call_key) <= MAX_KEY_LENGTH
+    readable = call_key.translate(_READABLE)
+    return readable if is_plain else f"{readable[:150]}.{digest(call_key)[-16:]}"
 
 
 @dataclass

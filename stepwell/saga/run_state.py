@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import asdict
 from typing import Any, Literal
+from weakref import WeakValueDictionary
 
 from temporalio import workflow
 from temporalio.api.common.v1 import Payload
@@ -47,6 +48,8 @@ class RunState:
         self._halt_cause: Cause | None = None
         self.open_leases = 0
         self.running_agents = 0
+        self.agent_locks = WeakValueDictionary[str, asyncio.Lock]()
+        """Agents' runs take turns if they have the same key or the same conversation."""
         self.next_arguments: Callable[[], Sequence[Any]] | None = None
         """Set by an agent that continues as new. It is called last of all, so that it sees every signal."""
 

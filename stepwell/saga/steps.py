@@ -1,6 +1,8 @@
 """Call a step or an effect, and wait until its outcome is certain."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from stepwell.definitions.definition import AnyDefinition
 from stepwell.protocol.messages import Reply, StepCall
@@ -58,17 +60,24 @@ async def call_step(
 
 async def send_until_decided(run: RunState, step: AnyDefinition, call: StepCall, summary: str) -> Reply:
     """Send the call until a reply has its outcome. A step's first reply does, but an effect may say to wait."""
+    send = partial(
+        run.dispatcher.call,
+        step.name,
+        call,
+        Reply,
+        summary,
+        local=step.local,
+        timeout=step.activity_timeout,
+        heartbeat=step.heartbeat_timeout,
+    )
+    return await repeat_while_waiting(run, send)
+
+
+async def repeat_while_waiting(run: RunState, send: Callable[[], Awaitable[Reply]]) -> Reply:
+    """Make a call, and make it again after each wait that its reply asks for."""
     while True:
         wakeup_count = run.wakeups.wakeup_count
-        reply = await run.dispatcher.call(
-            step.name,
-            call,
-            Reply,
-            summary,
-            local=step.local,
-            timeout=step.activity_timeout,
-            heartbeat=step.heartbeat_timeout,
-        )
+        reply = await send()
         if not reply.awaiting:
             return reply
         await run.wakeups.wait(reply.awaiting, reply.seconds_left, describe_wait(reply), wakeup_count)

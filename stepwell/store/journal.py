@@ -8,10 +8,10 @@ To add a column to the journal:
    whose `UPDATE stepwell.journal` lists each column. `0002_user_code.sql` does both for `notes`. The column must
    allow NULL: a claim inserts only the key, and neither older workers nor older archives have a value for it.
 2. Add a field of the same name, with a default, to `Entry` below. `committing._journal_row` sends every field.
-3. Select the column in `read` below.
+3. Add the column to `_ENTRY_COLUMNS` below.
 4. Add it to both column lists in `forks.inherit`, if a fork should copy it.
 5. If it holds users' data, it must be encrypted and erasable, as `result` is. Pass it through the cipher in
-   `committing._journal_row` and in `read`, list it in `forks._ENCRYPTED_COLUMNS`, and blank it in
+   `committing._journal_row` and in `_parse_entry`, list it in `forks._ENCRYPTED_COLUMNS`, and blank it in
    `archive.mark_forgotten`.
 6. If the audit should notice a change to it, add it to the hashed facts in `execution/checkpoint_bridge.py`, only when
    it is set, and to `_METADATA_KEY_BY_COLUMN` in `ops/audit.py`.
@@ -28,7 +28,7 @@ from typing import Any, Literal
 from sqlalchemy import Connection
 
 from stepwell.errors import Cause
-from stepwell.protocol.keys import OUTERMOST, step_name_in
+from stepwell.protocol.keys import OUTERMOST, scope_in, step_name_in
 from stepwell.protocol.values import Json
 from stepwell.store.keys import PayloadCipher
 from stepwell.store.scopes import ScopeRow
@@ -95,7 +95,7 @@ Outcome = Literal["committed", "refused", "failed"]
 Kind = Literal[
     "step", "reservation", "effect", "request", "reply", "undo", "standing", "approval", "decision", "lease",
     "state", "checkpoint", "attention", "resolution", "recovery", "fork", "saga", "scope", "loss",
-    "terms", "submission", "approver", "discarded", "round",
+    "terms", "submission", "approver", "discarded", "round", "messages",
 ]  # fmt: skip
 
 
@@ -119,7 +119,8 @@ class Entry:
     """Details that plain JSON loses, under the keys `arguments`, `defaults`, `result`, `error` and `undo`.
 
     The key `message` has the id of the message whose handler made the call, and `node` has the names of the
-    graph's nodes and tasks in which it was made, outermost first.
+    graph's nodes and tasks, or of the agent and its tool, in which it was made. `within` has the key of the
+    agent's tool call that made it.
     """
 
 
@@ -205,14 +206,29 @@ def was_undone(connection: Connection, saga_id: str, key: str) -> bool:
     return bool(connection.exec_driver_sql("SELECT " + WAS_UNDONE.format(saga="%s", key="%s"), (saga_id, key)).scalar())
 
 
+_ENTRY_COLUMNS = "kind, name, outcome, arguments, result, version, has_undo, is_final, inherited_from, notes"
+
+
 def read(connection: Connection, saga_id: str, key: str, cipher: PayloadCipher | None = None) -> Entry:
     """Return the entry that is recorded under a key, which must exist."""
-    query = """
-        SELECT kind, name, outcome, arguments, result, version, has_undo, is_final, inherited_from, notes
-        FROM stepwell.journal WHERE saga_id = %s AND key = %s
-    """
+    query = f"SELECT {_ENTRY_COLUMNS} FROM stepwell.journal WHERE saga_id = %s AND key = %s"
     columns = connection.exec_driver_sql(query, (saga_id, key)).one()._asdict()
-    cipher = cipher or PayloadCipher(connection)
+    return _parse_entry(columns, cipher or PayloadCipher(connection))
+
+
+def read_scope(connection: Connection, saga_id: str, scope: str, *, is_inherited: bool) -> dict[str, Entry]:
+    """Return the entries of one scope, by key. What a fork has inherited is in no index by scope."""
+    if is_inherited:
+        rows = "stepwell.journal WHERE saga_id = %(saga)s AND strpos(key, %(scope)s::text || '/') > 0 AND"
+    else:
+        rows = "stepwell.journal_of_scopes(%(saga)s, ARRAY[%(scope)s::text]) WHERE"
+    query = f"SELECT key, {_ENTRY_COLUMNS} FROM {rows} outcome IS NOT NULL"
+    found = [row._asdict() for row in connection.exec_driver_sql(query, {"saga": saga_id, "scope": scope})]
+    cipher, keys = PayloadCipher(connection), [columns.pop("key") for columns in found]
+    return {key: _parse_entry(row, cipher) for key, row in zip(keys, found, strict=True) if scope_in(key) == scope}
+
+
+def _parse_entry(columns: dict[str, Any], cipher: PayloadCipher) -> Entry:
     columns["arguments"] = cipher.load(columns["arguments"])
     columns["result"] = cipher.load(columns["result"])
     columns["notes"] = cipher.load(columns["notes"]) if columns["notes"] else None

@@ -54,6 +54,21 @@ def family(connection: Connection, saga_id: str, scope: str) -> list[str]:
     return list(connection.exec_driver_sql(query, (saga_id, scope)).scalars())
 
 
+def stands(connection: Connection, saga_id: str, key: str) -> bool:
+    """Return whether a scope has completed, and has not been undone with one around it.
+
+    A fork has no row for a scope that it has inherited and not reached yet.
+    """
+    query = "SELECT parent, status, is_final FROM stepwell.scopes WHERE saga_id = %s AND key = %s"
+    allowed = ["completed"]
+    while key and (row := connection.exec_driver_sql(query, (saga_id, key)).first()):
+        if row.status not in allowed:
+            return False
+        key = OUTERMOST if row.is_final and row.status == "completed" else row.parent
+        allowed = ["completed", "running"]
+    return True
+
+
 def going_forward(connection: Connection, saga_id: str, scope: str) -> list[str]:
     """Return the keys of the open final scopes inside this one that are past their points of no return."""
     query = """

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from sqlalchemy import Connection
 
 from stepwell.protocol.values import Json, as_text
+from stepwell.store.connection import as_store_connection
 from stepwell.store.keys import PayloadCipher
 
 PAGE_CHUNKS = 500
@@ -22,7 +23,7 @@ class NewChunk:
     run: str
     """The journal key of the run that reports it."""
     type: str
-    """One of LangGraph's stream modes, or one of Stepwell's own: `retry`, `pause`, `error`, `end` and `undo`."""
+    """One of LangGraph's stream modes, an agent's `text` or `reply`, or `retry`, `pause`, `error`, `end` or `undo`."""
     data: Json = None
     namespace: Sequence[str] = field(default_factory=list)
     """The path of the subgraph that it comes from, as LangGraph gives it."""
@@ -35,8 +36,8 @@ class Chunk:
     Attributes:
         position: Its place in the saga's stream, counted from 1. Pass it as `after` to go on from here.
         run: The journal key of the run that reported it, such as `graph:Billing#1`.
-        type: A stream mode of the run, such as `messages`, or else `retry`, `pause`, `error`, `end`, `undo` or
-            `pruned`, which stands for chunks that have been deleted.
+        type: A stream mode of the run, such as `messages`, an agent's `text` or `reply`, or else `retry`,
+            `pause`, `error`, `end`, `undo` or `pruned`, which stands for chunks that have been deleted.
         data: What was reported, as JSON data.
         namespace: The path of the subgraph that it comes from. It is empty for the run's own graph.
     """
@@ -70,6 +71,24 @@ def pack(connection: Connection, saga_id: str, chunks: Sequence[NewChunk]) -> st
 def append(connection: Connection, saga_id: str, chunk: NewChunk) -> None:
     """Add a chunk to the end of a saga's stream."""
     connection.exec_driver_sql("SELECT stepwell.append_chunks(%s, %s)", (saga_id, pack(connection, saga_id, [chunk])))
+
+
+def append_with_next(connection: Connection, saga_id: str, chunks: Sequence[NewChunk]) -> None:
+    """Add chunks in the connection's next round trip."""
+    if chunks:
+        statement = ("SELECT stepwell.append_chunks($1, $2)", saga_id, pack(connection, saga_id, chunks))
+        as_store_connection(connection).defer(statement)
+
+
+def append_for_attempt(connection: Connection, saga_id: str, effect_key: str, attempt: int, chunk: NewChunk) -> None:
+    """Add a chunk for an attempt of an effect and commit, unless the effect has a later attempt or its outcome."""
+    query = """
+        SELECT true FROM stepwell.effects WHERE saga_id = %s AND key = %s AND attempts = %s AND finding IS NULL
+          AND NOT recorded FOR SHARE
+    """
+    if connection.exec_driver_sql(query, (saga_id, effect_key, attempt)).scalar():
+        append(connection, saga_id, chunk)
+        connection.commit()
 
 
 def read_page(connection: Connection, saga_id: str, after: int) -> StreamPage:

@@ -38,7 +38,7 @@ research = Phase("research", Notes, tokens=50, system=RULES)
 writing = Phase("writing", Answer, system=RULES)
 
 TOOLS = [add, echo, pay, Tool(credit, from_deps=["customer"], approval=lambda call: call.amount > 100)]
-clerk = DurableAgent(Agent(name="clerk"), tools=TOOLS, turns=6)
+clerk = DurableAgent(Agent(name="clerk", retries=5), tools=TOOLS, turns=6)
 thrifty = DurableAgent(Agent(name="thrifty"), tools=TOOLS, tokens=200)
 tireless = DurableAgent(Agent(name="tireless"), tools=TOOLS, turns=1000, context_tokens=12_000)
 researcher = DurableAgent(Agent(name="researcher"), tools=[echo], phase=research)

@@ -1,4 +1,4 @@
-"""Reach the worker's event loop from a plain node's thread, or from an event loop that such a node has started."""
+"""Reach the worker's event loop from the thread of a plain node or tool, or from an event loop that it has started."""
 
 import asyncio
 import concurrent.futures

@@ -70,7 +70,7 @@ def start_round(connection: Connection, caller: CallingWorkflow, call: AgentCall
     cannot_fail = any(scope.no_return for scope in run_commit.enclosing())
     if not began:
         committing.unclaim(connection, saga_id, call.key)
-        run_commit.finish(Entry("step", step_name_in(call.run), arguments=asdict(given), result=head and asdict(head)))
+        run_commit.finish(Entry("agent", step_name_in(call.run), arguments=asdict(given), result=head and asdict(head)))
     return Start(given, head, history, recorded, _decisions(call, recorded), cannot_fail)
 
 

@@ -138,7 +138,7 @@ def _inherited_keys(recorded: SagaHistory, at: int) -> dict[str, None]:
         elif entry.kind in ("reservation", "request") and entry.outcome == "committed":
             if reply_key(entry.key) in known and not key_being_undone(entry.key):
                 keys += [*leases, entry.key, reply_key(entry.key)]
-        elif entry.kind in ("step", "reservation", "state", "checkpoint", "round", "messages") or (
+        elif entry.kind in ("step", "reservation", "state", "checkpoint", "round", "agent", "messages") or (
             entry.kind == "approval" and entry.result in known
         ):
             # Earlier leases are inherited too. A lease that was acquired again would make stale results look current.

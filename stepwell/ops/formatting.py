@@ -6,7 +6,6 @@ from stepwell.ops.history import HistoryEntry, SagaHistory
 from stepwell.ops.scope_report import describe_scope
 from stepwell.payloads.packing import FORGOTTEN
 from stepwell.protocol.keys import (
-    is_agent_run,
     is_approval,
     is_graph_run,
     is_request,
@@ -47,7 +46,7 @@ def what_happened(entry: HistoryEntry) -> str:
     match entry.kind:
         case "step" if is_graph_run(entry.key):
             return f"graph {_run_name(entry)}"
-        case "step" if is_agent_run(entry.key):
+        case "agent":
             return f"agent {_run_name(entry)}"
         case "messages":
             return f"messages of {entry.name}"

@@ -13,7 +13,7 @@ from stepwell.execution.checkpoint_bridge import read_blob
 from stepwell.ops.approval_report import ApprovalReport, report_of
 from stepwell.ops.scope_report import ScopeSummary, summarize_scopes
 from stepwell.payloads.packing import FORGOTTEN
-from stepwell.protocol.keys import is_agent_run, is_graph_run, key_being_undone, progress_key
+from stepwell.protocol.keys import is_graph_run, key_being_undone, progress_key
 from stepwell.protocol.values import Json
 from stepwell.store import approval_progress, archive, forks, leases, queries, thread_waits
 from stepwell.store.approvals import ApprovalRow
@@ -182,10 +182,10 @@ class SagaReader:
             )
 
     def _nodes(self) -> dict[str, list[str]]:
-        """Return the node of each call that a graph made, by the call's key."""
+        """Return the node of each call that a graph or an agent made, by the call's key."""
         rows = self.rows["stepwell.journal"]
-        # Notes may be in object storage, so those of a saga without graphs are left unread.
-        if not any(is_graph_run(row["key"]) or is_agent_run(row["key"]) for row in rows):
+        # Notes may be in object storage, so those of a saga without either are left unread.
+        if not any(is_graph_run(row["key"]) or row["kind"] == "agent" for row in rows):
             return {}
         calls = (row for row in rows if row["kind"] in ("step", "reservation") and row.get("notes"))
         notes = {row["key"]: self.value(row["notes"]) for row in calls}

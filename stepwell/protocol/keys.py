@@ -155,11 +155,6 @@ def agent_run_key(scope: str, agent: str) -> str:
     return in_scope(scope, numbered_key(f"agent:{agent}", 1))
 
 
-def is_agent_run(key: str) -> bool:
-    """Return whether a key is an `agent_run_key`."""
-    return without_scope(key).startswith("agent:")
-
-
 def messages_key(conversation: str, number: int) -> str:
     """Return the key that holds what one run added to a conversation. It is in no scope, and so is not pruned."""
     return numbered_key(f"messages:{escaped(conversation)}", number)

@@ -95,7 +95,7 @@ Outcome = Literal["committed", "refused", "failed"]
 Kind = Literal[
     "step", "reservation", "effect", "request", "reply", "undo", "standing", "approval", "decision", "lease",
     "state", "checkpoint", "attention", "resolution", "recovery", "fork", "saga", "scope", "loss",
-    "terms", "submission", "approver", "discarded", "round", "messages",
+    "terms", "submission", "approver", "discarded", "round", "agent", "messages",
 ]  # fmt: skip
 
 

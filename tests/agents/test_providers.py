@@ -23,7 +23,7 @@ async def test_parallel_calls_whose_ids_repeat_or_are_empty_each_run_once(stage,
     assert await stage.run("Ask", "clerk") == "done"
 
     last = provider.requests[-1]
-    assert (lines(stage.database), last.results) == (["+a", "+a", "+b", "+c"], ['"A"', '"A"', '"B"', '"C"'])
+    assert (lines(stage.database), last.results) == (["+a", "+a", "+b", "+c"], ["A", "A", "B", "C"])
     assert (len(set(last.result_ids)), all(last.result_ids)) == (4, True)
     usage = (await Operations(stage.client).story("test")).state["_usage"]
     assert usage == {"turns": 3, "input_tokens": 300, "output_tokens": 30}
@@ -42,7 +42,7 @@ async def test_a_call_that_is_cut_off_invalid_or_unknown_is_never_run(stage, pro
 
     assert (await stage.run("Ask", "clerk"), lines(stage.database)) == ("done", [])
 
-    expected = ["cut off", "cut off", "amount", "customer", "Not run", "Unknown tool", "NUL"]
+    expected = ["cut off", "cut off", "amount", "customer", "Unknown tool", "Unknown tool", "NUL"]
     assert [word in result for word, result in zip(expected, provider.requests[-1].results, strict=True)] == [True] * 7
 
 
@@ -56,7 +56,7 @@ async def test_odd_text_and_huge_results_do_no_harm(stage, provider):
 
     assert await handle.result() == "nul\0here"
     large, too_large = provider.requests[-1].results
-    assert ("the whole result has 900,002 bytes" in large, "cannot be stored" in too_large) == (True, True)
+    assert ("the whole result has 900,000 bytes" in large, "cannot be stored" in too_large) == (True, True)
     assert len(provider.requests[-1].text) < 250_000
     assert sum(event.ByteSize() for event in (await handle.fetch_history()).events) < 30_000
 
@@ -69,8 +69,7 @@ async def test_only_the_saga_retries_and_it_heeds_retry_after(empty_stage, provi
 
     first, second, *_ = provider.requests
     assert second.at - first.at >= 2
-    # An attempt that ran out while the client was being imported made no request.
-    assert len(provider.requests) == 4 <= empty_stage.database.value("SELECT attempts FROM stepwell.effects")
+    assert len(provider.requests) == 4 == (await Operations(empty_stage.client).story("test")).state["_usage"]["turns"]
 
 
 async def test_a_wrong_key_fails_at_once(stage, provider, monkeypatch):

@@ -110,7 +110,7 @@ class ToolApprovals:
             return self._pause_for(call, place, tool.tool_def.parameters_json_schema, details)
         if answer.refusal:
             return ToolDenied(f"Refused: {answer.refusal}")
-        if answer.arguments in (None, True):
+        if answer.arguments is True or answer.arguments in (None, {}):
             return ToolApproved()
         try:
             if not isinstance(answer.arguments, dict):

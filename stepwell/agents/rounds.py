@@ -163,7 +163,7 @@ class Run:
 
     async def _ask(self, tracker: CallTracker, pause: ToolPause, key: str) -> Answer:
         name, timeout = printable(pause.name, limit=100), self.program.approval_timeout
-        answer = json_answer(pause.schema, pause.chosen)
+        answer = json_answer(pause.schema, {})
         try:
             # A model chose the call, so a decision has to name what it is for.
             decision = await Approvals(tracker).wait(
@@ -171,4 +171,4 @@ class Run:
             )
         except Refused as refusal:
             return Answer(refusal=refusal.message)
-        return Answer(arguments=None if decision.value.root == pause.chosen else decision.value.root)
+        return Answer(arguments=decision.value.root)

@@ -17,12 +17,23 @@ class ChunkPrinter:
         self._saga_id = saga_id
         self._message: tuple[object, ...] | None = None
         """Identifies the message whose tokens are on the unfinished line."""
+        self._text = ""
+        """For an agent's reply, the text on that line."""
 
     def print(self, chunk: Chunk) -> None:
         """Print a chunk. A token goes on the line of its message."""
         match chunk.type, chunk.data:
             case "messages", [{"content": content} as message, dict(metadata)]:
                 self._print_token(chunk, _text_in(content), message.get("id"), metadata.get("langgraph_node"))
+            case "text", {"turn": turn, "text": str(text)}:
+                self._print_token(chunk, text, turn, f"turn {turn}")
+                self._text += text
+            case "reply", {"turn": turn, "text": str(text)}:
+                # The text may have come in part only, as to a follower that began late.
+                if not text.startswith(self._text) or self._message != (chunk.run, [], f"turn {turn}", turn):
+                    self.end_line()
+                self._print_token(chunk, text.removeprefix(self._text), turn, f"turn {turn}")
+                self.end_line()
             case _:
                 for line in self._lines_for(chunk):
                     self.end_line()
@@ -31,7 +42,7 @@ class ChunkPrinter:
     def end_line(self) -> None:
         """End the line of tokens, if one is unfinished."""
         if self._message:
-            self._message = None
+            self._message, self._text = None, ""
             typer.echo()
 
     def _print_token(self, chunk: Chunk, text: str, message_id: Json, node: Json) -> None:
@@ -52,6 +63,8 @@ class ChunkPrinter:
                 nodes = {node: update for node, update in updates.items() if node != "__metadata__"}
                 label = "update again" if updates.get("__metadata__") == {"cached": True} else "update"
                 return [f"[{label}] {_path(chunk, node)}: {_short(update)}" for node, update in nodes.items()]
+            case "retry", {"turn": turn}:
+                return [f"[retry] The text of turn {turn} is void, and the model is asked again."]
             case "retry", _:
                 return ["[retry] The run goes on from its last save. Whatever had not finished begins again."]
             case "pause", {"approvals": approvals, "effects": effects}:

@@ -22,10 +22,11 @@ from stepwell.execution.transactions import run_transaction
 from stepwell.ops.answer_fields import check_against_schema
 from stepwell.ops.history import storable_id
 from stepwell.protocol.answer_instances import as_input
-from stepwell.protocol.answers import value_as_text
+from stepwell.protocol.answers import AnyAnswer, validate_answer, value_as_text
 from stepwell.protocol.approvals import MAX_NAME_LENGTH, Problem, Submission, takes_no_value
 from stepwell.protocol.keys import DECISION, scope_in
 from stepwell.protocol.messages import Decision, SagaRef, Verdict
+from stepwell.protocol.values import as_text
 from stepwell.store import approval_progress, approval_waits, approvals
 from stepwell.store.approvals import ApprovalRow
 from stepwell.text.escaping import printable
@@ -74,10 +75,10 @@ async def decide(
 
     run = partial(run_transaction, runtime.database)
     decided: Decided = await run(lambda connection: _record(connection, runtime, saga_id, approval_id, submission))
+    if wake and decided.has_terms:
+        await wake(saga_id, DECISION + approval_id)
     if (number := decided.submission_number) is None:
         return decided
-    if wake:
-        await wake(saga_id, DECISION + approval_id)
     find = partial(_find_validated, saga_id=saga_id, approval_id=approval_id, number=number, by=by)
     return await poll(lambda: run(find), every=0.1, within=VALIDATION_WAIT_SECONDS) or decided
 
@@ -125,6 +126,9 @@ def _record_with_terms(lock: SagaCommit, approval: LockedApproval, submission: S
             raise _error_for(problem)
         elif progress.terms.answer is None:
             approval.count(submission, None, wakeup)
+        elif progress.terms.takes_any_value:
+            value = submission.value or as_text(progress.terms.answer["default"])
+            approval.count(submission, validate_answer(AnyAnswer, value), wakeup)
         else:
             return _store_for_validation(lock, approval, submission)
     return Decided(decision_for(approval.row, progress, verdict.by), has_terms=True)

@@ -22,6 +22,10 @@ MAX_VALUE_BYTES = 16 * 1024
 _MAX_VALIDATED_BYTES = 4 * MAX_VALUE_BYTES
 
 
+class AnyAnswer(RootModel[Any]):
+    """The base of a model that takes any JSON."""
+
+
 def parse_json(text: str | bytes) -> Json:
     """Parse JSON without rounding. A number that a float would round becomes a string, which a `Decimal` accepts."""
 

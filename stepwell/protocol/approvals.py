@@ -34,6 +34,8 @@ class Terms:
     """The JSON Schema of the answer's model."""
     schema_is_binding: bool = False
     """The model accepts nothing that its schema rules out. That is not so if it has aliases or converts its input."""
+    takes_any_value: bool = False
+    """The workflow has nothing to validate, since a graph or an agent does that, and asks again if need be."""
 
     @property
     def needs_names(self) -> bool:

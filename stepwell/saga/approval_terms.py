@@ -11,7 +11,7 @@ from pydantic import BaseModel, TypeAdapter
 from temporalio import workflow
 
 from stepwell.errors import InvalidValue
-from stepwell.protocol.answers import schema_of, validate_answer
+from stepwell.protocol.answers import AnyAnswer, schema_of, validate_answer
 from stepwell.protocol.approvals import (
     MAX_NAME_LENGTH,
     ApprovalStatus,
@@ -48,7 +48,8 @@ def make_terms(answer: type[BaseModel] | None, approvers: int, exclude: str | It
         return terms if terms.needs_names else None
     with workflow.unsafe.sandbox_unrestricted():
         schema = to_plain(schema_of(answer), f"The schema of {answer.__name__}")
-        return replace(terms, answer=schema, schema_is_binding=not converts_input(adapter_for(answer)))
+        is_binding = not converts_input(adapter_for(answer))
+    return replace(terms, answer=schema, schema_is_binding=is_binding, takes_any_value=issubclass(answer, AnyAnswer))
 
 
 class WaitWithTerms(ApprovalWait):

@@ -4,9 +4,10 @@ import json
 from functools import lru_cache
 from typing import Any
 
-from pydantic import BaseModel, Field, RootModel, field_validator
+from pydantic import BaseModel, Field, field_validator
 from temporalio import workflow
 
+from stepwell.protocol.answers import AnyAnswer
 from stepwell.protocol.values import Json, as_text
 
 
@@ -20,7 +21,7 @@ def json_answer(schema: dict[str, Any], default: Json) -> type[BaseModel]:
 def _answer_model(schema_text: str, default_text: str) -> type[BaseModel]:
     default = json.loads(default_text)
 
-    class Answer(RootModel[Any]):
+    class Answer(AnyAnswer):
         root: Any = Field(default=default)
 
         @field_validator("root", mode="before")

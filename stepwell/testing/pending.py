@@ -8,17 +8,17 @@ from temporalio.client import Client, WorkflowExecutionDescription
 from temporalio.exceptions import ApplicationError
 from temporalio.service import RPCError
 
-# Graphs' rounds and approvals' commits. Temporal retries them without limit, whether they fail or time out.
-_PREFIXES = ("graph:", "approval:")
+# The rounds of graphs and agents, and approvals' commits. Temporal retries them without limit, even after a timeout.
+_PREFIXES = ("graph:", "agent:", "approval:")
 
 
 def is_at_rest(description: WorkflowExecutionDescription) -> bool:
-    """Return whether a workflow has acted on all that it was sent, and no graph of its own is running."""
+    """Return whether a workflow has acted on all that it was sent, and no graph or agent of its own is running."""
     return not (description.raw_description.HasField("pending_workflow_task") or _own_activities(description))
 
 
 async def fail_started_activities(client: Client, workflow_id: str) -> None:
-    """Have Temporal retry at once what a dead worker was doing for graphs, and not only after a timeout."""
+    """Have Temporal retry at once what a dead worker was doing for graphs and agents, and not only after a timeout."""
     # The list lags behind, so it may lack even the trial's own workflow.
     listed = [execution.id async for execution in client.list_workflows("ExecutionStatus = 'Running'")]
     for one in {workflow_id, *listed}:

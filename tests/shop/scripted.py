@@ -43,7 +43,7 @@ def watching_for_repeats(crash_test, repeats):
     def script(request):
         with psycopg.connect(crash_test.databases.postgres.url(request.path.split("/")[2])) as connection:
             query = "SELECT count(*) FROM stepwell.effects WHERE name = %s AND finding IS NULL"
-            if connection.execute(query, [f"agent.{agent_of(request)}"]).fetchone() == (0,):
+            if connection.execute(query, [f"agent.{agent_of(request)}.request"]).fetchone() == (0,):
                 repeats.append(request.path)
         return play(request)
 

@@ -23,7 +23,7 @@ from stepwell.graphs.recursion import LIMIT_REACHED
 from stepwell.graphs.save_queue import SaveQueue
 from stepwell.graphs.stopping import StopSignal
 from stepwell.graphs.tasks import Task, TaskTree, task_id_in
-from stepwell.store.threads import CheckpointRow, WriteRow
+from stepwell.store.threads import CheckpointRow, Search, WriteRow
 
 
 @dataclass(frozen=True)
@@ -90,10 +90,15 @@ class Guard:
         """
         return not any(one.parent is task or not is_limited for one in self.tasks.unsaved())
 
-    def held_checkpoint(self, thread_id: str, namespace: str, checkpoint_id: str | None) -> CheckpointTuple | None:
-        """Return the checkpoint that a read asks for, if that is held back."""
-        held = (one for one in self._held.values() if (one.row.thread_id, one.row.namespace) == (thread_id, namespace))
-        return next((one.saved for one in held if checkpoint_id in (None, one.row.id)), None)
+    def held_checkpoints(self, search: Search) -> list[CheckpointTuple]:
+        """Return the checkpoints that a read asks for and that are held back."""
+        return [one.saved for one in self._held.values() if search.matches(one.row)]
+
+    def forget_thread(self, thread_id: str) -> None:
+        """Drop what is held back of a thread that has been deleted."""
+        self._held = {key: one for key, one in self._held.items() if one.row.thread_id != thread_id}
+        self._held_interrupts = [row for row in self._held_interrupts if row.thread_id != thread_id]
+        self._held_results = {key: rows for key, rows in self._held_results.items() if rows[0].thread_id != thread_id}
 
     async def flush_for_reading(self) -> None:
         """Commit what is not held back."""

@@ -61,10 +61,10 @@ class GuardedSaver(BaseCheckpointSaver[str]):
 
     @_on_own_loop
     async def aget_tuple(self, config: RunnableConfig) -> CheckpointTuple | None:
-        thread_id, namespace = _thread_of(config)
-        if held := self._guard.held_checkpoint(thread_id, namespace, get_checkpoint_id(config)):
-            return held
-        found = await self._read(Search(thread_id, namespace, get_checkpoint_id(config), limit=1))
+        search = Search(*_thread_of(config), get_checkpoint_id(config), limit=1)
+        if held := self._guard.held_checkpoints(search):
+            return held[-1]
+        found = await self._read(search)
         self._guard.on_read(config, found[0] if found else None)
         return found[0] if found else None
 
@@ -124,6 +124,7 @@ class GuardedSaver(BaseCheckpointSaver[str]):
         delete = partial(thread_deletion.delete_thread, fence=self._guard.queue.fence, thread_id=str(thread_id))
         if saga_id := await self._transact(delete):
             raise ValueError(f"The thread {thread_id} cannot be deleted, since the saga {saga_id} needs it.")
+        self._guard.forget_thread(str(thread_id))
 
     def get_tuple(self, config: RunnableConfig) -> CheckpointTuple | None:
         return self._from_thread(self.aget_tuple(config))
@@ -177,8 +178,12 @@ class GuardedSaver(BaseCheckpointSaver[str]):
     @_on_own_loop
     async def _read(self, search: Search) -> Sequence[CheckpointTuple]:
         await self._guard.flush_for_reading()
+        held = self._guard.held_checkpoints(search)
         rows = await self._transact(partial(threads.read, search=search))
-        return [await self._load(row, writes) for row, writes in rows]
+        stored = [await self._load(row, writes) for row, writes in rows]
+        # One may have been released, and committed, during the read.
+        held = [one for one in held if all(one.config != other.config for other in stored)]
+        return sorted([*held, *stored], key=lambda one: one.checkpoint["id"], reverse=True)[: search.limit]
 
     async def _transact(self, work: Callable[[Connection], Result]) -> Result:
         """Run a transaction. The database's errors stop the attempt, since a node would take them for its own."""

@@ -70,6 +70,14 @@ class Search:
     metadata: Mapping[str, Any] | None = None
     limit: int | None = None
 
+    def matches(self, row: CheckpointRow) -> bool:
+        """Return whether this asks for a checkpoint that is not in the database yet."""
+        wanted = {"thread_id": self.thread_id, "namespace": self.namespace, "id": self.id}
+        if any(value not in (None, getattr(row, name)) for name, value in wanted.items()):
+            return False
+        has_metadata = all(row.metadata.get(name) == value for name, value in (self.metadata or {}).items())
+        return has_metadata and (self.before is None or row.id < self.before)
+
 
 ValueRow = TypeVar("ValueRow", ChannelRow, WriteRow)
 

@@ -1,6 +1,7 @@
 """A backup of every table, to which a database can go back while its workers stay connected."""
 
 import asyncio
+from contextlib import suppress
 
 import psycopg
 
@@ -20,6 +21,13 @@ def back_up(database):
             connection.execute(f"CREATE TABLE {copy} AS TABLE {table}")
 
     def restore():
+        # It locks the tables one by one, and so may deadlock with a worker's transaction.
+        for _ in range(10):
+            with suppress(psycopg.errors.DeadlockDetected):
+                return replace_rows()
+        return replace_rows()
+
+    def replace_rows():
         with psycopg.connect(database.url) as connection:
             connection.execute("SET LOCAL session_replication_role = replica")
             connection.execute(f"TRUNCATE {', '.join(table for table, _ in tables)}")

@@ -29,6 +29,28 @@ async def test_it_deletes_a_thread_whole(serve, database):
         assert "old" not in threads and "graph:test" in threads
 
 
+async def test_a_deleted_thread_does_not_come_back_from_what_was_held(serve, database):
+    async def node(state, config):
+        inner = chain(a=lambda state: {"log": ["a"]}, compile={"interrupt_before": ["a"]})
+        await chain(inner=inner, compile={"checkpointer": saver_in(config)}).ainvoke({"log": []}, thread("scratch"))
+        await saver_in(config).adelete_thread("scratch")
+
+    await (await serve(chain(node=node))).run("Graph", {"log": []})
+
+    assert database.value("SELECT count(*) FROM checkpoints WHERE thread_id = 'scratch'") == 0
+
+
+async def test_a_list_has_the_checkpoints_that_are_held(serve):
+    inner = chain(a=lambda state: {"log": ["a"]})
+
+    async def node(state, config):
+        await inner.ainvoke({"log": []}, durability="sync")
+        found = [one async for one in saver_in(config).alist(thread())]
+        return {"log": [one.metadata["step"] for one in found if one.config["configurable"]["checkpoint_ns"]]}
+
+    assert (await (await serve(chain(node=node))).run("Graph", {"log": []}))["log"] == [1, 0, -1]
+
+
 async def test_it_deletes_no_thread_that_a_saga_needs(serve):
     harness = await serve(chain(delete=lambda state, config: saver_in(config).delete_thread(state["log"][0])))
 

@@ -21,6 +21,7 @@ from tests.apps.shop import large_order, order
 from tests.apps.shop_subscriptions import PRO, set_balance, subscription
 from tests.conftest import failure_of
 from tests.faults.stripe import keyed_stripe, settings_for
+from tests.shop.scripted import attending, play, settings_with
 from workers.main import app, create_app
 from workers.settings import Settings
 
@@ -57,6 +58,17 @@ async def with_a_relay(shop, handle):
         await handle.result()
 
 
+async def attended(shop, handle):
+    async with shop.relay():
+        await attending(None)(shop, handle)
+
+
+async def waits_with_a_relay(shop, handle):
+    async with shop.relay():
+        await shop.waiting(handle.id)
+        await waits(shop, handle)
+
+
 async def declined_changed_and_paid(shop, handle):
     await waits(shop, handle)
     await handle.execute_update("change_plan", PRO)
@@ -70,6 +82,8 @@ DEAR_SUBSCRIPTION = subscription(price=2000, every="6 seconds", periods=2, retry
 TRANSFER = {"reference": "r", "from_account": "ada", "to_account": "poor", "amount": "5"}
 CARD = {"payment_method": "pm_card_visa"}
 REFUND = {"order_id": "1", "customer_id": "ada", "items": [{"sku": "MUG", "quantity": 1}]}
+MESSAGE = {"order_id": "1", "customer_id": "ada", "message": "One mug came broken."}
+MEETING = {"request": "This is Ada. Set up an hour next week with grace@example.com, about mugs."}
 SCENES = {
     "order-completed": ("OrderWorkflow", order(), ends),
     "order-out-of-stock": ("OrderWorkflow", order(sku="LAMP"), ends),
@@ -85,6 +99,9 @@ SCENES = {
     "order-expired": ("OrderWorkflow", large_order(), ends),
     "order-by-card-undone": ("OrderWorkflow", order(sku="LAMP") | CARD, ends),
     "refund-to-card": ("RefundWorkflow", REFUND, ends),
+    "refund-by-message-unapproved": ("RefundWorkflow", MESSAGE, ends),
+    "meeting-booked": ("MeetingWorkflow", MEETING, attended),
+    "meeting-waiting": ("MeetingWorkflow", MEETING, waits_with_a_relay),
     "transfer-completed": ("TransferWorkflow", TRANSFER, with_a_relay),
     "transfer-waiting": ("TransferWorkflow", TRANSFER, waits),
     "transfer-timed-out": ("TransferWorkflow", TRANSFER | {"timeout_seconds": 1}, ends),
@@ -96,10 +113,11 @@ MISSING = [name for name in SCENES if not (HISTORIES / f"{name}.json").exists()]
 if os.environ.get("RECORD_HISTORIES"):
 
     @pytest.fixture
-    def stepwell_app(name, postbox):
+    def stepwell_app(name, postbox, provider):
+        provider.script = play
         with keyed_stripe() as stripe:
             timeout = "1s" if name == "order-expired" else "3 days"
-            yield create_app(Settings(**settings_for(stripe, SMTP_URL=postbox.url, SHOP_APPROVAL_TIMEOUT=timeout)))
+            yield create_app(Settings(**settings_for(stripe, SHOP_APPROVAL_TIMEOUT=timeout) | settings_with(postbox)))
 
     @pytest.mark.parametrize("name", MISSING)
     async def test_record(shop, name):

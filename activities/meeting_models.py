@@ -55,6 +55,8 @@ class Work(BaseModel):
     """What sub-agents have produced. Each fills in its own part, as its state and as its result."""
 
     slot: Slot | None = None
+    calendar: str | None = None
+    """Whose calendar has the slot. Results that version 0.1.0 recorded lack it."""
     draft: Draft | None = None
     crm_note: str | None = None
 

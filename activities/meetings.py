@@ -50,7 +50,7 @@ async def reserve_slot(
     if taken := await tx.scalar(clash.limit(1)):
         raise Refused("slot_taken", f"the organizer is busy until {taken.ends_at.isoformat()}")
     tx.add(CalendarSlot(workflow_id=tx.saga_id, owner=organizer.lower(), topic=topic, **slot.model_dump()))
-    tx.update(slot=slot)
+    tx.update(slot=slot, calendar=organizer.lower())
     return slot
 
 
@@ -59,7 +59,7 @@ async def free_slot(
     tx: Transaction, organizer: str, topic: str, now: datetime, starts_at: datetime, minutes: int, _: Slot
 ) -> None:
     await tx.execute(delete(CalendarSlot).where(CalendarSlot.workflow_id == tx.saga_id))
-    tx.update(slot=None)
+    tx.update(slot=None, calendar=None)
 
 
 @step

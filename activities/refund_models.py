@@ -56,6 +56,8 @@ class Reservation(BaseModel):
     refund: Refund
     approve_within: timedelta | None
     email: str | None
+    approval_timeout: timedelta | None = None
+    """How long an approval may take, whatever the amount. Results that version 0.1.0 recorded lack it."""
 
 
 class RefundResult(BaseModel):

@@ -63,6 +63,7 @@ async def reserve_refund(tx: Transaction, order_id: str, customer_id: str, units
         ),
         approve_within=policy.timeout if amount > policy.above else None,
         email=await tx.scalar(select(Account.email).where(Account.id == customer_id)),
+        approval_timeout=policy.timeout,
     )
 
 

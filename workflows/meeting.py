@@ -1,6 +1,7 @@
 """A meeting: an orchestrator plans it, and sub-agents book it, write the invitation and record it."""
 
 import re
+from datetime import timedelta
 
 from temporalio import workflow
 
@@ -49,12 +50,24 @@ class MeetingWorkflow:
             Subtask("draft", DraftEmailWorkflow.run, brief, into="work"),
         )
         email = invitation_email(plan, booked | drafted)
-        await saga.approval("invitation", about=email, timeout=approve_within, require_id=True)
-        refused = await saga.run(send_email, email)
-        self.refused = refused or []
-        await saga.delegate(Subtask("crm", RecordMeetingWorkflow.run, brief, into="work"))
+        record = Subtask("crm", RecordMeetingWorkflow.run, brief, into="work")
+        # A booking without its calendar is from before this order of work. After a reset or a restart the patch alone
+        # would ask again for an approval that is on record with another subject.
+        if booked.calendar and workflow.patched("shop-approve-whole-meeting"):
+            # No model runs after the email, which cannot be unsent, and the approver sees all that the models chose.
+            [recorded] = await saga.delegate(record)
+            about = dict(email) | {"calendar": booked.calendar, "topic": plan.topic, "crm_note": recorded.crm_note}
+            await self.invite(saga, email, about, approve_within)
+        else:
+            await self.invite(saga, email, email, approve_within)
+            await saga.delegate(record)
         await self.invite_deferred(saga, email)
         return (await saga.state(MeetingState)).work
+
+    async def invite(self, saga: Saga, email: Email, about: object, approve_within: timedelta) -> None:
+        """Send the invitation, once a person has approved `about`."""
+        await saga.approval("invitation", about=about, timeout=approve_within, require_id=True)
+        self.refused = await saga.run(send_email, email) or []
 
     async def invite_deferred(self, saga: Saga, email: Email) -> None:
         """Send the invitation again to recipients that the server deferred. Each round reaches at least one."""
@@ -70,13 +83,21 @@ class MeetingWorkflow:
 
 
 def check_plan(plan: Plan, request: MeetingRequest) -> Plan:
-    """Return the plan with its final invitees. Mail goes only to addresses that a person gave."""
+    """Return the plan with its final organizer and invitees. A model may pick them from the text, but invent none."""
     given = {word.strip(".'").lower() for word in re.findall(r"[\w.+'-]+@[\w.-]+", request.request)}
     if invented := [address for address in plan.invitees if address.lower() not in given and not request.invitees]:
         raise Refused("unknown_invitee", invented[0])
     if not (invitees := request.invitees or plan.invitees):
         raise Refused("no_invitees", "give their email addresses")
+    is_named = request.organizer or is_named_in(request.request, plan.organizer)
+    if not is_named and workflow.patched("shop-check-organizer"):
+        raise Refused("unknown_organizer", plan.organizer)
     return plan.model_copy(update={"invitees": invitees, "organizer": request.organizer or plan.organizer})
+
+
+def is_named_in(text: str, name: str) -> bool:
+    """Return whether the text has the name, in any case, and not only as a part of a word or of an address."""
+    return bool(re.search(rf"(?<![\w@])(?<!\w[.+-]){re.escape(name)}(?![\w@]|[.+-]\w)", text, re.I | re.ASCII))
 
 
 def invitation_email(plan: Plan, work: Work) -> Email:

@@ -2,12 +2,13 @@
 
 import json
 from contextlib import suppress
+from datetime import timedelta
 
 from temporalio import workflow
 
 from activities.agents import refund_reader
 from activities.mail import Email, send_email
-from activities.refund_models import Refund, RefundRequest, RefundResult, units_of
+from activities.refund_models import Refund, RefundRequest, RefundResult, Reservation, units_of
 from activities.refunds import credit_account, credit_by_hand, credit_card, note_refund, reserve_refund, review_order
 from activities.stripe_refunds import NOT_DELIVERED
 from stepwell import Refused, Saga
@@ -35,9 +36,9 @@ class RefundWorkflow:
 
         reserved = await saga.run(reserve_refund, request.order_id, request.customer_id, units_of(items))
         refund = reserved.refund
-        if reserved.approve_within is not None:
+        if (timeout := approval_timeout(request, reserved)) is not None:
             about = {"refund": refund, "message": request.message}
-            await saga.approval("refund", about=about, timeout=reserved.approve_within, require_id=not request.items)
+            await saga.approval("refund", about=about, timeout=timeout, require_id=not request.items)
 
         destination = await self.pay_back(saga, refund)
         if reserved.email:
@@ -59,6 +60,17 @@ class RefundWorkflow:
             await saga.run(credit_by_hand, refund, refusal.detail)
             return "you by other means, as your card could not take it"
         return "your card"
+
+
+def approval_timeout(request: RefundRequest, reserved: Reservation) -> timedelta | None:
+    """Return how long the refund may wait for approval, or `None` if it needs none."""
+    if request.items or reserved.approve_within is not None:
+        return reserved.approve_within
+    # A reservation without the timeout is from before this rule, and may have been paid. After a reset or a restart
+    # the patch alone would ask for approval of money that has gone.
+    if reserved.approval_timeout is not None and workflow.patched("shop-approve-model-refund"):
+        return reserved.approval_timeout
+    return None
 
 
 def confirmation_email(address: str, refund: Refund, destination: str) -> Email:

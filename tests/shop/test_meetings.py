@@ -5,10 +5,13 @@ import json
 
 import pytest
 
+from stepwell import Transaction
+from tests.conftest import failure_of
 from tests.faults.models import Failure, call
-from tests.shop.scripted import PLAN, agent_of, attending, mail_of, play, settings_with, watching_for_repeats
+from tests.shop.scripted import NINE, PLAN, agent_of, attending, mail_of, play, settings_with, watching_for_repeats
 from workers.main import create_app
 from workers.settings import Settings
+from workflows.meeting import is_named_in
 
 REQUEST = {"request": "This is Ada. Set up an hour next week with grace@example.com, about mugs."}
 
@@ -52,14 +55,54 @@ async def test_meetings_at_once_get_slots_of_their_own_and_send_what_was_approve
 
 
 @pytest.mark.slow
-async def test_if_the_last_subtask_fails_all_but_the_email_is_undone(shop, provider, postbox, meet):
+async def test_if_the_last_subtask_only_claims_its_work_all_is_undone_and_nobody_is_invited(shop, provider, postbox):
+    provider.script = lambda request: "I have recorded it." if agent_of(request) == "recorder" else play(request)
+    async with shop.relay():
+        result = await shop.run("MeetingWorkflow", REQUEST)
+
+    assert (result["status"], result["email_sent"], "no_crm_record" in result["reason"]) == ("undone", False, True)
+    assert (sorted(result["undone"]), rows(shop.database)) == (["reserve_slot", "save_draft"], [0, 0, 0])
+    assert (await shop.run("MeetingWorkflow", REQUEST), postbox.messages) == (result, [])
+
+
+@pytest.mark.slow
+async def test_if_the_provider_rejects_a_request_all_is_undone_and_the_workflow_fails(shop, provider, postbox):
     provider.script = lambda request: Failure(400) if agent_of(request) == "recorder" else play(request)
     async with shop.relay():
-        result = await meet()
+        failure = await failure_of(shop.run("MeetingWorkflow", REQUEST))
 
-    assert (result["status"], result["email_sent"], "test/crm" in result["reason"]) == ("undone", True, True)
-    assert (sorted(result["undone"]), rows(shop.database)) == (["reserve_slot", "save_draft"], [0, 0, 0])
-    assert (await shop.run("MeetingWorkflow", REQUEST), len(postbox.messages)) == (result, 1)
+    assert (failure.type, rows(shop.database), postbox.messages) == ("ModelRejected", [0, 0, 0], [])
+
+
+@pytest.mark.slow
+async def test_the_approver_sees_all_that_the_models_chose_and_a_rejection_undoes_it(shop, postbox):
+    async with shop.relay():
+        handle = await shop.start("MeetingWorkflow", REQUEST, start_signal="approve")
+        approval = await anext(shop.approvals(handle))
+        await handle.signal("reject", {"id": approval.id})
+        result = await handle.result()
+
+    assert approval.subject == {
+        "to": ["grace@example.com"],
+        "subject": "Mugs",
+        "body": f"Let us talk.\n\nWhen: {NINE:%Y-%m-%d} 09:00 to 10:00 (UTC+0000)\n",
+        "calendar": "ada",
+        "topic": "Mugs",
+        "crm_note": "They will talk.",
+    }
+    assert (result["status"], rows(shop.database), postbox.messages) == ("undone", [0, 0, 0], [])
+
+
+@pytest.mark.slow
+async def test_a_meeting_that_the_release_booked_keeps_its_outcome(shop, postbox, meet, monkeypatch):
+    update = Transaction.update
+    async with shop.relay():
+        with monkeypatch.context() as release:
+            release.setattr(Transaction, "update", lambda tx, calendar=None, **channels: update(tx, **channels))
+            result = await meet()
+
+        assert (result["status"], result["calendar"]) == ("booked", None)
+        assert (await shop.run("MeetingWorkflow", REQUEST), len(postbox.messages)) == (result, 1)
 
 
 @pytest.mark.slow
@@ -82,6 +125,20 @@ async def test_no_mail_goes_to_an_address_that_the_model_made_up(shop, provider)
     provider.script = [call("final_result", **PLAN | {"invitees": ["race@example.com"]})]
 
     assert (await shop.run("MeetingWorkflow", REQUEST))["reason"] == "unknown_invitee: race@example.com"
+
+
+async def test_no_time_is_reserved_for_an_organizer_that_the_model_made_up(shop, provider):
+    provider.script = [call("final_result", **PLAN | {"organizer": "ceo@example.com"})]
+
+    assert (await shop.run("MeetingWorkflow", REQUEST))["reason"] == "unknown_organizer: ceo@example.com"
+
+
+def test_an_organizer_is_named_only_by_a_whole_name_or_address():
+    text = "I'm Ada Lovelace (ada.l@example.com). Invite grace@example.com. 我是李明。"
+    named = ["ada", "Ada Lovelace", "ADA.L@example.com", "grace@example.com", "李明"]
+    parts = ["Love", "l@example.com", "grace", "example.com", "grace@example", ".*"]
+
+    assert [name for name in named + parts if is_named_in(text, name)] == named
 
 
 @pytest.mark.slow

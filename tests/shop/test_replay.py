@@ -100,6 +100,8 @@ SCENES = {
     "order-by-card-undone": ("OrderWorkflow", order(sku="LAMP") | CARD, ends),
     "refund-to-card": ("RefundWorkflow", REFUND, ends),
     "refund-by-message-unapproved": ("RefundWorkflow", MESSAGE, ends),
+    "refund-by-message-approved": ("RefundWorkflow", MESSAGE, attended),
+    "meeting-approved-whole": ("MeetingWorkflow", MEETING, attended),
     "meeting-booked": ("MeetingWorkflow", MEETING, attended),
     "meeting-waiting": ("MeetingWorkflow", MEETING, waits_with_a_relay),
     "transfer-completed": ("TransferWorkflow", TRANSFER, with_a_relay),

@@ -13,12 +13,16 @@ if TYPE_CHECKING:
 
 Output = TypeVar("Output")
 
+# How often a model may correct an invalid output or tool call. Small models often need more than pydantic-ai's one.
+_RETRIES = 3
+
 
 def _agent(name: str, output: type[Output], instructions: str, tools: Sequence[Tool] = ()) -> DurableAgent[Any, Output]:
     def make() -> "Agent[Any, Output]":
         from pydantic_ai import Agent
 
-        return Agent(instructions=instructions, output_type=output, deps_type=Brief if tools else object)
+        deps_type = Brief if tools else object
+        return Agent(instructions=instructions, output_type=output, deps_type=deps_type, retries=_RETRIES)
 
     return DurableAgent(make, name=name, output_type=output, tools=tools, turns=12)
 

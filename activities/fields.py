@@ -2,7 +2,7 @@
 
 import re
 from decimal import Decimal
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
@@ -67,8 +67,17 @@ def _clean_text(text: str) -> str:
     return text
 
 
+def hide_limits(schema: dict[str, Any]) -> None:
+    """Leave a field's maximum length and pattern out of the JSON Schema that a model is shown. Both still validate.
+
+    llama.cpp turns the schema into a grammar, and drops all of it over a large maximum or an escape that it lacks.
+    """
+    for keyword in ("maxLength", "maxItems", "pattern"):
+        schema.pop(keyword, None)
+
+
 Id = Annotated[str, BeforeValidator(_parse_id)]
-FreeText = Annotated[str, Field(max_length=MAX_TEXT_LENGTH), AfterValidator(_clean_text)]
+FreeText = Annotated[str, Field(max_length=MAX_TEXT_LENGTH, json_schema_extra=hide_limits), AfterValidator(_clean_text)]
 Quantity = Annotated[int, Field(ge=1, le=MAX_UNITS), BeforeValidator(_parse_count)]
 Version = Annotated[int, Field(ge=0, le=2**31 - 1), BeforeValidator(_parse_count)]
 Price = Annotated[Decimal, Field(ge=0, le=MAX_MONEY), BeforeValidator(_parse_decimal)]

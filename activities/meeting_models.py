@@ -6,12 +6,12 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
-from activities.fields import FreeText, Id, Input
+from activities.fields import FreeText, Id, Input, hide_limits
 from activities.smtp_gateway import RefusedRecipient
 
 MAX_INVITEES = 100
 
-Address = Annotated[str, Field(pattern=r"^[^@\s\x00<>,;]+@[^@\s\x00<>,;]+$", max_length=254)]
+Address = Annotated[str, Field(pattern=r"^[^@\s\x00<>,;]+@[^@\s\x00<>,;]+$", max_length=254, json_schema_extra=hide_limits)]
 
 
 class MeetingRequest(Input):

@@ -8,7 +8,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, Field, model_validator
 
-from activities.fields import FreeText, Id, Input, Quantity
+from activities.fields import FreeText, Id, Input, Quantity, hide_limits
 from activities.models import MAX_LINES
 
 
@@ -36,7 +36,7 @@ class RefundRequest(Input):
 class Reading(BaseModel):
     """The items that the customer wants refunded. Leave it empty if they ask for none."""
 
-    items: list[Item] = Field(max_length=MAX_LINES)
+    items: list[Item] = Field(max_length=MAX_LINES, json_schema_extra=hide_limits)
 
 
 class Refund(BaseModel):

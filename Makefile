@@ -2,8 +2,9 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
+MODEL := .model/venv
 
-.PHONY: run test test-unit test-slow test-lowest soak bench lint docs constraints
+.PHONY: run test test-unit test-slow test-lowest test-model soak bench lint docs constraints
 
 run: $(VENV)/.local-web
 	@exec $(BIN)/stepwell dev $(ARGS)
@@ -20,6 +21,12 @@ test-slow: $(VENV)/.dev
 # A sample of the tests, on the lowest version that pyproject.toml allows of each requirement.
 test-lowest: $(LOWEST)/.installed
 	$(LOWEST)/bin/pytest -n 3 -m "not soak" @tests/lowest.txt $(ARGS)
+
+# The shop against a real, small language model, which is fetched into .model, with a venv of its own.
+test-model:
+	@$(MAKE) --no-print-directory VENV=$(MODEL) $(MODEL)/.model
+	@$(MODEL)/bin/python -m tests.model.provision
+	$(MODEL)/bin/pytest --timeout 600 -rP --show-capture=stdout tests/model $(ARGS)
 
 soak: $(VENV)/.debezium
 	$(BIN)/pytest -n 2 -m "soak or not soak" --crash-all --timeout 10800 --ignore tests/soak $(ARGS)
@@ -54,7 +61,7 @@ $(BIN)/python:
 
 # Each of these marks that the extras in its name are installed.
 COMMA := ,
-$(VENV)/.local-web $(VENV)/.dev $(VENV)/.debezium $(VENV)/.docs: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.local-web $(VENV)/.dev $(VENV)/.debezium $(VENV)/.docs $(VENV)/.model: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	@echo "Installing into $(VENV)…"
 	@if command -v uv >/dev/null; then uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt -e '.[$(subst -,$(COMMA),$*)]'; \
 	else $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e '.[$(subst -,$(COMMA),$*)]'; fi

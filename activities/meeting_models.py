@@ -11,7 +11,9 @@ from activities.smtp_gateway import RefusedRecipient
 
 MAX_INVITEES = 100
 
-Address = Annotated[str, Field(pattern=r"^[^@\s\x00<>,;]+@[^@\s\x00<>,;]+$", max_length=254, json_schema_extra=hide_limits)]
+Address = Annotated[
+    str, Field(pattern=r"^[^@\s\x00<>,;]+@[^@\s\x00<>,;]+$", max_length=254, json_schema_extra=hide_limits)
+]
 
 
 class MeetingRequest(Input):

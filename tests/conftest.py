@@ -13,6 +13,9 @@ from tests.faults.models import model_provider
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
 
+# These need a real language model. `make test-model` fetches it, and names the folder.
+collect_ignore = ["model"]
+
 # Tests start their own servers, and must never find a developer's.
 for name in [
     name

@@ -109,7 +109,9 @@ async def test_a_model_chooses_items_and_never_the_amount(shop, provider):
     assert (await handle.result())["amount"] == "7.50"
 
 
-@pytest.mark.parametrize(("decision", "status", "balance"), [("approve", "refunded", 992.5), ("reject", "refused", 985)])
+@pytest.mark.parametrize(
+    ("decision", "status", "balance"), [("approve", "refunded", 992.5), ("reject", "refused", 985)]
+)
 async def test_a_small_refund_that_a_model_chose_waits_for_a_decision_by_id(shop, provider, decision, status, balance):
     await bought(shop, order())
     provider.script = play

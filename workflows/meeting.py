@@ -67,7 +67,8 @@ class MeetingWorkflow:
     async def invite(self, saga: Saga, email: Email, about: object, approve_within: timedelta) -> None:
         """Send the invitation, once a person has approved `about`."""
         await saga.approval("invitation", about=about, timeout=approve_within, require_id=True)
-        self.refused = await saga.run(send_email, email) or []
+        refused = await saga.run(send_email, email)
+        self.refused = refused or []
 
     async def invite_deferred(self, saga: Saga, email: Email) -> None:
         """Send the invitation again to recipients that the server deferred. Each round reaches at least one."""

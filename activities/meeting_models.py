@@ -6,12 +6,14 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, Field
 
-from activities.fields import FreeText, Id, Input
+from activities.fields import FreeText, Id, Input, hide_limits
 from activities.smtp_gateway import RefusedRecipient
 
 MAX_INVITEES = 100
 
-Address = Annotated[str, Field(pattern=r"^[^@\s\x00<>,;]+@[^@\s\x00<>,;]+$", max_length=254)]
+Address = Annotated[
+    str, Field(pattern=r"^[^@\s\x00<>,;]+@[^@\s\x00<>,;]+$", max_length=254, json_schema_extra=hide_limits)
+]
 
 
 class MeetingRequest(Input):
@@ -55,6 +57,8 @@ class Work(BaseModel):
     """What sub-agents have produced. Each fills in its own part, as its state and as its result."""
 
     slot: Slot | None = None
+    calendar: str | None = None
+    """Whose calendar has the slot. Results that version 0.1.0 recorded lack it."""
     draft: Draft | None = None
     crm_note: str | None = None
 

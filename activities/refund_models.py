@@ -8,7 +8,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, Field, model_validator
 
-from activities.fields import FreeText, Id, Input, Quantity
+from activities.fields import FreeText, Id, Input, Quantity, hide_limits
 from activities.models import MAX_LINES
 
 
@@ -36,7 +36,7 @@ class RefundRequest(Input):
 class Reading(BaseModel):
     """The items that the customer wants refunded. Leave it empty if they ask for none."""
 
-    items: list[Item] = Field(max_length=MAX_LINES)
+    items: list[Item] = Field(max_length=MAX_LINES, json_schema_extra=hide_limits)
 
 
 class Refund(BaseModel):
@@ -56,6 +56,8 @@ class Reservation(BaseModel):
     refund: Refund
     approve_within: timedelta | None
     email: str | None
+    approval_timeout: timedelta | None = None
+    """How long an approval may take, whatever the amount. Results that version 0.1.0 recorded lack it."""
 
 
 class RefundResult(BaseModel):

@@ -65,6 +65,7 @@ nav:
       - Agents and graphs:
           - how-to/from-langgraph.md
           - how-to/run-an-agent.md
+          - how-to/hold-a-conversation.md
           - how-to/follow-a-run.md
           - how-to/give-an-agent-memory.md
           - how-to/delegate-to-subtasks.md

@@ -68,5 +68,18 @@ def told(messages):
     return [part.content for one in messages if one.kind == "request" for part in one.parts]
 
 
-async def chunks_of(harness, saga_id="test"):
-    return [(chunk.type, chunk.data) async for chunk in Operations(harness.client).stream(saga_id)]
+async def chunks_of(harness, run=""):
+    return [(one.type, one.data) async for one in Operations(harness.client).stream("test") if one.run.startswith(run)]
+
+
+def seen_by_a_follower(chunks):
+    """The text of each turn, for a follower that discards what it is told to."""
+    texts = {}
+    for kind, data in chunks:
+        if kind == "text":
+            texts[data["turn"]] = texts.get(data["turn"], "") + data["text"]
+        elif kind == "retry":
+            texts.pop(data["turn"], None)
+        elif kind == "reply":
+            assert texts.get(data["turn"], "") == data["text"]
+    return texts

@@ -10,22 +10,9 @@ from stepwell import Operations
 from stepwell.agents import DurableAgent, Tool
 from stepwell.testing import eventually
 from stepwell.testing.pending import fail_started_activities
-from tests.agents.building import call, chunks_of, model_of, script
+from tests.agents.building import call, chunks_of, model_of, script, seen_by_a_follower
 from tests.apps.ledger import add
 from tests.conftest import command, failure_of, servers_of
-
-
-def seen_by_a_follower(chunks):
-    """The text of each turn, for a follower that discards what it is told to."""
-    texts = {}
-    for kind, data in chunks:
-        if kind == "text":
-            texts[data["turn"]] = texts.get(data["turn"], "") + data["text"]
-        elif kind == "retry":
-            texts.pop(data["turn"], None)
-        elif kind == "reply":
-            assert texts.get(data["turn"], "") == data["text"]
-    return texts
 
 
 async def test_text_comes_before_the_reply_has_ended(serve):

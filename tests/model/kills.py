@@ -18,6 +18,8 @@ from tests.guarantees.chain import whole_chain
 
 # How a workflow may fail on a model's account. Any other failure is a bug.
 MODEL_FAILURES = ("AgentFailed", "BudgetExceeded")
+# What the key of a request to a model has.
+REQUEST = ".request@"
 
 
 @dataclass
@@ -27,10 +29,12 @@ class AnyPoint:
     patterns: list[str]
 
     def __eq__(self, point):
-        return any(re.match(pattern, point) for pattern in self.patterns)
+        return any(re.search(pattern, point) for pattern in self.patterns)
 
 
-async def run_with_kills(shop, spawn, workflow, request, *, environment, kill_at, drive, cancel_after):
+async def run_with_kills(
+    shop, spawn, workflow, request, *, environment, kill_at, drive, cancel_after, app="workers.main:app"
+):
     """Kill a worker at the first point that each pattern of `kill_at` matches, check the guarantees, give the outcome.
 
     A model may go round in circles, so the workflow is cancelled after `cancel_after` seconds.
@@ -41,14 +45,14 @@ async def run_with_kills(shop, spawn, workflow, request, *, environment, kill_at
 
     async def replace_killed_workers(patterns):
         while True:
-            workers.append(spawn(shop, app="workers.main:app", signal_at=AnyPoint(patterns), environment=environment))
+            workers.append(spawn(shop, app=app, signal_at=AnyPoint(patterns), environment=environment))
             while workers[-1].exit_code is None:
                 await asyncio.sleep(0.1)
             assert workers[-1].exit_code == -signal.SIGKILL
             # Other threads may have reached further points before the process died.
             point = next(point for point in workers[-1].trail() if point == AnyPoint(patterns))
             print(f"Killed {point}")
-            patterns = [pattern for pattern in patterns if not re.match(pattern, point)]
+            patterns = [pattern for pattern in patterns if not re.search(pattern, point)]
 
     async def cancel_when_late():
         await asyncio.sleep(cancel_after)
@@ -83,7 +87,7 @@ def _check_guarantees(database, outcome, points):
     assert outcome.status in ("completed", "undone")
     if outcome.error and not isinstance(outcome.error, CancelledError):
         assert outcome.error.type in MODEL_FAILURES
-    replies = [point for point in points if point.startswith("after reply:agent.")]
+    replies = [point for point in points if point.startswith("after reply:") and REQUEST in point]
     assert replies, "the model never answered"
     for reply in replies:
         asking = reply.replace("after reply:", "before call ")
@@ -98,9 +102,9 @@ def _print_journal(database):
     """Show what the model said and what came of it, since no assertion does."""
     query = "SELECT saga_id, key, outcome, result FROM stepwell.journal WHERE saga_id ^@ 'test' ORDER BY saga_id, seq"
     for saga_id, key, outcome, result in database.sql(query):
-        if key.startswith("reply:agent.") and outcome == "committed":
+        if key.startswith("reply:") and REQUEST in key and outcome == "committed":
             print(saga_id, key, *_parts_in(json.loads(result)), sep="\n    ")
-        elif not key.startswith("agent."):
+        elif REQUEST not in key:
             print(saga_id, key, outcome, (result or "")[:200])
 
 

@@ -9,10 +9,10 @@ from tests.shop.scripted import attending
 from tests.shop.test_meetings import rows
 
 KILL_AT = [
-    "after reply:agent.planner",
-    "after reserve_slot",
-    "after save_draft",
-    "after create_crm_record",
+    "after reply:.*planner.request",
+    "after .*/reserve_slot",
+    "after .*/save_draft",
+    "after .*/create_crm_record",
     "after decision",
     "after call send_email",
 ]

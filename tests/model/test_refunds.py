@@ -7,7 +7,13 @@ import pytest
 from tests.apps.shop import books, order, stock
 from tests.model.kills import run_with_kills
 
-KILL_AT = ["after call agent", "after reply:agent", "after reserve_refund", "after decision", "after credit_account"]
+KILL_AT = [
+    "after call .*request",
+    "after reply:.*request",
+    "after reserve_refund",
+    "after decision",
+    "after credit_account",
+]
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from datetime import timedelta
 from typing import Any
 
 from sqlalchemy import Connection
-from temporalio.client import Client, WorkflowHandle
+from temporalio.client import Client, WorkflowExecutionDescription, WorkflowHandle
 from temporalio.worker import Worker
 
 from stepwell.app import App
@@ -19,10 +19,15 @@ from stepwell.relay.engine import Relay
 from stepwell.store import approvals
 from stepwell.store.keys import PayloadCipher
 from stepwell.testing.database import Database
-from stepwell.testing.pending import is_at_rest
+from stepwell.testing.pending import is_at_rest, may_be_blocked
 from stepwell.timing.polling import poll
 
 _APPROVALS_POLL_SECONDS = 0.1
+_IDLE_POLL_SECONDS = 0.5
+_BLOCKED_RUNS = """
+    SELECT count(*) FROM stepwell.graph_runs AS own WHERE saga_id = %s AND status = 'waiting'
+      AND EXISTS (SELECT FROM stepwell.graph_runs WHERE thread_id = own.thread_id AND status = 'running')
+"""
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ class Harness:
         Args:
             workflow: The workflow's `run` method or its name.
             *args: The workflow's arguments.
-            id: The workflow id.
+            id: The workflow id. Give each workflow of a test its own, since the default is always `"test"`.
             **options: Further arguments for `Client.start_workflow`.
 
         Returns:
@@ -127,9 +132,9 @@ class Harness:
             AssertionError: There were fewer than `count` after 60 seconds.
         """
 
-        def open_approvals() -> dict[str, str] | None:
+        async def open_approvals() -> dict[str, str] | None:
             query = "SELECT name, id FROM stepwell.approvals WHERE saga_id = %s AND outcome IS NULL"
-            rows = self.database.sql(query, saga_id)
+            rows = await asyncio.to_thread(self.database.sql, query, saga_id)
             return dict(rows) if len(rows) >= count else None
 
         found: dict[str, str] = await eventually(open_approvals, what=f"{saga_id} waits for approval")
@@ -149,15 +154,29 @@ class Harness:
         """
         seen: set[str] = set()
         query = "SELECT id FROM stepwell.approvals WHERE saga_id = %s AND outcome IS NULL ORDER BY key"
+        idle_at = None
         while (description := await handle.describe()).close_time is None:
-            rows = self.database.sql(query, handle.id) if is_at_rest(description) else []
-            approval_id = next((one for (one,) in rows if one not in seen), None)
-            # The workflow may have woken up since it was described, and have opened only the first of several.
-            if approval_id and is_at_rest(await handle.describe()):
-                seen.add(approval_id)
-                yield await self._read_approval(handle.id, approval_id)
-            else:
-                await asyncio.sleep(_APPROVALS_POLL_SECONDS)
+            # No approval opens without an event in the history, and each query costs a connection.
+            position = description.run_id, description.history_length
+            if position == idle_at:
+                await asyncio.sleep(_IDLE_POLL_SECONDS)
+                continue
+            if await self._is_at_rest(description):
+                rows = await asyncio.to_thread(self.database.sql, query, handle.id)
+                approval_id = next((one for (one,) in rows if one not in seen), None)
+                if not approval_id and is_at_rest(description):
+                    idle_at = position
+                # The workflow may have woken up since it was described, and have opened only the first of several.
+                if approval_id and await self._is_at_rest(await handle.describe()):
+                    seen.add(approval_id)
+                    yield await self._read_approval(handle.id, approval_id)
+                    continue
+            await asyncio.sleep(_APPROVALS_POLL_SECONDS)
+
+    async def _is_at_rest(self, description: WorkflowExecutionDescription) -> bool:
+        if not may_be_blocked(description):
+            return is_at_rest(description)
+        return is_at_rest(description, await asyncio.to_thread(self.database.value, _BLOCKED_RUNS, description.id))
 
     async def _read_approval(self, saga_id: str, approval_id: str) -> OpenApproval:
         def read(connection: Connection) -> OpenApproval:

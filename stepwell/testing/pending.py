@@ -12,9 +12,18 @@ from temporalio.service import RPCError
 _PREFIXES = ("graph:", "approval:")
 
 
-def is_at_rest(description: WorkflowExecutionDescription) -> bool:
-    """Return whether a workflow has acted on all that it was sent, and no graph of its own is running."""
-    return not (description.raw_description.HasField("pending_workflow_task") or _own_activities(description))
+def is_at_rest(description: WorkflowExecutionDescription, blocked_runs: int = 0) -> bool:
+    """Return whether a workflow has acted on all that it was sent, and no graph of its own is running.
+
+    Each of the `blocked_runs` waits for a thread, and has an activity pending for as long as it does.
+    """
+    has_task = description.raw_description.HasField("pending_workflow_task")
+    return not has_task and len(_own_activities(description)) <= blocked_runs
+
+
+def may_be_blocked(description: WorkflowExecutionDescription) -> bool:
+    """Return whether a graph's activity is being retried, as that of a run which waits for its thread is."""
+    return any(one.attempt > 1 for one in _own_activities(description))
 
 
 async def fail_started_activities(client: Client, workflow_id: str) -> None:

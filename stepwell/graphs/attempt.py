@@ -16,6 +16,7 @@ from langgraph.errors import is_invalid_resume
 from langgraph.store.base import BaseStore
 from langgraph.types import Command
 
+from stepwell.definitions.resources import values_of
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.graphs import pauses, values
 from stepwell.graphs.cache import GuardedCache
@@ -28,6 +29,7 @@ from stepwell.graphs.saver import GuardedSaver
 from stepwell.graphs.step_calls import CURRENT_CALLS, StepCalls
 from stepwell.graphs.stopping import Reason, StopSignal
 from stepwell.protocol.graphs import RoundCall, RoundOutcome, RunArguments
+from stepwell.protocol.values import digest
 from stepwell.store.graph_runs import OpenCall, RunRow
 from stepwell.store.streams import NewChunk
 
@@ -80,7 +82,8 @@ class Attempt:
     def __init__(self, program: Program, caller: CallingWorkflow, call: RoundCall, start: Start) -> None:
         self._program, self._call, self._start, self._stop = program, call, start, StopSignal()
         calls = OpenCalls(call.saga.scope, start.open_calls)
-        self.guard = Guard(program.facts, SaveQueue(caller, start.run.fence, self._stop), calls, self._stop)
+        invocation = digest([caller.saga_id, call.run, start.run.position, call.continues or call.number])[-16:]
+        self.guard = Guard(program.facts, SaveQueue(caller, start.run.fence, self._stop), calls, self._stop, invocation)
         self._calls = StepCalls(caller, call.saga, self.guard)
         self._graph = _with_saver(program.graph, caller, self.guard)
         if self._graph.cache is not None:
@@ -145,7 +148,9 @@ class Attempt:
         if not self._call.answers:
             found = pauses.interrupts(self.guard)
             self.guard.release_pauses(breakpoints=())
-        return RoundOutcome(pauses=found, effects=self._calls.waiting_effects(), is_cut_short=True)
+        effects = self._calls.waiting_effects()
+        holds_answers = bool(effects) and self.guard.carryover.is_used
+        return RoundOutcome(pauses=found, effects=effects, is_cut_short=True, holds_answers=holds_answers)
 
     async def _stream(self, config: RunnableConfig) -> tuple[Any, bool]:
         """Run the graph, and return its output and whether it has only paused."""
@@ -200,16 +205,16 @@ class Attempt:
         if first is None or first == next_step:
             return
         self._graph.channels = with_steps_used(self._graph.channels, next_step - first)
-        if limit := config.get("recursion_limit") or (self._graph.config or {}).get("recursion_limit"):
-            self.guard.last_step = first + limit + 1
-            if next_step > self.guard.last_step:
-                self._stop.abort(LIMIT_REACHED)
+        self.guard.first_step = first
+        limit = config.get("recursion_limit") or (self._graph.config or {}).get("recursion_limit")
+        if limit and next_step > first + limit + 1:
+            self._stop.abort(LIMIT_REACHED)
 
 
 def _with_saver(graph: AnyGraph, caller: CallingWorkflow, guard: Guard) -> AnyGraph:
     """Return a copy of the graph that saves through the guard, with the serializer of any saver that it had."""
     serde = graph.checkpointer.serde if isinstance(graph.checkpointer, BaseCheckpointSaver) else None
-    stores = (resource for resource in caller.runtime.registry.resources if isinstance(resource, BaseStore))
+    stores = (resource for resource in values_of(caller.runtime.registry.resources) if isinstance(resource, BaseStore))
     store = next(stores, None) if graph.store is None else graph.store
     # The graph's own `copy` would drop the classes that LANGGRAPH_STRICT_MSGPACK lets it load.
     guarded = copy.copy(graph)

@@ -14,12 +14,14 @@ from dataclasses import dataclass
 from langchain_core.runnables import RunnableConfig
 from langgraph.checkpoint.base import CheckpointTuple
 from langgraph.checkpoint.serde.types import ERROR, INTERRUPT, RESUME
+from langgraph.errors import GraphRecursionError
 from langgraph.types import Interrupt
 
 from stepwell.errors import Cause, Outage
+from stepwell.graphs.carryover import Carryover, without_records
 from stepwell.graphs.inspection import GraphFacts
 from stepwell.graphs.open_calls import OpenCalls
-from stepwell.graphs.recursion import LIMIT_REACHED
+from stepwell.graphs.recursion import LIMIT_REACHED, SubgraphLimits
 from stepwell.graphs.save_queue import SaveQueue
 from stepwell.graphs.stopping import StopSignal
 from stepwell.graphs.tasks import Task, TaskTree, task_id_in
@@ -38,17 +40,22 @@ class Guard:
     """Sees each read and each save of one attempt.
 
     Attributes:
+        carryover: What LangGraph would forget if the attempt were cut off.
+        limits: The recursion limits of subgraphs.
         raised_by: The task that raised each interrupt.
         asked_before: The interrupts that each task had raised before this attempt, by the task's id.
         is_resuming: Whether the attempt resumes the thread, and does not give it an input.
-        last_step: The superstep at which the recursion limit ends the run, if LangGraph cannot be told it.
+        first_step: The superstep from which the recursion limit counts, if LangGraph counts from a later one.
     """
 
-    def __init__(self, facts: GraphFacts, queue: SaveQueue, calls: OpenCalls, stop: StopSignal) -> None:
+    def __init__(
+        self, facts: GraphFacts, queue: SaveQueue, calls: OpenCalls, stop: StopSignal, invocation: str
+    ) -> None:
         self.queue, self.calls, self.stop, self.tasks = queue, calls, stop, TaskTree()
+        self.carryover, self.limits = Carryover(facts, invocation, stop), SubgraphLimits(invocation)
         self.raised_by: dict[str, Task] = {}
         self.asked_before: dict[str, Sequence[Interrupt]] = {}
-        self.last_step: int | None = None
+        self.first_step: int | None = None
         self.is_resuming = False
         self._facts = facts
         self._read: set[str] = set()
@@ -104,16 +111,24 @@ class Guard:
         """Commit what is not held back."""
         await self.queue.flush()
 
-    def on_read(self, config: RunnableConfig, found: CheckpointTuple | None) -> None:
-        """Note the checkpoint from which a graph or a subgraph begins."""
-        if not found:
-            return
+    def on_read(self, config: RunnableConfig, found: CheckpointTuple) -> CheckpointTuple:
+        """Note the checkpoint from which a graph or a subgraph begins, and return it as LangGraph is to see it."""
         self._require_input_is_used(config, found)
+        # A subgraph with `checkpointer=True` also reads what its last invocation left, and does not resume that.
+        around = config["configurable"].get("checkpoint_map") or {}
+        is_resumed = found.checkpoint["id"] not in self._seen and (found.metadata.get("parents") or {}) == around
+        found = self.carryover.restore(found) if is_resumed else without_records(found)
+        found = self.limits.on_read(found, is_resumed=is_resumed)
+        namespace = found.config["configurable"]["checkpoint_ns"]
+        if is_resumed and self.limits.is_reached(config, namespace, found.metadata["step"]):
+            # It has failed here before, and the node around it may have caught that.
+            raise GraphRecursionError(f"Recursion limit of {config['recursion_limit']} reached.")
         self._read.add(found.checkpoint["id"])
         self._seen.add(found.checkpoint["id"])
         self.asked_before |= {
             task: value for task, channel, value in found.pending_writes or () if channel == INTERRUPT
         }
+        return found
 
     def on_checkpoint(self, config: RunnableConfig, row: CheckpointRow, saved: CheckpointTuple) -> None:
         """Queue a checkpoint, or hold it back."""
@@ -122,7 +137,11 @@ class Guard:
             # The latest checkpoint is the one with the greatest id, so this one would be ignored.
             self.stop.abort(Outage("this worker's clock is behind that of the one that wrote the thread"))
         if not row.namespace:
-            self._end_superstep(row)
+            self._end_superstep(row, config.get("recursion_limit"))
+        elif self.limits.is_reached(config, row.namespace, row.metadata["step"]):
+            if row.namespace in self.limits.resumed:
+                self.stop.abort(LIMIT_REACHED)
+            self._needed.add(row.id)  # A node that catches the error, and then runs again, gets it from `on_read`.
         self._seen.add(row.id)
         self.release([row.parent_id or "", *row.metadata.get("parents", {}).values()])
         self.queue.batch.writes += self._held_results.pop(row.parent_id or "", ())
@@ -181,14 +200,14 @@ class Guard:
             if not rows[0].namespace:
                 self._interrupts[interrupt.id] = rows[0].checkpoint_id, interrupt
 
-    def _end_superstep(self, row: CheckpointRow) -> None:
+    def _end_superstep(self, row: CheckpointRow, limit: int | None) -> None:
         self._settle(*self.calls.settle_all())
         # The graph has gone on, so a node has caught any earlier pause. One of the next superstep may be here already.
         self.release([checkpoint_id for checkpoint_id in self._held if checkpoint_id < row.id])
         self.queue.batch.writes += [one for one in self._held_interrupts if one.checkpoint_id < row.id]
         self._held_interrupts = [one for one in self._held_interrupts if one.checkpoint_id >= row.id]
         self._interrupts = {key: raised for key, raised in self._interrupts.items() if raised[0] >= row.id}
-        if self.last_step is not None and row.metadata["step"] >= self.last_step:
+        if limit and self.first_step is not None and row.metadata["step"] > self.first_step + limit:
             self.stop.abort(LIMIT_REACHED)
 
     def _settle(self, keys: list[str], problem: Cause | None) -> None:

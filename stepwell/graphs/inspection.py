@@ -1,9 +1,10 @@
 """What can be told of a graph before it runs, and what is refused then."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
+from langgraph.channels import UntrackedValue
 from langgraph.graph import StateGraph
 from langgraph.pregel import Pregel
 
@@ -21,6 +22,10 @@ class GraphFacts:
     holds_checkpoints: bool = False
     """It must not be resumed at a superstep that has not begun: it has a breakpoint, or a subgraph with a memory."""
     has_subgraphs: bool = False
+    untracked: Mapping[tuple[str, ...], frozenset[str]] = field(default_factory=dict)
+    """The `UntrackedValue` channels that each node could write, by its path."""
+    output_filters: Mapping[tuple[str, ...], Callable[[Any], Any]] = field(default_factory=dict)
+    """The `process_outputs` of each node's `TracePolicy`, by its path."""
 
 
 def inspect_graph(graph: object) -> GraphFacts:
@@ -45,7 +50,18 @@ def inspect_graph(graph: object) -> GraphFacts:
     )
     has_breakpoints = bool(graph.interrupt_before_nodes or graph.interrupt_after_nodes)
     has_memory = any(one.checkpointer is True for path, one in graphs if path)
-    return GraphFacts(retried, cached, has_breakpoints or has_memory, has_subgraphs=len(graphs) > 1)
+    untracked = {
+        (*path, name): frozenset(key for key, channel in one.channels.items() if isinstance(channel, UntrackedValue))
+        for path, one in graphs
+        for name in one.nodes
+    }
+    output_filters = {
+        (*path, name): node.trace_policy.process_outputs
+        for path, one in graphs
+        for name, node in one.nodes.items()
+        if node.trace_policy and node.trace_policy.process_outputs
+    }
+    return GraphFacts(retried, cached, has_breakpoints or has_memory, len(graphs) > 1, untracked, output_filters)
 
 
 def _with_subgraphs(graph: AnyGraph, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], AnyGraph]]:

@@ -82,7 +82,8 @@ def _read_start(
     if is_retry:
         streams.append(connection, run.saga_id, NewChunk(run.key, "retry"))
     else:
-        started = replace(started, round=call.number, first_step=next_step, stalls=1)
+        first_step = run.first_step if call.continues and run.first_step is not None else next_step
+        started = replace(started, round=call.number, first_step=first_step, stalls=1)
     graph_runs.update(connection, started)
     return Start(started, arguments, has_begun, next_step, graph_runs.open_calls(connection, run) if run.round else [])
 

@@ -39,6 +39,8 @@ class NextRound:
 
     number: int = 1
     answers: dict[str, Any] = field(default_factory=dict)
+    continues: int = 0
+    """As in `RoundCall`."""
 
 
 class Rounds:
@@ -82,7 +84,8 @@ class Rounds:
                 if not (outcome.pauses or outcome.effects):
                     return outcome
                 this = await self._wait_for_next(this, outcome)
-                if all(wait.done() for wait in self._waits()) and self._should_hand_over(this):
+                is_settled = all(wait.done() for wait in self._waits()) and not outcome.holds_answers
+                if is_settled and self._should_hand_over(this):
                     return this
         finally:
             for task in [running, *self._waits()]:
@@ -92,7 +95,7 @@ class Rounds:
     async def _send(self, this: NextRound) -> RoundOutcome:
         tracker, is_first = self._tracker, this.number == 1
         run = graph_run_key(tracker.scope, self._name)
-        call = RoundCall(tracker.next_saga_ref(), run, this.number, answers=this.answers)
+        call = RoundCall(tracker.next_saga_ref(), run, this.number, answers=this.answers, continues=this.continues)
         if is_first:
             call = replace(call, arguments=self._arguments, may_complete=not tracker.scope)
         summary = f"{'Run' if is_first else 'Resume'} the graph on the thread {self._arguments.thread_id}"
@@ -114,7 +117,8 @@ class Rounds:
         used = self._open_waits(last, outcome)
 
         def answers() -> dict[str, Json]:
-            return {one: self._interrupts[one].result() for one in self._pending if self._interrupts[one].done()}
+            given = [one for one in self._pending if one in used or not outcome.holds_answers]
+            return {one: self._interrupts[one].result() for one in given if self._interrupts[one].done()}
 
         def can_go_on() -> bool:
             if self._breakpoints:
@@ -122,10 +126,11 @@ class Rounds:
             return bool(answers().keys() - used) or any(self._effects[one.key].done() for one in outcome.effects)
 
         await self._wait_until(can_go_on)
+        is_resume = self._breakpoints or answers().keys() - used
         self._breakpoints = []
         for key in [key for key, wait in self._effects.items() if wait.done()]:
             del self._effects[key]
-        return NextRound(last.number + 1, answers())
+        return NextRound(last.number + 1, answers(), 0 if is_resume else last.continues or last.number)
 
     def _open_waits(self, last: NextRound, outcome: RoundOutcome) -> set[str]:
         """Begin to wait for what a round has paused for. Return the answers that it had, and must be given again."""

@@ -26,6 +26,7 @@ from sqlalchemy import Connection
 from stepwell.errors import Cause
 from stepwell.execution.runtime import CallingWorkflow
 from stepwell.execution.transactions import run_transaction
+from stepwell.graphs.carryover import RECORD_CHANNEL, Record, record_id, without_records
 from stepwell.graphs.event_loop import await_on, block_on
 from stepwell.graphs.guard import Guard
 from stepwell.store import thread_deletion, threads
@@ -65,8 +66,7 @@ class GuardedSaver(BaseCheckpointSaver[str]):
         if held := self._guard.held_checkpoints(search):
             return held[-1]
         found = await self._read(search)
-        self._guard.on_read(config, found[0] if found else None)
-        return found[0] if found else None
+        return self._guard.on_read(config, found[0]) if found else None
 
     async def alist(
         self,
@@ -77,7 +77,7 @@ class GuardedSaver(BaseCheckpointSaver[str]):
         limit: int | None = None,
     ) -> AsyncIterator[CheckpointTuple]:
         for found in await self._read(_search(config, filter, before, limit)):
-            yield found
+            yield self._as_listed(found)
 
     @_on_own_loop
     async def aput(
@@ -103,6 +103,10 @@ class GuardedSaver(BaseCheckpointSaver[str]):
             thread_id, namespace, checkpoint["id"], parent_id, stored, self._metadata(config, metadata), channels
         )
         saved = _as_tuple(row, checkpoint, [])
+        row.metadata.update(self._guard.limits.stamp(namespace, metadata))
+        # The record is queued first, so the checkpoint is never on disk without it.
+        if record := self._guard.carryover.for_checkpoint(parent_id or "", checkpoint, metadata):
+            self._guard.queue.batch.writes.append(self._record_row(saved.config, record_id(), record))
         self._guard.on_checkpoint(config, row, saved)
         return saved.config
 
@@ -115,6 +119,9 @@ class GuardedSaver(BaseCheckpointSaver[str]):
             WriteRow(*place, WRITES_IDX_MAP.get(channel, index), channel, *self._dump(channel, value))
             for index, (channel, value) in enumerate(writes)
         ]
+        record = self._guard.carryover.for_writes(place[2], self._guard.tasks.by_id.get(task_id), task_path, writes)
+        if rows and record:
+            rows.append(self._record_row(config, record_id(task_id), record))
         if rows:
             self._guard.on_writes(rows, _interrupts_in(writes))
 
@@ -170,6 +177,14 @@ class GuardedSaver(BaseCheckpointSaver[str]):
             self._guard.stop.abort(Cause("failed", "Unstorable", f"LangGraph cannot save {channel}: {describe(error)}"))
         return kind, bytes(data)
 
+    def _record_row(self, config: RunnableConfig, own_id: str, record: Record) -> WriteRow:
+        place = (*_thread_of(config), config["configurable"]["checkpoint_id"], own_id, "")
+        # Under a negative index, it replaces the record of an earlier invocation.
+        return WriteRow(*place, -1, RECORD_CHANNEL, *self._dump(RECORD_CHANNEL, record))
+
+    def _as_listed(self, found: CheckpointTuple) -> CheckpointTuple:
+        return self._guard.limits.on_read(without_records(found), is_resumed=False)
+
     def _metadata(self, config: RunnableConfig, metadata: CheckpointMetadata) -> dict[str, Any]:
         fields = get_serializable_checkpoint_metadata(config, metadata).items()
         kept = {name: value for name, value in fields if name in _OWN_METADATA or not self._is_encrypted}
@@ -223,7 +238,7 @@ class GuardedSaver(BaseCheckpointSaver[str]):
         before: RunnableConfig | None = None,
         limit: int | None = None,
     ) -> Iterator[CheckpointTuple]:
-        return iter(self._from_thread(self._read(_search(config, filter, before, limit))))
+        return map(self._as_listed, self._from_thread(self._read(_search(config, filter, before, limit))))
 
 
 def _thread_of(config: RunnableConfig) -> tuple[str, str]:

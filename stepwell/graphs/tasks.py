@@ -1,12 +1,13 @@
 """Follow LangGraph's tasks through its callbacks: which run, inside which others, and how often they have begun."""
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from uuid import UUID
 
 from langchain_core.callbacks import BaseCallbackHandler
-from langgraph.errors import GraphInterrupt
+from langgraph.errors import GraphInterrupt, ParentCommand
+from langgraph.types import Command, Send
 
 NAMESPACE_FIELD = "langgraph_checkpoint_ns"
 """The field of a task's metadata that is unique to it. It ends in the task's id."""
@@ -31,6 +32,16 @@ class Task:
     has_met_breakpoint: bool = False
     """Whether a subgraph that it invoked, at any depth, has stopped at a breakpoint."""
     error: BaseException | None = None
+    handles: str | None = None
+    """If it is an error handler, the id of the task that failed."""
+    output: object = None
+    sends: list[Send] = field(default_factory=list)
+    """The `Send`s that it or its conditional edges have returned."""
+
+    def take_output(self) -> tuple[object, list[Send]]:
+        """Return its output and its `Send`s, and let go of them."""
+        taken, self.output, self.sends = (self.output, self.sends), None, []
+        return taken
 
     def enclosing(self) -> Iterator["Task"]:
         """Yield the tasks that this one runs inside, innermost first."""
@@ -103,13 +114,14 @@ class TaskTree(BaseCallbackHandler):
         # Whatever runs inside the task has the task's metadata too, but another parent.
         if parent_run_id == task.started_by:
             task.attempts += 1
-            task.is_running, task.error = True, None
+            task.is_running, task.error, task.sends = True, None, []
             self._running[run_id] = task
 
     def on_chain_end(self, outputs: Any, *, run_id: UUID, **_: Any) -> None:
-        self._by_run.pop(run_id, None)
+        if inside := self._by_run.pop(run_id, None):
+            inside.sends += _sends_in(outputs)
         if task := self._running.pop(run_id, None):
-            task.is_running = False
+            task.is_running, task.output = False, outputs
             if task.is_functional:
                 self._unsaved.add(task)
 
@@ -119,12 +131,15 @@ class TaskTree(BaseCallbackHandler):
             inside.has_met_breakpoint = True
         if task := self._running.pop(run_id, None):
             task.is_running, task.error = False, error
+            if isinstance(error, ParentCommand):
+                task.output, task.sends = error.args[0], _sends_in(error.args[0])
 
     def _new_task(self, metadata: Mapping[str, Any], parent_run_id: UUID | None) -> Task:
         name, path = metadata["langgraph_node"], metadata["langgraph_path"]
         *outer, _ = metadata[NAMESPACE_FIELD].split("|")
         # An error handler runs after the task that failed, and not inside it. After a crash that task is not run.
-        failed = [outer.pop().partition(":")[0]] if "node_error_handler" in path[2:] else []
+        failed_name, _, failed_id = (outer.pop() if "node_error_handler" in path[2:] else "").partition(":")
+        failed = [failed_name] if failed_name else []
         # A number tells apart the subgraphs that one task invokes.
         number = [outer.pop()] if outer and outer[-1].isdigit() else []
         # The namespace of a subgraph with `checkpointer=True` has no task ids.
@@ -132,7 +147,15 @@ class TaskTree(BaseCallbackHandler):
         place = str(metadata["langgraph_step"]) + "".join(f".{part}" for part in path if type(part) is int)
         own = [f"{one}:{place}" for one in (*failed, name)]
         location = "|".join([parent.location, *number, *own] if parent else own)
-        return Task(name, location, parent, parent_run_id, is_functional=path[-1] is True)
+        return Task(name, location, parent, parent_run_id, is_functional=path[-1] is True, handles=failed_id or None)
+
+
+def _sends_in(output: object) -> list[Send]:
+    if isinstance(output, Command):
+        return _sends_in(output.goto)
+    if isinstance(output, list | tuple):
+        return [send for one in output if isinstance(one, Send | Command) for send in _sends_in(one)]
+    return [output] if isinstance(output, Send) else []
 
 
 def task_id_in(metadata: Mapping[str, Any] | None) -> str:

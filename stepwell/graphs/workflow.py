@@ -22,7 +22,7 @@ class GraphWorkflow:
     async def run(self, input: Any = None, options: Any = None, carried: Any = None) -> Any:
         if not isinstance(options, dict | None):
             raise invalid('The second argument of a graph must be an object, such as {"thread_id": "customer-7"}.')
-        if carried is not None and not (isinstance(carried, dict) and carried.keys() == {"number", "answers"}):
+        if carried is not None and not (isinstance(carried, dict) and carried.keys() == vars(NextRound()).keys()):
             raise invalid("A graph takes two arguments: its input, and its options.")
         async with Saga([input, options or {}]) as saga:
             ended = await type(self).run_graph(saga, input, options or {}, NextRound(**carried or {}))

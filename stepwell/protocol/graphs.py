@@ -37,6 +37,8 @@ class RoundCall:
     """What pending interrupts are to return, by LangGraph's ids for them."""
     may_complete: bool = False
     """The saga has made no other call, so it can complete in the commit that ends the graph."""
+    continues: int = 0
+    """If only effects' waits have led to this round, the number of the round whose `invoke` it goes on with."""
 
     @property
     def key(self) -> str:
@@ -76,3 +78,5 @@ class RoundOutcome:
     effects: list[WaitingEffect] = field(default_factory=list)
     is_cut_short: bool = False
     """The thread does not show that the round's answers were used, so the next round needs them again."""
+    holds_answers: bool = False
+    """New answers must wait for the effects, since a resume makes LangGraph forget what the effects' nodes need."""

@@ -47,7 +47,7 @@ class RunRow:
     round: int
     """The latest round that has begun. A round lasts until the graph ends or pauses."""
     first_step: int | None
-    """LangGraph's number for that round's first superstep, from which the recursion limit counts."""
+    """The first superstep since the last interrupt or breakpoint, from which the recursion limit counts."""
 
     @property
     def fence(self) -> Fence:

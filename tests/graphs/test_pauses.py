@@ -281,3 +281,17 @@ async def test_an_effect_whose_outcome_is_unknown_waits_for_a_person_and_holds_n
 
     assert await handle.result() == {"log": ["meanwhile", "send", "by hand"]}
     assert (world.log, database.status("test")) == (["mail invoice"], "completed")
+
+
+async def test_a_pause_adds_as_many_events_as_the_reference_says(serve):
+    def ask(state):
+        return {"log": [interrupt(number) for number in range(state["log"][0])]}
+
+    harness, lengths = await serve(chain(ask=ask)), []
+    for pauses in (1, 6):
+        handle = await harness.start("Graph", {"log": [pauses]}, id=f"{pauses} pauses")
+        async for approval in harness.approvals(handle):
+            await handle.signal("approve", {"id": approval.id})
+        lengths.append(len((await handle.fetch_history()).events))
+
+    assert (lengths[1] - lengths[0]) / 5 == pytest.approx(12, abs=2)

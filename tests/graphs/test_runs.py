@@ -12,6 +12,7 @@ from langgraph.func import entrypoint, task
 from langgraph.graph import MessagesState
 from langgraph.runtime import Runtime
 from langgraph.store.memory import InMemoryStore
+from langgraph.store.postgres import AsyncPostgresStore
 from langgraph.types import interrupt
 from pydantic import BaseModel
 from temporalio import workflow
@@ -312,3 +313,14 @@ async def test_the_history_is_as_long_for_500_nodes_as_for_5(serve, database):
 
     assert len(lines(database)) == 505
     assert lengths[0] == lengths[1]
+
+
+async def test_a_store_that_the_worker_opens_is_the_graphs_store(serve, database):
+    async def remember(state, runtime):
+        await runtime.store.setup()
+        await runtime.store.aput(("notes",), "ada", {"likes": "tea"})
+
+    harness = await serve(chain(remember=remember), resources=[AsyncPostgresStore.from_conn_string(database.url)])
+    await harness.run("Graph", {"log": []})
+
+    assert database.sql("SELECT key, value FROM store") == [("ada", {"likes": "tea"})]

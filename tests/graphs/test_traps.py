@@ -418,3 +418,27 @@ async def test_misplaced_calls_say_where_they_belong(serve):
         await chain(a=adding("a")).ainvoke({"log": []})
     harness = await serve(chain(blocking=blocking))
     assert "await run_step" in (await failure_of(harness.run("Graph", {"log": []}))).message
+
+
+async def test_a_worker_whose_clock_is_behind_saves_nothing_until_it_has_caught_up(serve, database, monkeypatch):
+    harness = await serve(chain(a=adding("a")))
+    await harness.run("Graph", {"log": []}, {"thread_id": "t"}, id="one")
+    count = "SELECT count(*) FROM checkpoints WHERE thread_id = 't'"
+    before = database.value(count)
+
+    async def last_failure():
+        return [one.last_failure.message for one in (await handle.describe()).raw_description.pending_activities]
+
+    async def is_refused():
+        return any("clock is behind" in message for message in await last_failure())
+
+    async def from_an_earlier_time(saver, config, checkpoint, *args, save=GuardedSaver.aput):
+        return await save(saver, config, {**checkpoint, "id": "0" + checkpoint["id"][1:]}, *args)
+
+    with monkeypatch.context() as behind:
+        behind.setattr(GuardedSaver, "aput", from_an_earlier_time)
+        handle = await harness.start("Graph", {"log": []}, {"thread_id": "t"}, id="two")
+        await eventually(is_refused)
+        assert (database.value(count), lines(database)) == (before, ["+a"])
+
+    assert (await handle.result(), lines(database)) == ({"log": ["A", "A"]}, ["+a", "+a"])

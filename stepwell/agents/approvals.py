@@ -94,7 +94,7 @@ class ToolApprovals:
                 if given.override_args is not None:
                     context.enqueue(
                         f"The person who approved your call of {call.tool_name} changed its arguments. "
-                        f"It was made with {as_text(given.override_args)}, and not with yours."
+                        f"It was made with {as_text(given.override_args)}, and not with yours. Do not make it again."
                     )
         return results
 

@@ -64,7 +64,11 @@ def parallel_tasks_that_ask():
 
     @entrypoint()
     async def reviews(names: list[str]):
-        return await asyncio.gather(*map(review, names))
+        verdicts = await asyncio.gather(*map(review, names), return_exceptions=True)
+        # `gather` would raise whichever interrupt came first, and so ask in an order that can vary.
+        if interrupted := [verdict for verdict in verdicts if isinstance(verdict, BaseException)]:
+            raise interrupted[0]
+        return verdicts
 
     return reviews
 

@@ -41,6 +41,10 @@ class Arena:
             ]
             yield database
 
+    def cpu_seconds(self) -> list[float]:
+        """Of Temporal and Postgres, so far."""
+        return [_cpu_seconds(psutil.Process(one.process.pid)) for one in (self.temporal, self.databases.postgres)]
+
     @contextmanager
     def _database_of(self, checkout: Path) -> Iterator[Database]:
         database = Database(self.databases.postgres.url(self.databases.create()), App())
@@ -127,8 +131,7 @@ class Contender:
 
     def cpu_seconds(self) -> list[float]:
         """Of the worker, Temporal and Postgres, so far."""
-        pids = (self.process.pid, self.arena.temporal.process.pid, self.arena.databases.postgres.process.pid)
-        return [_cpu_seconds(psutil.Process(pid)) for pid in pids]
+        return [_cpu_seconds(psutil.Process(self.process.pid)), *self.arena.cpu_seconds()]
 
     def bytes_stored(self) -> float:
         return float(self.database.value(_STORED))

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from statistics import median
 from threading import get_ident
+from time import process_time
 from typing import Any, TypedDict
 
 from langgraph.checkpoint.postgres import PostgresSaver
@@ -109,6 +110,12 @@ async def run(arena: Arena) -> None:
         async def rate(one: Run, at_once: int) -> float:
             return RUNS / await seconds_for(one, itertools.islice(numbers, RUNS), at_once)
 
+        async def cpu_for_a_run(one: Run, at_once: int) -> str:
+            before = [process_time(), *arena.cpu_seconds()]
+            await rate(one, at_once)
+            used = zip(before, [process_time(), *arena.cpu_seconds()], strict=True)
+            return ", ".join(f"{1000 * (last - first) / RUNS:.0f}" for first, last in used)
+
         async def alone(one: Run) -> float:
             return 1000 * median([await seconds_for(one, [next(numbers)], 1) for _ in range(ALONE)])
 
@@ -126,10 +133,15 @@ async def run(arena: Arena) -> None:
                 best = {name: await best_of(LEVELS, partial(rate, one)) for name, one in runs.items()}
                 rates = await interleaved({name: partial(rate, one, best[name]) for name, one in runs.items()})
                 latencies = await interleaved({name: partial(alone, one) for name, one in runs.items()})
+                cpu = {name: await cpu_for_a_run(one, best[name]) for name, one in runs.items()}
         assert database.value("SELECT count(*) FROM lines") == NODES * next(numbers), "rows are missing"
 
-    rows = [(name, best[name], spread(rates[name], 1), spread(latencies[name])) for name in runs]
-    print(table(("", "at once", "runs a second", "one alone, ms"), *rows))
+    rows = [(name, best[name], spread(rates[name], 1), spread(latencies[name]), cpu[name]) for name in runs]
+    print(
+        table(
+            ("", "at once", "runs a second", "one alone, ms", "CPU ms a run: this process, Temporal, Postgres"), *rows
+        )
+    )
     compared = [
         (peer, *(spread(ratios(figures[OURS], figures[peer]), 2) for figures in (rates, latencies))) for peer in PEERS
     ]

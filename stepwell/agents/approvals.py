@@ -51,8 +51,9 @@ class ToolApprovals:
     ) -> Serialized:
         """Return the arguments with which a step may run, or raise `ApprovalRequired`."""
         if place in self._approved:
-            if place in self._decided and self._approved[place] is None:
-                return Serialized(*self._decided[place][0].step_arguments)  # Exactly those that were shown.
+            shown = self._decided[place][0].step_arguments if place in self._decided else None
+            if shown and self._approved[place] is None:
+                return Serialized(*shown)  # Exactly those that were shown.
             return encoded
         if place in self._decided or (not is_recorded and tool.needs_approval(values)):
             self._deferred_steps[place] = tool, encoded

@@ -12,10 +12,11 @@ from pydantic_ai.messages import ModelMessage, ModelMessagesTypeAdapter
 from pydantic_ai.usage import UsageLimits
 
 from stepwell.agents.approvals import ToolApprovals
-from stepwell.agents.calls import InlineSteps, Reason, RunCalls
+from stepwell.agents.calls import Reason, RunCalls
 from stepwell.agents.capabilities import Innermost, Outermost
 from stepwell.agents.conversations import Addition
 from stepwell.agents.effects import AgentEffects
+from stepwell.agents.inline_steps import InlineSteps
 from stepwell.agents.inputs import adapter_for
 from stepwell.agents.model_errors import is_connection_error
 from stepwell.agents.model_requests import ModelRequests
@@ -25,6 +26,8 @@ from stepwell.agents.program import Program
 from stepwell.agents.round_start import Start
 from stepwell.agents.step_toolset import StepToolset
 from stepwell.agents.tool_calls import ToolCalls
+from stepwell.agents.tool_guards import ToolGuards
+from stepwell.agents.toolsets import Tools
 from stepwell.errors import Cause, Refused, StepwellError
 from stepwell.execution.inline_steps import CURRENT_RUNNER
 from stepwell.execution.invoking import only_cause
@@ -87,7 +90,6 @@ class Attempt:
         self._requests = ModelRequests(program, effects.request, call, calls, cannot_fail=start.cannot_fail)
         self._approvals = ToolApprovals(calls, start.decided)
         self._tool_calls = ToolCalls(calls, effects, own_tools, self._requests, self._approvals)
-        self._requests.take_skipped = self._tool_calls.take_skipped
 
     async def run(self) -> Ended | Reason:
         """Return how the round has ended, or why the attempt was stopped."""
@@ -129,9 +131,10 @@ class Attempt:
     async def _run_on(self, history: list[ModelMessage]) -> AgentRunResult[Any]:
         program, given, calls = self._program, self._start.input, self._calls
         returns_deferred_calls = DeferredToolRequests in (program.output_type, *get_args(program.output_type))
+        guards, steps, unfiltered = ToolGuards(calls), frozenset(program.tools), Tools()
         capabilities = [
-            Outermost(calls, self._requests, self._tool_calls, self._approvals),
-            Innermost(calls, self._tool_calls, self._approvals, frozenset(program.tools), returns_deferred_calls),
+            Outermost(calls, self._requests, self._tool_calls, guards, self._approvals, unfiltered),
+            Innermost(calls, self._tool_calls, guards, self._approvals, unfiltered, steps, returns_deferred_calls),
         ]
         return await program.agent.run(
             _parsed("prompt", given.prompt) if isinstance(given.prompt, list) else given.prompt,

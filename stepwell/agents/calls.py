@@ -5,18 +5,17 @@ Each attempt runs the agent from its start. A call that the journal has gets its
 
 import asyncio
 import time
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from contextvars import Context, copy_context
-from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 from stepwell.agents.effects import CURRENT_BODY, Body
+from stepwell.agents.hook_results import HookResults
 from stepwell.definitions.definition import AnyDefinition
 from stepwell.definitions.effect import AnyEffect, Attempt, NotDone
 from stepwell.definitions.step import Step
-from stepwell.errors import Cause, SetupError
+from stepwell.errors import Cause
 from stepwell.execution.activities import handler_for
 from stepwell.execution.inline_steps import CURRENT_RUNNER
 from stepwell.execution.invoking import TRANSLATE_ERROR
@@ -26,8 +25,6 @@ from stepwell.protocol.agents import AgentOutcome
 from stepwell.protocol.keys import explicit_key, in_scope, reply_key
 from stepwell.protocol.messages import Reply, SagaRef, StepCall
 from stepwell.protocol.values import SIZE_LIMIT, Serialized
-from stepwell.protocol.values.errors import with_error_notes
-from stepwell.saga.call_counts import check_key
 from stepwell.store.errors import is_worth_waiting_for
 from stepwell.store.journal import Entry
 from stepwell.timing.retry import DATABASE_OUTAGE, retry
@@ -48,6 +45,7 @@ class RunCalls:
     Attributes:
         turn: The number of the latest request to the model.
         is_closed: Whether the attempt has ended, so that no tool may begin.
+        hook_results: What the agent's hooks have come to, which is recorded with the calls.
     """
 
     def __init__(
@@ -57,15 +55,13 @@ class RunCalls:
         self.stopped: asyncio.Future[Reason] = asyncio.get_running_loop().create_future()
         self.turn = 0
         self.is_closed = False
+        self.hook_results = HookResults(recorded.values())
         self._request, self._recorded = request, recorded
         self._tool_calls: dict[str, str] = {}
-        self._tools_by_turn: dict[str, set[str]] = {}
         for key, entry in recorded.items():
             notes, place = entry.notes or {}, key.rpartition("@")[2]
             if entry.kind in ("step", "reservation") and len(notes.get("node", ())) > 1 and "within" not in notes:
                 self._tool_calls[place] = key
-                if "output" not in place:
-                    self._tools_by_turn.setdefault(place.partition(".")[0], set()).add(notes["node"][1])
         self._made: set[str] = set()
         self._replayed: set[str] = set()
         self._has_caught_up = False
@@ -86,10 +82,6 @@ class RunCalls:
         """Return the key and the entry of the tool call that an earlier attempt made at a place."""
         key = self._tool_calls.get(place)
         return (key, self._recorded[key]) if key else None
-
-    def tools_recorded_in(self, turn: int) -> set[str]:
-        """Return the names of the tools that an earlier attempt ran for one reply of the model."""
-        return self._tools_by_turn.get(str(turn), set())
 
     def recorded_request(self, turn: int) -> Entry | None:
         """Return the entry of a request to the model that an earlier attempt made."""
@@ -114,11 +106,12 @@ class RunCalls:
         arguments: Serialized,
         *,
         tool: str | None = None,
+        within: str | None = None,
         body: Body | None = None,
         translate: Callable[[Exception], Exception] | None = None,
     ) -> Reply:
         """Return a call's outcome. A recorded call keeps its arguments, even if a default in them now differs."""
-        if self.stopped.done():
+        if self.stopped.done() and not within:
             await self.halt()
         if entry := self.recorded(key):
             is_decided = entry.kind == "step" or entry.outcome != "committed"
@@ -133,25 +126,40 @@ class RunCalls:
 
         context = copy_context()
         context.run(TRANSLATE_ERROR.set, translate)
-        context.run(CURRENT_BODY.set, body and self._tracked(body))
         if body:
             context.run(SIZE_LIMIT.set, max(MAX_RECORDED_BYTES, SIZE_LIMIT.get()))
-        reply = await self.send(definition, key, arguments, {"node": self.path_of(tool)}, context)
+        notes = {"node": self.path_of(tool), **({"within": within} if within else {})}
+        reply = await self.send(definition, key, arguments, notes, context, body)
+        if within and not reply:
+            raise asyncio.CancelledError
         return reply or await self.halt()
 
     async def send(
-        self, definition: AnyDefinition, key: str, arguments: Serialized, notes: dict[str, Any], context: Context
+        self,
+        definition: AnyDefinition,
+        key: str,
+        arguments: Serialized,
+        notes: dict[str, Any],
+        context: Context,
+        body: Body | None = None,
     ) -> Reply | None:
         """Make a call, which goes on even if its caller stops waiting. Return `None` if it has stopped the attempt."""
         if not self.recorded(key) and self.recorded_request(self.turn + 1):
             self.stop(self.diverged(f"it now makes the call {key}"))
             return None
+        is_new = not (self.recorded(key) or key in self._made or notes.get("within"))
+        hook_notes, saved = await self.hook_results.take() if is_new else ({}, asyncio.Event())
+        if is_new and self.stopped.done():
+            saved.set()
+            return None
         self._made.add(key)
         context.run(CURRENT_RUNNER.set, None)
-        call = StepCall(self.saga, key, arguments.plain, notes={**(arguments.notes or {}), **notes})
+        context.run(CURRENT_BODY.set, body and self._tracked(body, saved))
+        call = StepCall(self.saga, key, arguments.plain, notes={**(arguments.notes or {}), **notes, **hook_notes})
         job = asyncio.create_task(self._send_until_decided(definition, call), context=context)
         self._jobs.add(job)
         job.add_done_callback(self._jobs.discard)
+        job.add_done_callback(lambda _: saved.set())
         return await asyncio.shield(job)
 
     def path_of(self, tool: str | None) -> list[str]:
@@ -166,7 +174,7 @@ class RunCalls:
         for key, entry in self._recorded.items():
             notes = entry.notes or {}
             is_call = "node" in notes and entry.kind in ("step", "reservation") and entry.outcome == "committed"
-            if is_call and key not in self._made and notes.get("within") not in self._replayed:
+            if is_call and key not in self._made and not self._is_within_replayed(key):
                 return self.diverged(f"it no longer makes the call {key}")
         return None
 
@@ -192,8 +200,14 @@ class RunCalls:
         if self._bodies:
             await asyncio.wait(self._bodies)
 
-    def _tracked(self, body: Body) -> Body:
+    def _is_within_replayed(self, key: str) -> bool:
+        entry = self.recorded(key)
+        within = (entry.notes or {}).get("within") if entry else None
+        return bool(within and (within in self._replayed or self._is_within_replayed(within)))
+
+    def _tracked(self, body: Body, reserved: asyncio.Event) -> Body:
         async def run(attempt: Attempt) -> Any:
+            reserved.set()
             if self.is_closed:
                 raise NotDone("its run had been stopped")
             self._bodies.add(ended := asyncio.get_running_loop().create_future())
@@ -230,48 +244,3 @@ class RunCalls:
         if self.caller.known:
             self.caller.known.keep_recent(call.key)
         return reply
-
-
-@dataclass
-class InlineSteps:
-    """Runs the calls of `run_step` that one tool call makes, or with no `within`, those of the agent's hooks."""
-
-    calls: RunCalls
-    tool: str | None = None
-    within: str | None = None
-    """The journal key of the tool call."""
-    loop: asyncio.AbstractEventLoop = field(default_factory=asyncio.get_running_loop)
-    _counts: Counter[tuple[str, str]] = field(default_factory=Counter)
-
-    async def run(
-        self, step: AnyDefinition, args: Sequence[object], given_key: object, *, from_thread: bool = False
-    ) -> Any:
-        """Run a step or an effect, as `run_step` describes."""
-        calls, context = self.calls, copy_context()
-        context.run(SIZE_LIMIT.set, calls.caller.database.vault.max_value_bytes)
-        context.run(TRANSLATE_ERROR.set, None)
-        arguments = context.run(step.encode_arguments, args)
-        key = calls.key_for(step, self._place(step, given_key))
-        reply = None
-        try:
-            calls.caller.runtime.registry.require_step(step)
-        except SetupError as error:
-            calls.stop(Cause("failed", "UnknownStep", str(error)))
-        else:
-            step = calls.caller.runtime.registry.step(step.name)
-            # A tool that has begun may finish, since its outcome would otherwise be unknown.
-            if self.within or not calls.stopped.done():
-                notes = {"node": calls.path_of(self.tool), "within": self.within}
-                reply = await calls.send(step, key, arguments, notes, context)
-        if not reply:
-            raise asyncio.CancelledError
-        if reply.cause:
-            raise with_error_notes(reply.cause.as_error(), reply.notes)
-        return step.read_result(reply.result, reply.notes)
-
-    def _place(self, step: AnyDefinition, given_key: object) -> str:
-        if given_key is not None:
-            return f"key.{check_key(given_key, step.name)}"
-        around = self.within.rpartition("@")[2] if self.within else f"{self.calls.turn}.hook"
-        self._counts[step.name, around] += 1
-        return f"{around}.{self._counts[step.name, around]}"

@@ -2,13 +2,12 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from pydantic import ValidationError
 from pydantic_ai import DeferredToolRequests, DeferredToolResults, ModelRetry, RetryModelRequest, RunContext, ToolFailed
 from pydantic_ai.capabilities import AbstractCapability, CapabilityOrdering
-from pydantic_ai.exceptions import SkipToolExecution
-from pydantic_ai.messages import ModelResponse, ToolCallPart
+from pydantic_ai.messages import ModelRequest, ModelResponse, SystemPromptPart, ToolCallPart
 from pydantic_ai.models import Model, ModelRequestContext
 from pydantic_ai.output import OutputContext
 from pydantic_ai.tools import ToolDefinition
@@ -17,12 +16,12 @@ from pydantic_ai.toolsets import AbstractToolset
 from stepwell.agents.approvals import ToolApprovals
 from stepwell.agents.calls import RunCalls
 from stepwell.agents.model_requests import ModelRequests, RecordedModel
-from stepwell.agents.model_response import CUT_OFF, is_cut_off, last_response, place_of
-from stepwell.agents.tool_calls import RecordedToolset, ResumedToolset, ToolCalls
+from stepwell.agents.model_response import CUT_OFF, is_cut_off, last_response
+from stepwell.agents.tool_calls import ToolCalls
+from stepwell.agents.tool_guards import ToolGuards
+from stepwell.agents.toolsets import RecordedToolset, ResumedToolset, Tools
 
 Handler = Callable[[Any], Awaitable[Any]]
-
-_REJECTIONS = (ModelRetry, ToolFailed, ValidationError, SkipToolExecution)
 
 
 @dataclass
@@ -32,7 +31,9 @@ class Outermost(AbstractCapability[Any]):
     calls: RunCalls
     requests: ModelRequests
     tool_calls: ToolCalls
+    guards: ToolGuards
     approvals: ToolApprovals
+    unfiltered: Tools
 
     def get_ordering(self) -> CapabilityOrdering:
         return CapabilityOrdering(position="outermost")
@@ -41,7 +42,20 @@ class Outermost(AbstractCapability[Any]):
         return RecordedModel(model, self.requests)
 
     def get_wrapper_toolset(self, toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
-        return ResumedToolset(toolset, self.tool_calls, self.calls)
+        return ResumedToolset(toolset, self.tool_calls, self.guards, self.calls.hook_results, self.unfiltered)
+
+    async def wrap_model_request(
+        self, ctx: RunContext[Any], *, request_context: ModelRequestContext, handler: Handler
+    ) -> Any:
+        # The history goes to the model again, so it must keep what prompt functions returned the first time.
+        if isinstance(request := ctx.messages[-1], ModelRequest):
+            parts = [part for part in request.parts if isinstance(part, SystemPromptPart)]
+            now = {"system": [part.content for part in parts], "instructions": request.instructions}
+            first = self.calls.hook_results.as_first_prepared("prompts", ctx.run_step, now)
+            request.instructions = first["instructions"]
+            for part, content in zip(parts, first["system"], strict=False):
+                part.content = content
+        return await handler(request_context)
 
     async def prepare_model_request(
         self, ctx: RunContext[Any], request_context: ModelRequestContext
@@ -61,13 +75,13 @@ class Outermost(AbstractCapability[Any]):
     ) -> Any:
         if is_cut_off(last_response(ctx)):
             raise ToolFailed(CUT_OFF)
-        try:
-            return await handler(args)
-        except _REJECTIONS:
-            # The call was accepted when it ran. A check may fail now for that very reason, as one of a balance would.
-            if not self.tool_calls.pending(place_of(ctx, self.calls.turn, call)):
-                raise
-            return call.args_as_dict()
+        return await self.guards.validate(ctx, call, partial(handler, args))
+
+    async def wrap_tool_execute(
+        self, ctx: RunContext[Any], *, call: ToolCallPart, tool_def: ToolDefinition, args: Any, handler: Handler
+    ) -> Any:
+        hooks = partial(self.guards.overrule, ctx, call, tool_def, args, partial(handler, args))
+        return await self.guards.execute(ctx, args, hooks)
 
     async def wrap_output_validate(
         self, ctx: RunContext[Any], *, output_context: OutputContext, output: Any, handler: Handler
@@ -79,6 +93,7 @@ class Outermost(AbstractCapability[Any]):
     async def wrap_output_process(
         self, ctx: RunContext[Any], *, output_context: OutputContext, output: Any, handler: Handler
     ) -> Any:
+        self.calls.hook_results.confirm_prepared()
         return await self.tool_calls.process_output(ctx, output_context, output, lambda: handler(output))
 
     async def handle_deferred_tool_calls(
@@ -94,7 +109,9 @@ class Innermost(AbstractCapability[Any]):
 
     calls: RunCalls
     tool_calls: ToolCalls
+    guards: ToolGuards
     approvals: ToolApprovals
+    unfiltered: Tools
     steps: frozenset[str]
     returns_deferred_calls: bool
 
@@ -102,22 +119,18 @@ class Innermost(AbstractCapability[Any]):
         return CapabilityOrdering(position="innermost")
 
     def get_wrapper_toolset(self, toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
-        return RecordedToolset(toolset, self.tool_calls, self.steps)
+        return RecordedToolset(toolset, self.tool_calls, self.steps, self.unfiltered)
+
+    async def prepare_output_tools(self, ctx: RunContext[Any], tool_defs: list[ToolDefinition]) -> list[ToolDefinition]:
+        now = dict.fromkeys(one.name for one in tool_defs)
+        offered = self.calls.hook_results.as_first_prepared("outputs", ctx.run_step, now)
+        return [one for one in tool_defs if one.name in offered]
 
     async def wrap_tool_execute(
         self, ctx: RunContext[Any], *, call: ToolCallPart, tool_def: ToolDefinition, args: Any, handler: Handler
     ) -> Any:
-        place = place_of(ctx, self.calls.turn, call)
-        before = self.tool_calls.pending(place)
-        try:
-            return await handler(args)
-        except _REJECTIONS:
-            if not before or self.tool_calls.pending(place) != before:
-                raise
-        # As in `wrap_tool_validate`, a hook has rejected a call that it let through before.
-        assert ctx.root_capability
-        result = await self.tool_calls.replay(ctx, place)
-        return await ctx.root_capability.after_tool_execute(ctx, call=call, tool_def=tool_def, args=args, result=result)
+        # Here too, so that the hooks that wrap `before_tool_execute` are given the result.
+        return await self.guards.overrule(ctx, call, tool_def, args, partial(handler, args))
 
     async def handle_deferred_tool_calls(
         self, ctx: RunContext[Any], *, requests: DeferredToolRequests

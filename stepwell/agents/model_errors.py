@@ -1,4 +1,4 @@
-"""Decide which of a model provider's errors are final, and which are worth another request."""
+"""Tell final errors from outages, for a model's provider and for an MCP server."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ from stepwell.store.errors import describe
 
 _FINAL_ERRORS = (exceptions.ModelRequestRejectedError, exceptions.ModelQuotaExceededError, exceptions.UserError)
 _RETRYABLE_CLIENT_STATUSES = (408, 409, 429)
+_MCP_CONNECTION_CLOSED, _MCP_TIMED_OUT = -32000, -32001
 
 
 @dataclass(frozen=True)
@@ -47,4 +48,20 @@ def is_connection_error(error: BaseException | None) -> bool:
         return all(map(is_connection_error, error.exceptions))
     # There are two packages that are called httpx, and neither need be installed.
     is_from_httpx = any(kind.__name__ == "TransportError" for kind in type(error).__mro__)
-    return isinstance(error, ConnectionError) or is_from_httpx or is_connection_error(error.__cause__)
+    if isinstance(error, ConnectionError) or is_from_httpx or lost_mcp_reply(error):
+        return True
+    return is_connection_error(error.__cause__)
+
+
+def lost_mcp_reply(error: BaseException | None) -> BaseException | None:
+    """Return the error behind this one that says that an MCP server's reply never came, if there is one.
+
+    pydantic-ai turns it into a `ModelRetry`, and the model would repeat a call that may have been carried out.
+    """
+    if error is None:
+        return None
+    if isinstance(error, BaseExceptionGroup):
+        return next(filter(None, map(lost_mcp_reply, error.exceptions)), None)
+    # The package need not be installed, and its versions spell the class differently.
+    code = getattr(getattr(error, "error", None), "code", None) if type(error).__name__.lower() == "mcperror" else None
+    return error if code in (_MCP_CONNECTION_CLOSED, _MCP_TIMED_OUT) else lost_mcp_reply(error.__cause__)

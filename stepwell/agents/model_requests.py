@@ -22,6 +22,7 @@ from pydantic_ai.messages import (
     RetryFeedbackPart,
 )
 from pydantic_ai.models import CompletedStreamedResponse, Model, ModelRequestParameters, StreamedResponse
+from pydantic_ai.models.fallback import FallbackModel
 from pydantic_ai.models.instrumented import InstrumentationSettings, InstrumentedModel
 from pydantic_ai.models.wrapper import WrapperModel
 from pydantic_ai.settings import ModelSettings
@@ -34,7 +35,7 @@ from stepwell.agents.model_response import sanitize_response, serialize_messages
 from stepwell.agents.program import Program
 from stepwell.agents.recorded_errors import restore_error, store_error
 from stepwell.agents.text_stream import TextStream
-from stepwell.agents.turns import SkippedCall, Turn, TurnRequest
+from stepwell.agents.turns import Turn, TurnRequest
 from stepwell.definitions.effect import AnyEffect, Attempt, NotDone, number_of
 from stepwell.errors import Cause
 from stepwell.execution.attention import FAILURES_BEFORE_ATTENTION, ask_for_attention
@@ -72,11 +73,9 @@ class ModelRequests:
 
     Attributes:
         context: The context of the request that is about to be made.
-        take_skipped: Returns what the model is told of its last reply's calls whose tools did not run.
     """
 
     context: RunContext[Any]
-    take_skipped: Callable[[RunContext[Any]], dict[str, SkippedCall]]
 
     def __init__(
         self, program: Program, effect: AnyEffect, call: AgentCall, calls: RunCalls, *, cannot_fail: bool
@@ -162,7 +161,6 @@ class ModelRequests:
             run=self._call.run,
             number=number,
             prompt=prompt if number == 1 and isinstance(prompt, str) else None,
-            skipped=self.take_skipped(self.context),
             replaces=number - 1 if is_rejected and not self._failures else None,
         )
 
@@ -229,7 +227,7 @@ class ModelRequests:
         program, model, messages, settings = self._program, request.model, request.messages, request.settings
         if program.context_tokens:
             messages = fit_messages(messages, self.context.run_id or "", program.context_tokens)
-        if model.system not in _SCRIPTED_SYSTEMS:
+        if not _is_scripted(model):
             # The client's own retries would be requests that nothing counts.
             settings = {**(settings or {}), "max_retries": 0}
         if isinstance(self.context.tracer, NoOpTracer):
@@ -280,6 +278,12 @@ class RecordedModel(WrapperModel):
         yield CompletedStreamedResponse(
             response, model_request_parameters=parameters, replay_events=request.events or True
         )
+
+
+def _is_scripted(model: Model) -> bool:
+    return (
+        all(map(_is_scripted, model.models)) if isinstance(model, FallbackModel) else model.system in _SCRIPTED_SYSTEMS
+    )
 
 
 def with_tracing(model: Model) -> Model:

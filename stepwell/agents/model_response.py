@@ -41,7 +41,7 @@ def _without_lone_surrogates(value: Any) -> Any:
 def serialize_messages(messages: Sequence[ModelMessage]) -> list[Json]:
     """Return messages as JSON data."""
     with warnings.catch_warnings(action="ignore"):
-        return list(json.loads(ModelMessagesTypeAdapter.dump_json(list(messages))))
+        return list(json.loads(ModelMessagesTypeAdapter.dump_json(list(messages), by_alias=True)))
 
 
 def is_cut_off(response: ModelResponse | None) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pydantic_ai import Agent, Tool
-from pydantic_ai.capabilities import AbstractCapability
+from pydantic_ai.capabilities import AbstractCapability, FileUnderstanding, NativeCompaction
 from pydantic_ai.durable_exec import BaseDurabilityCapability, DurabilityEngineSpec
 from pydantic_ai.toolsets import AbstractToolset, DynamicToolset, ExternalToolset, FunctionToolset, ToolsetTool
 
@@ -171,6 +171,10 @@ def _require_resumable(capability: AbstractCapability[Any], agent_name: str) -> 
     reason = capability.durable_unsupported_reason(_ENGINE)
     if isinstance(capability, BaseDurabilityCapability):
         reason = "Stepwell is the agent's durable execution engine, and there can be only one. Remove it."
+    if isinstance(capability, FileUnderstanding):
+        reason = "it would describe each file again when the run is resumed. Describe them in a tool or an effect."
+    if isinstance(capability, NativeCompaction):
+        reason = "it would ask the provider again when the run is resumed. Use DurableAgent(..., context_tokens=)."
     own_members = (one for base in kind.__mro__ if "pydantic_ai." not in base.__module__ for one in vars(base).values())
     if any(inspect.isfunction(member) and hasattr(member, _DURABLE_OPERATION) for member in own_members):
         reason = "its @durable_operation would run again when the run is resumed. Call run_step in its place."

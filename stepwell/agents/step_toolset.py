@@ -1,12 +1,16 @@
 """Offer steps and effects to pydantic-ai as tools."""
 
+import copy
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
+from pydantic import PydanticUserError, TypeAdapter
 from pydantic_ai import RunContext
-from pydantic_ai.tools import ToolDefinition
+from pydantic_ai.tools import GenerateToolJsonSchema, ToolDefinition
 from pydantic_ai.toolsets import AbstractToolset, ToolsetTool
 from pydantic_core import to_jsonable_python
 
@@ -28,6 +32,23 @@ class _Validator:
         return self.validate_json(json.dumps(input, default=to_jsonable_python), **options)
 
 
+@cache
+def _definition_of(tool: Tool) -> ToolDefinition:
+    """Describe a step as pydantic-ai describes a function."""
+    parameters, returned = tool.arguments.model_json_schema(schema_generator=GenerateToolJsonSchema), None
+    del parameters["title"]
+    with suppress(PydanticUserError):
+        adapter = TypeAdapter[Any](tool.step.hints.get("return", Any))
+        returned = adapter.json_schema(mode="serialization", schema_generator=GenerateToolJsonSchema)
+    return ToolDefinition(
+        name=tool.name,
+        description=tool.description,
+        parameters_json_schema=parameters,
+        return_schema=returned,
+        sequential=True,
+    )
+
+
 class StepToolset(AbstractToolset[Any]):
     """The `tools` of a `DurableAgent`. They run one at a time, in the order in which the model calls them."""
 
@@ -46,9 +67,7 @@ class StepToolset(AbstractToolset[Any]):
         return {
             name: ToolsetTool(
                 toolset=self,
-                tool_def=ToolDefinition(
-                    name=name, description=tool.description, parameters_json_schema=tool.schema, sequential=True
-                ),
+                tool_def=copy.deepcopy(_definition_of(tool)),
                 max_retries=ctx.max_retries,
                 args_validator=_Validator(tool),
             )

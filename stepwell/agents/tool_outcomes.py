@@ -23,9 +23,14 @@ from stepwell.protocol.values.plain import ANY_ADAPTER
 from stepwell.store.errors import describe
 
 _ENVELOPE = "stepwell_outcome"
+_INNER_CALL = "inner_call"
 _CONTENT: TypeAdapter[Any] = TypeAdapter(ToolReturnContent)
 _TOOL_RETURN: TypeAdapter[Any] = TypeAdapter(ToolReturn)
-_RUN_CHANGES: ContextVar[list[tuple[str, tuple[Any, ...], dict[str, Any]]]] = ContextVar("stepwell_run_changes")
+_Change = tuple[str, tuple[Any, ...], dict[str, Any], str | None]
+"""A method of the context, its arguments, and the id of the message that it has enqueued."""
+_RUN_CHANGES: ContextVar[list[_Change]] = ContextVar("stepwell_run_changes")
+# Toolsets make copies of a context, which would lose an attribute.
+_ENQUEUE_IDS: ContextVar[dict[str, str]] = ContextVar("stepwell_enqueue_ids")
 
 
 @dataclass(frozen=True)
@@ -39,8 +44,12 @@ class Outcome:
 
 def _noted(name: str) -> Callable[..., Any]:
     def method(self: RunContext[Any], *args: Any, **options: Any) -> Any:
-        _RUN_CHANGES.get([]).append((name, args, options))
-        return getattr(RunContext, name)(self, *args, **options)
+        given = args
+        if args and name in ("dequeue", "set_enqueue_priority"):
+            given = (_ENQUEUE_IDS.get({}).get(args[0], args[0]), *args[1:])
+        returned = getattr(RunContext, name)(self, *given, **options)
+        _RUN_CHANGES.get([]).append((name, args, options, returned if name == "enqueue" else None))
+        return returned
 
     return method
 
@@ -49,17 +58,18 @@ class _NotingContext(RunContext[Any]):
     """A tool's context, which notes each call that changes the run."""
 
     enqueue = _noted("enqueue")
+    dequeue = _noted("dequeue")
+    set_enqueue_priority = _noted("set_enqueue_priority")
+    emit = _noted("emit")
     load_capability = _noted("load_capability")
     request_compaction = _noted("request_compaction")
     submit_output = _noted("submit_output")
     cancel = _noted("cancel")
 
 
-def context_for_tool(context: RunContext[Any]) -> RunContext[Any]:
-    """Return a copy of the context whose changes can be told apart from those of tools that run at the same time."""
-    own = copy.copy(context)
-    own.__class__, own.usage = _NotingContext, copy.deepcopy(context.usage)
-    return own
+def count_inner_call() -> None:
+    """Note that the running tool has called another, which pydantic-ai counts in the usage of the whole run."""
+    _RUN_CHANGES.get([]).append((_INNER_CALL, (), {}, None))
 
 
 class ToolOutcomes:
@@ -69,11 +79,20 @@ class ToolOutcomes:
         self._version = 0
         self._versions: dict[str, int] = {}
         """For each field of the deps, the latest change that it has. Tools may be replayed in another order."""
+        self._enqueue_ids: dict[str, str] = {}
+        """For each id that `enqueue` gave a recorded tool, the one that the message has now."""
+
+    def context_for_tool(self, context: RunContext[Any]) -> RunContext[Any]:
+        """Return a copy of the context whose changes can be told apart from those of tools that run alongside."""
+        own = copy.copy(context)
+        own.__class__, own.usage = _NotingContext, copy.deepcopy(context.usage)
+        _ENQUEUE_IDS.set(self._enqueue_ids)
+        return own
 
     async def capture(self, context: RunContext[Any], work: Callable[[], Awaitable[Any]]) -> tuple[Outcome, Json]:
         """Run a tool, and return its outcome and the record of that."""
         deps_before, usage_before = _stored_fields(context.deps), copy.deepcopy(context.usage)
-        changes: list[tuple[str, tuple[Any, ...], dict[str, Any]]] = []
+        changes: list[_Change] = []
         token, value, error = _RUN_CHANGES.set(changes), None, None
         try:
             value = await work()
@@ -81,11 +100,13 @@ class ToolOutcomes:
             error = raised
         finally:
             _RUN_CHANGES.reset(token)
+        if isinstance(context, _NotingContext):
+            _RUN_CHANGES.get([]).extend(changes)  # A tool that has called this one is replayed without it.
 
         record: dict[str, Json] = {}
         try:
-            record |= {"error": store_error(error)} if error else _stored_result(value)
-            if changes:
+            record |= {"error": store_error(error)} if error else store_result(value)
+            if changes := [change for change in changes if change[0] != "emit" or _is_storable(change)]:
                 record["changes"] = list(write_value(changes, "What the tool passed to its context"))
             record |= self._changes_to(context.deps, deps_before)
             check_size(record, "The tool's result")
@@ -102,20 +123,30 @@ class ToolOutcomes:
         if not _is_envelope(stored):
             return Outcome(stored)
         record = stored[_ENVELOPE]
+        for change in _restored(record["changes"]) if "changes" in record else ():
+            await self._repeat(context, change)
         for name, (version, value) in record.get("deps", {}).items():
             self._version = max(self._version, version)
             if version > self._versions.get(name, 0):
                 self._versions[name] = version
                 _set_field(context.deps, name, value)
-        for method, args, options in _restored(record["changes"]) if "changes" in record else ():
-            if isinstance(pending := getattr(context, method)(*args, **options), Awaitable):
-                await pending
         usage = adapter_for("usage").validate_python(record["usage"]) if "usage" in record else None
         if usage:
             context.usage.incr(usage)
         if "error" in record:
             return Outcome(error=restore_error(record["error"]), usage=usage)
-        return Outcome(_restored_result(record), usage=usage)
+        return Outcome(restore_result(record), usage=usage)
+
+    async def _repeat(self, context: RunContext[Any], change: _Change) -> None:
+        method, args, options, enqueue_id = change
+        if method == _INNER_CALL:
+            assert context.tool_manager and context.tool_manager.ctx
+            context.tool_manager.ctx.usage.tool_calls += 1
+            count_inner_call()
+        elif isinstance(returned := getattr(context, method)(*args, **options), Awaitable):
+            await returned
+        elif enqueue_id:
+            self._enqueue_ids[enqueue_id] = returned
 
     def _changes_to(self, deps: object, before: dict[str, Json]) -> dict[str, Json]:
         after = _stored_fields(deps)
@@ -129,11 +160,18 @@ class ToolOutcomes:
         return {"deps": {name: [self._version, after.get(name)] for name in changed}}
 
 
+def _is_storable(value: object) -> bool:
+    with suppress(Unstorable):
+        write_value(value, "An event")
+        return True
+    return False
+
+
 def _is_envelope(stored: Json) -> bool:
     return isinstance(stored, dict) and _ENVELOPE in stored
 
 
-def _stored_result(value: object) -> dict[str, Json]:
+def store_result(value: object) -> dict[str, Json]:
     """Store a result exactly if that is possible, and otherwise as the model is shown it."""
     with suppress(Unstorable):
         plain, notes = write_value(value, "The tool's result")
@@ -145,7 +183,8 @@ def _stored_result(value: object) -> dict[str, Json]:
         raise Unstorable("The tool's result", describe(error)) from None
 
 
-def _restored_result(record: Json) -> Any:
+def restore_result(record: Json) -> Any:
+    """Return the result that `store_result` was given."""
     if "value" in record:
         return _restored([record["value"], record.get("notes")])
     if "content" in record:

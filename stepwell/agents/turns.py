@@ -23,21 +23,12 @@ class ToolOutcome(BaseModel):
     error: str | None = None
 
 
-class SkippedCall(BaseModel):
-    """What the model was told of a call whose tool did not run, as when a hook rejected it."""
-
-    outcome: str
-    content: Any = None
-
-
 class TurnRequest(BaseModel):
     """The input of one turn. Only the first turn of a run has the prompt."""
 
     run: str
     number: int
     prompt: str | None = None
-    skipped: dict[str, SkippedCall] = {}
-    """The calls of the reply before whose tools did not run, by their places."""
     replaces: int | None = None
     """The turn whose output was rejected, and is asked for again."""
 

@@ -41,7 +41,7 @@ FORK_SERVER = multiprocessing.get_context("forkserver")
 _PRELOAD = ["stepwell.testing.preload"]
 FORK_SERVER.set_forkserver_preload(_PRELOAD)
 # These take over a second, so the fork server imports only those that the tests have imported by the time it starts.
-_PRELOAD_IF_USED = ["stepwell.graphs", "langgraph.prebuilt", "langchain.agents"]
+_PRELOAD_IF_USED = ["stepwell.graphs", "langgraph.prebuilt", "langchain.agents", "pydantic_ai"]
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from stepwell.agents.round_start import Start
 from stepwell.agents.step_toolset import StepToolset
 from stepwell.agents.tool_calls import ToolCalls
 from stepwell.agents.tool_guards import ToolGuards
-from stepwell.agents.toolsets import Tools
+from stepwell.agents.toolsets import PreparedTools
 from stepwell.errors import Cause, Refused, StepwellError
 from stepwell.execution.inline_steps import CURRENT_RUNNER
 from stepwell.execution.invoking import only_cause
@@ -131,10 +131,10 @@ class Attempt:
     async def _run_on(self, history: list[ModelMessage]) -> AgentRunResult[Any]:
         program, given, calls = self._program, self._start.input, self._calls
         returns_deferred_calls = DeferredToolRequests in (program.output_type, *get_args(program.output_type))
-        guards, steps, unfiltered = ToolGuards(calls), frozenset(program.tools), Tools()
+        guards, prepared, steps = ToolGuards(calls), PreparedTools(calls.hook_results), frozenset(program.tools)
         capabilities = [
-            Outermost(calls, self._requests, self._tool_calls, guards, self._approvals, unfiltered),
-            Innermost(calls, self._tool_calls, guards, self._approvals, unfiltered, steps, returns_deferred_calls),
+            Outermost(calls, self._requests, self._tool_calls, guards, self._approvals, prepared),
+            Innermost(calls, self._tool_calls, guards, self._approvals, prepared, steps, returns_deferred_calls),
         ]
         return await program.agent.run(
             _parsed("prompt", given.prompt) if isinstance(given.prompt, list) else given.prompt,

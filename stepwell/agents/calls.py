@@ -96,6 +96,8 @@ class RunCalls:
         """Stop the attempt, and wait to be cancelled. An exception would reach hooks, and end calls that still run."""
         if reason:
             self.stop(reason)
+        if _is_inside_tool():
+            raise asyncio.CancelledError  # The attempt waits for its tools to end.
         while True:
             await asyncio.Future()
 
@@ -111,7 +113,7 @@ class RunCalls:
         translate: Callable[[Exception], Exception] | None = None,
     ) -> Reply:
         """Return a call's outcome. A recorded call keeps its arguments, even if a default in them now differs."""
-        if self.stopped.done() and not within:
+        if self.stopped.done() and not _is_inside_tool():
             await self.halt()
         if entry := self.recorded(key):
             is_decided = entry.kind == "step" or entry.outcome != "committed"
@@ -130,8 +132,6 @@ class RunCalls:
             context.run(SIZE_LIMIT.set, max(MAX_RECORDED_BYTES, SIZE_LIMIT.get()))
         notes = {"node": self.path_of(tool), **({"within": within} if within else {})}
         reply = await self.send(definition, key, arguments, notes, context, body)
-        if within and not reply:
-            raise asyncio.CancelledError
         return reply or await self.halt()
 
     async def send(
@@ -147,7 +147,7 @@ class RunCalls:
         if not self.recorded(key) and self.recorded_request(self.turn + 1):
             self.stop(self.diverged(f"it now makes the call {key}"))
             return None
-        is_new = not (self.recorded(key) or key in self._made or notes.get("within"))
+        is_new = not (self.recorded(key) or key in self._made or notes.get("within") or _is_inside_tool())
         hook_notes, saved = await self.hook_results.take() if is_new else ({}, asyncio.Event())
         if is_new and self.stopped.done():
             saved.set()
@@ -237,10 +237,14 @@ class RunCalls:
             if not reply.awaiting:
                 break
             seconds, short_until = reply.seconds_left or 0, short_until or time.monotonic() + SHORT_WAIT_SECONDS
-            if reply.stalled or time.monotonic() + seconds > short_until:
+            if reply.stalled or self.stopped.done() or time.monotonic() + seconds > short_until:
                 self.stop(reply)
                 return None
             await asyncio.sleep(seconds)
         if self.caller.known:
             self.caller.known.keep_recent(call.key)
         return reply
+
+
+def _is_inside_tool() -> bool:
+    return bool(getattr(CURRENT_RUNNER.get(), "within", None))

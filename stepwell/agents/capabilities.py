@@ -19,7 +19,7 @@ from stepwell.agents.model_requests import ModelRequests, RecordedModel
 from stepwell.agents.model_response import CUT_OFF, is_cut_off, last_response
 from stepwell.agents.tool_calls import ToolCalls
 from stepwell.agents.tool_guards import ToolGuards
-from stepwell.agents.toolsets import RecordedToolset, ResumedToolset, Tools
+from stepwell.agents.toolsets import PreparedTools, RecordedToolset, ResumedToolset
 
 Handler = Callable[[Any], Awaitable[Any]]
 
@@ -33,7 +33,7 @@ class Outermost(AbstractCapability[Any]):
     tool_calls: ToolCalls
     guards: ToolGuards
     approvals: ToolApprovals
-    unfiltered: Tools
+    prepared_tools: PreparedTools
 
     def get_ordering(self) -> CapabilityOrdering:
         return CapabilityOrdering(position="outermost")
@@ -42,20 +42,19 @@ class Outermost(AbstractCapability[Any]):
         return RecordedModel(model, self.requests)
 
     def get_wrapper_toolset(self, toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
-        return ResumedToolset(toolset, self.tool_calls, self.guards, self.calls.hook_results, self.unfiltered)
+        return ResumedToolset(toolset, self.tool_calls, self.guards, self.calls.hook_results, self.prepared_tools)
+
+    async def prepare_tools(self, ctx: RunContext[Any], tool_defs: list[ToolDefinition]) -> list[ToolDefinition]:
+        self.prepared_tools.before_hooks(tool_defs)
+        return tool_defs
 
     async def wrap_model_request(
         self, ctx: RunContext[Any], *, request_context: ModelRequestContext, handler: Handler
     ) -> Any:
-        # The history goes to the model again, so it must keep what prompt functions returned the first time.
-        if isinstance(request := ctx.messages[-1], ModelRequest):
-            parts = [part for part in request.parts if isinstance(part, SystemPromptPart)]
-            now = {"system": [part.content for part in parts], "instructions": request.instructions}
-            first = self.calls.hook_results.as_first_prepared("prompts", ctx.run_step, now)
-            request.instructions = first["instructions"]
-            for part, content in zip(parts, first["system"], strict=False):
-                part.content = content
-        return await handler(request_context)
+        try:
+            return await handler(request_context)
+        finally:
+            self._keep_first_prompts(ctx)
 
     async def prepare_model_request(
         self, ctx: RunContext[Any], request_context: ModelRequestContext
@@ -102,6 +101,16 @@ class Outermost(AbstractCapability[Any]):
         steps = [call for call in requests.approvals if self.approvals.is_steps(ctx, call)]
         return await self.approvals.decide(ctx, requests, steps)
 
+    def _keep_first_prompts(self, ctx: RunContext[Any]) -> None:
+        """Put in the history what prompt functions returned the first time, since the model is sent it again."""
+        request = next((one for one in reversed(ctx.messages) if isinstance(one, ModelRequest)), ModelRequest([]))
+        parts = [part for part in request.parts if isinstance(part, SystemPromptPart)]
+        now = {"system": [part.content for part in parts], "instructions": request.instructions}
+        first = self.calls.hook_results.as_first_prepared("prompts", ctx.run_step, now)
+        request.instructions = first["instructions"]
+        for part, content in zip(parts, first["system"], strict=False):
+            part.content = content
+
 
 @dataclass
 class Innermost(AbstractCapability[Any]):
@@ -111,7 +120,7 @@ class Innermost(AbstractCapability[Any]):
     tool_calls: ToolCalls
     guards: ToolGuards
     approvals: ToolApprovals
-    unfiltered: Tools
+    prepared_tools: PreparedTools
     steps: frozenset[str]
     returns_deferred_calls: bool
 
@@ -119,7 +128,10 @@ class Innermost(AbstractCapability[Any]):
         return CapabilityOrdering(position="innermost")
 
     def get_wrapper_toolset(self, toolset: AbstractToolset[Any]) -> AbstractToolset[Any]:
-        return RecordedToolset(toolset, self.tool_calls, self.steps, self.unfiltered)
+        return RecordedToolset(toolset, self.tool_calls, self.steps)
+
+    async def prepare_tools(self, ctx: RunContext[Any], tool_defs: list[ToolDefinition]) -> list[ToolDefinition]:
+        return self.prepared_tools.after_hooks(ctx.run_step, tool_defs)
 
     async def prepare_output_tools(self, ctx: RunContext[Any], tool_defs: list[ToolDefinition]) -> list[ToolDefinition]:
         now = dict.fromkeys(one.name for one in tool_defs)

@@ -25,8 +25,8 @@ from stepwell.agents.own_tools import OwnTools
 from stepwell.agents.tool_outcomes import Outcome, ToolOutcomes
 from stepwell.agents.tools import Tool
 from stepwell.definitions.definition import AnyDefinition
-from stepwell.definitions.effect import Attempt
-from stepwell.errors import Refused, StepwellError
+from stepwell.definitions.effect import Attempt, NotDone
+from stepwell.errors import Outage, Refused, StepwellError
 from stepwell.protocol.values import Json, Serialized, Unstorable, as_text
 from stepwell.protocol.values.errors import with_error_notes
 from stepwell.store.journal import Entry
@@ -180,14 +180,20 @@ class ToolCalls:
 
         `captured` is an outcome that it has had, and `outer` is the tool call that makes this one.
         """
-        calls, ran = self._calls, [captured] if captured else []
+        calls, ran, has_begun = self._calls, [captured] if captured else [], False
         if not outer and (pending := self._pending(place)):
             # The tool stays what it was when the call was reserved.
             effect = calls.caller.runtime.registry.step(pending[1].name)
         key, within = self._take_key(effect, place, outer), outer.within if outer else None
 
         async def body(attempt: Attempt) -> Json:
+            nonlocal has_begun
             if not captured:
+                if has_begun:
+                    # The first try may have changed the deps or the run. A new attempt starts without that.
+                    calls.stop(Outage(f"the tool {name} was interrupted"))
+                    raise NotDone("its run begins again first")
+                has_begun = True
                 ran.append(await self._capture(key, name, context, work))
             if effect.name == self._effects.tool.name and (lost := lost_mcp_reply(ran[-1][0].error)):
                 raise ConnectionError(f"the MCP server gave no reply: {lost}")

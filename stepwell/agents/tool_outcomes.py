@@ -13,6 +13,7 @@ from typing import Any
 
 from pydantic import TypeAdapter
 from pydantic_ai import RunContext, ToolReturn
+from pydantic_ai.exceptions import ToolRetryError
 from pydantic_ai.messages import ToolReturnContent
 from pydantic_ai.usage import RunUsage
 
@@ -123,8 +124,12 @@ class ToolOutcomes:
         if not _is_envelope(stored):
             return Outcome(stored)
         record = stored[_ENVELOPE]
+        rejection = None
         for change in _restored(record["changes"]) if "changes" in record else ():
-            await self._repeat(context, change)
+            try:
+                await self._repeat(context, change)
+            except ToolRetryError as raised:  # It has submitted an output, and may have caught this.
+                rejection = raised
         for name, (version, value) in record.get("deps", {}).items():
             self._version = max(self._version, version)
             if version > self._versions.get(name, 0):
@@ -134,7 +139,8 @@ class ToolOutcomes:
         if usage:
             context.usage.incr(usage)
         if "error" in record:
-            return Outcome(error=restore_error(record["error"]), usage=usage)
+            error = restore_error(record["error"])
+            return Outcome(error=rejection if rejection and isinstance(error, ToolRetryError) else error, usage=usage)
         return Outcome(restore_result(record), usage=usage)
 
     async def _repeat(self, context: RunContext[Any], change: _Change) -> None:

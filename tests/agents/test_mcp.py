@@ -14,8 +14,6 @@ from stepwell.testing.pending import fail_started_activities
 from tests.apps.mcp_teller import app
 from tests.conftest import ROOT, command, servers_of
 
-pytestmark = pytest.mark.slow
-
 DONE = "100, sent 5"
 
 
@@ -80,7 +78,10 @@ async def kill_during(tool, harness, bank, spawn):
     return handle
 
 
-@pytest.mark.parametrize("sample", [3, pytest.param(None, marks=[pytest.mark.soak, pytest.mark.timeout(900)])])
+@pytest.mark.parametrize(
+    "sample",
+    [pytest.param(3, marks=pytest.mark.slow), pytest.param(None, marks=[pytest.mark.soak, pytest.mark.timeout(900)])],
+)
 async def test_a_transfer_happens_once_after_a_kill_at_any_point(crash_test, bank, sample):
     harnesses = {}
 
@@ -104,6 +105,7 @@ async def test_a_transfer_happens_once_after_a_kill_at_any_point(crash_test, ban
     await crash_test(app, "Transfer", "teller", drive=drive, check=check, refusals=False, sample=sample)
 
 
+@pytest.mark.slow
 async def test_a_kill_during_a_transfer_leaves_its_outcome_to_a_person(stepwell_client, bank, spawn):
     harness = stepwell_client
     handle = await kill_during("transfer", harness, bank, spawn)
@@ -116,6 +118,7 @@ async def test_a_kill_during_a_transfer_leaves_its_outcome_to_a_person(stepwell_
     assert (await handle.result(), bank.calls(harness)) == ("100, sent by then", ["balance", "transfer"])
 
 
+@pytest.mark.slow
 async def test_a_kill_during_a_repeatable_tool_only_has_it_called_again(stepwell_client, bank, spawn):
     handle = await kill_during("balance", stepwell_client, bank, spawn)
 
@@ -123,6 +126,7 @@ async def test_a_kill_during_a_repeatable_tool_only_has_it_called_again(stepwell
     assert not needs_attention(stepwell_client)
 
 
+@pytest.mark.slow
 async def test_a_run_that_resumes_while_its_server_is_down_waits_for_it(stepwell_worker, bank):
     harness = stepwell_worker
     handle = await harness.start("Transfer", "careful")
@@ -137,6 +141,7 @@ async def test_a_run_that_resumes_while_its_server_is_down_waits_for_it(stepwell
     assert harness.database.status("test") == "completed"
 
 
+@pytest.mark.slow
 async def test_a_server_that_dies_during_a_transfer_leaves_its_outcome_to_a_person(stepwell_client, bank, spawn):
     harness = stepwell_client
     bank.hold(harness, "transfer")

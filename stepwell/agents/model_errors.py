@@ -63,5 +63,6 @@ def lost_mcp_reply(error: BaseException | None) -> BaseException | None:
     if isinstance(error, BaseExceptionGroup):
         return next(filter(None, map(lost_mcp_reply, error.exceptions)), None)
     # The package need not be installed, and its versions spell the class differently.
-    code = getattr(getattr(error, "error", None), "code", None) if type(error).__name__.lower() == "mcperror" else None
+    is_from_mcp = any(kind.__name__ in ("MCPError", "McpError") for kind in type(error).__mro__)
+    code = getattr(getattr(error, "error", None), "code", None) if is_from_mcp else None
     return error if code in (_MCP_CONNECTION_CLOSED, _MCP_TIMED_OUT) else lost_mcp_reply(error.__cause__)

@@ -23,6 +23,7 @@ USAGE_CHANNEL = "_usage"
 
 # A request times itself out first, so that its timeout is recorded as its outcome.
 _REQUEST_GRACE = timedelta(seconds=30)
+_LONGEST_SETTLING = timedelta(minutes=5)
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,10 @@ def define_effects(
         ask_model, name=f"{TURN_PREFIX}{agent_name}.request", repeatable=True, timeout=timeout + _REQUEST_GRACE
     )
     add_turn_hooks(request, phase, streams=streams)
+    settling = min(tool_timeout, _LONGEST_SETTLING)
     return AgentEffects(
         request,
-        Effect(call_tool, name=f"{agent_name}.tool", irreversible=True, timeout=tool_timeout),
+        Effect(call_tool, name=f"{agent_name}.tool", irreversible=True, timeout=tool_timeout, settling=settling),
         Effect(call_tool, name=f"{agent_name}.repeatable_tool", repeatable=True, timeout=tool_timeout),
     )
 

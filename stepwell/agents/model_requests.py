@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import takewhile
 from typing import Any
 
 from opentelemetry.trace import NoOpTracer
@@ -156,7 +157,8 @@ class ModelRequests:
 
     def _next_turn(self) -> TurnRequest:
         number, prompt = self._calls.turn + 1, self.context.prompt
-        is_rejected = any(isinstance(part, RetryFeedbackPart) for part in self.context.messages[-1].parts)
+        since_reply = takewhile(lambda message: message.kind == "request", reversed(self.context.messages))
+        is_rejected = any(isinstance(part, RetryFeedbackPart) for message in since_reply for part in message.parts)
         return TurnRequest(
             run=self._call.run,
             number=number,

@@ -5,6 +5,7 @@ It uses the shop's tables. `chat_client.py` is its client for a terminal.
 CHAT_MODEL=openai:gpt-4o stepwell dev --app examples.chat:app
 """
 
+import asyncio
 import os
 from dataclasses import dataclass
 from decimal import Decimal
@@ -66,6 +67,7 @@ class Chat:
     @workflow.init
     def __init__(self, customer: str) -> None:
         self.saga, self.caller, self.has_ended = Saga(customer), Caller(customer), False
+        self.one_message = asyncio.Lock()
 
     @workflow.run
     async def run(self, customer: str) -> None:
@@ -82,8 +84,8 @@ class Chat:
     async def say(self, message: str) -> str:
         update = workflow.current_update_info()
         assert update
-        # Once a message has its reply, what it did stands, whatever becomes of the conversation.
-        async with self.saga.scope(update.id, final=True):
+        # The lock keeps messages in the order in which they came. The final scope makes what one did stand for good.
+        async with self.one_message, self.saga.scope(update.id, final=True):
             return await support.run(self.saga, message, deps=self.caller, conversation="chat")
 
     @workflow.signal

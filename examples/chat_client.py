@@ -6,10 +6,9 @@ DATABASE_URL=postgresql://... python -m examples.chat_client ada
 """
 
 import asyncio
-import json
 import os
 import sys
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 from dataclasses import dataclass
 from uuid import uuid4
 
@@ -18,7 +17,7 @@ from temporalio.common import WorkflowIDConflictPolicy
 from temporalio.envconfig import ClientConfig
 
 from examples.chat import Chat, app
-from stepwell import Chunk, Operations
+from stepwell import Chunk, Operations, SetupError
 
 
 @dataclass
@@ -76,21 +75,24 @@ class Terminal:
             write((whole.removeprefix(shown) if whole.startswith(shown) else f"\n{whole}") + "\n" * bool(whole))
         elif chunk.type == "retry":
             self.shown = ""
-            write("\n(Disregard that. The model is asked again.)\n")
+            write("\n(Disregard that.)\n")
         elif chunk.type == "pause":
             for _ in chunk.data["approvals"]:
-                await self.decide()
+                # The pause is on the stream a moment before its approval is open.
+                while not await self.decide():
+                    await asyncio.sleep(0.1)
 
-    async def decide(self) -> None:
+    async def decide(self) -> bool:
+        """Decide one approval, and return whether any was open."""
         operations = Operations(self.client)
-        # The pause is on the stream a moment before its approval is open.
-        while not (waiting := [one for one in (await operations.story(self.saga_id)).approvals if not one.outcome]):
-            await asyncio.sleep(0.1)
-        write(f"Staff: approve {json.dumps(waiting[0].subject)}?\n")
+        if not (waiting := [one for one in (await operations.story(self.saga_id)).approvals if not one.outcome]):
+            return False
+        write(f"Staff: approve {waiting[0].subject}?\n")
         answer = (await read("Type yes, no, or another amount: ") or "no").strip().lower()
         edit = {"amount": int(answer)} if answer.isdecimal() else None
         is_approved = bool(edit) or answer in ("y", "yes")
         await operations.decide(self.saga_id, waiting[0].id, approved=is_approved, by="terminal", value=edit)
+        return True
 
 
 def write(text: str) -> None:
@@ -110,6 +112,10 @@ async def main(customer: str) -> None:
     settings = {"target_host": "localhost:7233", **ClientConfig.load_client_connect_config()}
     client = await Client.connect(**settings, plugins=[app.plugin(os.environ["DATABASE_URL"])])  # type: ignore[arg-type]
     terminal = Terminal(client, customer)
+    # An earlier message may still wait for the staff. A conversation that has not begun has no saga to ask.
+    with suppress(SetupError):
+        while await terminal.decide():
+            pass
     while (message := await read("> ")) is not None:
         if message.strip():
             await terminal.say(message)

@@ -15,8 +15,7 @@ from stepwell.agents.format1.turn_effect import define_turn_effect
 from stepwell.agents.program import Program
 from stepwell.agents.round_start import Start, start_round
 from stepwell.definitions.changes import Change, Update
-from stepwell.definitions.definition import DEFAULT_TIMEOUT
-from stepwell.definitions.effect import AnyEffect
+from stepwell.definitions.definition import DEFAULT_TIMEOUT, AnyDefinition
 from stepwell.errors import Cause, Outage, StepwellError
 from stepwell.execution.activity_wrapper import in_transaction
 from stepwell.execution.attention import count_failure
@@ -46,7 +45,8 @@ class AgentWorker:
         self._effects = define_effects(
             program.name, program.phase, program.timeout, program.tool_timeout, streams=program.streams
         )
-        self.effects: list[AnyEffect] = [*vars(self._effects).values(), define_turn_effect(program, self._prepare)]
+        self.definitions: list[AnyDefinition] = [*vars(self._effects).values()]
+        self.definitions.append(define_turn_effect(program, self._prepare))
 
     def activities(self, define: Callable[..., Any]) -> list[Callable[..., Any]]:
         """Return the agent's activities."""
@@ -89,8 +89,9 @@ class AgentWorker:
         try:
             prepared = await self._prepare()
         except Exception as error:
+            has_asked = any(entry.kind == "reservation" for entry in start.recorded.values())
             # A worker that is set up wrongly must not fail a run that has got somewhere, or that cannot be undone.
-            if isinstance(error, StepwellError) and not (start.cannot_fail or len(start.recorded) > 2):
+            if isinstance(error, StepwellError) and not (start.cannot_fail or has_asked):
                 raise
             await count_failure(caller, call.saga, call.key, error)
             raise Outage(str(error)) from error

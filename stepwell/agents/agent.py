@@ -236,7 +236,7 @@ class DurableAgent(Bundle, Generic[Deps, Output]):
         """The steps and effects that the worker registers: the agent's own, its tools and its phase's steps."""
         program = self._program
         tools = [tool.step for tool in program.tools.values()]
-        return [*self._worker.effects, *tools, *(program.phase.definitions if program.phase else ())]
+        return [*self._worker.definitions, *tools, *(program.phase.definitions if program.phase else ())]
 
     def activities(self, define: Callable[..., Any]) -> Sequence[Callable[..., Any]]:
         """Return the activities that run the agent. The plugin calls this."""
@@ -250,15 +250,15 @@ class DurableAgent(Bundle, Generic[Deps, Output]):
     @cached_property
     def _worker(self) -> AgentWorker:
         worker = AgentWorker(self._program)
-        for effect in worker.effects:
-            # Every agent's effects have the same code, so agents are told apart by where they are defined.
-            effect.fingerprint = self._defined_at
+        for definition in worker.definitions:
+            # These have the same code for every agent, so agents are told apart by where they are defined.
+            definition.fingerprint = self._defined_at
         return worker
 
     async def _run(
         self, saga: Saga, given: AgentInput, key: object, continue_with: Callable[[], Sequence[Any]] | None
     ) -> RunResult[Output]:
-        current_run().registry.require_step(self._worker.effects[0])
+        current_run().registry.require_step(self._worker.definitions[0])
         outcome = await Run(saga, self._program, given, key, continue_with).to_end()
         output = from_plain(outcome.output, self._program.output_adapter, outcome.output_notes)
         return RunResult(output, self.name, outcome)

@@ -1,6 +1,6 @@
 """Put tool calls to a person, through pydantic-ai's deferred tools, and give the run each decision."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -93,9 +93,10 @@ class ToolApprovals:
             if isinstance(given, ToolApproved):
                 self._approved[place] = given.override_args
                 if given.override_args is not None:
+                    made = to_jsonable_python(_validated(context, call, given.override_args), fallback=repr)
                     context.enqueue(
-                        f"The person who approved your call of {call.tool_name} changed its arguments. "
-                        f"It was made with {as_text(given.override_args)}, and not with yours. Do not make it again."
+                        f"The person who approved your call of {call.tool_name} with {as_text(_chosen_in(call))} "
+                        f"changed its arguments. It was made with {as_text(made)}. Do not make it again."
                     )
         return results
 
@@ -117,9 +118,9 @@ class ToolApprovals:
             if not isinstance(answer.arguments, dict):
                 raise TypeError("the value must be an object with the arguments to change")
             edited = chosen | answer.arguments
-            checked = tool.args_validator.validate_json(as_text(edited), context=context.validation_context)
-            if checked == tool.args_validator.validate_json(as_text(chosen), context=context.validation_context):
+            if _validated(context, call, edited) == _validated(context, call, chosen):
                 return ToolApproved()
+            _require_known_fields(context, call, edited, answer.arguments)
         except (TypeError, ValidationError) as error:
             problem = describe_validation_error(error) if isinstance(error, ValidationError) else str(error)
             return replace(pause, subject=pause.subject | {"problem": f"The last approval did not count: {problem}"})
@@ -141,6 +142,23 @@ class ToolApprovals:
         }
         editable = {name: value for name, value in schema.items() if name != "required"} | {"properties": properties}
         return ToolPause(call.tool_name, place, subject, editable, chosen, step_arguments)
+
+
+def _validated(context: RunContext[Any], call: ToolCallPart, arguments: dict[str, Any], **options: Any) -> Any:
+    assert context.tool_manager and context.tool_manager.tools
+    validator = context.tool_manager.tools[call.tool_name].args_validator
+    return validator.validate_json(as_text(arguments), context=context.validation_context, **options)
+
+
+def _require_known_fields(
+    context: RunContext[Any], call: ToolCallPart, edited: dict[str, Any], changed: Collection[str]
+) -> None:
+    """Raise for an unknown field at any depth of what a person has typed. Ignoring it would run its default."""
+    try:
+        _validated(context, call, edited, extra="forbid")
+    except ValidationError as error:
+        if any(problem["loc"][:1] and problem["loc"][0] in changed for problem in error.errors()):
+            raise
 
 
 def _chosen_in(call: ToolCallPart) -> dict[str, Any]:

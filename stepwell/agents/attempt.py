@@ -4,7 +4,6 @@ import asyncio
 from contextvars import copy_context
 from dataclasses import dataclass
 from typing import Any, get_args
-from uuid import NAMESPACE_OID, uuid5
 
 from pydantic_ai import AgentRunResult, DeferredToolRequests, exceptions, models
 from pydantic_ai.durable_exec import replay_scope
@@ -14,7 +13,7 @@ from pydantic_ai.usage import UsageLimits
 from stepwell.agents.approvals import ToolApprovals
 from stepwell.agents.calls import Reason, RunCalls
 from stepwell.agents.capabilities import Innermost, Outermost
-from stepwell.agents.conversations import Addition
+from stepwell.agents.conversations import Addition, run_id_for
 from stepwell.agents.effects import AgentEffects
 from stepwell.agents.inline_steps import InlineSteps
 from stepwell.agents.inputs import adapter_for
@@ -86,6 +85,7 @@ class Attempt:
     ) -> None:
         self._program, self._caller, self._call, self._start = program, caller, call, start
         own_tools, self._model = prepared
+        self._begin_step = effects.begin
         self._calls = calls = RunCalls(caller, call.saga, program.name, effects.request, start.recorded)
         self._requests = ModelRequests(program, effects.request, call, calls, cannot_fail=start.cannot_fail)
         self._approvals = ToolApprovals(calls, start.decided)
@@ -115,6 +115,7 @@ class Attempt:
 
     async def _run_agent(self) -> Ended | Reason:
         try:
+            await self._begin()
             history = self._history()
             with replay_scope():
                 result = await self._run_on(history)
@@ -123,6 +124,15 @@ class Attempt:
             if isinstance(error, GeneratorExit):
                 raise
             return error if self._calls.stopped.done() else self._failure(only_cause(error))
+
+    async def _begin(self) -> None:
+        calls, conversation = self._calls, self._start.input.conversation
+        key = calls.key_for(self._begin_step, 0)
+        is_needed = (conversation or self._program.streams) and not calls.recorded_request(1)
+        if is_needed or calls.recorded(key):
+            arguments = self._begin_step.encode_arguments([self._call.run, conversation])
+            if cause := (await calls.call(self._begin_step, key, arguments)).cause:
+                await calls.halt(cause)
 
     def _history(self) -> list[ModelMessage]:
         given = self._start.input.message_history
@@ -144,15 +154,12 @@ class Attempt:
             usage_limits=_parsed("usage_limits", given.usage_limits) or UsageLimits(request_limit=None),
             deps=program.deps_from(given.deps),
             model=self._model,
-            run_id=self._stable_id(self._call.run),
-            conversation_id=None if history else self._stable_id(f"conversation of {self._call.run}"),
+            run_id=run_id_for(calls.caller.saga_id, self._call.run),
+            conversation_id=None if history else run_id_for(calls.caller.saga_id, f"conversation of {self._call.run}"),
             infer_name=False,
             toolsets=[StepToolset(program.tools, self._tool_calls)] if program.tools else None,
             capabilities=capabilities,
         )
-
-    def _stable_id(self, what: str) -> str:
-        return str(uuid5(NAMESPACE_OID, ascii([self._caller.saga_id, what])))
 
     def _ended(self, result: AgentRunResult[Any]) -> Ended:
         output, notes = write_value(result.output, "The agent's output", self._program.output_adapter)
@@ -160,7 +167,7 @@ class Attempt:
         addition = None
         if self._start.input.keeps_messages:
             messages = serialize_messages(result.all_messages())
-            addition = Addition.between(self._start.history, messages, len(result.new_messages()))
+            addition = Addition.between(self._start.stored, messages, len(result.new_messages()))
         return Ended(AgentOutcome(True, output, notes, usage), addition)
 
     def _failure(self, error: BaseException) -> Reason:

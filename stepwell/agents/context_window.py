@@ -16,12 +16,14 @@ _Exchange = list[ModelMessage]
 
 
 def fit_messages(messages: list[ModelMessage], run_id: str, tokens: int) -> list[ModelMessage]:
-    """Return the messages with this run's turns held to about `tokens`. What came before its first reply stays."""
+    """Return the messages with this run's turns held to about `tokens`. Of earlier runs, only results are cut."""
     starts = [index for index, one in enumerate(messages) if isinstance(one, ModelResponse) and one.run_id == run_id]
-    if not starts:
-        return messages
-    exchanges = [messages[start:end] for start, end in zip(starts, [*starts[1:], len(messages)], strict=True)]
     characters_left = tokens * CHARACTERS_PER_TOKEN
+    longest = max(PREVIEW_CHARACTERS, characters_left // 2)
+    opening = [_with_short_results(message, longest) for message in (messages[: starts[0]] if starts else messages)]
+    if not starts:
+        return opening
+    exchanges = [messages[start:end] for start, end in zip(starts, [*starts[1:], len(messages)], strict=True)]
     # The latest turn is always included, so its results share the budget between them.
     max_result_length = max(PREVIEW_CHARACTERS, characters_left // max(2, len(_results_in(exchanges[-1]))))
     recent: list[_Exchange] = []
@@ -34,7 +36,7 @@ def fit_messages(messages: list[ModelMessage], run_id: str, tokens: int) -> list
 
     older = exchanges[: len(exchanges) - len(recent)]
     summary = [ModelRequest([UserPromptPart(_summary_of(older))])] if older else []
-    return [*messages[: starts[0]], *summary, *(message for exchange in recent for message in exchange)]
+    return [*opening, *summary, *(message for exchange in recent for message in exchange)]
 
 
 def excerpt(text: str, size: int, length: int) -> str:

@@ -1,8 +1,9 @@
 """Store the messages of a conversation. Each run adds one journal entry, which holds only what that run changed."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Self
+from uuid import NAMESPACE_OID, uuid5
 
 from sqlalchemy import Connection
 
@@ -13,6 +14,8 @@ from stepwell.store.journal import Entry
 
 CONVERSATIONS_CHANNEL = "_conversations"
 """The state channel that has the number of each conversation's entries."""
+UNDONE_CHANNEL = "_undone_runs"
+"""The state channel that has the ids of the runs that were undone after they had added messages."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,18 @@ class Head:
 
     number: int
     first: int
+    undone: list[str]
+    """The ids of the runs whose messages are left out."""
+
+
+def run_id_for(saga_id: str, run: str) -> str:
+    """Return the id by which pydantic-ai knows a run, and which each of the run's messages has."""
+    return str(uuid5(NAMESPACE_OID, ascii([saga_id, run])))
+
+
+def without_runs(messages: list[Json], run_ids: Collection[str]) -> list[Json]:
+    """Return the messages that are not from these runs."""
+    return [message for message in messages if message.get("run_id") not in run_ids]
 
 
 def entry_for(agent_name: str, conversation: str | None, scope: str, head: Head | None, addition: Addition) -> Entry:
@@ -59,7 +74,7 @@ def find_head(connection: Connection, saga_id: str, state: Mapping[str, Json], c
     for number in range(length_of(state, conversation), 0, -1):
         facts = journal.read(connection, saga_id, messages_key(conversation, number)).arguments
         if scopes.stands(connection, saga_id, facts["scope"]):
-            return Head(number, facts["first"] or number)
+            return Head(number, facts["first"] or number, state.get(UNDONE_CHANNEL, []))
     return None
 
 

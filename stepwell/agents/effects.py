@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
+from stepwell.agents.conversations import UNDONE_CHANNEL, length_of, run_id_for
 from stepwell.agents.memory import TRACE_CHANNEL, Phase, extend_trace
 from stepwell.agents.turns import TURN_PREFIX, Turn, TurnRequest
 from stepwell.definitions.effect import AnyEffect, Attempt, Effect, NotDone
+from stepwell.definitions.step import AnyStep, step
 from stepwell.definitions.transaction import Transaction, add_chunk, own_channels, write_own_channels
 from stepwell.protocol.values import Json
 from stepwell.store.streams import NewChunk
@@ -28,11 +30,13 @@ _LONGEST_SETTLING = timedelta(minutes=5)
 
 @dataclass(frozen=True)
 class AgentEffects:
-    """The effects of one agent."""
+    """The effects of one agent, and its one step."""
 
     request: AnyEffect
     tool: AnyEffect
     repeatable_tool: AnyEffect
+    begin: AnyStep
+    """Does nothing. Its undo takes the run out of its conversation, and tells the stream."""
 
 
 def define_effects(
@@ -49,6 +53,21 @@ def define_effects(
         """Call one of the agent's own tools."""
         return await _run_body(attempt)
 
+    @step(name=f"{agent_name}.begin")
+    async def begin(tx: Transaction, run: str, conversation: str | None) -> int:
+        """Begin a run of the agent."""
+        return length_of(own_channels(tx), conversation) if conversation else 0
+
+    @begin.undo
+    async def withdraw_run(tx: Transaction, run: str, conversation: str | None, length: int) -> None:
+        """Take the run out of its conversation."""
+        state = own_channels(tx)
+        # With no entry since it began, the run has left no messages.
+        if conversation and length_of(state, conversation) > length:
+            write_own_channels(tx, {UNDONE_CHANNEL: [*state.get(UNDONE_CHANNEL, ()), run_id_for(tx.saga_id, run)]})
+        if streams:
+            add_chunk(tx, NewChunk(run, "undo", {"reason": tx.undo_reason}))
+
     request: AnyEffect = Effect(
         ask_model, name=f"{TURN_PREFIX}{agent_name}.request", repeatable=True, timeout=timeout + _REQUEST_GRACE
     )
@@ -58,6 +77,7 @@ def define_effects(
         request,
         Effect(call_tool, name=f"{agent_name}.tool", irreversible=True, timeout=tool_timeout, settling=settling),
         Effect(call_tool, name=f"{agent_name}.repeatable_tool", repeatable=True, timeout=tool_timeout),
+        begin,
     )
 
 

@@ -3,6 +3,7 @@
 import json
 import warnings
 from collections.abc import Sequence
+from itertools import count
 from typing import Any
 
 from pydantic_ai import RunContext
@@ -23,7 +24,8 @@ def sanitize_response(response: ModelResponse, history: Sequence[ModelMessage], 
         vars(part).update({name: _without_lone_surrogates(value) for name, value in vars(part).items()})
         if isinstance(part, ToolCallPart):
             if not part.tool_call_id or not part.tool_call_id.isprintable() or part.tool_call_id in used_ids:
-                part.tool_call_id = f"call_{turn_number}_{index}"
+                spare_ids = (f"call_{number}_{index}" for number in count(turn_number))
+                part.tool_call_id = next(one for one in spare_ids if one not in used_ids)
             used_ids.add(part.tool_call_id)
 
 

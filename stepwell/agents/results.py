@@ -97,7 +97,10 @@ async def conversation_messages(client: Client, saga_id: str, conversation: str)
         if not saga or saga.retired:
             raise SetupError(f"There is no saga {saga_id}, or it has been archived or forgotten.")
         head = conversations.find_head(connection, saga_id, transcript.state(connection, saga_id), conversation)
-        return conversations.read_messages(connection, saga_id, messages_key(conversation, head.number)) if head else []
+        if not head:
+            return []
+        stored = conversations.read_messages(connection, saga_id, messages_key(conversation, head.number))
+        return conversations.without_runs(stored, head.undone)
 
     return _parse(await runtime_of(client).database.run(read))
 

@@ -29,8 +29,10 @@ class Start:
 
     input: AgentInput
     head: Head | None
+    stored: list[Json]
+    """The conversation's messages at its head."""
     history: list[Json]
-    """The messages of the conversation that the run goes on from."""
+    """Those that the run goes on from."""
     recorded: Mapping[str, Entry]
     decided: Mapping[str, tuple[ToolPause, Answer]]
     cannot_fail: bool
@@ -64,14 +66,15 @@ def start_round(connection: Connection, caller: CallingWorkflow, call: AgentCall
     assert given
     if given.conversation and given.message_history is None and not began:
         head = conversations.find_head(connection, saga_id, run_commit.saga_row.state, given.conversation)
-    history = []
+    history = stored = []
     if head and given.conversation:
-        history = conversations.read_messages(connection, saga_id, messages_key(given.conversation, head.number))
+        stored = conversations.read_messages(connection, saga_id, messages_key(given.conversation, head.number))
+        history = conversations.without_runs(stored, head.undone)
     cannot_fail = any(scope.no_return for scope in run_commit.enclosing())
     if not began:
         committing.unclaim(connection, saga_id, call.key)
         run_commit.finish(Entry("agent", step_name_in(call.run), arguments=asdict(given), result=head and asdict(head)))
-    return Start(given, head, history, recorded, _decisions(call, recorded), cannot_fail)
+    return Start(given, head, stored, history, recorded, _decisions(call, recorded), cannot_fail)
 
 
 def _decisions(call: AgentCall, recorded: Mapping[str, Entry]) -> dict[str, tuple[ToolPause, Answer]]:

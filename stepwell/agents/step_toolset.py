@@ -25,7 +25,8 @@ class _Validator:
     tool: Tool
 
     def validate_json(self, input: str | bytes | bytearray, *, allow_partial: Any = False, **options: Any) -> Any:
-        return self.tool.by_name(self.tool.arguments.model_validate_json(input, context=options.get("context")))
+        context, extra = options.get("context"), options.get("extra")
+        return self.tool.by_name(self.tool.arguments.model_validate_json(input, context=context, extra=extra))
 
     def validate_python(self, input: Any, *, allow_partial: Any = False, **options: Any) -> Any:
         # As JSON, since a strict type takes its value only from that.

@@ -64,7 +64,7 @@ class ChunkPrinter:
                 label = "update again" if updates.get("__metadata__") == {"cached": True} else "update"
                 return [f"[{label}] {_path(chunk, node)}: {_short(update)}" for node, update in nodes.items()]
             case "retry", {"turn": turn}:
-                return [f"[retry] The text of turn {turn} is void, and the model is asked again."]
+                return [f"[retry] The text of turn {turn} is void."]
             case "retry", _:
                 return ["[retry] The run goes on from its last save. Whatever had not finished begins again."]
             case "pause", {"approvals": approvals, "effects": effects}:

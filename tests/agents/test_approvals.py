@@ -63,6 +63,34 @@ async def test_an_invalid_edit_runs_nothing_and_is_asked_for_again(serve, databa
     assert (lines(database), "did not count" in second.pop("problem"), second) == ([], True, first)
 
 
+@pytest.mark.parametrize("is_step", [True, False])
+async def test_a_misspelt_field_within_an_argument_is_no_valid_edit(serve, is_step):
+    class Address(BaseModel):
+        street: str
+        city: str = "Paris"
+
+    inner, sent = Agent(script(call("wire", to={"street": "1"}, note="n"), "done"), name="a"), []
+
+    def wire(to: Address, note: str) -> None:
+        sent.append(to.city)
+
+    if is_step:
+
+        @step(name="wire")
+        async def wire_in_step(tx: Transaction, to: Address, note: str) -> None:
+            wire(to, note)
+
+        agent = DurableAgent(inner, tools=[Tool(wire_in_step, approval=True)])
+    else:
+        inner.tool_plain(requires_approval=True)(wire)
+        agent = DurableAgent(inner, effects=[wire])
+    edits = [("approve", {"to": {"street": "2", field: "Nice"}}) for field in ("citty", "city")]
+
+    _, second = await decide(await serve(agent), *edits)
+
+    assert (sent, "citty" in second["problem"]) == (["Nice"], True)
+
+
 async def test_an_edit_is_held_to_the_agents_own_hooks(serve, database):
     def at_most_100(ctx, *, call, tool_def, args):
         if args["amount"] > 100:

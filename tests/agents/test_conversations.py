@@ -6,7 +6,7 @@ from contextlib import suppress
 import pytest
 from pydantic_ai import Agent, BinaryContent
 from pydantic_ai.capabilities import ProcessHistory
-from pydantic_ai.messages import ModelRequest, ModelResponse, TextPart, UserPromptPart
+from pydantic_ai.messages import ModelRequest, ModelResponse, TextPart, ToolCallPart, UserPromptPart
 from pydantic_ai.usage import UsageLimits
 from temporalio import workflow
 from temporalio.client import WorkflowUpdateFailedError
@@ -14,7 +14,7 @@ from temporalio.client import WorkflowUpdateFailedError
 from stepwell import Operations, Refused, SetupError, StepwellError
 from stepwell.agents import DurableAgent, conversation_messages
 from tests.agents.building import call, model_of, script, told
-from tests.apps.ledger import add, lines
+from tests.apps.ledger import add, echo, lines
 from tests.conftest import failure_of
 from tests.faults.temporal import reset, reset_points
 from tests.guarantees.chain import whole_chain
@@ -93,6 +93,44 @@ async def test_a_run_that_was_undone_with_its_scope_is_no_part_of_the_conversati
     await (await serve(agent, body=body)).run("Body")
 
     assert prompts(requests[-1]) == ["one", "three"]
+
+
+async def test_an_undone_run_leaves_the_conversation_even_after_others_have_gone_on_from_it(serve):
+    agent = adding(requests := [])
+
+    async def body(saga):
+        await agent.run(saga, "one", conversation="c")
+        with suppress(Refused):
+            async with saga.scope("outer"):
+                await agent.run(saga, "two", conversation="c")
+                async with saga.scope("lasting", final=True):
+                    await agent.run(saga, "three", conversation="c")
+                raise Refused("changed_my_mind")
+        for text in ("four", "five"):
+            await agent.run(saga, text, conversation="c")
+
+    harness = await serve(agent, body=body)
+    await harness.run("Body")
+
+    stored = await conversation_messages(harness.client, "test", "c")
+    assert prompts(requests[-1]) == prompts(stored) == ["one", "three", "four", "five"]
+
+
+async def test_call_ids_are_unique_and_results_short_throughout_a_conversation(serve):
+    def reply(messages):
+        is_asked = messages[-1].parts[-1].part_kind == "user-prompt"
+        return ToolCallPart("echo", {"size": 5000}, "same") if is_asked else "done"
+
+    agent = DurableAgent(Agent(model_of(reply, requests := []), name="a"), tools=[echo], context_tokens=300)
+
+    async def body(saga):
+        for _ in range(3):
+            await agent.run(saga, "Go.", conversation="c")
+
+    await (await serve(agent, body=body)).run("Body")
+
+    results = [part for one in requests[-1] for part in one.parts if part.part_kind == "tool-return"]
+    assert (len({part.tool_call_id for part in results}), max(len(part.content) for part in results) < 700) == (3, True)
 
 
 async def test_messages_that_come_at_once_take_turns(serve):

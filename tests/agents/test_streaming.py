@@ -84,8 +84,19 @@ async def test_a_pause_repeats_no_text_and_a_failure_is_reported(serve):
     await failure_of(handle)
 
     chunks = await chunks_of(harness)
-    assert [kind for kind, _ in chunks] == ["text", "reply", "pause", "retry", "error"]
-    assert "broken" in chunks[-1][1]["detail"]
+    assert [kind for kind, _ in chunks] == ["text", "reply", "pause", "retry", "error", "undo"]
+    assert "broken" in chunks[-2][1]["detail"]
+
+
+async def test_a_run_that_is_cancelled_while_it_waits_says_so(serve):
+    inner = Agent(script(call("add", name="a")), name="a")
+    harness = await serve(DurableAgent(inner, tools=[Tool(add, approval=True)], stream=True))
+    handle = await harness.start("Body")
+    await harness.waiting()
+    await handle.cancel()
+    await failure_of(handle)
+
+    assert [kind for kind, _ in await chunks_of(harness)] == ["reply", "pause", "undo"]
 
 
 async def test_nothing_is_streamed_unless_that_is_asked_for(serve):

@@ -176,7 +176,8 @@ def _append(connection: Connection, saga_id: str, chunk: NewChunk) -> None:
 
 def _read_messages(connection: Connection, caller: CallingWorkflow, call: MessagesCall) -> Reply:
     if not journal.has(connection, caller.saga_id, call.key):
-        return Reply(cause=Cause("failed", "NotFound", f"The messages {call.key} have been pruned with their scope."))
+        problem = f"The messages {call.key} have been pruned with their scope."
+        return Reply(cause=Cause("failed", "MessagesPruned", problem))
     messages = conversations.read_messages(connection, caller.saga_id, call.key, only_new=call.only_new)
     try:
         check_size(messages, "The run's messages")

@@ -76,5 +76,5 @@ $(LOWEST)/.installed: pyproject.toml | $(BIN)/python
 	@"$(UV)" venv --quiet --python $(BIN)/python $(LOWEST)
 	@"$(UV)" pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct -e '.[all]'
 	@"$(UV)" pip freeze --quiet --python $(LOWEST)/bin/python --exclude-editable >$(LOWEST)/chosen.txt
-	@"$(UV)" pip install --quiet --compile-bytecode --python $(LOWEST)/bin/python -c $(LOWEST)/chosen.txt -e '.[dev]'
+	@"$(UV)" pip install --quiet --compile-bytecode --python $(LOWEST)/bin/python -c $(LOWEST)/chosen.txt -e '.[tools]'
 	@touch $@

@@ -24,7 +24,7 @@ from stepwell.execution.runtime import CallingWorkflow
 from stepwell.protocol.agents import AgentOutcome
 from stepwell.protocol.keys import explicit_key, in_scope, reply_key
 from stepwell.protocol.messages import Reply, SagaRef, StepCall
-from stepwell.protocol.values import SIZE_LIMIT, Serialized
+from stepwell.protocol.values import SIZE_LIMIT, Json, Serialized
 from stepwell.store.errors import is_worth_waiting_for
 from stepwell.store.journal import Entry
 from stepwell.timing.retry import DATABASE_OUTAGE, retry
@@ -82,6 +82,10 @@ class RunCalls:
         """Return the key and the entry of the tool call that an earlier attempt made at a place."""
         key = self._tool_calls.get(place)
         return (key, self._recorded[key]) if key else None
+
+    def recorded_results(self) -> list[Json]:
+        """Return the results of the effects that earlier attempts made."""
+        return [entry.result for entry in self._recorded.values() if entry.kind == "effect"]
 
     def recorded_request(self, turn: int) -> Entry | None:
         """Return the entry of a request to the model that an earlier attempt made."""

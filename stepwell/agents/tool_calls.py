@@ -22,11 +22,11 @@ from stepwell.agents.model_errors import lost_mcp_reply
 from stepwell.agents.model_requests import ModelRequests
 from stepwell.agents.model_response import place_of
 from stepwell.agents.own_tools import OwnTools
-from stepwell.agents.tool_outcomes import Outcome, ToolOutcomes
+from stepwell.agents.tool_outcomes import Outcome, ToolOutcomes, changes_deps, note_others, others_in
 from stepwell.agents.tools import Tool
 from stepwell.definitions.definition import AnyDefinition
 from stepwell.definitions.effect import Attempt, NotDone
-from stepwell.errors import Outage, Refused, StepwellError
+from stepwell.errors import Cause, Outage, Refused, StepwellError
 from stepwell.protocol.values import Json, Serialized, Unstorable, as_text
 from stepwell.protocol.values.errors import with_error_notes
 from stepwell.store.journal import Entry
@@ -50,6 +50,10 @@ class ToolCalls:
         self._calls, self._effects, self._own, self._requests = calls, effects, own, requests
         self._approvals = approvals
         self._outcomes = ToolOutcomes()
+        self._unrecorded: set[str] = set()
+        """The calls that have begun to run, and whose outcomes are not recorded yet."""
+        self._in_deps = {key for result in calls.recorded_results() for key in others_in(result)}
+        """The calls whose changes to the deps may have been recorded with those of another."""
         self._counts: Counter[str] = Counter()
         """How often the tool at each place has been called. An approval or a hook may have it called again."""
 
@@ -194,7 +198,11 @@ class ToolCalls:
                     calls.stop(Outage(f"the tool {name} was interrupted"))
                     raise NotDone("its run begins again first")
                 has_begun = True
+                self._unrecorded.add(key)
                 ran.append(await self._capture(key, name, context, work))
+                note_others(ran[-1][1], self._unrecorded - {key, within or ""})
+                if key in self._in_deps and changes_deps(ran[-1][1]):
+                    calls.stop(_changed_deps_twice(name))
             if effect.name == self._effects.tool.name and (lost := lost_mcp_reply(ran[-1][0].error)):
                 raise ConnectionError(f"the MCP server gave no reply: {lost}")
             if isinstance(ran[-1][0].error, ApprovalRequired):
@@ -202,11 +210,13 @@ class ToolCalls:
             return ran[-1][1]
 
         reply = await calls.call(effect, key, Serialized([name, arguments]), tool=name, within=within, body=body)
+        self._unrecorded.discard(key)
         record_durable_unit(executed=bool(ran))
         if reply.cause and reply.cause.reason == _APPROVAL_REQUIRED:
             return Outcome(error=ApprovalRequired(json.loads(reply.cause.detail)))
         if reply.cause:
             return Outcome(error=reply.cause.as_error())
+        self._in_deps.update(others_in(reply.result) if not ran else ())
         is_own = ran and ran[-1][1] == reply.result
         outcome = ran[-1][0] if is_own else await self._outcomes.replay(context, reply.result)
         if outcome.usage and not outer:
@@ -226,6 +236,11 @@ class ToolCalls:
             raise ToolFailed(f"Failed: {error.message}")
         self.errors.append(error)
         raise error
+
+
+def _changed_deps_twice(tool_name: str) -> Cause:
+    problem = f"{tool_name} was interrupted while it changed the deps beside another tool, and may have done so twice."
+    return Cause("failed", "AgentDiverged", f"{problem} Give each tool that changes the deps sequential=True.")
 
 
 def _translate_step_error(error: Exception) -> Exception:

@@ -5,7 +5,7 @@ The journal has a result of plain JSON as it is, which is also how a person give
 """
 
 import copy
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -164,6 +164,22 @@ class ToolOutcomes:
         self._version += 1
         self._versions |= dict.fromkeys(changed, self._version)
         return {"deps": {name: [self._version, after.get(name)] for name in changed}}
+
+
+def changes_deps(stored: Json) -> bool:
+    """Return whether a recorded outcome has changes to the deps."""
+    return _is_envelope(stored) and "deps" in stored[_ENVELOPE]
+
+
+def note_others(stored: Json, keys: Collection[str]) -> None:
+    """Note that an outcome's deps may have the changes of these calls too, which are not recorded yet."""
+    if keys and changes_deps(stored):
+        stored[_ENVELOPE]["others"] = sorted(keys)
+
+
+def others_in(stored: Json) -> list[str]:
+    """Return the keys that `note_others` was given."""
+    return list(stored[_ENVELOPE].get("others", ())) if _is_envelope(stored) else []
 
 
 def _is_storable(value: object) -> bool:

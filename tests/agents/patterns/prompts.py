@@ -16,6 +16,7 @@ from pydantic_ai import (
     SystemPromptPart,
     TextContent,
     TextPart,
+    Tool,
     ToolCallPart,
     UserPromptPart,
 )
@@ -98,7 +99,8 @@ def tools_and_hooks_that_change_the_deps():
 
     model = Scripted([call("count", name=name) for name in "abc"], call("count", name="d"), "done")
     hooks = Hooks(after_tool_execute=after)
-    return Agent(model, deps_type=Counts, tools=[count], capabilities=[hooks], instructions=lambda ctx: repr(ctx.deps))
+    tools = [Tool(count, sequential=True)]
+    return Agent(model, deps_type=Counts, tools=tools, capabilities=[hooks], instructions=lambda ctx: repr(ctx.deps))
 
 
 @pattern(deps={"seen": [], "draft": "x"})

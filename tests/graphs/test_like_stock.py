@@ -8,6 +8,7 @@ from pprint import pformat
 
 import pytest
 import pytest_asyncio
+from langgraph.channels import Topic
 from langgraph.checkpoint.postgres.aio import AsyncPostgresSaver
 from langgraph.types import Command
 from pydantic_core import to_jsonable_python
@@ -105,10 +106,14 @@ async def run_on_stock(pattern: Pattern, database, thread_id: str) -> Seen:
     config["configurable"] = config.get("configurable", {}) | {"thread_id": thread_id}
     async with AsyncPostgresSaver.from_conn_string(database.url) as saver:
         graph = pattern.build().copy({"checkpointer": saver})
+        # The stock saver would write such a channel's list in the background, while the next node may add to it.
+        has_topic = any(isinstance(channel, Topic) and channel.accumulate for channel in graph.channels.values())
         for given in pattern.turns:
             while True:
                 try:
-                    output = await graph.ainvoke(given, config, context=context)
+                    output = await graph.ainvoke(
+                        given, config, context=context, durability="sync" if has_topic else None
+                    )
                 except Exception as error:
                     seen.error = type(error).__name__
                     return seen
